@@ -1,0 +1,44 @@
+"""Compile the Cython kernels; the metadata is in pyproject.toml."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# MTOT_SANITIZE=1 builds with bounds checks and AddressSanitizer (make test-asan).
+sanitize = os.environ.get("MTOT_SANITIZE") == "1"
+if sanitize:
+    flags = ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
+else:
+    flags = [] if sys.platform == "win32" else ["-O3", "-g0"]
+
+extensions = [
+    Extension(
+        f"mtot._kernels.{source.stem}",
+        [source.as_posix()],
+        include_dirs=[np.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        extra_compile_args=flags,
+        extra_link_args=flags if sanitize else [],
+    )
+    for source in sorted(Path("src/mtot/_kernels").glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/sanitized" if sanitize else "build/cython",
+        include_path=["src"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": sanitize,
+            "initializedcheck": sanitize,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

@@ -1,0 +1,30 @@
+"""Compiled kernels: the only code that touches pointers, BLAS or LAPACK.
+
+Each entry point checks its own arguments, takes float32 or float64, releases the GIL, and
+splits its work by shape alone, so that results do not depend on the number of threads.
+"""
+
+from mtot._kernels._banded import band_solve
+from mtot._kernels._gram import gram
+from mtot._kernels._lapack import eigh, gram_root, qr, svd
+from mtot._kernels._moments import column_moments
+from mtot._kernels._permute import permuted
+from mtot._kernels._predict import Predictor
+from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
+
+__all__ = [
+    "Predictor",
+    "band_solve",
+    "cheapest_order",
+    "column_moments",
+    "eigh",
+    "expand",
+    "gram",
+    "gram_root",
+    "matmul",
+    "mode_product",
+    "permuted",
+    "project",
+    "qr",
+    "svd",
+]

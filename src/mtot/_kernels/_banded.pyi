@@ -1,0 +1,3 @@
+from mtot._types import Array
+
+def band_solve(tensor: Array, band: Array, mode: int, transpose: bool = ...) -> Array: ...

@@ -1,0 +1,109 @@
+# The one BLAS layer: row-major, fused over float32 and float64, with const operands.
+# BLAS takes 32-bit sizes and reports a bad one only on stdout, so each entry point passes its
+# sizes through `checked` while it holds the GIL.
+
+cimport numpy as cnp
+from cython cimport floating
+from libc.limits cimport INT_MAX
+from libc.math cimport isfinite
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, sgemm, ssyrk
+
+
+cdef extern from *:
+    """
+    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+    #define MTOT_WIDE_VOID __attribute__((target_clones("avx2", "default"))) void
+    #else
+    #define MTOT_WIDE_VOID void
+    #endif
+    """
+    # A function with this return type gets an AVX2 twin, picked at load time where the CPU has it.
+    ctypedef void wide_void "MTOT_WIDE_VOID"
+
+
+cdef inline Py_ssize_t checked(Py_ssize_t size) except -1:
+    if size > INT_MAX:
+        raise ValueError(f"a dimension of {size} exceeds the 32-bit sizes of BLAS and LAPACK")
+    return size
+
+
+cdef inline int float_type(array) except -1:
+    """The type in which to compute: float32 for float32 data, else float64."""
+    if not cnp.PyArray_Check(array):
+        raise TypeError(f"expected a NumPy array, got {type(array).__name__}")
+    return cnp.NPY_FLOAT32 if cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT32 else cnp.NPY_FLOAT64
+
+
+cdef inline cnp.ndarray dense(array, int typenum):
+    """An aligned, native, C-ordered array of that type; a copy only where needed."""
+    return cnp.PyArray_FROM_OTF(
+        array, typenum, cnp.NPY_ARRAY_IN_ARRAY | cnp.NPY_ARRAY_FORCECAST | cnp.NPY_ARRAY_ENSUREARRAY
+    )
+
+
+cdef inline cnp.ndarray vector(array, Py_ssize_t size, int typenum):
+    """`array` as `size` contiguous numbers; None stays None."""
+    if array is None:
+        return None
+    cdef cnp.ndarray result = dense(array, typenum)
+    if cnp.PyArray_SIZE(result) != size:
+        raise ValueError(f"expected {size} entries, got {cnp.PyArray_SIZE(result)}")
+    return result
+
+
+cdef inline void* address(cnp.ndarray array) noexcept:
+    return NULL if array is None else cnp.PyArray_DATA(array)
+
+
+cdef inline cnp.ndarray scratch(cnp.npy_intp size, int typenum):
+    return cnp.PyArray_EMPTY(1, &size, typenum, 0)
+
+
+cdef inline Py_ssize_t extent(cnp.ndarray array, int first, int stop) noexcept:
+    """The product of the sizes of axes first .. stop - 1."""
+    cdef Py_ssize_t size = 1
+    cdef int axis
+    for axis in range(first, stop):
+        size *= cnp.PyArray_DIM(array, axis)
+    return size
+
+
+cdef inline int check_mode(cnp.ndarray array, int mode) except -1:
+    if not 0 <= mode < cnp.PyArray_NDIM(array):
+        raise ValueError(f"mode {mode} is out of range for {cnp.PyArray_NDIM(array)} modes")
+    return 0
+
+
+cdef inline bint all_finite(const floating* values, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        if not isfinite(values[i]):
+            return False
+    return True
+
+
+cdef inline void gemm(
+    bint trans_a, bint trans_b, int m, int n, int k,
+    const floating* a, int lda, const floating* b, int ldb, floating beta, floating* c, int ldc,
+) noexcept nogil:
+    """c (m x n) = op(a) op(b) + beta c."""
+    cdef char op_a = b"T" if trans_a else b"N"
+    cdef char op_b = b"T" if trans_b else b"N"
+    cdef floating one = 1
+    if floating is float:
+        sgemm(&op_b, &op_a, &n, &m, &k, &one, <float*>b, &ldb, <float*>a, &lda, &beta, c, &ldc)
+    else:
+        dgemm(&op_b, &op_a, &n, &m, &k, &one, <double*>b, &ldb, <double*>a, &lda, &beta, c, &ldc)
+
+
+cdef inline void syrk(
+    bint trans, int n, int k, const floating* a, int lda, floating beta, floating* c, int ldc,
+) noexcept nogil:
+    """The upper triangle of c (n x n) = op(a) op(a)' + beta c."""
+    cdef char op = b"N" if trans else b"T"
+    cdef char triangle = b"L"
+    cdef floating one = 1
+    if floating is float:
+        ssyrk(&triangle, &op, &n, &k, &one, <float*>a, &lda, &beta, c, &ldc)
+    else:
+        dsyrk(&triangle, &op, &n, &k, &one, <double*>a, &lda, &beta, c, &ldc)

@@ -1,0 +1,226 @@
+"""QR, SVD and leading eigenvectors of row-major matrices, with the GIL released."""
+
+cimport numpy as cnp
+from cython cimport floating
+from scipy.linalg cimport cython_lapack as lapack
+
+from mtot._kernels._blas cimport address, all_finite, checked, float_type, scratch
+
+import numpy as np
+
+cnp.import_array()
+
+cdef enum:
+    QR_PANEL = 32
+
+
+cdef cnp.ndarray working_copy(matrix, str order):
+    """A copy for LAPACK to overwrite. LAPACK may loop forever on NaN, so none gets through."""
+    dtype = np.float32 if float_type(matrix) == cnp.NPY_FLOAT32 else np.float64
+    copy = np.array(matrix, dtype=dtype, order=order)
+    if copy.ndim != 2 or not copy.size:
+        raise ValueError(f"expected a non-empty matrix, got shape {copy.shape}")
+    checked(copy.size)
+    cdef void* data = address(copy)
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(copy)
+    if not (all_finite(<float*>data, size) if dtype is np.float32 else all_finite(<double*>data, size)):
+        raise ValueError("a matrix to factor holds NaN or inf: the data may be too large to square")
+    return copy
+
+
+cdef int check_info(int info, str routine) except -1:
+    if info:
+        raise np.linalg.LinAlgError(f"LAPACK's {routine} failed with info={info}")
+    return 0
+
+
+cdef int run_syevr(int n, int count, floating* a, floating* values, floating* vectors, int* found,
+                   floating* work, int lwork, int* iwork) noexcept nogil:
+    cdef int first = n - count + 1, liwork = 10 * n, info = 0
+    cdef floating zero = 0
+    if floating is float:
+        lapack.ssyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, found, values,
+                      vectors, &n, iwork + liwork, work, &lwork, iwork, &liwork, &info)
+    else:
+        lapack.dsyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, found, values,
+                      vectors, &n, iwork + liwork, work, &lwork, iwork, &liwork, &info)
+    return info
+
+
+cdef int run_syevd(int n, floating* a, floating* values,
+                   floating* work, int lwork, int* iwork) noexcept nogil:
+    cdef int liwork = 3 + 5 * n, info = 0
+    if floating is float:
+        lapack.ssyevd("V", "L", &n, a, &n, values, work, &lwork, iwork, &liwork, &info)
+    else:
+        lapack.dsyevd("V", "L", &n, a, &n, values, work, &lwork, iwork, &liwork, &info)
+    return info
+
+
+def eigh(matrix, Py_ssize_t count):
+    """The `count` largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    cdef cnp.ndarray a = working_copy(matrix, "C")
+    cdef int n = a.shape[0], typenum = float_type(a), info, found = 0, wanted
+    if a.shape[1] != n or not 1 <= count <= n:
+        raise ValueError(f"cannot take {count} eigenvectors of a matrix of shape {matrix.shape}")
+    wanted = count
+    # Divide and conquer finds all the vectors sooner than bisection finds a sixth of them.
+    cdef bint few = 6 * count < n
+    cdef int lwork = checked(70 * <Py_ssize_t>n + (0 if few else 2 * <Py_ssize_t>n * n))
+    values, work = scratch(n, typenum), scratch(lwork, typenum)
+    iwork = scratch(12 * n + 3, cnp.NPY_INT)
+    vectors = np.empty((count, n), a.dtype) if few else a
+    cdef void* pa = address(a)
+    cdef void* pw = address(values)
+    cdef void* pv = address(vectors)
+    cdef void* pwork = address(work)
+    cdef int* pi = <int*>address(iwork)
+    with nogil:
+        if few and typenum == cnp.NPY_FLOAT32:
+            info = run_syevr(n, wanted, <float*>pa, <float*>pw, <float*>pv, &found,
+                             <float*>pwork, lwork, pi)
+        elif few:
+            info = run_syevr(n, wanted, <double*>pa, <double*>pw, <double*>pv, &found,
+                             <double*>pwork, lwork, pi)
+        elif typenum == cnp.NPY_FLOAT32:
+            info = run_syevd(n, <float*>pa, <float*>pw, <float*>pwork, lwork, pi)
+        else:
+            info = run_syevd(n, <double*>pa, <double*>pw, <double*>pwork, lwork, pi)
+    if few and (info or found != count):  # bisection can lose its count among tied values
+        values, vectors = eigh(matrix, n)
+        return values[:count], vectors[:, :count].copy()
+    check_info(info, "syevd")
+    return values[:len(vectors)][::-1][:count].copy(), vectors[::-1][:count].T.copy()
+
+
+cdef int run_svd(bint divide, int m, int n, floating* a, floating* s, floating* u, floating* vt,
+                 floating* work, int lwork, int* iwork) noexcept nogil:
+    cdef int k = min(m, n), info = 0
+    if floating is float:
+        if divide:
+            lapack.sgesdd("S", &m, &n, a, &m, s, u, &m, vt, &k, work, &lwork, iwork, &info)
+        else:
+            lapack.sgesvd("S", "S", &m, &n, a, &m, s, u, &m, vt, &k, work, &lwork, &info)
+    else:
+        if divide:
+            lapack.dgesdd("S", &m, &n, a, &m, s, u, &m, vt, &k, work, &lwork, iwork, &info)
+        else:
+            lapack.dgesvd("S", "S", &m, &n, a, &m, s, u, &m, vt, &k, work, &lwork, &info)
+    return info
+
+
+def svd(matrix, bint divide=True):
+    """The thin SVD, as (u, s, v) with ``matrix = u * s @ v.T``."""
+    cdef cnp.ndarray a = working_copy(matrix, "F")
+    cdef Py_ssize_t m = a.shape[0], n = a.shape[1], k = min(m, n)
+    cdef int typenum = float_type(a), info
+    cdef int lwork = checked(4 * k * k + 71 * k + 64 * min(max(m, n), 4096) + max(m, n))
+    u, vt = np.empty((m, k), a.dtype, order="F"), np.empty((k, n), a.dtype, order="F")
+    s, work, iwork = scratch(k, typenum), scratch(lwork, typenum), scratch(8 * k, cnp.NPY_INT)
+    cdef void* pa = address(a)
+    cdef void* ps = address(s)
+    cdef void* pu = address(u)
+    cdef void* pv = address(vt)
+    cdef void* pwork = address(work)
+    cdef int* pi = <int*>address(iwork)
+    with nogil:
+        if typenum == cnp.NPY_FLOAT32:
+            info = run_svd(divide, m, n, <float*>pa, <float*>ps, <float*>pu, <float*>pv,
+                           <float*>pwork, lwork, pi)
+        else:
+            info = run_svd(divide, m, n, <double*>pa, <double*>ps, <double*>pu, <double*>pv,
+                           <double*>pwork, lwork, pi)
+    if info > 0 and divide:  # QR iteration is slower, but converges where this did not
+        return svd(matrix, False)
+    check_info(info, "SVD")
+    return u, s, vt.T
+
+
+cdef int run_qr(int m, int n, int panel, floating* a, floating* t, floating* work) noexcept nogil:
+    cdef int info = 0
+    if floating is float:
+        lapack.sgeqrt(&m, &n, &panel, a, &m, t, &panel, work, &info)
+    else:
+        lapack.dgeqrt(&m, &n, &panel, a, &m, t, &panel, work, &info)
+    return info
+
+
+cdef int run_reflect(int m, int n, int k, int panel, floating* a, floating* t, floating* c,
+                     floating* work) noexcept nogil:
+    cdef int info = 0
+    if floating is float:
+        lapack.sgemqrt("L", "N", &m, &n, &k, &panel, a, &m, t, &panel, c, &m, work, &info)
+    else:
+        lapack.dgemqrt("L", "N", &m, &n, &k, &panel, a, &m, t, &panel, c, &m, work, &info)
+    return info
+
+
+cdef class qr:
+    """The thin QR factorization of a matrix: `r`, and products with Q, which is never formed."""
+
+    cdef cnp.ndarray reflectors, blocks
+    cdef int panel
+    cdef readonly object r
+
+    def __init__(self, matrix):
+        cdef cnp.ndarray a = working_copy(matrix, "F")
+        cdef int m = a.shape[0], n = a.shape[1], typenum = float_type(a), info
+        cdef int panel = min(m, n, QR_PANEL)
+        blocks = scratch(panel * <Py_ssize_t>n, typenum)
+        work = scratch(panel * <Py_ssize_t>n, typenum)
+        cdef void* pa = address(a)
+        cdef void* pt = address(blocks)
+        cdef void* pwork = address(work)
+        with nogil:
+            if typenum == cnp.NPY_FLOAT32:
+                info = run_qr(m, n, panel, <float*>pa, <float*>pt, <float*>pwork)
+            else:
+                info = run_qr(m, n, panel, <double*>pa, <double*>pt, <double*>pwork)
+        check_info(info, "geqrt")
+        self.reflectors, self.blocks, self.panel = a, blocks, panel
+        self.r = np.triu(a[:n])
+
+    def q_times(self, matrix):
+        """Q @ matrix, for a matrix with as many rows as `r`."""
+        if matrix.ndim != 2 or len(matrix) != len(self.r) or not matrix.size:
+            raise ValueError(f"expected {len(self.r)} rows, got shape {matrix.shape}")
+        cdef int m = self.reflectors.shape[0], n = checked(matrix.shape[1]), k = len(self.r), info
+        cdef int typenum = float_type(self.reflectors)
+        checked(<Py_ssize_t>m * n)
+        product = np.zeros((m, n), self.reflectors.dtype, order="F")
+        product[:k] = matrix
+        work = scratch(self.panel * <Py_ssize_t>n, typenum)
+        cdef void* pa = address(self.reflectors)
+        cdef void* pt = address(self.blocks)
+        cdef void* pc = address(product)
+        cdef void* pwork = address(work)
+        with nogil:
+            if typenum == cnp.NPY_FLOAT32:
+                info = run_reflect(m, n, k, self.panel, <float*>pa, <float*>pt, <float*>pc,
+                                   <float*>pwork)
+            else:
+                info = run_reflect(m, n, k, self.panel, <double*>pa, <double*>pt, <double*>pc,
+                                   <double*>pwork)
+        check_info(info, "gemqrt")
+        return product
+
+
+def gram_root(matrix):
+    """A float64 L of as few columns as rounding allows, with L L' equal to a Gram matrix."""
+    cdef cnp.ndarray a = working_copy(matrix.astype(np.float64, copy=False), "C")
+    cdef int n = a.shape[0], rank = 0, info = 0, i, j
+    if a.shape[1] != n:
+        raise ValueError(f"expected a square matrix, got shape {matrix.shape}")
+    cdef int[::1] pivots = scratch(n, cnp.NPY_INT)
+    cdef double[::1] work = scratch(2 * n, cnp.NPY_FLOAT64)
+    cdef double* factor = <double*>address(a)
+    cdef double default_tolerance = -1
+    with nogil:
+        lapack.dpstrf("L", &n, factor, &n, &pivots[0], &rank, &default_tolerance, &work[0], &info)
+    check_info(min(info, 0), "pstrf")  # a positive info only says that the rank is not full
+    result = np.zeros((n, max(rank, 1)))
+    cdef double[:, ::1] root = result
+    for j in range(rank):
+        for i in range(j, n):
+            root[pivots[i] - 1, j] = factor[j * <Py_ssize_t>n + i]
+    return result

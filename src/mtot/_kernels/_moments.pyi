@@ -1,0 +1,3 @@
+from mtot._types import Array
+
+def column_moments(tensor: Array, weights: Array) -> tuple[Array, Array]: ...

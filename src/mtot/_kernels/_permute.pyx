@@ -1,0 +1,128 @@
+"""Cache-blocked permutation of a tensor's modes: the copy behind every matricization."""
+
+cimport numpy as cnp
+from cython cimport floating
+from libc.string cimport memcpy
+
+from mtot._kernels._blas cimport address, dense, float_type
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    MAX_MODES = 64
+    TILE = 32
+    FLOPS_PER_COPY = 16
+
+cdef struct Walk:
+    # The modes in output order, neighbours merged where the source allows. Strides count items.
+    int ndim
+    int tiled  # the mode along which the source is fastest
+    Py_ssize_t size[MAX_MODES]
+    Py_ssize_t read[MAX_MODES]
+    Py_ssize_t write[MAX_MODES]
+
+
+cdef void copy_tile(const floating* source, floating* target, Py_ssize_t rows, Py_ssize_t columns,
+                    Py_ssize_t read_row, Py_ssize_t read_column,
+                    Py_ssize_t write_row) noexcept nogil:
+    cdef Py_ssize_t i, j, start = 0, stop
+    if read_column == 1:
+        for i in range(rows):
+            memcpy(target + i * write_row, source + i * read_row, columns * sizeof(floating))
+        return
+    while start < columns:
+        stop = min(start + TILE, columns)
+        for i in range(rows):
+            for j in range(start, stop):
+                target[i * write_row + j] = source[i * read_row + j * read_column]
+        start = stop
+
+
+cdef void copy_strips(const Walk* walk, const floating* source, floating* target,
+                      Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+    """Copy strips of TILE rows along the tiled mode by the whole of the last mode."""
+    cdef int last = walk.ndim - 1, mode
+    cdef Py_ssize_t strip, rest, count, index, read, write, rows = 1
+    for strip in range(first, stop):
+        rest, read, write = strip, 0, 0
+        for mode in range(last - 1, -1, -1):
+            count = walk.size[mode]
+            if mode == walk.tiled:
+                count = (count + TILE - 1) // TILE
+                index = rest % count * TILE
+                rows = min(<Py_ssize_t>TILE, walk.size[mode] - index)
+            else:
+                index = rest % count
+            rest //= count
+            read += index * walk.read[mode]
+            write += index * walk.write[mode]
+        copy_tile(source + read, target + write, rows, walk.size[last],
+                  walk.read[walk.tiled], walk.read[last], walk.write[walk.tiled])
+
+
+cdef Walk plan(cnp.ndarray view) noexcept:
+    cdef Walk walk
+    cdef Py_ssize_t size, stride, written = 1
+    cdef int mode, n = 1
+    walk.size[0], walk.read[0] = 1, 0  # a leading dummy, so that there is always a mode to tile
+    for mode in range(view.ndim):
+        size, stride = view.shape[mode], view.strides[mode] // cnp.PyArray_ITEMSIZE(view)
+        if size == 1:
+            continue
+        if n > 1 and walk.read[n - 1] == size * stride:
+            n -= 1
+            size *= walk.size[n]
+        walk.size[n], walk.read[n] = size, stride
+        n += 1
+    if n == 1:
+        walk.size[1], walk.read[1], n = 1, 1, 2
+    walk.ndim, walk.tiled = n, n - 2
+    for mode in range(n - 1, -1, -1):
+        walk.write[mode] = written
+        written *= walk.size[mode]
+        if 0 < mode < n - 1 and abs(walk.read[mode]) < abs(walk.read[walk.tiled]):
+            walk.tiled = mode
+    return walk
+
+
+def permuted(tensor, axes, shape):
+    """``tensor.transpose(axes).reshape(shape)``: a view if no entry need move, else a copy."""
+    cdef int typenum = float_type(tensor)
+    cdef cnp.ndarray view = tensor.transpose(axes)
+    if not (cnp.PyArray_TYPE(view) == typenum and cnp.PyArray_ISBEHAVED_RO(view)):
+        view = dense(tensor, typenum).transpose(axes)
+    if view.ndim >= MAX_MODES:
+        raise ValueError(f"a tensor may have at most {MAX_MODES - 1} modes")
+    if not cnp.PyArray_SIZE(view):
+        return view.reshape(shape)
+    cdef Walk walk = plan(view)
+    if cnp.PyArray_IS_C_CONTIGUOUS(view) or (
+        walk.ndim == 3 and shape == (walk.size[1], walk.size[2])
+    ):
+        return view.reshape(shape)
+    return copied(view, walk).reshape(shape)
+
+
+cdef copied(cnp.ndarray view, Walk walk):
+    result = np.empty(view.size, view.dtype)
+    cdef bint single = cnp.PyArray_TYPE(view) == cnp.NPY_FLOAT32
+    cdef void* source = address(view)
+    cdef void* target = address(result)
+    cdef Py_ssize_t rows = walk.size[walk.tiled]
+    strips = view.size // (rows * walk.size[walk.ndim - 1]) * ((rows + TILE - 1) // TILE)
+
+    def copy_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1]
+        with nogil:
+            if single:
+                copy_strips(&walk, <const float*>source, <float*>target, first, stop)
+            else:
+                copy_strips(&walk, <const double*>source, <double*>target, first, stop)
+
+    # Few tasks, so that two threads seldom fault in the same fresh huge page.
+    parallel_map(copy_span, split(strips, FLOPS_PER_COPY * view.size, 8))
+    return result

@@ -1,0 +1,163 @@
+"""A whole prediction in one call: centre, project, mix and expand, block by block."""
+
+cimport numpy as cnp
+
+from mtot._kernels._blas cimport address, all_finite, checked, dense, gemm, scratch
+from mtot._kernels._product cimport Chain
+
+from mtot._kernels.threads import parallel_map, split, thread_budget
+
+cnp.import_array()
+
+cdef enum:
+    BLOCK = 128
+    BLOCK_ITEMS = 1048576
+    MAX_MODES = 64
+    SMALL_FLOPS = 6000000  # below this, threads and BLAS limits cost more than they save
+
+
+cdef inline void multiply(bint single, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const void* a,
+                          const void* b, bint add, void* c) noexcept nogil:
+    if single:
+        gemm(False, False, m, n, k, <const float*>a, k, <const float*>b, n, <float>add,
+             <float*>c, n)
+    else:
+        gemm(False, False, m, n, k, <const double*>a, k, <const double*>b, n, <double>add,
+             <double*>c, n)
+
+
+cdef class Predictor:
+    """The map x -> expand(scores(x) @ mixing @ loadings) + intercept, in one precision.
+
+    It is immutable and allocates its scratch per call, so any number of threads may share it.
+    """
+
+    cdef list inputs, shapes
+    cdef Chain output
+    cdef cnp.ndarray mixing, loadings
+    cdef int typenum
+    cdef Py_ssize_t item, block, widest, n_mixed
+    cdef double flops
+
+    def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single):
+        cdef Chain chain
+        cdef Py_ssize_t n_scores = 0
+        self.typenum, self.item = (cnp.NPY_FLOAT32, 4) if single else (cnp.NPY_FLOAT64, 8)
+        self.inputs, self.shapes = [], [mean.shape for mean in means]
+        for mean, bases in zip(means, input_bases, strict=True):
+            matrices = [None if basis is None else basis.T for basis in bases]
+            chain = Chain(mean.shape, matrices, mean, None, single)
+            self.inputs.append(chain)
+            self.widest = max(self.widest, chain.size_out)
+            self.flops += chain.flops
+            n_scores += chain.size_out
+        core_shape = tuple([
+            size if basis is None else basis.shape[1]
+            for size, basis in zip(intercept.shape, output_bases, strict=True)
+        ])
+        self.output = Chain(core_shape, output_bases, None, intercept, single)
+        self.mixing = dense(mixing, self.typenum)
+        self.loadings = None if loadings is None else dense(loadings, self.typenum)
+        self.n_mixed = checked(self.output.size_in if loadings is None else len(loadings))
+        if (
+            not n_scores or not self.n_mixed or intercept.ndim >= MAX_MODES
+            or mixing.shape != (n_scores, self.n_mixed)
+            or self.output.shape_out != intercept.shape
+            or (loadings is not None and loadings.shape[1:] != (self.output.size_in,))
+        ):
+            raise ValueError("the model's cores do not match its bases")
+        self.flops += self.output.flops + 2.0 * self.n_mixed * n_scores
+        if loadings is not None:
+            self.flops += 2.0 * loadings.size
+        self.block = min(BLOCK, max(1, BLOCK_ITEMS // max(self.widest, self.output.size_in)))
+
+    def __call__(self, list arrays, n_threads=None):
+        """Predict from plain C-ordered arrays of the model's shapes and this precision.
+
+        Return None if they are anything else, or if they hold NaN or inf.
+        """
+        cdef Py_ssize_t n = self.count_samples(arrays)
+        cdef cnp.npy_intp shape[MAX_MODES]
+        cdef int mode, ndim = len(self.output.shape_out)
+        if n <= 0:
+            return None
+        shape[0] = n
+        for mode in range(ndim):
+            shape[mode + 1] = self.output.shape_out[mode]
+        result = cnp.PyArray_EMPTY(ndim + 1, shape, self.typenum, 0)
+        if n * self.flops < SMALL_FLOPS:
+            return result if self.run(arrays, result, 0, n) else None
+        return result if self.run_threaded(arrays, result, n_threads) else None
+
+    cdef Py_ssize_t count_samples(self, list arrays) except -1:
+        cdef cnp.ndarray x
+        cdef Py_ssize_t n = 0, j
+        cdef tuple shape
+        cdef int mode
+        if len(arrays) != len(self.shapes):
+            return 0
+        for j in range(len(arrays)):
+            if not cnp.PyArray_CheckExact(arrays[j]):
+                return 0
+            x, shape = arrays[j], self.shapes[j]
+            if (
+                cnp.PyArray_TYPE(x) != self.typenum or not cnp.PyArray_ISCARRAY_RO(x)
+                or x.ndim != len(shape) + 1 or (j and x.shape[0] != n)
+            ):
+                return 0
+            for mode in range(len(shape)):
+                if x.shape[mode + 1] != <Py_ssize_t>shape[mode]:
+                    return 0
+            n = x.shape[0]
+        return n
+
+    cdef bint run_threaded(self, list arrays, cnp.ndarray result, n_threads) except -1:
+        n = len(result)
+
+        def run_span(span):
+            return self.run(arrays, result, span[0], span[1])
+
+        with thread_budget(n_threads):
+            return all(parallel_map(run_span, split(n, n * self.flops, max(2, n // self.block))))
+
+    cdef bint run(self, list arrays, cnp.ndarray result, Py_ssize_t first,
+                  Py_ssize_t stop) except -1:
+        cdef Py_ssize_t block = min(self.block, stop - first), rows, j
+        cdef Py_ssize_t spare = self.output.scratch_size(block), n_core = self.output.size_in
+        cdef bint single = self.typenum == cnp.NPY_FLOAT32, finite
+        cdef Chain chain
+        for chain in self.inputs:
+            spare = max(spare, chain.scratch_size(block))
+        buffer = scratch(block * (self.widest + self.n_mixed + n_core) + spare, self.typenum)
+        cdef char* scores = <char*>address(buffer)
+        cdef char* mixed = scores + block * self.widest * self.item
+        cdef char* core = mixed + block * self.n_mixed * self.item
+        cdef char* work = core + block * n_core * self.item
+        cdef char* target = <char*>address(result)
+        cdef char* loadings = <char*>address(self.loadings)
+        cdef char* mixing
+        cdef char* source
+        while first < stop:
+            rows, mixing = min(block, stop - first), <char*>address(self.mixing)
+            for j in range(len(self.inputs)):
+                chain = self.inputs[j]
+                source = <char*>address(arrays[j]) + first * chain.size_in * self.item
+                with nogil:
+                    chain.run(source, scores, rows, work)
+                    multiply(single, rows, self.n_mixed, chain.size_out, scores, mixing, j > 0,
+                             mixed)
+                mixing += chain.size_out * self.n_mixed * self.item
+            with nogil:
+                # NaN and inf survive every product, so the few mixed scores vouch for the input.
+                if single:
+                    finite = all_finite(<float*>mixed, rows * self.n_mixed)
+                else:
+                    finite = all_finite(<double*>mixed, rows * self.n_mixed)
+                if loadings != NULL:
+                    multiply(single, rows, n_core, self.n_mixed, mixed, loadings, False, core)
+                self.output.run(mixed if loadings == NULL else core,
+                                target + first * self.output.size_out * self.item, rows, work)
+            if not finite:
+                return False
+            first += rows
+        return True

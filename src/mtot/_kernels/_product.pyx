@@ -1,0 +1,282 @@
+"""Mode-n products and chains of them, as GEMMs on the tensor where it lies."""
+
+cimport numpy as cnp
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cython cimport floating
+from libc.string cimport memcpy
+
+from mtot._kernels._blas cimport (
+    address, check_mode, checked, dense, extent, float_type, gemm, scratch, vector, wide_void
+)
+
+import math
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    CACHE_ITEMS = 16384  # a block of samples that stays in L2 from one product to the next
+    GEMM_ROWS = 128  # fewer rows than this do not repay the packing of the other factor
+    MAX_BLOCK_ITEMS = 2097152
+    MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
+    FLOPS_PER_READ = 8
+
+
+cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):
+    """The matrix in C order, or its transpose where that saves a copy."""
+    float_type(matrix)
+    if cnp.PyArray_NDIM(matrix) != 2:
+        raise ValueError(f"expected a matrix, got shape {matrix.shape}")
+    checked(max(matrix.shape))
+    transposed[0] = cnp.PyArray_IS_F_CONTIGUOUS(matrix) and not cnp.PyArray_IS_C_CONTIGUOUS(matrix)
+    return dense(matrix.T if transposed[0] else matrix, typenum)
+
+
+cdef void apply_step(const Step* step, const floating* source, floating* target, Py_ssize_t left,
+                     Py_ssize_t columns, floating beta) noexcept nogil:
+    """Multiply `left` slices, in their first `columns` columns."""
+    cdef const floating* matrix = <const floating*>step.matrix
+    cdef Py_ssize_t ld = step.rank if step.transposed else step.size, i = 0
+    if step.right == 1:
+        while i < left:
+            gemm(False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS), step.rank,
+                 step.size, source + i * step.size, step.size, matrix, ld,
+                 beta, target + i * step.rank, step.rank)
+            i += MAX_ROWS
+        return
+    for i in range(left):
+        gemm(step.transposed, False, step.rank, columns, step.size, matrix, ld,
+             source + i * step.size * step.right, step.right,
+             beta, target + i * step.rank * step.right, step.right)
+
+
+def mode_product(tensor, matrix, int mode):
+    """The product along `mode` with a (rank, size) matrix, in the tensor's precision."""
+    cdef int typenum = float_type(tensor)
+    cdef cnp.ndarray t = dense(tensor, typenum)
+    cdef Step step
+    check_mode(t, mode)
+    cdef cnp.ndarray m = stored(matrix, typenum, &step.transposed)
+    step.matrix, step.rank, step.size = address(m), len(matrix), t.shape[mode]
+    step.left, step.right = extent(t, 0, mode), checked(extent(t, mode + 1, t.ndim))
+    if matrix.shape[1] != step.size:
+        raise ValueError(
+            f"the matrix has {matrix.shape[1]} columns, but mode {mode} has size {step.size}"
+        )
+    shape = list(tensor.shape)
+    shape[mode] = step.rank
+    if not cnp.PyArray_SIZE(t) or not step.rank:
+        return np.zeros(shape, t.dtype)
+    result = np.empty(shape, t.dtype)
+    cdef char* source = <char*>address(t)
+    cdef char* target = <char*>address(result)
+    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(t)
+    cdef bint by_column = step.left < 8 and step.right > GEMM_ROWS
+
+    def multiply(span):
+        cdef Py_ssize_t first = span[0], count = span[1] - span[0]
+        cdef char* a = source + first * item * (1 if by_column else step.size * step.right)
+        cdef char* b = target + first * item * (1 if by_column else step.rank * step.right)
+        cdef Py_ssize_t left = step.left if by_column else count
+        cdef Py_ssize_t columns = count if by_column else step.right
+        with nogil:
+            if typenum == cnp.NPY_FLOAT32:
+                apply_step(&step, <const float*>a, <float*>b, left, columns, <float>0)
+            else:
+                apply_step(&step, <const double*>a, <double*>b, left, columns, <double>0)
+
+    count = step.right if by_column else step.left
+    flops = (2.0 * step.rank + FLOPS_PER_READ) * cnp.PyArray_SIZE(t)
+    most = count // GEMM_ROWS if by_column or step.right == 1 else count
+    parallel_map(multiply, split(count, flops, min(most, 16)))
+    return result
+
+
+def matmul(a, b):
+    """``a @ b`` for matrices; either may be a transposed view, which is not copied."""
+    cdef int typenum = cnp.NPY_FLOAT64 if float_type(a) != float_type(b) else float_type(a)
+    cdef bint trans_a, trans_b
+    cdef cnp.ndarray left = stored(a, typenum, &trans_a), right = stored(b, typenum, &trans_b)
+    cdef Py_ssize_t m = a.shape[0], k = a.shape[1], n = b.shape[1]
+    if len(b) != k:
+        raise ValueError(f"cannot multiply matrices of shapes {a.shape} and {b.shape}")
+    if not (m and n and k):
+        return np.zeros((m, n), left.dtype)
+    result = np.empty((m, n), left.dtype)
+    cdef char* pa = <char*>address(left)
+    cdef char* pb = <char*>address(right)
+    cdef char* pc = <char*>address(result)
+    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(left), lda = left.shape[1], ldb = right.shape[1]
+
+    def multiply(span):
+        cdef Py_ssize_t first = span[0], rows = m, columns = n
+        cdef char* x = pa
+        cdef char* y = pb
+        cdef char* z = pc
+        if m >= n:
+            rows = span[1] - first
+            x += first * item * (1 if trans_a else k)
+            z += first * item * n
+        else:
+            columns = span[1] - first
+            y += first * item * (k if trans_b else 1)
+            z += first * item
+        with nogil:
+            if typenum == cnp.NPY_FLOAT32:
+                gemm(trans_a, trans_b, rows, columns, k, <const float*>x, lda,
+                     <const float*>y, ldb, <float>0, <float*>z, n)
+            else:
+                gemm(trans_a, trans_b, rows, columns, k, <const double*>x, lda,
+                     <const double*>y, ldb, <double>0, <double*>z, n)
+
+    parallel_map(multiply, split(max(m, n), 2.0 * m * n * k, min(max(m, n) // GEMM_ROWS, 16)))
+    return result
+
+
+def cheapest_order(shapes):
+    """The order of products with (rank, size) matrices that takes the fewest flops.
+
+    Swapping two neighbours shows that the one with the larger 1/rank - 1/size goes first.
+    """
+    gains = [1.0 / max(rank, 1) - 1.0 / max(size, 1) for rank, size in shapes]
+    return sorted(range(len(gains)), key=gains.__getitem__, reverse=True)
+
+
+cdef wide_void run_block(Chain chain, const floating* source, floating* target, Py_ssize_t n,
+                    floating* front, floating* back) noexcept nogil:
+    cdef Py_ssize_t i, j, size = chain.size_in
+    cdef const double* shift = chain.shift
+    cdef const floating* offset = <const floating*>chain.offset
+    cdef floating* centred = front if chain.n_steps else target
+    cdef const Step* step
+    cdef int k
+    if shift != NULL:
+        for i in range(n):
+            for j in range(size):
+                centred[i * size + j] = <floating>(source[i * size + j] - shift[j])
+        source = centred
+    if not chain.n_steps:
+        if offset != NULL:
+            for i in range(n):
+                for j in range(size):
+                    target[i * size + j] = source[i * size + j] + offset[j]
+        elif source != target:
+            memcpy(target, source, n * size * sizeof(floating))
+        return
+    for k in range(chain.n_steps - 1):
+        step = chain.steps + k
+        apply_step(step, source, back, n * step.left, step.right, <floating>0)
+        source = back
+        front, back = back, front
+    if offset != NULL:
+        for i in range(n):
+            memcpy(target + i * chain.size_out, offset, chain.size_out * sizeof(floating))
+    step = chain.steps + chain.n_steps - 1
+    apply_step(step, source, target, n * step.left, step.right, <floating>(offset != NULL))
+
+
+cdef class Chain:
+    """Subtract a shift from each sample, multiply its modes by matrices, and add an offset.
+
+    Samples go through in blocks, so no intermediate is ever as large as the data.
+    """
+
+    def __cinit__(self, tuple shape, matrices, shift, offset, bint single):
+        cdef int typenum = cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64
+        cdef Step* step
+        cdef Py_ssize_t fewest_rows = GEMM_ROWS
+        if len(matrices) != len(shape) or 0 in shape:
+            raise ValueError(f"{len(matrices)} matrices do not suit samples of shape {shape}")
+        modes = [mode for mode, matrix in enumerate(matrices) if matrix is not None]
+        self.steps = <Step*>PyMem_Malloc((len(modes) + 1) * sizeof(Step))
+        if self.steps == NULL:
+            raise MemoryError
+        self.single, self.keep_alive, sizes = single, [], list(shape)
+        self.size_in = self.size_out = checked(math.prod(shape))
+        self.buffer_size = self.size_in if shift is not None and modes else 0
+        self.flops = FLOPS_PER_READ * self.size_in
+        for index in cheapest_order([matrices[mode].shape for mode in modes]):
+            mode, step = modes[index], self.steps + self.n_steps
+            matrix = matrices[mode]
+            if matrix.shape[1] != sizes[mode] or not len(matrix):
+                raise ValueError(f"a matrix of shape {matrix.shape} does not suit mode {mode + 1}")
+            self.keep_alive.append(stored(matrix, typenum, &step.transposed))
+            step.matrix = address(self.keep_alive[self.n_steps])
+            step.left, step.right = math.prod(sizes[:mode]), math.prod(sizes[mode + 1:])
+            step.rank, step.size = matrix.shape
+            sizes[mode] = step.rank
+            self.flops += 2.0 * step.rank * self.size_out
+            if self.n_steps:
+                self.buffer_size = max(self.buffer_size, self.size_out)
+            self.size_out = checked(math.prod(sizes))
+            if step.right == 1:
+                fewest_rows = min(fewest_rows, step.left)
+            self.n_steps += 1
+        shift = vector(shift, self.size_in, cnp.NPY_FLOAT64)
+        offset = vector(offset, self.size_out, typenum)
+        self.keep_alive += [shift, offset]
+        self.shift, self.offset = <const double*>address(shift), address(offset)
+        self.shape_out = tuple(sizes)
+        cdef Py_ssize_t largest = max(self.buffer_size, self.size_in, self.size_out)
+        self.block = max(
+            1, CACHE_ITEMS // largest, min(GEMM_ROWS // fewest_rows, MAX_BLOCK_ITEMS // largest)
+        )
+
+    def __dealloc__(self):
+        PyMem_Free(self.steps)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t n) noexcept nogil:
+        return 2 * min(n, self.block) * self.buffer_size
+
+    cdef void run(self, const void* source, void* target, Py_ssize_t n, void* work) noexcept nogil:
+        cdef Py_ssize_t i = 0, half = self.scratch_size(n) // 2
+        while i < n:
+            if self.single:
+                run_block(self, <const float*>source + i * self.size_in,
+                          <float*>target + i * self.size_out, min(self.block, n - i),
+                          <float*>work, <float*>work + half)
+            else:
+                run_block(self, <const double*>source + i * self.size_in,
+                          <double*>target + i * self.size_out, min(self.block, n - i),
+                          <double*>work, <double*>work + half)
+            i += self.block
+
+
+cdef run_chain(tensor, list matrices, shift, offset):
+    cdef int typenum = float_type(tensor)
+    cdef cnp.ndarray t = dense(tensor, typenum)
+    check_mode(t, 0)
+    if shift is None and offset is None and all([matrix is None for matrix in matrices]):
+        return t
+    cdef Chain chain = Chain(tensor.shape[1:], matrices, shift, offset, typenum == cnp.NPY_FLOAT32)
+    result = np.empty((t.shape[0], *chain.shape_out), t.dtype)
+    cdef char* source = <char*>address(t)
+    cdef char* target = <char*>address(result)
+    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(t), n = t.shape[0]
+
+    def run_span(span):
+        cdef Py_ssize_t first = span[0], count = span[1] - span[0]
+        work = scratch(chain.scratch_size(count), typenum)
+        cdef void* pwork = address(work)
+        with nogil:
+            chain.run(source + first * item * chain.size_in,
+                      target + first * item * chain.size_out, count, pwork)
+
+    parallel_map(run_span, split(n, n * chain.flops, max(2, min(n // chain.block, 16))))
+    return result
+
+
+def project(tensor, bases, shift=None):
+    """Subtract `shift` from each sample, and multiply each later mode by its basis, transposed.
+
+    A basis of None leaves its mode alone; with nothing to do, the tensor itself comes back.
+    """
+    return run_chain(tensor, [None if basis is None else basis.T for basis in bases], shift, None)
+
+
+def expand(tensor, bases, offset=None):
+    """Multiply each mode after the first by its basis, and add `offset` to each sample."""
+    return run_chain(tensor, list(bases), None, offset)
