@@ -1,0 +1,53 @@
+"""Timing that is fair on a noisy machine, and tables to print it in."""
+
+import time
+
+import numpy as np
+
+
+def race(contenders, rounds=5, seconds=0.3):
+    """Each function's best time, and its result.
+
+    They take turns for several rounds, so that a slow spell of the machine hits all of them.
+    """
+    best, results = dict.fromkeys(contenders, np.inf), {}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            time.sleep(0.15)  # the last contender's BLAS threads spin for a while
+            deadline, batch = time.perf_counter() + seconds, 1
+            while True:
+                start = time.perf_counter()
+                for _ in range(batch):
+                    results[name] = function()
+                end = time.perf_counter()
+                best[name] = min(best[name], (end - start) / batch)
+                if end > deadline:
+                    break
+                if end - start < 2e-4:  # too short for the clock
+                    batch *= 2
+    return best, results
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def duration(seconds):
+    for unit, size in ("s", 1), ("ms", 1e-3):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds / 1e-6:.3g} µs"
+
+
+def print_table(title, header, rows):
+    """Print a Markdown table, row by row as `rows` yields them."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        cells = [f"{cell:.3g}" if isinstance(cell, float | np.floating) else cell for cell in row]
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -1,0 +1,30 @@
+"""The package's warning and error."""
+
+import functools
+import sys
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration reached `max_iter` before its loss settled to within `tol`."""
+
+    __module__ = "mtot"
+
+
+class NotFittedError(ValueError, AttributeError):
+    """A method or attribute that needs a fit was used before `fit`."""
+
+    __module__ = "mtot"
+
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
+        return not_fitted, self.args
+
+
+def not_fitted(message: str) -> NotFittedError:
+    """An error that is scikit-learn's `NotFittedError` too, if the program has imported that."""
+    sklearn = sys.modules.get("sklearn.exceptions")
+    return (_joined(sklearn.NotFittedError) if sklearn else NotFittedError)(message)
+
+
+@functools.cache
+def _joined(other: type) -> type[NotFittedError]:
+    return type("NotFittedError", (NotFittedError, other), {"__module__": "mtot"})

@@ -1,0 +1,371 @@
+"""What `MTOT` and `MTOTCV` can do once they are fitted."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtot._checks import check_number
+from mtot._estimator import Estimator
+from mtot._fit import Fit
+from mtot._kernels.threads import thread_budget
+from mtot._model import as_matrices
+from mtot._samples import Block, Samples
+from mtot._scoring import r_squared
+from mtot._types import Array, Shape
+from mtot._validation import Schema, check_new_data, check_out, check_sample_weight
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An estimator's whole fitted state, replaced in one assignment."""
+
+    schema: Schema
+    fit: Fit
+    search: dict[str, Any] | None = None
+
+
+class Regressor(Estimator):
+    _state: State
+    n_threads: int | None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
+        raise NotImplementedError
+
+    def predict(self, X: Any, *, out: Any = None) -> Any:
+        """Predict the response. Any number of threads may call this at once.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit, each of shape (n_samples, ...).
+        out : array of shape (n_samples, ...), optional
+            Where to write the predictions, block by block: an ndarray, a memory map, or an HDF5
+            or Zarr array.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, *response shape)
+            float32 if both the training data and X are. It is `out` if that is given, and else
+            a lazy Dask array if X holds one.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).predict(study.X_test).shape
+        (40, 60, 40)
+        """
+        state: State = self._fitted_state()
+        model = state.fit.model
+        if out is None:
+            # Plain finite arrays are checked and predicted in one compiled call.
+            result = model.predictor(state.schema.unchecked(X), self.n_threads)
+            if result is not None:
+                return result
+        samples = check_new_data(state.schema, X, type(self).__name__)
+        check_out(out, samples, state.schema.output_shape)
+        return self._map(state, samples, _predict, state.schema.output_shape, out)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """Bound each entry of a new response.
+
+        `MTOTCV` takes the width from held-out residuals, and `MTOT` from leverage. Both assume
+        that errors are normal, with a variance that may depend on the entry but not on the sample.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        level : float
+            The chance, between 0 and 1, that one entry falls within its bounds.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_samples, *response shape)
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> low, high = model.predict_interval(study.X_test, 0.9)
+        >>> print(((low < study.y_test) & (study.y_test < high)).mean().round(2))
+        0.9
+        """
+        state: State = self._fitted_state()
+        if not 0 < check_number(level, "level") < 1:
+            raise ValueError(f"level must be between 0 and 1, got {level}")
+        if np.isnan(state.fit.uncertainty.variance).all():
+            raise ValueError(
+                "this fit has as many parameters as samples, which leaves no residual to size an "
+                "interval by: lower the ranks, raise alpha, or use MTOTCV"
+            )
+        samples = check_new_data(state.schema, X, type(self).__name__)
+        shape = (2, *state.schema.output_shape)
+        bounds = self._map(state, samples, functools.partial(_bounds, level=level), shape)
+        return bounds[:, 0], bounds[:, 1]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², with squared errors and variances summed over all entries of the response.
+
+        This is scikit-learn's ``multioutput="variance_weighted"``. With ``missing="impute"``,
+        entries that are missing or were never observed are left out.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        y : array of shape (n_samples, *response shape)
+            The true response.
+        sample_weight : array of shape (n_samples,), optional
+            Non-negative weights.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).score(study.X_test, study.y_test) > 0.97
+        True
+        """
+        state: State = self._fitted_state()
+        samples = check_new_data(state.schema, X, type(self).__name__, y)
+        weights = check_sample_weight(sample_weight, samples.n)
+        predict = functools.partial(_predict, state.fit)
+        with thread_budget(self.n_threads):
+            return r_squared(samples, weights, predict, state.fit.imputers is not None)
+
+    def transform(self, X: Any) -> Any:
+        """Return the scores: each input, less its training mean, projected on its bases.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_scores)
+            The inputs' scores side by side in their order at fit, each flattened in C order.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT([2, 3], 3).fit(study.X_train, study.y_train).transform(study.X_test).shape
+        (40, 11)
+        """
+        state: State = self._fitted_state()
+        samples = check_new_data(state.schema, X, type(self).__name__)
+        return self._map(state, samples, _scores, (len(state.fit.model.mixing),))
+
+    def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
+        """Call `fit`, and return `transform(X)`."""
+        return self.fit(X, y, **fit_params).transform(X)
+
+    def contributions(self, X: Any) -> Any:
+        """Split predictions into each input's term: the input contracted with its coefficient.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+
+        Returns
+        -------
+        dict or list of ndarray of shape (n_samples, *response shape)
+            A dict if the inputs have names. With `intercept_`, they sum to the predictions.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_jump(seed=0)
+        >>> model = MTOT().fit(study.X_train, study.y_train)
+        >>> terms = model.contributions(study.X_test)
+        >>> total = terms["dense"] + terms["sparse"] + model.intercept_
+        >>> np.allclose(total, model.predict(study.X_test))
+        True
+        """
+        state: State = self._fitted_state()
+        samples = check_new_data(state.schema, X, type(self).__name__)
+        shape = state.schema.output_shape
+        terms = [functools.partial(_contribution, j=j) for j in range(len(state.schema.shapes))]
+        return state.schema.by_input([self._map(state, samples, term, shape) for term in terms])
+
+    def coefficient(self, input: str | int = 0) -> Array:
+        """Return one input's dense coefficient, in the input's and the response's own units.
+
+        Parameters
+        ----------
+        input : str or int
+            The input's name or position.
+
+        Returns
+        -------
+        ndarray of shape (*input shape, *response shape)
+            A ValueError is raised if it would take more than half of the memory.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).coefficient("curve").shape
+        (60, 60, 40)
+        """
+        state: State = self._fitted_state()
+        with thread_budget(self.n_threads):
+            return state.fit.model.coefficient(state.schema.position(input), f"input {input!r}")
+
+    def summary(self) -> str:
+        """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
+
+        An input's share is its term's covariance with the fitted values, over their variance.
+        Shares sum to one; a negative one cancels part of a correlated input.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> print(MTOT([2, 3], 3).fit(study.X_train, study.y_train).summary())
+        MTOT fitted on 160 samples...
+        """
+        from mtot._summary import summarize
+
+        return summarize(type(self).__name__, self._fitted_state())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one ``.npz`` file, atomically and without pickle.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's exact name. `mtot.load` reads it back.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import mtot
+        >>> model = mtot.MTOT().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.save(f"{folder}/model.npz")
+        ...     mtot.load(f"{folder}/model.npz").predict([[3.0]])
+        array([7.])
+        """
+        from mtot._storage import save
+
+        save(self, path)
+
+    @property
+    def input_bases_(self) -> Any:
+        """For each input, a list with one (size, rank) matrix per mode."""
+        schema, model = self._fitted_state().schema, self._state.fit.model
+        return schema.by_input(list(map(as_matrices, schema.shapes, model.input_bases)))
+
+    @property
+    def output_bases_(self) -> list[Array]:
+        """One orthonormal (size, rank) matrix per mode of the response."""
+        return as_matrices(
+            self._fitted_state().schema.output_shape, self._state.fit.model.output_bases
+        )
+
+    @property
+    def cores_(self) -> Any:
+        """For each input, its core, of shape (*its ranks, *output ranks)."""
+        schema, model = self._fitted_state().schema, self._state.fit.model
+        return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
+
+    @property
+    def intercept_(self) -> Array:
+        """The prediction when every input is zero, shaped like one response."""
+        state: State = self._fitted_state()
+        return state.fit.model.intercept()
+
+    @property
+    def input_ranks_(self) -> Any:
+        """For each input, the tuple of ranks in use."""
+        return self._fitted_state().schema.by_input(self._state.fit.model.input_ranks)
+
+    @property
+    def output_ranks_(self) -> Shape:
+        """The response's ranks in use."""
+        return tuple(self._fitted_state().fit.model.output_ranks)
+
+    @property
+    def loss_curve_(self) -> Array:
+        """The weighted sum of squared errors, plus the penalties, after each sweep."""
+        return np.asarray(self._fitted_state().fit.loss_curve)
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of sweeps."""
+        return len(self.loss_curve_)
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the loss settled within `max_iter` sweeps."""
+        return bool(self._fitted_state().fit.converged)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of values in one sample of all the inputs."""
+        return sum(mean.size for mean in self._fitted_state().fit.model.means)
+
+    def _map(
+        self,
+        state: State,
+        samples: Samples,
+        function: Callable[[Fit, Block], Array],
+        shape: Shape,
+        out: Any = None,
+    ) -> Any:
+        dtype = state.fit.model.dtype_for(samples.dtype)
+        with thread_budget(self.n_threads):
+            return samples.map(functools.partial(function, state.fit), shape, dtype, out)
+
+
+def _checked_input(fit: Fit, block: Block, j: int) -> Array:
+    x = block.arrays[j]
+    if np.isfinite(x).all():
+        return x
+    block.reject(j, nan_allowed=fit.imputers is not None)
+    assert fit.imputers is not None
+    return fit.imputers[j].fill(x)
+
+
+def _predict(fit: Fit, block: Block) -> Array:
+    inputs = range(len(fit.model.means))
+    result = fit.model.predict([block.arrays[j] for j in inputs])
+    if result is None:
+        result = fit.model.predict([_checked_input(fit, block, j) for j in inputs])
+    if result is None:
+        raise ValueError("X holds values so large that the prediction overflows")
+    return result
+
+
+def _scores(fit: Fit, block: Block) -> Array:
+    return np.hstack([fit.model.scores(j, _checked_input(fit, block, j)) for j in block.arrays])
+
+
+def _contribution(fit: Fit, block: Block, j: int) -> Array:
+    return fit.model.contribution(j, _checked_input(fit, block, j))
+
+
+def _bounds(fit: Fit, block: Block, level: float) -> Array:
+    centre = _predict(fit, block)
+    scores = None if fit.uncertainty.leverage is None else _scores(fit, block)
+    width = fit.uncertainty.half_width(scores, level).astype(centre.dtype)
+    return np.stack([centre - width, centre + width], axis=1)

@@ -1,0 +1,24 @@
+import pytest
+from hypothesis import settings
+
+from benchmarks import shared
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def skipping_if_absent(function, *args):
+    try:
+        return function(*args)
+    except shared.AbsentError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return skipping_if_absent(shared.load_reference)
+
+
+@pytest.fixture(scope="session")
+def load_set():
+    return lambda name: skipping_if_absent(shared.load_set, name)
