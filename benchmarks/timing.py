@@ -1,8 +1,11 @@
 """Timing that is fair on a noisy machine, and tables to print it in."""
 
+import argparse
 import time
 
 import numpy as np
+
+from benchmarks.shared import AbsentError
 
 
 def race(contenders, rounds=5, seconds=0.3):
@@ -51,3 +54,18 @@ def print_table(title, header, rows):
     for row in rows:
         cells = [f"{cell:.3g}" if isinstance(cell, float | np.floating) else cell for cell in row]
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def run_tables(tables, description):
+    """Print the tables that the command line names, or all; each is (title, header, rows)."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tables", nargs="*", help=f"any of: {', '.join(tables)}")
+    names = parser.parse_args().tables or list(tables)
+    if unknown := set(names) - set(tables):
+        parser.error(f"no such table: {', '.join(sorted(unknown))}")
+    for name in names:
+        title, header, rows = tables[name]
+        try:
+            print_table(title, header, rows())
+        except AbsentError as error:
+            print(f"skipped: {error}")

@@ -46,6 +46,11 @@ class Frame:
     eps: float
     refine: bool  # whether a cut should be improved by HOOI
 
+    def most_ranks(self) -> list[int]:
+        """The largest rank that a cut of each mode can have."""
+        pairs = zip(self.noise.shape, self.reserve, strict=True)
+        return [size if basis is None else basis.shape[1] for size, basis in pairs]
+
     def encode(self, samples: Array) -> Array:
         """Scores in the input's own units, one row a sample."""
         return project(samples, self.bases, self.shift).reshape(len(samples), self.noise.size)

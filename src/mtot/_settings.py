@@ -120,7 +120,7 @@ def per_input(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
         if set(value) != set(keys):
             raise ValueError(f"{name} must have one entry for each of {keys}, got {list(value)}")
         return [(value[key], f"{name}[{key!r}]") for key in keys]
-    if _is_flat(value):
+    if is_flat(value):
         return [(value, name)] * len(keys)
     if len(value) != len(keys):
         raise ValueError(f"{name} has {len(value)} entries, but X has {len(keys)} input(s)")
@@ -129,7 +129,7 @@ def per_input(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
 
 def per_input_mode(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
     """As `per_input`, but for a lone input a flat tuple is taken to run over its modes."""
-    if isinstance(value, tuple) and len(schema.shapes) == 1 and all(map(_is_flat, value)):
+    if isinstance(value, tuple) and len(schema.shapes) == 1 and all(map(is_flat, value)):
         return [(value, name)]
     return per_input(value, schema, name)
 
@@ -137,7 +137,7 @@ def per_input_mode(value: Any, schema: Schema, name: str) -> list[tuple[Any, str
 def per_mode(
     value: Any, shape: Shape, name: str, check: Callable[[Any, str], _Value]
 ) -> tuple[_Value, ...]:
-    if _is_flat(value):
+    if is_flat(value):
         return (check(value, name),) * len(shape)
     if len(value) != len(shape) and (shape or len(value) != 1):
         raise ValueError(f"{name} has {len(value)} entries, but needs one for each mode of {shape}")
@@ -156,7 +156,7 @@ def check_smoothing(value: Any, name: str) -> float:
     return float(value)
 
 
-def _is_flat(value: Any) -> bool:
+def is_flat(value: Any) -> bool:
     return not isinstance(value, list | tuple | range) and not getattr(value, "ndim", 0)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from mtot._kernels import gram, matmul, project
 from mtot._linalg import EPS, EPS_SINGLE, inner, squared_norm, thin_svd
 from mtot._roughness import Roughness
 from mtot._settings import Candidate, Options
-from mtot._tucker import hooi_sweeps, hosvd_bases, without
-from mtot._types import Array, Bases
+from mtot._tucker import hooi_sweeps, hosvd_bases, sliced, without
+from mtot._types import Array, Bases, Ranks
 from mtot._views import spans
 
 
@@ -78,6 +79,16 @@ def solve(
         # Of all the cores that give these fitted values, take the smallest.
         core = matmul(left.T, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
     return Solution(left, *roughness.restore_tucker(core, last.bases), last, losses, converged)
+
+
+def nested_start(
+    problem: Problem, widest: Candidate, options: Options
+) -> Callable[[Ranks], Iterate | None]:
+    """The start that `solve` would find for any smaller output ranks, from one HOSVD."""
+    if uses_bcd(widest, options):
+        return lambda ranks: None
+    last = solve(problem, widest, dataclasses.replace(options, solver="hosvd")).last
+    return lambda ranks: last._replace(bases=sliced(last.bases, ranks))
 
 
 def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool:

@@ -64,6 +64,12 @@ class View:
         self.scores = self.join([view.scores for view in inputs])
         self.noise = np.concatenate([v.noise * w**2 for v, w in zip(inputs, weights, strict=True)])
 
+    @classmethod
+    def whole(cls, frames: Sequence[Frame], scores: Sequence[Array]) -> View:
+        """The view that leaves the gathered scores as they are."""
+        choices = [InputChoice((None,) * len(f.shape), (0.0,) * len(f.shape)) for f in frames]
+        return cls(list(map(InputView, frames, scores, choices)), [1.0] * len(frames))
+
     def join(self, parts: Sequence[Array]) -> Array:
         scaled = [z if w == 1 else z * w for z, w in zip(parts, self.weights, strict=True)]
         return scaled[0] if len(scaled) == 1 else np.concatenate(scaled, axis=1)

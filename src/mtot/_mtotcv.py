@@ -1,0 +1,263 @@
+"""The estimator that chooses its own hyperparameters."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from mtot._checks import check_choice, check_flag, import_extra
+from mtot._fit import fit_model
+from mtot._kernels.threads import thread_budget
+from mtot._mtot import training_weights, warn_unless
+from mtot._regressor import Regressor, State
+from mtot._search.blend import blend
+from mtot._search.folds import build_folds
+from mtot._search.scoring import Scorer
+from mtot._search.space import Space, check_space
+from mtot._search.splits import split_weights
+from mtot._search.stepwise import StepwiseSearch
+from mtot._settings import Candidate, candidate_params, check_options
+from mtot._uncertainty import Uncertainty
+from mtot._validation import Schema, check_training_data
+
+_SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
+_SHARED_PARAMS = ("input_basis", "fit_intercept", "solver", "missing", "tol", "max_iter")
+
+
+class MTOTCV(Regressor):
+    """Multiple tensor-on-tensor regression, with ranks and penalties chosen by cross-validation.
+
+    The near-best candidates are averaged into one Tucker model, which predicts at the cost of one.
+    In the arguments, a list holds candidates, and a tuple is one candidate with a value per mode.
+
+    Parameters
+    ----------
+    input_ranks : int, tuple, list, dict, "halving" or None
+        Candidates that each input chooses from; or a dict or list of lists, with candidates for
+        each input. By default: uncut and the powers of two. ``"halving"`` is the paper's grid.
+    output_ranks : int, tuple, list, "halving" or None
+        Candidates for the response. By default each mode chooses its own rank.
+    alphas : float, list or "auto"
+        Ridge penalties.
+    smoothing : float, tuple, list or "auto"
+        Roughness penalties, from which each mode of the response chooses its own.
+    l1, group_l1 : float or list
+        Lasso and group lasso penalties.
+    input_weights : list, "auto" or None
+        Weights from which each input chooses its own. None weighs all alike.
+    input_smoothing : float, list or "auto"
+        Roughness penalties from which each input chooses its own.
+    average : bool
+        False refits only the winner, which is then ``MTOT(**best_params_)``.
+    search : {"auto", "grid", "stepwise"}
+        Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
+        are at most 1000.
+    cv : int, splitter or list of (train, test) indices
+        An int makes that many unshuffled folds, of whole groups if `fit` is given `groups`.
+    input_basis, fit_intercept, solver, missing, tol, max_iter, n_threads
+        As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
+    progress : bool
+        Show a progress bar; needs tqdm.
+
+    Attributes
+    ----------
+    best_params_ : dict
+        The arguments of `MTOT` for the candidate with the least error.
+    cv_results_ : dict of columns
+        One row per candidate: its hyperparameters, ``mean_error`` (the mean squared error of a
+        held-out entry), ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
+    search_ : {"grid", "stepwise"}
+        The search that ran.
+    input_bases_, output_bases_, cores_, intercept_, input_ranks_, output_ranks_
+        As for `MTOT`, of the averaged model.
+
+    Examples
+    --------
+    >>> from mtot import MTOTCV, datasets
+    >>> study = datasets.make_jump(seed=0)
+    >>> model = MTOTCV().fit(study.X_train, study.y_train)
+    >>> model.score(study.X_test, study.y_test) > 0.9
+    True
+    """
+
+    __module__ = "mtot"
+
+    def __init__(
+        self,
+        input_ranks: Any = None,
+        output_ranks: Any = None,
+        *,
+        alphas: Any = "auto",
+        smoothing: Any = "auto",
+        l1: Any = 0.0,
+        group_l1: Any = 0.0,
+        input_weights: Any = "auto",
+        input_smoothing: Any = "auto",
+        average: bool = True,
+        search: str = "auto",
+        cv: Any = 5,
+        input_basis: Any = "hosvd",
+        fit_intercept: bool = True,
+        solver: str = "hosvd",
+        missing: str = "raise",
+        tol: float = 1e-6,
+        max_iter: int = 100,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.input_ranks = input_ranks
+        self.output_ranks = output_ranks
+        self.alphas = alphas
+        self.smoothing = smoothing
+        self.l1 = l1
+        self.group_l1 = group_l1
+        self.input_weights = input_weights
+        self.input_smoothing = input_smoothing
+        self.average = average
+        self.search = search
+        self.cv = cv
+        self.input_basis = input_basis
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.missing = missing
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.progress = progress
+
+    @classmethod
+    def paper(cls, cv: Any = 5) -> Self:
+        """Build the paper's procedure: the halving grid, converged fits, and one winner.
+
+        There is no intercept and no penalty. A grid of more than 1000 points is searched one
+        input at a time, which `search_` then records.
+
+        Parameters
+        ----------
+        cv : int, splitter or list of (train, test) indices
+            The folds.
+
+        Returns
+        -------
+        MTOTCV
+
+        Examples
+        --------
+        >>> from mtot import MTOTCV, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOTCV.paper().fit(study.X_train, study.y_train).output_ranks_
+        (3, 3)
+        """
+        return cls(
+            "halving",
+            "halving",
+            alphas=0.0,
+            smoothing=0.0,
+            input_weights=None,
+            input_smoothing=0.0,
+            average=False,
+            cv=cv,
+            input_basis="tucker",
+            fit_intercept=False,
+            solver="auto",
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Search, then refit on all samples. If this fails, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `MTOT.fit`. Weights count in the fits and in the held-out errors.
+        groups : array of shape (n_samples,), optional
+            Labels of samples that belong together, and so stay on one side of each split.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mtot import MTOTCV, datasets
+        >>> study = datasets.make_jump(seed=0)
+        >>> lots = np.arange(400) // 25
+        >>> MTOTCV(cv=4).fit(study.X_train, study.y_train, groups=lots).search_
+        'stepwise'
+        """
+        schema, samples = check_training_data(X, y)
+        params = self.get_params()
+        options, average = check_options(params, schema), check_flag(self.average, "average")
+        check_choice(self.search, "search", ("auto", "grid", "stepwise"))
+        with thread_budget(self.n_threads), _progress(self.progress) as tick:
+            weights = training_weights(samples, sample_weight, options)
+            train, held = split_weights(self.cv, samples.arrays[-1], groups, weights)
+            space = check_space(params, schema, samples)
+            folds = build_folds(samples, train, held, space.envelope(), options)
+            n_held = float(held.sum() ** 2 / np.sum(held.sum(axis=0) ** 2))
+            space, scorer = space.clipped(folds), Scorer(folds, n_held, options, tick)
+            search = _run(self.search, space, scorer)
+            winner = scorer.ranked(scorer.errors)[0]
+            shares = blend(scorer, space.plainest()) if average else {winner: 1.0}
+            uncertainty = Uncertainty(scorer.entry_variance(winner), None, n_held)
+            results = _results(scorer, shares, schema)
+            del folds, scorer  # to make room for the final fit
+            members = [(share, candidate) for candidate, share in shares.items()]
+            fit = fit_model(samples, weights, members, options, uncertainty)
+        warn_unless(fit.converged, options)
+        best = candidate_params(winner, schema) | {name: params[name] for name in _SHARED_PARAMS}
+        self._state = State(schema, fit, {"search": search, "best": best, "results": results})
+        return self
+
+    @property
+    def best_params_(self) -> dict[str, Any]:
+        """The arguments of `MTOT` for the candidate with the least held-out error."""
+        return dict(self._fitted_state().search["best"])
+
+    @property
+    def cv_results_(self) -> dict[str, Any]:
+        """The candidates and their held-out errors, as columns for a DataFrame."""
+        return dict(self._fitted_state().search["results"])
+
+    @property
+    def search_(self) -> str:
+        """Whether the whole ``"grid"`` was tried, or a ``"stepwise"`` search ran."""
+        return str(self._fitted_state().search["search"])
+
+
+def _run(search: str, space: Space, scorer: Scorer) -> str:
+    size = space.size()
+    if search == "stepwise" or (search == "auto" and size > _SMALL_GRID):
+        StepwiseSearch(space, scorer).run()
+        return "stepwise"
+    if size > _LARGEST_GRID:
+        raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
+    scorer.score(space.grid())
+    return "grid"
+
+
+def _results(scorer: Scorer, shares: dict[Candidate, float], schema: Schema) -> dict[str, Any]:
+    rows = [candidate_params(candidate, schema) for candidate in scorer.errors]
+    results: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+    for name in "alpha", "l1", "group_l1":
+        results[name] = np.array(results[name])
+    results["mean_error"] = np.array(list(scorer.errors.values()))
+    entries = np.where(scorer.entries, scorer.entries, np.nan)
+    for i, errors in enumerate((np.array(list(scorer.squares.values())) / entries).T):
+        results[f"split{i}_error"] = errors
+    results["rank"] = results["mean_error"].argsort(kind="stable").argsort() + 1
+    results["weight"] = np.array([shares.get(candidate, 0.0) for candidate in scorer.errors])
+    return results
+
+
+@contextlib.contextmanager
+def _progress(show: Any) -> Iterator[Callable[[], object]]:
+    """A function to call each time that a design has been scored on a fold."""
+    if not check_flag(show, "progress"):
+        yield lambda: None
+        return
+    with import_extra("tqdm.auto", "progress", "progress=True").tqdm(desc="MTOTCV", unit=" fits") as bar:
+        yield bar.update

@@ -1,0 +1,1 @@
+"""Cross-validation: splits -> compressed folds -> scores of candidates -> a strategy -> a blend."""

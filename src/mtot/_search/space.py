@@ -1,0 +1,233 @@
+"""The values that a search may give each hyperparameter, from plainest to most constrained."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtot._checks import check_number
+from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
+from mtot._moments import measure
+from mtot._samples import Samples
+from mtot._search.folds import Fold
+from mtot._settings import (
+    Candidate,
+    Design,
+    InputChoice,
+    check_ranks,
+    check_smoothing,
+    is_flat,
+    per_input,
+    per_mode,
+)
+from mtot._types import Ranks, Shape
+from mtot._validation import Schema
+
+# Inputs have unit total variance, so these run from least squares to the null model.
+_ALPHAS = [0.0, *(10 ** (exponent / 2) for exponent in range(-24, 7))]
+_WEIGHTS = [3.0**exponent for exponent in range(-4, 5)]
+_SHORTEST_SMOOTH_MODE = 8
+
+
+@dataclass(frozen=True)
+class InputSpace:
+    ranks: list[Ranks]
+    smoothing: list[tuple[float, ...]]
+    weight: list[float]
+
+
+@dataclass(frozen=True)
+class Space:
+    inputs: list[InputSpace]
+    alpha: list[float]
+    l1: list[float]
+    group_l1: list[float]
+    # Ladders of tuples, each of which covers the next few modes of the response.
+    output_ranks: list[list[Ranks]]
+    smoothing: list[list[tuple[float, ...]]]
+
+    def size(self) -> int:
+        ladders: list[Sequence[Any]] = [self.alpha, self.l1, self.group_l1]
+        ladders += [*self.output_ranks, *self.smoothing]
+        ladders += [ladder for space in self.inputs for ladder in vars(space).values()]
+        return math.prod(map(len, ladders))
+
+    def plainest(self) -> Candidate:
+        """The least constrained candidate, with the inputs weighted as nearly alike as may be."""
+        design = tuple(
+            InputChoice(s.ranks[0], s.smoothing[0], min(s.weight, key=lambda w: abs(w - 1)))
+            for s in self.inputs
+        )
+        ranks = sum((ladder[0] for ladder in self.output_ranks), ())
+        smoothing = sum((ladder[0] for ladder in self.smoothing), ())
+        return Candidate(design, ranks, smoothing, self.alpha[0], self.l1[0], self.group_l1[0])
+
+    def grid(self) -> Iterator[Candidate]:
+        choices = (
+            itertools.starmap(InputChoice, itertools.product(s.ranks, s.smoothing, s.weight))
+            for s in self.inputs
+        )
+        ranks, smoothing = (
+            [sum(parts, ()) for parts in itertools.product(*ladders)]
+            for ladders in (self.output_ranks, self.smoothing)
+        )
+        designs = itertools.product(*choices)
+        points = itertools.product(designs, ranks, smoothing, self.alpha, self.l1, self.group_l1)
+        return itertools.starmap(Candidate, points)
+
+    def envelope(self) -> list[Design]:
+        """Designs that between them hold every rank of every input."""
+        return [
+            tuple(InputChoice(s.ranks[min(step, len(s.ranks) - 1)], ()) for s in self.inputs)
+            for step in range(max(len(s.ranks) for s in self.inputs))
+        ]
+
+    def clipped(self, folds: Sequence[Fold]) -> Space:
+        """The space without ranks that exceed the numerical rank on every fold."""
+        inputs = []
+        for j, space in enumerate(self.inputs):
+            found = np.max([fold.frames[j].most_ranks() for fold in folds], axis=0).tolist()
+            ranks = [tuple(r and min(r, most) for r, most in zip(t, found, strict=True)) for t in space.ranks]
+            inputs.append(dataclasses.replace(space, ranks=list(dict.fromkeys(ranks))))
+        return dataclasses.replace(self, inputs=inputs)
+
+
+def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> Space:
+    ranks = params["input_ranks"]
+    nested = isinstance(ranks, list) and any(isinstance(entry, list | range) for entry in ranks)
+    shared = [(ranks, "input_ranks")] * len(schema.shapes)
+    entries = per_input(ranks, schema, "input_ranks") if nested or isinstance(ranks, Mapping) else shared
+    weights = _numbers(
+        1.0 if params["input_weights"] is None else params["input_weights"],
+        "input_weights",
+        _WEIGHTS if len(schema.shapes) > 1 else [1.0],
+    )
+    inputs = [
+        InputSpace(
+            _rank_ladder(entry, label, samples, j) or _default_input_ranks(shape, samples.n),
+            _input_smoothing(params["input_smoothing"], shape),
+            weights,
+        )
+        for j, (shape, (entry, label)) in enumerate(zip(schema.shapes, entries, strict=True))
+    ]
+    given = _rank_ladder(params["output_ranks"], "output_ranks", samples, len(inputs))
+    space = Space(
+        inputs,
+        alpha=_numbers(params["alphas"], "alphas", _ALPHAS),
+        l1=_numbers(params["l1"], "l1"),
+        group_l1=_numbers(params["group_l1"], "group_l1"),
+        output_ranks=[given] if given else list(map(_default_output_ranks, schema.output_shape)),
+        smoothing=_output_smoothing(params["smoothing"], schema.output_shape),
+    )
+    if params["solver"] == "joint" and (any(space.l1) or any(space.group_l1)):
+        raise ValueError("l1 and group_l1 need the BCD sweep: use another solver than 'joint'")
+    return space
+
+
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+def _listed(value: Any, name: str, single: Callable[[Any], bool] = is_flat) -> list[Any]:
+    values = [value] if single(value) else list(value)
+    if not values:
+        raise ValueError(f"{name} holds no candidates")
+    return values
+
+
+def _numbers(value: Any, name: str, default: list[float] | None = None) -> list[float]:
+    if default and _is(value, "auto"):
+        return default
+    return sorted({check_number(entry, name) for entry in _listed(value, name)})
+
+
+def _per_mode_or_flat(value: Any) -> bool:
+    return isinstance(value, tuple) or is_flat(value)
+
+
+def _rank_ladder(value: Any, name: str, samples: Samples, j: int) -> list[Ranks] | None:
+    """The candidates that the user asked for, largest first; None if they left it to us."""
+    if value is None:
+        return None
+    if _is(value, "halving"):
+        rank = _sample_rank(samples, j, name)
+        value = [math.ceil(rank / 2**i) for i in range(rank.bit_length() + 1)]
+    shape = samples.shapes[j]
+    ladder = {check_ranks(entry, shape, name): None for entry in _listed(value, name, _per_mode_or_flat)}
+    return sorted(ladder, key=lambda ranks: -math.prod(rank or math.inf for rank in ranks))
+
+
+def _sample_rank(samples: Samples, j: int, name: str) -> int:
+    """The rank of the sample unfolding, with the tolerance of NumPy's `matrix_rank`."""
+    if not samples.in_memory:
+        raise ValueError(
+            f"{name}='halving' cannot stream: it needs the rank of all the samples. Pass a list "
+            "of candidate ranks instead."
+        )
+    matrix = np.asarray(samples.arrays[j], np.float64).reshape(samples.n, -1)
+    if not np.isfinite(matrix).all():
+        if np.isinf(matrix).any():
+            measure(samples, np.ones((1, samples.n)), range(j, j + 1))  # raises, and says where
+        matrix = np.nan_to_num(matrix)
+    s = thin_svd(triangle(matrix if len(matrix) > matrix.shape[1] else matrix.T)).s
+    tolerance = max(max(matrix.shape) * EPS, EPS_SINGLE * samples.stored_single[j])
+    return max(1, int(np.count_nonzero(s > tolerance * s[0])))
+
+
+def _default_input_ranks(shape: Shape, n_samples: int) -> list[Ranks]:
+    """Uncut, then falling powers of two.
+
+    A fold's factorization costs min(n, scores)² * scores, which the number of scores is capped
+    to keep within seconds.
+    """
+    budget = 4096 if n_samples <= 1024 else 1024
+    longest = max(shape, default=1)
+    powers = [2**i for i in reversed(range((longest - 1).bit_length()))]
+    ladder = [check_ranks(rank, shape, "") for rank in (None, *powers)]
+    return [
+        ranks
+        for ranks in ladder
+        if math.prod(rank or size for rank, size in zip(ranks, shape, strict=True)) <= budget
+    ]
+
+
+def _default_output_ranks(size: int) -> list[Ranks]:
+    """Uncut, then steps of about the root of two."""
+    ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
+    return [(None,), *((rank,) for rank in sorted(ranks, reverse=True) if rank < size)]
+
+
+def _strengths(size: int, ratio: float) -> list[float]:
+    """Penalties from none to nearly a straight line. Each smooths over `ratio` times the span."""
+    if size < _SHORTEST_SMOOTH_MODE:
+        return [0.0]
+    spans = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
+    return [0.0, *(float(f"{(span / math.pi) ** 4:.2g}") for span in spans)]
+
+
+def _given_smoothing(value: Any, shape: Shape, name: str) -> list[tuple[float, ...]]:
+    entries = _listed(value, name, _per_mode_or_flat)
+    return sorted({per_mode(entry, shape, name, check_smoothing) for entry in entries})
+
+
+def _input_smoothing(value: Any, shape: Shape) -> list[tuple[float, ...]]:
+    if not _is(value, "auto"):
+        return _given_smoothing(value, shape, "input_smoothing")
+    by_mode = [_strengths(size, 3) for size in shape]
+    steps = range(max(map(len, by_mode), default=1))
+    return [tuple(ladder[min(step, len(ladder) - 1)] for ladder in by_mode) for step in steps]
+
+
+def _output_smoothing(value: Any, shape: Shape) -> list[list[tuple[float, ...]]]:
+    if _is(value, "auto"):
+        return [[(strength,) for strength in _strengths(size, 2**0.5)] for size in shape]
+    given = _given_smoothing(value, shape, "smoothing")
+    if all(map(is_flat, _listed(value, "smoothing", _per_mode_or_flat))):  # each mode picks its own
+        return [[(entry[mode],) for entry in given] for mode in range(len(shape))]
+    return [given]

@@ -1,0 +1,147 @@
+"""The search for spaces too large to try whole.
+
+Every move starts from one common point, and the moves that help are then made together, so the
+order of the inputs does not matter.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from mtot._search.scoring import Scorer
+from mtot._search.space import Space
+from mtot._settings import Candidate, Design
+
+_Value = TypeVar("_Value")
+
+_INPUT_ROUNDS, _OUTPUT_ROUNDS = 3, 2
+_RUNNERS_UP = 6
+
+
+class StepwiseSearch:
+    def __init__(self, space: Space, scorer: Scorer) -> None:
+        self.space, self.scorer, self.best = space, scorer, space.plainest()
+
+    def run(self) -> None:
+        self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha)
+        self._repeat(self._move_all_inputs, 1)
+        self._repeat(self._move_each_input, _INPUT_ROUNDS)
+        runners_up = self._runners_up()
+        self._repeat(self._move_output, _OUTPUT_ROUNDS)
+        if not self.scorer.is_exact(self.best):
+            centres = (replace(self.best, design=c.design, alpha=c.alpha) for c in runners_up)
+            self._try(candidate for centre in centres for candidate in self._near_output(centre))
+
+    def _repeat(self, move: Callable[[], None], rounds: int) -> None:
+        before = None
+        for _ in range(rounds):
+            if self.best == before or self.scorer.is_exact(self.best):
+                break
+            before = self.best
+            move()
+
+    def _try(self, candidates: Iterable[Candidate]) -> None:
+        candidates = [self.best, *candidates]
+        self.scorer.score(candidates)
+        self.best = self.scorer.ranked(candidates)[0]
+
+    def _with_alphas(self, design: Design, reach: int = 3) -> list[Candidate]:
+        alphas = _around(self.space.alpha, self.best.alpha, reach)
+        return [replace(self.best, design=design, alpha=alpha) for alpha in alphas]
+
+    def _move_all_inputs(self) -> None:
+        """Walk all the inputs in step along their smoothing, and then along their ranks."""
+        for name in "smoothing", "ranks":
+            ladders = [getattr(space, name) for space in self.space.inputs]
+            designs = [
+                _changed(self.best.design, [(j, name, value) for j, value in enumerate(values)])
+                for values in _in_step(ladders, from_end=name == "ranks")
+            ]
+            self._try(c for design in designs for c in self._with_alphas(design, reach=8))
+
+    def _move_each_input(self) -> None:
+        """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
+        start = self.best
+        moves = {
+            (j, name, value): self._with_alphas(_changed(start.design, [(j, name, value)]))
+            for j, (space, choice) in enumerate(zip(self.space.inputs, start.design, strict=True))
+            for name, ladder in vars(space).items()
+            for value in _around(ladder, getattr(choice, name), 2 if name == "ranks" else 1)
+            if value != getattr(choice, name)
+        }
+        self.scorer.score(itertools.chain.from_iterable(moves.values()))
+        winners = {move: self.scorer.ranked(group)[0] for move, group in moves.items()}
+        # The largest of m useless moves would be about sqrt(2 log m) standard errors ahead.
+        bar = math.sqrt(2 * math.log(len(moves) + 1))
+        helpful = [move for move, c in winners.items() if self.scorer.leads(c, [start])[0] > bar]
+        helpful.sort(key=lambda move: self.scorer.errors[winners[move]])
+        counts = {math.ceil(len(helpful) / 2**i) for i in range(len(helpful).bit_length() + 1)}
+        designs = [_changed(start.design, helpful[:count][::-1]) for count in sorted(counts)]
+        self._try(candidate for design in designs for candidate in self._with_alphas(design))
+
+    def _runners_up(self) -> list[Candidate]:
+        by_design: dict[Design, Candidate] = {}
+        for candidate in self.scorer.ranked(self.scorer.errors):
+            by_design.setdefault(candidate.design, candidate)
+        return list(by_design.values())[:_RUNNERS_UP]
+
+    def _move_output(self) -> None:
+        common = _in_step([ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True)
+        self._try(replace(self.best, output_ranks=sum(parts, ())) for parts in common)
+        for k, ladder in enumerate(self.space.output_ranks):
+            tuples = (_swap(self.best.output_ranks, k, part) for part in ladder)
+            self._try(replace(self.best, output_ranks=ranks) for ranks in tuples)
+        for k, strengths in enumerate(self.space.smoothing):
+            self._try_smoothing(k, strengths[:: math.ceil(len(strengths) / 5)])
+            current = self.best.smoothing[k : k + len(strengths[0])]
+            self._try_smoothing(k, _around(strengths, current, 1))
+        alphas = _around(self.space.alpha, self.best.alpha, 2)
+        self._try(c for alpha in alphas for c in self._near_output(replace(self.best, alpha=alpha)))
+        self._move_sparsity()
+
+    def _try_smoothing(self, k: int, parts: Sequence[tuple[float, ...]]) -> None:
+        centres = (replace(self.best, smoothing=_swap(self.best.smoothing, k, p)) for p in parts)
+        self._try(candidate for centre in centres for candidate in self._near_output(centre))
+
+    def _move_sparsity(self) -> None:
+        self._try(replace(self.best, group_l1=value) for value in self.space.group_l1)
+        self._try(replace(self.best, l1=value) for value in self.space.l1)
+        if self.best.is_sparse:
+            self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha[::3])
+
+    def _near_output(self, centre: Candidate) -> list[Candidate]:
+        """The candidate with each output rank a few steps either way; one solve serves them."""
+        tuples = [
+            _swap(centre.output_ranks, k, part)
+            for k, ladder in enumerate(self.space.output_ranks)
+            for part in _around(ladder, centre.output_ranks[k : k + len(ladder[0])], 2)
+        ]
+        return [centre, *(replace(centre, output_ranks=ranks) for ranks in tuples)]
+
+
+def _around(ladder: Sequence[_Value], value: _Value, reach: int) -> Sequence[_Value]:
+    index = ladder.index(value)
+    return ladder[max(index - reach, 0) : index + reach + 1]
+
+
+def _in_step(ladders: Sequence[Sequence[_Value]], from_end: bool) -> list[list[_Value]]:
+    """A rung of every ladder at each step. Ranks end alike, at 1; penalties start alike, at 0."""
+    steps = range(max(map(len, ladders), default=0))
+    aligned = [ladder[::-1] if from_end else ladder for ladder in ladders]
+    return [[ladder[min(step, len(ladder) - 1)] for ladder in aligned] for step in steps]
+
+
+def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple[_Value, ...]:
+    return (*values[:k], *part, *values[k + len(part) :])
+
+
+def _changed(design: Design, moves: Iterable[tuple[int, str, Any]]) -> Design:
+    """The design after some moves; of two on the same ladder, the later one stands."""
+    choices = list(design)
+    for j, name, value in moves:
+        choices[j] = replace(choices[j], **{name: value})
+    return tuple(choices)
