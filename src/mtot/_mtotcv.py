@@ -199,9 +199,9 @@ class MTOTCV(Regressor):
             folds = build_folds(samples, train, held, space.envelope(), options)
             n_held = float(held.sum() ** 2 / np.sum(held.sum(axis=0) ** 2))
             space, scorer = space.clipped(folds), Scorer(folds, n_held, options, tick)
-            search = _run(self.search, space, scorer)
+            search, stages = _run(self.search, space, scorer)
             winner = scorer.ranked(scorer.errors)[0]
-            shares = blend(scorer, space.plainest()) if average else {winner: 1.0}
+            shares = blend(scorer, space.plainest(), stages) if average else {winner: 1.0}
             uncertainty = Uncertainty(scorer.entry_variance(winner), None, n_held)
             results = _results(scorer, shares, schema)
             del folds, scorer  # to make room for the final fit
@@ -228,15 +228,15 @@ class MTOTCV(Regressor):
         return str(self._fitted_state().search["search"])
 
 
-def _run(search: str, space: Space, scorer: Scorer) -> str:
+def _run(search: str, space: Space, scorer: Scorer) -> tuple[str, list[int]]:
+    """The search that ran, and how many candidates each of its stages scored."""
     size = space.size()
     if search == "stepwise" or (search == "auto" and size > _SMALL_GRID):
-        StepwiseSearch(space, scorer).run()
-        return "stepwise"
+        return "stepwise", StepwiseSearch(space, scorer).run()
     if size > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
     scorer.score(space.grid())
-    return "grid"
+    return "grid", [size]
 
 
 def _results(scorer: Scorer, shares: dict[Candidate, float], schema: Schema) -> dict[str, Any]:

@@ -21,8 +21,13 @@ _DRAW_BUDGET = 2**25  # values of the compressed response, over all draws
 _PLAIN_WEIGHT, _SELECTION_LEAD = 0.5, 3.0
 
 
-def blend(scorer: Scorer, plainest: Candidate) -> dict[Candidate, float]:
-    """The candidates to average, and their shares."""
+def blend(scorer: Scorer, plainest: Candidate, stages: list[int]) -> dict[Candidate, float]:
+    """The candidates to average, and their shares.
+
+    `stages` counts the candidates that each stage of the search scored. The stages are equally
+    likely beforehand, or the many small variations of the winner would outvote all the rest.
+    """
+    prior = dict(zip(scorer.errors, 1 / np.repeat(stages, stages), strict=True))
     order = scorer.ranked(scorer.errors)
     if scorer.is_exact(order[0]):
         return {order[0]: 1.0}
@@ -30,7 +35,7 @@ def blend(scorer: Scorer, plainest: Candidate) -> dict[Candidate, float]:
     # Evenly spaced draws from the weights stand in for them, which bounds the cost of the refit.
     affordable = _DRAW_BUDGET // scorer.folds[0].train.response.size
     n_draws = min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
-    cumulative = np.cumsum(np.exp(-(leads**2) / 2))
+    cumulative = np.cumsum(np.exp(-(leads**2) / 2) * [prior[candidate] for candidate in order])
     draws = np.searchsorted(cumulative, (np.arange(n_draws) + 0.5) / n_draws * cumulative[-1])
     weights = {order[index]: count / n_draws for index, count in Counter(draws.tolist()).items()}
 

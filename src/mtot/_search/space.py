@@ -30,7 +30,7 @@ from mtot._types import Ranks, Shape
 from mtot._validation import Schema
 
 # Inputs have unit total variance, so these run from least squares to the null model.
-_ALPHAS = [0.0, *(10 ** (exponent / 2) for exponent in range(-24, 7))]
+_ALPHAS = [0.0, *(10 ** (half / 2) for half in (*range(-32, -20, 2), *range(-20, 7)))]
 _WEIGHTS = [3.0**exponent for exponent in range(-4, 5)]
 _SHORTEST_SMOOTH_MODE = 8
 

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from mtot._search.scoring import Scorer
@@ -26,23 +27,27 @@ class StepwiseSearch:
     def __init__(self, space: Space, scorer: Scorer) -> None:
         self.space, self.scorer, self.best = space, scorer, space.plainest()
 
-    def run(self) -> None:
-        self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha)
-        self._repeat(self._move_all_inputs, 1)
-        self._repeat(self._move_each_input, _INPUT_ROUNDS)
-        runners_up = self._runners_up()
-        self._repeat(self._move_output, _OUTPUT_ROUNDS)
-        if not self.scorer.is_exact(self.best):
-            centres = (replace(self.best, design=c.design, alpha=c.alpha) for c in runners_up)
-            self._try(candidate for centre in centres for candidate in self._near_output(centre))
-
-    def _repeat(self, move: Callable[[], None], rounds: int) -> None:
-        before = None
-        for _ in range(rounds):
-            if self.best == before or self.scorer.is_exact(self.best):
+    def run(self) -> list[int]:
+        """Search, and return how many candidates each stage has added to the scorer."""
+        stages: list[tuple[Callable[[], None], int]] = [
+            (self._move_alpha, 1),
+            (partial(self._move_all_inputs, "smoothing"), 1),
+            (partial(self._move_all_inputs, "ranks"), 1),
+            (self._move_each_input, _INPUT_ROUNDS),
+            (self._move_output, _OUTPUT_ROUNDS),
+            (self._revisit_designs, 1),
+        ]
+        counts: list[int] = []
+        for move, rounds in stages:
+            for _ in range(rounds):
+                before = self.best
+                move()
+                if self.best == before:
+                    break
+            counts.append(len(self.scorer.errors) - sum(counts))
+            if self.scorer.is_exact(self.best):
                 break
-            before = self.best
-            move()
+        return counts
 
     def _try(self, candidates: Iterable[Candidate]) -> None:
         candidates = [self.best, *candidates]
@@ -53,15 +58,17 @@ class StepwiseSearch:
         alphas = _around(self.space.alpha, self.best.alpha, reach)
         return [replace(self.best, design=design, alpha=alpha) for alpha in alphas]
 
-    def _move_all_inputs(self) -> None:
-        """Walk all the inputs in step along their smoothing, and then along their ranks."""
-        for name in "smoothing", "ranks":
-            ladders = [getattr(space, name) for space in self.space.inputs]
-            designs = [
-                _changed(self.best.design, [(j, name, value) for j, value in enumerate(values)])
-                for values in _in_step(ladders, from_end=name == "ranks")
-            ]
-            self._try(c for design in designs for c in self._with_alphas(design, reach=8))
+    def _move_alpha(self) -> None:
+        self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha)
+
+    def _move_all_inputs(self, name: str) -> None:
+        """Walk all the inputs in step along their smoothing, or along their ranks."""
+        ladders = [getattr(space, name) for space in self.space.inputs]
+        designs = [
+            _changed(self.best.design, [(j, name, value) for j, value in enumerate(values)])
+            for values in _in_step(ladders, from_end=name == "ranks")
+        ]
+        self._try(c for design in designs for c in self._with_alphas(design, reach=8))
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
@@ -83,11 +90,14 @@ class StepwiseSearch:
         designs = [_changed(start.design, helpful[:count][::-1]) for count in sorted(counts)]
         self._try(candidate for design in designs for candidate in self._with_alphas(design))
 
-    def _runners_up(self) -> list[Candidate]:
+    def _revisit_designs(self) -> None:
+        """Give the runners-up among the designs the output that suits the best one."""
         by_design: dict[Design, Candidate] = {}
         for candidate in self.scorer.ranked(self.scorer.errors):
             by_design.setdefault(candidate.design, candidate)
-        return list(by_design.values())[:_RUNNERS_UP]
+        runners_up = list(by_design.values())[:_RUNNERS_UP]
+        centres = (replace(self.best, design=c.design, alpha=c.alpha) for c in runners_up)
+        self._try(candidate for centre in centres for candidate in self._near_output(centre))
 
     def _move_output(self) -> None:
         common = _in_step([ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True)
