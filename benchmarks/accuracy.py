@@ -70,7 +70,9 @@ def imputation():
 
     for name in SETS_WITH_NAN:
         train, test = load_set(name)
-        X_train, X_test = ({k: filled(x, train.X[k]) for k, x in d.X.items()} for d in (train, test))
+        X_train, X_test = (
+            {k: filled(x, train.X[k]) for k, x in d.X.items()} for d in (train, test)
+        )
         by_means = MTOTCV().fit(X_train, filled(train.y, train.y), groups=train.groups)
         model = fit_default(name, train)
         scored = np.where(np.isnan(model.intercept_), np.nan, test.y)

@@ -53,8 +53,10 @@ def pls_path(x, new, y):
 
     most = min(MOST_PLS_COMPONENTS, len(x) - 2, x.shape[1])
     model = PLS(center_X=False, center_Y=False, scale_X=False, scale_Y=False)
-    model.fit(x, y, most)
-    predictions = model.predict(new)
+    # PLS is unchanged by rotations, and ikpls is far faster with no more columns than samples.
+    x_axes, y_axes = (np.linalg.svd(m, full_matrices=False)[2] for m in (x, y))
+    model.fit(x @ x_axes.T, y @ y_axes.T, most)
+    predictions = model.predict(new @ x_axes.T) @ y_axes
     return (predictions[min(k, most - 1)] for k in range(MOST_PLS_COMPONENTS))
 
 

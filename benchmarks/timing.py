@@ -1,7 +1,10 @@
 """Timing that is fair on a noisy machine, and tables to print it in."""
 
 import argparse
+import multiprocessing
+import re
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -35,6 +38,16 @@ def timed(function):
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
+
+
+def in_new_process(function, *arguments, timeout=None):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply_async(function, arguments).get(timeout)
+
+
+def peak_resident_bytes():
+    """Of this process alone, on Linux; getrusage would include its parent's peak."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def geometric_mean(values):

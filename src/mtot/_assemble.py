@@ -39,7 +39,7 @@ def assemble(members: Sequence[Member], output_mean: Array, single: bool) -> Mod
     first = members[0].view
     to_frame = any(member.view is not first for member in members)
     input_bases = tuple(view.frame.bases if to_frame else view.bases for view in first.inputs)
-    terms = [
+    terms: list[tuple[Array, Array | None]] = [
         (view.pull_back(core, to_frame), None)
         if left is None
         else (view.pull_back(left, to_frame), core)

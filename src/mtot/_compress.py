@@ -11,12 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve
 
-from mtot._checks import check_memory
 from mtot._frames import Frame
 from mtot._kernels import gram, matmul
-from mtot._linalg import Factor, RowStack
+from mtot._linalg import Factor, RowStack, positive_inverse
 from mtot._samples import Block, Samples, merge_each
 from mtot._types import Array
 from mtot._views import View, spans
@@ -42,9 +40,6 @@ def gather_scores(
     """
     widths = [sum(frame.noise.size for frame in row) for row in frames]
     limits = [samples.n if samples.can_hold(sum(widths)) else 2 * width for width in widths]
-    held = sum(min(samples.n, limit) * width for limit, width in zip(limits, widths, strict=True))
-    remedy = "Uncut inputs of this size cannot stream: lower input_ranks."
-    check_memory(8 * held, "the inputs' scores", remedy)
 
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}
@@ -92,8 +87,7 @@ def project_response(
         g = sums.pop((index, "Q'Y"))
         if (index, "Q'Q") in sums:
             # Z W / S is orthonormal only to eps * cond(Z), which this correction makes harmless.
-            overlap = sums[index, "Q'Q"]
-            g = matmul(solve(overlap, np.eye(len(overlap)), assume_a="pos"), g)
+            g = matmul(positive_inverse(sums[index, "Q'Q"]), g)
         results.append(g.reshape(len(g), *samples.shapes[-1]))
     return results
 

@@ -11,8 +11,9 @@ from mtot._exceptions import not_fitted
 
 
 @functools.cache
-def _defaults(cls: type) -> dict[str, Any]:
-    return {name: p.default for name, p in inspect.signature(cls).parameters.items()}
+def _signature_defaults(init: Any) -> dict[str, Any]:
+    _self, *parameters = inspect.signature(init).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters}
 
 
 class Estimator:
@@ -22,15 +23,15 @@ class Estimator:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments, by name."""
-        return {name: getattr(self, name) for name in _defaults(type(self))}
+        return {name: getattr(self, name) for name in self._defaults()}
 
     def set_params(self, **params: Any) -> Self:
         """Set constructor arguments, for the next fit, and return the estimator."""
         for name in params:
-            if name not in _defaults(type(self)):
+            if name not in self._defaults():
                 raise ValueError(
                     f"{type(self).__name__} has no parameter {name!r}; it has "
-                    f"{', '.join(_defaults(type(self)))}"
+                    f"{', '.join(self._defaults())}"
                 )
         vars(self).update(params)
         return self
@@ -39,7 +40,7 @@ class Estimator:
         shown = {name: reprlib.repr(value) for name, value in self.get_params().items()}
         changed = [
             f"{name}={shown[name]}"
-            for name, default in _defaults(type(self)).items()
+            for name, default in self._defaults().items()
             if shown[name] != reprlib.repr(default)
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -59,6 +60,10 @@ class Estimator:
                 three_d_array=True, allow_nan=getattr(self, "missing", None) == "impute"
             ),
         )
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return _signature_defaults(cls.__init__)
 
     def _fitted_state(self) -> Any:
         try:

@@ -10,8 +10,9 @@ import numpy as np
 
 from mtot._assemble import Member, assemble
 from mtot._compress import Projection, gather_scores, project_response
+from mtot._footprint import check_can_stream
 from mtot._frames import find_frames
-from mtot._impute import Imputer, complete
+from mtot._impute import Completed, Imputer, complete
 from mtot._kernels import column_moments, expand, gram, matmul
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, factor_scores, inner
@@ -78,6 +79,15 @@ def fit_model(
     return Fit(model, imputers, uncertainty, loss_curve, converged, fitter.shares(), samples.n)
 
 
+def refilled(completed: Completed, weights: Array, pilot: Candidate, options: Options) -> Samples:
+    """The samples with the response's gaps filled by a pilot fit to its observed entries."""
+    if completed.missing is None:
+        return completed.samples
+    fitter = _Fitter(completed.samples, weights / weights.sum(), [(1.0, pilot)], options)
+    fitter.refill_until_settled(completed.missing, fitter.solve()[0][-1])
+    return fitter.samples
+
+
 class _Fitter:
     """Holds what was learned from the inputs while the response is solved for, once or often."""
 
@@ -95,6 +105,7 @@ class _Fitter:
             options,
         )
         designs = list(dict.fromkeys(candidate.design for _, candidate in blend))
+        check_can_stream(samples, designs, options)
         [moments] = measure(samples, self.weights)
         [frames] = find_frames(samples, self.weights, [moments], designs, options)
         [self.scores] = gather_scores(samples, self.weights, [frames])
@@ -202,7 +213,7 @@ class _Fitter:
         if model.loadings is not None:
             whole = matmul(whole, gram(model.loadings, 0))
         covariances = np.array([inner(part, whole) for part in parts])
-        return covariances / (covariances.sum() or 1.0)
+        return np.asarray(covariances / (covariances.sum() or 1.0))
 
 
 def _measure_residuals(samples: Samples, weights: Array, model: Model) -> Array:

@@ -132,7 +132,8 @@ class _Draft:
         self._keep_signal(mode, s[:count] ** 2, vectors[:, :count])
 
     def finish(self) -> Frame:
-        scale, bases, reserve = self.scale, list(self.bases), [None] * len(self.shape)
+        scale, bases = self.scale, list(self.bases)
+        reserve: Bases = [None] * len(self.shape)
         if isinstance(self.rule, str):
             reserve = [b if whole else None for b, whole in zip(bases, self.whole, strict=True)]
             bases = [None if whole else b for b, whole in zip(bases, self.whole, strict=True)]

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve
 
 from mtot._kernels import gram, matmul
-from mtot._linalg import leading_vectors, squared_norm
+from mtot._linalg import leading_vectors, positive_inverse, squared_norm
 from mtot._model import Frozen
-from mtot._samples import Block, Samples
+from mtot._samples import Samples
 from mtot._types import Array
 
 _MAX_RANK = 32
@@ -34,14 +33,14 @@ class Imputer(Frozen):
             return array
         filled = np.where(missing, self.mean.astype(flat.dtype), flat)
         patterns: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(missing.any(axis=1)):
+        for row in np.flatnonzero(missing.any(axis=1)).tolist():
             patterns.setdefault(missing[row].tobytes(), []).append(row)
         for rows in patterns.values():
             unseen = missing[rows[0]]
             seen = self.loadings[~unseen]
             precision = gram(seen, 1) + np.eye(seen.shape[1])
             evidence = matmul(seen.T, (filled[rows] - self.mean)[:, ~unseen].T)
-            latent = solve(precision, evidence, assume_a="pos", check_finite=False)
+            latent = matmul(positive_inverse(precision), evidence)
             filled[np.ix_(rows, unseen)] += matmul(self.loadings[unseen], latent).T
         return filled.reshape(array.shape)
 
@@ -93,10 +92,7 @@ def check_imputable(samples: Samples) -> None:
             "missing='impute' cannot stream: it needs all the samples at once. Load the arrays "
             "with np.array, or fill their gaps first and use missing='raise'."
         )
-    block = Block(dict(enumerate(samples.arrays)), samples.labels, slice(0, samples.n), np.empty(0))
-    for j, array in block.arrays.items():
-        if np.isinf(array).any():
-            block.reject(j, nan_allowed=True)
+    samples.whole(nan_allowed=True)
 
 
 def drop_unobserved(samples: Samples, weights: Array) -> Array:
@@ -104,7 +100,7 @@ def drop_unobserved(samples: Samples, weights: Array) -> Array:
     weights = weights * ~np.isnan(samples.arrays[-1]).reshape(samples.n, -1).all(axis=1)
     if not weights.any():
         raise ValueError("y has no observed entries in samples that have weight")
-    return weights
+    return np.asarray(weights)
 
 
 def complete(samples: Samples, weights: Array) -> Completed:

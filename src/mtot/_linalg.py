@@ -64,6 +64,12 @@ def _polish(basis: Array) -> Array:
             return basis
 
 
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix."""
+    values, vectors = eigh(matrix, len(matrix))
+    return matmul(vectors / values, vectors.T)
+
+
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorization; a tall matrix is factored in parallel slabs."""
     m, k = matrix.shape

@@ -12,6 +12,7 @@ import numpy as np
 from mtot._arrays import FLOAT32, FLOAT64
 from mtot._checks import check_memory
 from mtot._kernels import Predictor, expand, matmul, project
+from mtot._linalg import leading_vectors, triangle
 from mtot._types import Array, Bases, Shape
 from mtot._views import spans
 
@@ -117,6 +118,26 @@ class Model(Frozen):
         mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
         dense = self._respond(mixing).reshape(shape)
         return dense if dense.flags.writeable else dense.copy()
+
+    def directions(self, j: int | None, count: int) -> list[Array]:
+        """For each mode of input j, or of the response, its first `count` basis vectors.
+
+        An uncut mode has only the identity, so the coefficient's singular vectors stand in.
+        """
+        bases = self.output_bases if j is None else self.input_bases[j]
+        if all(basis is not None for basis in bases):
+            return [basis[:, :count] for basis in bases if basis is not None]
+        # The coefficient with its other side rotated to at most the rank of `mixing`.
+        if j is None:
+            core = self._load(triangle(self.mixing)).reshape(-1, *self.output_ranks)
+        else:
+            rows = self.mixing[self.rows[j]].T
+            rows = rows if self.loadings is None else matmul(triangle(self.loadings.T), rows)
+            core = rows.reshape(-1, *self.input_ranks[j])
+        return [
+            leading_vectors(core, mode, count)[1] if basis is None else basis[:, :count]
+            for mode, basis in enumerate(bases, 1)
+        ]
 
     def _load(self, mixed: Array) -> Array:
         return mixed if self.loadings is None else matmul(mixed, self.loadings)

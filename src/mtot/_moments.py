@@ -36,7 +36,7 @@ class Moments:
         if shift is self.mean:
             return self.squares
         gap = self.mean if shift is None else self.mean - shift
-        return self.squares + self.weight * gap**2
+        return np.asarray(self.squares + self.weight * gap**2)
 
 
 def measure(samples: Samples, weights: Array, use: range | None = None) -> list[list[Moments]]:

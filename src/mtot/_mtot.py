@@ -152,7 +152,7 @@ class MTOT(Regressor):
         with thread_budget(self.n_threads):
             weights = training_weights(samples, sample_weight, options)
             fit = fit_model(samples, weights, [(1.0, candidate)], options)
-        warn_unless(fit.converged, options)
+        warn_unless(fit.converged, options.max_iter)
         self._state = State(schema, fit)
         return self
 
@@ -165,10 +165,10 @@ def training_weights(samples: Samples, sample_weight: Any, options: Options) -> 
     return weights
 
 
-def warn_unless(converged: bool, options: Options) -> None:
+def warn_unless(converged: bool, max_iter: int) -> None:
     if not converged:
         warnings.warn(
-            f"the fit did not converge in max_iter={options.max_iter} sweeps: raise max_iter or tol",
+            f"the fit did not converge in max_iter={max_iter} sweeps: raise max_iter or tol",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -207,7 +207,7 @@ class MTOTCV(Regressor):
             del folds, scorer  # to make room for the final fit
             members = [(share, candidate) for candidate, share in shares.items()]
             fit = fit_model(samples, weights, members, options, uncertainty)
-        warn_unless(fit.converged, options)
+        warn_unless(fit.converged, options.max_iter)
         best = candidate_params(winner, schema) | {name: params[name] for name in _SHARED_PARAMS}
         self._state = State(schema, fit, {"search": search, "best": best, "results": results})
         return self
@@ -259,5 +259,7 @@ def _progress(show: Any) -> Iterator[Callable[[], object]]:
     if not check_flag(show, "progress"):
         yield lambda: None
         return
-    with import_extra("tqdm.auto", "progress", "progress=True").tqdm(desc="MTOTCV", unit=" fits") as bar:
+    with import_extra("tqdm.auto", "progress", "progress=True").tqdm(
+        desc="MTOTCV", unit=" fits"
+    ) as bar:
         yield bar.update

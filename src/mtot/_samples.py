@@ -62,8 +62,12 @@ def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Arra
         raise
     except Exception as error:
         raise read_error(label, rows, error) from error
-    values = np.asarray(as_numeric(values, label), dtype=dtype, order="C")
-    return values if values.flags.aligned else values.copy()
+    return as_block(values, label, dtype)
+
+
+def as_block(values: Any, label: str, dtype: np.dtype[Any]) -> Array:
+    array = np.asarray(as_numeric(values, label), dtype=dtype, order="C")
+    return array if array.flags.aligned else array.copy()
 
 
 def read_error(label: str, rows: slice, cause: BaseException) -> OSError:
@@ -81,7 +85,7 @@ class Samples:
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
-        self.arrays = [
+        self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
             else array
@@ -93,6 +97,14 @@ class Samples:
         other = Samples(arrays, self.labels)
         other.stored_single = self.stored_single
         return other
+
+    def whole(self, *, nan_allowed: bool = False) -> list[Array]:
+        """All the samples at once, checked to be finite."""
+        block = self._read(slice(0, self.n), range(len(self.arrays)), np.empty((0, self.n)))
+        for j, array in block.arrays.items():
+            if not np.isfinite(array).all():
+                block.reject(j, nan_allowed=nan_allowed)
+        return list(block.arrays.values())
 
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
@@ -151,7 +163,10 @@ class Samples:
             step = _MEMORY_BLOCK // copied
         else:
             budget = min(_STORED_BLOCK, self.nbytes // 8)
-            step = min(budget // copied, _MAPPED_BLOCK // viewed)
+            most = (
+                self.n if all(isinstance(self.arrays[j], np.ndarray) for j in use) else self.n // 8
+            )
+            step = min(budget // copied, _MAPPED_BLOCK // viewed, most)
         # Whole chunks are decompressed only once.
         if step >= chunk or chunk * copied <= _STORED_BLOCK:
             step = max(step // chunk, 1) * chunk

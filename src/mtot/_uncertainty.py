@@ -34,7 +34,7 @@ class Uncertainty(Frozen):
         if self.leverage is None or scores is None:
             return width
         growth = np.sqrt(1 + np.sum(matmul(scores, self.leverage) ** 2, axis=1))
-        return np.multiply.outer(growth, width)
+        return np.asarray(np.multiply.outer(growth, width))
 
 
 def from_leverage(

@@ -98,7 +98,7 @@ def make_curves(
     s_gap, t_gap = abs(s[:, None] - s), abs(t[:, None] - t)
 
     def matern(gap: Array) -> Array:
-        return (1 + 20 * gap + (20 * gap) ** 2 / 3) * np.exp(-20 * gap)
+        return np.asarray((1 + 20 * gap + (20 * gap) ** 2 / 3) * np.exp(-20 * gap))
 
     scalars = _gaussian(rng, 0.5 + 0.5 * np.eye(5), n)
     signal = scalars @ _gaussian(rng, np.exp(-((5 * t_gap) ** 2)), 5)

@@ -63,7 +63,12 @@ class _BlasLimit:
 
     def _set(self, counts: list[int]) -> None:
         for library, count in zip(self._libraries or (), counts, strict=True):
+            # threadpoolctl 3.8 obeys only the first thread that calls it. Any thread may be the
+            # first in or the last out here, and none may keep that claim afterwards.
+            disown = getattr(library, "clear_controlling_thread", lambda force: None)
+            disown(force=True)
             library.set_num_threads(count)
+            disown(force=True)
 
 
 class _Budget(threading.local):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mtot._compress import Projection, gather_scores, project_response
+from mtot._fit import refilled
+from mtot._footprint import check_can_stream
 from mtot._frames import Frame, find_frames, weighted_rows
 from mtot._impute import complete
 from mtot._kernels import gram, gram_root
@@ -16,9 +18,11 @@ from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, factor_scores
 from mtot._moments import measure
 from mtot._samples import Samples
-from mtot._settings import Design, InputChoice, Options
+from mtot._settings import Candidate, Design, InputChoice, Options
 from mtot._types import Array
 from mtot._views import InputView, View, spans
+
+_PILOT_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -72,13 +76,22 @@ def build_folds(
     samples: Samples, train: Array, held: Array, designs: Sequence[Design], options: Options
 ) -> list[Fold]:
     """One fold for each row of the weights `train` and `held`, with room for all `designs`."""
+    check_can_stream(samples, designs, options, 2 * len(train))
     if not (options.impute and any(np.isnan(array).any() for array in samples.arrays)):
         return _compress(samples, train, held, designs, options, None)
 
+    # An EM iteration for every candidate would be too dear, so all share one fill of the training
+    # side's response: that of least squares on the widest design, stopped early.
+    n_modes = len(samples.shapes[-1])
+    widest = tuple(InputChoice(c.ranks, (0.0,) * len(c.ranks)) for c in designs[0])
+    pilot = Candidate(widest, (None,) * n_modes, (0.0,) * n_modes)
+    pilot_options = replace(options, solver="joint", max_iter=_PILOT_ITERATIONS)
+
     def fill_and_compress(i: int) -> Fold:
         completed = complete(samples, train[i])
+        filled = refilled(completed, train[i], pilot, pilot_options)
         sides = train[i : i + 1], held[i : i + 1]
-        return _compress(completed.samples, *sides, designs, options, completed.missing)[0]
+        return _compress(filled, *sides, designs, options, completed.missing)[0]
 
     return parallel_map(fill_and_compress, range(len(train)))
 
@@ -108,7 +121,9 @@ def _compress(
         return Projection(i, view, factor_scores(view.scores, view.noise), shifts[i])
 
     projections, sides = parallel_map(plan, range(count)), []
-    for p, g in zip(projections, project_response(samples, weights, projections, True), strict=True):
+    for p, g in zip(
+        projections, project_response(samples, weights, projections, True), strict=True
+    ):
         rows = (p.factor.w * p.factor.s).T
         parts = [np.ascontiguousarray(rows[:, columns]) for columns in spans(p.view.sizes)]
         rest = np.maximum(totals[p.subset] - column_squares(g), 0)

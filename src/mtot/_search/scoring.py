@@ -195,7 +195,9 @@ def _nested_squares(held: Side, core: Array, bases: Bases, tuples: Sequence[Rank
         part = cut(ranks)
         change = table[tuple(size - 1 for size in part.shape[1:])]
         if not orthonormal:
-            metric = [None if m is None else m[:r, :r] for m, r in zip(overlaps, ranks, strict=True)]
+            metric = [
+                None if m is None else m[:r, :r] for m, r in zip(overlaps, ranks, strict=True)
+            ]
             change += inner(part, expand(part, metric))
         squares.append(total + change)
     return squares

@@ -13,7 +13,6 @@ import numpy as np
 
 from mtot._checks import check_number
 from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
-from mtot._moments import measure
 from mtot._samples import Samples
 from mtot._search.folds import Fold
 from mtot._settings import (
@@ -93,7 +92,10 @@ class Space:
         inputs = []
         for j, space in enumerate(self.inputs):
             found = np.max([fold.frames[j].most_ranks() for fold in folds], axis=0).tolist()
-            ranks = [tuple(r and min(r, most) for r, most in zip(t, found, strict=True)) for t in space.ranks]
+            ranks = [
+                tuple(r and min(r, most) for r, most in zip(t, found, strict=True))
+                for t in space.ranks
+            ]
             inputs.append(dataclasses.replace(space, ranks=list(dict.fromkeys(ranks))))
         return dataclasses.replace(self, inputs=inputs)
 
@@ -102,7 +104,9 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     ranks = params["input_ranks"]
     nested = isinstance(ranks, list) and any(isinstance(entry, list | range) for entry in ranks)
     shared = [(ranks, "input_ranks")] * len(schema.shapes)
-    entries = per_input(ranks, schema, "input_ranks") if nested or isinstance(ranks, Mapping) else shared
+    entries = (
+        per_input(ranks, schema, "input_ranks") if nested or isinstance(ranks, Mapping) else shared
+    )
     weights = _numbers(
         1.0 if params["input_weights"] is None else params["input_weights"],
         "input_weights",
@@ -159,7 +163,9 @@ def _rank_ladder(value: Any, name: str, samples: Samples, j: int) -> list[Ranks]
         rank = _sample_rank(samples, j, name)
         value = [math.ceil(rank / 2**i) for i in range(rank.bit_length() + 1)]
     shape = samples.shapes[j]
-    ladder = {check_ranks(entry, shape, name): None for entry in _listed(value, name, _per_mode_or_flat)}
+    ladder = {
+        check_ranks(entry, shape, name): None for entry in _listed(value, name, _per_mode_or_flat)
+    }
     return sorted(ladder, key=lambda ranks: -math.prod(rank or math.inf for rank in ranks))
 
 
@@ -170,11 +176,7 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
             f"{name}='halving' cannot stream: it needs the rank of all the samples. Pass a list "
             "of candidate ranks instead."
         )
-    matrix = np.asarray(samples.arrays[j], np.float64).reshape(samples.n, -1)
-    if not np.isfinite(matrix).all():
-        if np.isinf(matrix).any():
-            measure(samples, np.ones((1, samples.n)), range(j, j + 1))  # raises, and says where
-        matrix = np.nan_to_num(matrix)
+    matrix = np.nan_to_num(samples.whole(nan_allowed=True)[j].reshape(samples.n, -1).astype(float))
     s = thin_svd(triangle(matrix if len(matrix) > matrix.shape[1] else matrix.T)).s
     tolerance = max(max(matrix.shape) * EPS, EPS_SINGLE * samples.stored_single[j])
     return max(1, int(np.count_nonzero(s > tolerance * s[0])))

@@ -41,7 +41,9 @@ def _contiguous_folds(n_folds: int, groups: Array | None, weights: Array) -> Ite
         if (groups != groups).any():
             raise ValueError("groups contains NaN")
         numbers: dict[Any, int] = {}
-        units = np.array([numbers.setdefault(label, len(numbers)) for label in groups[rows].tolist()])
+        units = np.array(
+            [numbers.setdefault(label, len(numbers)) for label in groups[rows].tolist()]
+        )
     count = int(units.max()) + 1
     if count < n_folds:
         kind = "sample" if groups is None else "group"

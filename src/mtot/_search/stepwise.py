@@ -100,7 +100,9 @@ class StepwiseSearch:
         self._try(candidate for centre in centres for candidate in self._near_output(centre))
 
     def _move_output(self) -> None:
-        common = _in_step([ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True)
+        common = _in_step(
+            [ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True
+        )
         self._try(replace(self.best, output_ranks=sum(parts, ())) for parts in common)
         for k, ladder in enumerate(self.space.output_ranks):
             tuples = (_swap(self.best.output_ranks, k, part) for part in ladder)

@@ -1,0 +1,245 @@
+"""The paper's rivals, with the same `fit` and `predict` as `MTOT`. They hold all data in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from mtot._checks import check_count, check_memory, check_number
+from mtot._cp import fit_cp, merge_inputs
+from mtot._estimator import Estimator
+from mtot._kernels import matmul
+from mtot._kernels.threads import thread_budget
+from mtot._linalg import numerical_rank, squared_norm, thin_svd
+from mtot._mtot import warn_unless
+from mtot._samples import Samples
+from mtot._scoring import r_squared
+from mtot._search.splits import split_weights
+from mtot._settings import is_flat
+from mtot._types import Array
+from mtot._validation import Schema, check_new_data, check_training_data
+
+__all__ = ["PCR", "TOT"]
+
+
+class _LinearMap(NamedTuple):
+    """y = (x - x_mean) @ left @ right + y_mean, on flattened samples."""
+
+    x_mean: Array
+    left: Array
+    right: Array
+    y_mean: Array
+    converged: bool
+
+    def apply(self, x: Array) -> Array:
+        scores = matmul((x - self.x_mean).reshape(len(x), -1), self.left)
+        return np.asarray(
+            matmul(scores, self.right).reshape(len(x), *self.y_mean.shape) + self.y_mean
+        )
+
+
+class _State(NamedTuple):
+    schema: Schema
+    model: _LinearMap
+    choice: Any
+
+
+class _Baseline(Estimator):
+    """A linear map on one merged input, with one hyperparameter chosen by cross-validation."""
+
+    cv: Any
+    max_iter = 0
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit on inputs `X` and response `y`, in any form that `MTOT.fit` takes."""
+        schema, samples = check_training_data(X, y)
+        choices = self._choices()
+        if not choices:
+            raise ValueError(f"{self!r} has no candidates to choose from")
+        *inputs, y = _read(samples)
+        x, choice = self._merge(inputs), choices[0]
+        with thread_budget():
+            if len(choices) > 1:
+                errors = np.zeros(len(choices))
+                train, held = split_weights(self.cv, y, None, np.ones(len(y)))
+                for kept, out in zip(train > 0, held > 0, strict=True):
+                    models = self._fit_each(x[kept], y[kept], choices)
+                    errors += [squared_norm(model.apply(x[out]) - y[out]) for model in models]
+                choice = choices[int(errors.argmin())]
+            model = next(self._fit_each(x, y, [choice]))
+        warn_unless(model.converged, self.max_iter)
+        self._state = _State(schema, model, choice)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Predict the response, of shape (n_samples, ...), from inputs shaped as at fit."""
+        state: _State = self._fitted_state()
+        inputs = _read(check_new_data(state.schema, X, type(self).__name__))
+        return state.model.apply(self._merge(inputs))
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return R², as `MTOT.score` does."""
+        state: _State = self._fitted_state()
+        samples = check_new_data(state.schema, X, type(self).__name__, y)
+        predicted = self.predict(X)
+        return r_squared(samples, np.ones(samples.n), lambda block: predicted[block.rows], False)
+
+    def _fit_each(self, x: Array, y: Array, choices: Sequence[Any]) -> Iterator[_LinearMap]:
+        x_mean, y_mean = x.mean(axis=0), y.mean(axis=0)
+        for left, right, converged in self._factors(x - x_mean, y - y_mean, choices):
+            yield _LinearMap(x_mean, left, right, y_mean, converged)
+
+    def _choices(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _merge(self, inputs: Sequence[Array]) -> Array:
+        raise NotImplementedError
+
+    def _factors(
+        self, x: Array, y: Array, choices: Sequence[Any]
+    ) -> Iterator[tuple[Array, Array, bool]]:
+        raise NotImplementedError
+
+
+class PCR(_Baseline):
+    """Principal component regression between the flattened inputs and the flattened response.
+
+    Both sides keep the components that explain the same share of their variance. The inputs are
+    joined as they are, without scaling, as in the paper.
+
+    Parameters
+    ----------
+    variance : float or sequence of float
+        That share, in (0, 1], or candidates for it.
+    cv : int, splitter or list of (train, test) indices
+        The folds that choose among the candidates.
+
+    Attributes
+    ----------
+    variance_ : float
+        The share chosen.
+
+    Examples
+    --------
+    >>> from mtot import baselines, datasets
+    >>> study = datasets.make_jump(seed=0)
+    >>> baselines.PCR().fit(study.X_train, study.y_train).predict(study.X_test).shape
+    (100, 200)
+    """
+
+    def __init__(self, variance: Any = (0.85, 0.9, 0.95, 0.99, 0.995), *, cv: Any = 5) -> None:
+        self.variance = variance
+        self.cv = cv
+
+    @property
+    def variance_(self) -> float:
+        return float(self._fitted_state().choice)
+
+    def _choices(self) -> list[Any]:
+        shares = [self.variance] if is_flat(self.variance) else list(self.variance)
+        if not all(0 < check_number(share, "variance") <= 1 for share in shares):
+            raise ValueError(f"variance must be in (0, 1], got {self.variance}")
+        return shares
+
+    def _merge(self, inputs: Sequence[Array]) -> Array:
+        return np.hstack([x.reshape(len(x), -1) for x in inputs])
+
+    def _factors(
+        self, x: Array, y: Array, choices: Sequence[Any]
+    ) -> Iterator[tuple[Array, Array, bool]]:
+        inputs, outputs = thin_svd(x), thin_svd(y.reshape(len(y), -1))
+        for share in choices:
+            k, q = (
+                _count_explaining(f.s, share, max(len(f.q), len(f.w))) for f in (inputs, outputs)
+            )
+            slopes = (
+                matmul(inputs.q[:, :k].T, outputs.q[:, :q]) * outputs.s[:q] / inputs.s[:k, None]
+            )
+            yield matmul(inputs.w[:, :k], slopes), outputs.w[:, :q].T, True
+
+
+class TOT(_Baseline):
+    """Lock's tensor-on-tensor regression, whose coefficient is a CP tensor.
+
+    It takes one input tensor, so several are merged as the paper describes: one with fewer modes
+    is repeated, a longer mode is subsampled, a shorter one is padded, and all are stacked.
+
+    Parameters
+    ----------
+    rank : int or sequence of int
+        The CP rank, or candidates for it.
+    alpha : float
+        Penalty on the squared norm of the coefficient, against the sum of squared errors.
+    cv : int, splitter or list of (train, test) indices
+        The folds that choose among the candidates.
+    tol, max_iter
+        As for `MTOT`.
+    seed : int
+        Fixes the random start.
+
+    Attributes
+    ----------
+    rank_ : int
+        The rank chosen.
+
+    References
+    ----------
+    E. F. Lock, "Tensor-on-tensor regression", 2017.
+
+    Examples
+    --------
+    >>> from mtot import baselines, datasets
+    >>> study = datasets.make_jump(seed=0)
+    >>> baselines.TOT(3).fit(study.X_train, study.y_train).predict(study.X_test).shape
+    (100, 200)
+    """
+
+    def __init__(
+        self,
+        rank: Any = (1, 2, 4, 8),
+        *,
+        alpha: float = 0.0,
+        cv: Any = 5,
+        tol: float = 1e-4,
+        max_iter: int = 200,
+        seed: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.alpha = alpha
+        self.cv = cv
+        self.tol = tol
+        self.max_iter = max_iter
+        self.seed = seed
+
+    @property
+    def rank_(self) -> int:
+        return int(self._fitted_state().choice)
+
+    def _choices(self) -> list[Any]:
+        check_number(self.alpha, "alpha")
+        check_number(self.tol, "tol")
+        check_count(self.max_iter, "max_iter")
+        check_count(self.seed, "seed", minimum=0)
+        return [check_count(r, "rank") for r in ([self.rank] if is_flat(self.rank) else self.rank)]
+
+    def _merge(self, inputs: Sequence[Array]) -> Array:
+        return merge_inputs(inputs)
+
+    def _factors(
+        self, x: Array, y: Array, choices: Sequence[Any]
+    ) -> Iterator[tuple[Array, Array, bool]]:
+        unknowns = max(choices) * max(x.shape[1:])
+        check_memory(24 * unknowns**2, "TOT's normal equations", "Lower the rank.")
+        return (fit_cp(x, y, r, self.alpha, self.tol, self.max_iter, self.seed) for r in choices)
+
+
+def _count_explaining(singular_values: Array, share: float, size: int) -> int:
+    explained = np.cumsum(singular_values**2)
+    count = int(np.searchsorted(explained, share * explained[-1])) + 1
+    return min(count, numerical_rank(singular_values, size))
+
+
+def _read(samples: Samples) -> list[Array]:
+    return [array.astype(np.float64, copy=False) for array in samples.whole()]

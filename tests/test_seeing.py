@@ -1,0 +1,91 @@
+"""summary() and mtot.plot: the numbers shown are the model's."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from mtot import MTOT, MTOTCV, plot
+from tests.helpers import assert_close, problem
+
+plt.switch_backend("agg")
+X, y = problem(noise=1.0)
+SEARCH = MTOTCV().fit(X, y)
+
+
+@pytest.fixture(autouse=True)
+def _figures_render_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "model", [SEARCH, MTOT(3, 2, smoothing=1).fit(X, y), MTOT(2, alpha=1).fit(X, y)]
+)
+def test_shares_of_the_explained_variance(model):
+    fitted = model.predict(X) - y.mean(0)
+    shares = {
+        k: np.sum(term * fitted) / np.sum(fitted**2) for k, term in model.contributions(X).items()
+    }
+    lines = {line.split()[0]: line for line in model.summary().splitlines()}
+    for name, share in shares.items():
+        assert lines[name].endswith(f"{share:.1%}")
+    widths = [bar.get_width() for bar in plot.importance(model).axes[0].patches]
+    assert_close(widths, 100 * np.sort(list(shares.values())))
+
+
+def test_summary():
+    text = MTOT(3, 2).fit(X, y).summary()
+    assert "image      5 x 4   3 x 3" in text
+    assert f"parameters: {(5 + 4 + 7) * 3 + 13 * 4 + (6 + 5) * 2 + 30}" in text
+    assert f"CV error: {SEARCH.cv_results_['mean_error'].min():.4g}" in SEARCH.summary()
+
+
+def test_predictions():
+    predicted = SEARCH.predict(X)
+    residual = y - predicted
+    assert_close(plot.prediction(y, predicted, 3).axes[2].images[0].get_array(), residual[3])
+    polar = plot.prediction(y, predicted, polar=True).axes[1]
+    assert polar.name == "polar"
+    assert_close(polar.collections[0].get_array(), predicted[0])
+    assert_close(
+        plot.prediction(y[:, 0], predicted[:, 0]).axes[1].lines[1].get_ydata(), residual[0, 0]
+    )
+    assert_close(
+        plot.prediction(y[:, 0, 0], predicted[:, 0, 0]).axes[0].lines[0].get_ydata(), y[:, 0, 0]
+    )
+    both = np.stack([y, np.where(y > 4, np.nan, y)], axis=-1)
+    assert sum(len(ax.images) for ax in plot.prediction(both, both).axes) == 6
+
+
+def test_bases():
+    model = MTOT([3, None, None], 2).fit(X, y)
+    assert_close(plot.bases(model).axes[1].lines[1].get_ydata(), model.output_bases_[1][:, 1])
+    leading = np.linalg.svd(model.coefficient("curve").reshape(7, -1))[0][:, 0]
+    assert_close(abs(plot.bases(model, "curve").axes[0].lines[0].get_ydata() @ leading), 1)
+    assert len(plot.bases(MTOT().fit(X, y), count=2).axes[0].lines) == 2
+
+
+@pytest.mark.parametrize("input", [None, "image", 1])
+def test_cv_error(input):
+    line = plot.cv_error(SEARCH, input).axes[0].lines[0]
+    assert min(line.get_ydata()) == SEARCH.cv_results_["mean_error"].min()
+    assert line.get_xdata()[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plot.prediction(y, y[:3]), "y_pred has shape"),
+        (lambda: plot.prediction(y, y, 60), "sample must be an index"),
+        (lambda: plot.prediction(y[:, 0], y[:, 0], polar=True), "needs images"),
+        (lambda: plot.bases(SEARCH, "dose"), "is a scalar"),
+        (lambda: plot.bases(SEARCH, "other"), "input must be one of"),
+        (lambda: plot.cv_error(MTOT().fit(X, y)), "must be an MTOTCV"),
+        (lambda: plot.importance(MTOT()), "not fitted"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
