@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mtot import MTOT, datasets
+from mtot._linalg import truncated_svd
 from tests.helpers import assert_close, each, peak_bytes, problem
 
 
@@ -60,6 +61,18 @@ def test_rounding_error_in_a_low_rank_input_is_not_fitted(spoil, ranks):
     expected = MTOT(ranks).fit(study.X_train, study.y_train).predict(study.X_test)
     model = MTOT(ranks).fit(each(spoil, study.X_train), study.y_train)
     assert_close(model.predict(each(spoil, study.X_test)), expected, 1e-5)
+
+
+@pytest.mark.parametrize("rank", [1, 40, 90])
+def test_the_truncated_svd_loses_only_rounding(rank):
+    rng = np.random.default_rng(0)
+    u, v = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (100, 300))
+    s = np.logspace(0, -12, rank)
+    q, found, w = truncated_svd(u * s @ v.T)
+    assert (len(found) < 100) == (rank < 50)
+    np.testing.assert_allclose(found[:rank], s, atol=1e-14)
+    np.testing.assert_allclose(q * found @ w.T, u * s @ v.T, atol=1e-14)
+    assert_close(q.T @ q, np.eye(len(found)), 1e-13)
 
 
 def test_a_response_far_from_zero_loses_nothing():

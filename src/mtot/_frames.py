@@ -19,7 +19,7 @@ from mtot._linalg import (
     fibres,
     leading_eigenpairs,
     numerical_rank,
-    thin_svd,
+    truncated_svd,
 )
 from mtot._moments import Moments
 from mtot._samples import Block, Samples, merge_each
@@ -127,7 +127,7 @@ class _Draft:
             self._keep_signal(mode, values[:resolved], vectors[:, :resolved])
 
     def learn_from_fibres(self, mode: int, rows: Array) -> None:
-        _, s, vectors = thin_svd(rows)
+        _, s, vectors = truncated_svd(rows)
         count = max(1, min(self._width(mode), numerical_rank(s, max(rows.shape))))
         self._keep_signal(mode, s[:count] ** 2, vectors[:, :count])
 

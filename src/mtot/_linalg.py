@@ -90,6 +90,27 @@ def thin_svd(matrix: Array) -> Factor:
     return Factor(factors.q_times(u), s, w)
 
 
+def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
+    """A thin SVD that may leave out what is below rounding, or below each column's `noise`.
+
+    An SVD runs on one thread, and takes as long whatever the rank. So the range of a wide matrix
+    is first sought with threaded products, a block of random directions at a time.
+    """
+    m, k = matrix.shape
+    if not 64 <= m <= k or not matrix.any():
+        return thin_svd(matrix)
+    rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
+    rng, pieces = np.random.default_rng(0), []
+    for _ in range(4):
+        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 7))))[0])
+        rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
+        if squared_norm(rest) <= k / 4:
+            basis = orthonormalize(np.hstack(pieces))[0]
+            q, s, w = thin_svd(matmul(basis.T, matrix))
+            return Factor(matmul(basis, q), s, w)
+    return thin_svd(matrix)
+
+
 def numerical_rank(singular_values: Array, size: int, eps: float = EPS) -> int:
     """How many singular values stand clear of an SVD's own rounding; `size` is the longer side."""
     return int(np.count_nonzero(singular_values > 4 * eps * size**0.5 * singular_values[0]))
@@ -103,7 +124,7 @@ def factor_scores(scores: Array, noise: Array, least_alpha: float = 0.0) -> Fact
     Scores with nothing in them give one null direction, so that no later array is empty.
     """
     m, k = scores.shape
-    q, s, w = _factor_by_gram(scores, least_alpha) or thin_svd(scores)
+    q, s, w = _factor_by_gram(scores, least_alpha) or truncated_svd(scores, noise)
     rounding = np.sqrt(matmul(noise[None], w * w)[0]) * (1 + (k / m) ** 0.5)
     keep = s > rounding
     keep[numerical_rank(s, max(m, k)) :] = False

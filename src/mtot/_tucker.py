@@ -27,6 +27,22 @@ def without(bases: Bases, skipped: int) -> list[Array | None]:
     return [None if k == skipped else basis for k, basis in enumerate(bases)]
 
 
+def _update_order(tensor: Array, ranks: Ranks) -> list[int]:
+    """The longest mode is updated first, so that its start, the dearest, is never needed."""
+    return sorted((k for k, rank in enumerate(ranks) if rank), key=lambda k: -tensor.shape[k + 1])
+
+
+def sequential_start(tensor: Array, ranks: Ranks) -> list[Array | None]:
+    """A start for HOOI that cuts each mode before it looks at the next: cheaper, but not nested."""
+    bases: list[Array | None] = [None] * len(ranks)
+    modes = _update_order(tensor, ranks)[:0:-1]
+    for k in modes:
+        bases[k] = basis = leading_vectors(tensor, k + 1, ranks[k] or 0)[1]
+        if k != modes[-1]:
+            tensor = mode_product(tensor, basis.T, k + 1)
+    return bases
+
+
 def hooi_sweeps(
     tensor: Array, ranks: Ranks, start: Bases | None = None
 ) -> Iterator[tuple[list[Array | None], Array, float]]:
@@ -35,9 +51,7 @@ def hooi_sweeps(
     The gain is the growth of the core's squared norm after the sweep's first update. When that is
     nil, the first basis is still the best for the others, so no further sweep is needed to know.
     """
-    sizes = tensor.shape[1:]
-    # The longest mode is updated first, so its start, the dearest, is never needed.
-    order = sorted((k for k, rank in enumerate(ranks) if rank), key=lambda k: -sizes[k])
+    order = _update_order(tensor, ranks)
     if not order:
         yield [None] * len(ranks), tensor, 0.0
         return
@@ -47,10 +61,11 @@ def hooi_sweeps(
         )
     bases = list(start)
     while True:
-        kept = []
-        for k in order:
-            partial = project(tensor, without(bases, k))
+        # `done` has this sweep's new bases applied, so only two products touch the whole tensor.
+        done, kept = tensor, []
+        for step, k in enumerate(order, 1):
+            partial = project(done, [b if j in order[step:] else None for j, b in enumerate(bases)])
             values, basis = leading_vectors(partial, k + 1, ranks[k] or 0)
-            bases[k] = basis
+            bases[k], done = basis, mode_product(done, basis.T, k + 1)
             kept.append(float(values.sum()))
-        yield list(bases), mode_product(partial, basis.T, k + 1), kept[-1] - kept[0]
+        yield list(bases), done, kept[-1] - kept[0]

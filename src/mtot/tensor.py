@@ -5,9 +5,10 @@ Modes count from 0, and may be negative. float32 data stays float32; all else be
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +21,7 @@ from mtot._exceptions import ConvergenceWarning
 from mtot._kernels.threads import thread_budget
 from mtot._linalg import squared_norm
 from mtot._settings import check_ranks
-from mtot._tucker import hooi_sweeps, hosvd_bases
+from mtot._tucker import hooi_sweeps, hosvd_bases, sequential_start
 from mtot._types import Array, Bases, Ranks
 
 __all__ = [
@@ -361,7 +362,7 @@ def hosvd(
     ((5, 2, 3), (6, 2))
     """
     batch, all_ranks, modes = _decomposition_problem(t, ranks, modes)
-    with thread_budget():
+    with thread_budget(), _naming_nan(batch):
         bases = hosvd_bases(batch, all_ranks)
         return _decomposition(t, _kernels.project(batch, bases), bases, modes)
 
@@ -374,14 +375,14 @@ def tucker(
     tol: float = 1e-6,
     max_iter: int = 100,
 ) -> tuple[Array, list[Array]]:
-    """Compute a Tucker decomposition by higher-order orthogonal iteration, from the HOSVD.
+    """Compute a Tucker decomposition by higher-order orthogonal iteration.
 
     Parameters
     ----------
     t, ranks, modes
         As for `hosvd`.
     tol : float
-        Stop when a sweep lowers the squared error by less than this share of ``||t||²``.
+        Stop when a sweep adds less than this share to the core's squared norm.
     max_iter : int
         The most sweeps; reaching it gives a `ConvergenceWarning`.
 
@@ -403,11 +404,11 @@ def tucker(
     """
     tol, max_iter = check_number(tol, "tol"), check_count(max_iter, "max_iter")
     batch, all_ranks, modes = _decomposition_problem(t, ranks, modes)
-    with thread_budget():
-        least_gain, sweeps = tol * squared_norm(batch), hooi_sweeps(batch, all_ranks)
+    with thread_budget(), _naming_nan(batch):
+        sweeps = hooi_sweeps(batch, all_ranks, sequential_start(batch, all_ranks))
         for _ in range(max_iter):
             bases, core, gain = next(sweeps)
-            if gain <= least_gain:
+            if gain <= tol * squared_norm(core):
                 break
         else:
             message = f"tucker did not converge in max_iter={max_iter} sweeps"
@@ -415,9 +416,19 @@ def tucker(
         return _decomposition(t, core, bases, modes)
 
 
+@contextlib.contextmanager
+def _naming_nan(t: Array) -> Iterator[None]:
+    """NaN or inf stops the first factorization anyway, so `t` is searched for it only then."""
+    try:
+        yield
+    except ValueError:
+        as_finite(t, "t")
+        raise
+
+
 def _decomposition_problem(t: Any, ranks: Any, modes: Any) -> tuple[Array, Ranks, list[int]]:
     """The tensor with an uncut mode in front, a rank for each later mode, and those to cut."""
-    t = np.ascontiguousarray(as_finite(t, "t"))
+    t = np.ascontiguousarray(as_floats(t, "t"))
     if not t.size:
         raise ValueError(f"t is empty: its shape is {t.shape}")
     modes = _check_modes(range(t.ndim) if modes is None else modes, t.ndim, "modes")

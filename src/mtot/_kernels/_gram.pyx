@@ -54,7 +54,7 @@ cdef inline void centre(const Unfolding* u, const stored* source, floating* targ
 
 
 cdef wide_void gather(const Unfolding* u, const stored* data, floating* panel, Py_ssize_t column,
-                 Py_ssize_t width) noexcept nogil:
+                      Py_ssize_t width) noexcept nogil:
     cdef Py_ssize_t done = 0, run, i, row, index, start, sample = 0, base = 0
     while done < width:
         index, start = (column + done) // u.right, (column + done) % u.right

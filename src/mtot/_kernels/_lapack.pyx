@@ -23,7 +23,8 @@ cdef cnp.ndarray working_copy(matrix, str order):
     checked(copy.size)
     cdef void* data = address(copy)
     cdef Py_ssize_t size = cnp.PyArray_SIZE(copy)
-    if not (all_finite(<float*>data, size) if dtype is np.float32 else all_finite(<double*>data, size)):
+    cdef bint single = dtype is np.float32
+    if not (all_finite(<float*>data, size) if single else all_finite(<double*>data, size)):
         raise ValueError("a matrix to factor holds NaN or inf: the data may be too large to square")
     return copy
 
@@ -206,7 +207,7 @@ cdef class qr:
 
 
 def gram_root(matrix):
-    """A float64 L of as few columns as rounding allows, with L L' equal to a Gram matrix."""
+    """A float64 L of few columns, with L L' equal to a Gram matrix but for rounding."""
     cdef cnp.ndarray a = working_copy(matrix.astype(np.float64, copy=False), "C")
     cdef int n = a.shape[0], rank = 0, info = 0, i, j
     if a.shape[1] != n:

@@ -17,8 +17,8 @@ cdef enum:
 
 
 cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weights, Py_ssize_t n,
-                   Py_ssize_t width, const floating* pivot, double* sums,
-                   double* squares) noexcept nogil:
+                        Py_ssize_t width, const floating* pivot, double* sums,
+                        double* squares) noexcept nogil:
     cdef Py_ssize_t i = 0, j
     cdef double a, b, c, d, wa, wb, wc, wd
     cdef const floating* row

@@ -46,7 +46,7 @@ cdef class Predictor:
         self.inputs, self.shapes = [], [mean.shape for mean in means]
         for mean, bases in zip(means, input_bases, strict=True):
             matrices = [None if basis is None else basis.T for basis in bases]
-            chain = Chain(mean.shape, matrices, mean, None, single)
+            chain = Chain(mean.shape, matrices, mean if mean.any() else None, None, single)
             self.inputs.append(chain)
             self.widest = max(self.widest, chain.size_out)
             self.flops += chain.flops
@@ -55,7 +55,8 @@ cdef class Predictor:
             size if basis is None else basis.shape[1]
             for size, basis in zip(intercept.shape, output_bases, strict=True)
         ])
-        self.output = Chain(core_shape, output_bases, None, intercept, single)
+        offset = intercept if intercept.any() else None
+        self.output = Chain(core_shape, output_bases, None, offset, single)
         self.mixing = dense(mixing, self.typenum)
         self.loadings = None if loadings is None else dense(loadings, self.typenum)
         self.n_mixed = checked(self.output.size_in if loadings is None else len(loadings))

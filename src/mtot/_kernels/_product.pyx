@@ -146,7 +146,7 @@ def cheapest_order(shapes):
 
 
 cdef wide_void run_block(Chain chain, const floating* source, floating* target, Py_ssize_t n,
-                    floating* front, floating* back) noexcept nogil:
+                         floating* front, floating* back) noexcept nogil:
     cdef Py_ssize_t i, j, size = chain.size_in
     cdef const double* shift = chain.shift
     cdef const floating* offset = <const floating*>chain.offset

@@ -1,0 +1,98 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+BASE ?= main
+PYTHONS ?= python3.11 python3.12 python3.13
+KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint check-wheel wheel test-wheels test-asan test-huge
+.PHONY: bench bench-check bench-compare bench-site compare accuracy reproduce streaming clean
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip
+
+# The editable install compiles the kernels.
+$(VENV)/built: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# An extra's packages, installed without building mtot again.
+$(VENV)/extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python tools/requirements.py $* > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@
+.PRECIOUS: $(VENV)/extra-%
+
+demo: $(VENV)/built $(VENV)/extra-plot
+	$(BIN)/python examples/wafer.py build/wafer.png
+
+test: $(VENV)/built $(VENV)/extra-test
+	$(BIN)/pytest
+
+lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(KERNELS)
+	$(BIN)/mypy
+
+# An sdist, and a manylinux wheel built from it, in dist/.
+wheel: $(VENV)/extra-release
+	rm -rf build/dist dist
+	$(BIN)/python -m build --outdir build/dist .
+	$(BIN)/auditwheel repair --wheel-dir dist build/dist/*.whl
+	cp build/dist/*.tar.gz dist/
+
+check-wheel: wheel
+	$(BIN)/python tools/check_install.py smoke
+
+test-wheels: wheel
+	$(BIN)/python tools/check_install.py matrix $(PYTHONS)
+
+# The kernels with bounds checks and AddressSanitizer, built apart from the usual ones.
+test-asan: $(VENV)/built $(VENV)/extra-test
+	rm -rf build/asan && mkdir -p build/asan
+	cp -r src pyproject.toml setup.py README.md LICENSE build/asan/
+	MTOT_SANITIZE=1 $(BIN)/pip install --quiet --no-deps --target build/asan/site build/asan/
+	PYTHONPATH=build/asan/site ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -c "import sys, mtot, pytest; assert 'asan' in mtot.__file__; \
+		sys.exit(pytest.main(sys.argv[1:]))" --capture=sys \
+		tests/test_kernels.py tests/test_tensor.py tests/test_estimator.py tests/test_input.py
+
+# A tensor of more than 2^31 elements; needs 18 GB of memory.
+test-huge: $(VENV)/built $(VENV)/extra-test
+	$(BIN)/pytest -m huge
+
+$(VENV)/asv-machine: $(VENV)/extra-asv
+	$(BIN)/asv machine --yes
+	touch $@
+
+bench: $(VENV)/asv-machine
+	$(BIN)/asv run --show-stderr $(ASV_ARGS) 'HEAD^!'
+
+# Fails if HEAD is more than 1.3 times slower, larger or less accurate than BASE.
+bench-compare: $(VENV)/asv-machine
+	$(BIN)/asv continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_ARGS) $(BASE) HEAD
+
+bench-site: $(VENV)/asv-machine
+	$(BIN)/asv publish
+
+# Every asv benchmark once, at small size.
+bench-check: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
+	MTOT_BENCH_SMALL=1 $(BIN)/asv run --python=same --quick --show-stderr --dry-run
+
+# pyttb pins an older SciPy than it needs.
+$(VENV)/pyttb: $(VENV)/extra-bench
+	$(BIN)/pip install --quiet --no-deps pyttb
+	touch $@
+
+compare: $(VENV)/built $(VENV)/pyttb
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+accuracy reproduce streaming: $(VENV)/built $(VENV)/extra-bench
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+clean:
+	rm -rf $(VENV) .asv build dist src/*.egg-info src/mtot/_kernels/*.so

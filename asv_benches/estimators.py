@@ -1,0 +1,56 @@
+from mtot import MTOTCV, metrics
+
+from .common import OnStudies, fixed_rank_model
+
+
+class Fit(OnStudies):
+    def time_fit(self, name):
+        fixed_rank_model(name).fit(self.study.X_train, self.study.y_train)
+
+    def peakmem_fit(self, name):
+        self.time_fit(name)
+
+
+class Predict(OnStudies):
+    def setup(self, name):
+        super().setup(name)
+        self.model = fixed_rank_model(name).fit(self.study.X_train, self.study.y_train)
+        self.one = {key: x[:1] for key, x in self.study.X_test.items()}
+
+    def time_one_sample(self, _):
+        self.model.predict(self.one)
+
+    def time_batch(self, _):
+        self.model.predict(self.study.X_test)
+
+    def peakmem_batch(self, _):
+        self.model.predict(self.study.X_train)
+
+
+class Search(OnStudies):
+    params = ["waveform", "jump", "curves", "wafer"]
+    number, repeat, warmup_time = 1, (2, 5, 10.0), 0
+
+    def time_default(self, _):
+        MTOTCV().fit(self.study.X_train, self.study.y_train)
+
+    def peakmem_default(self, name):
+        self.time_default(name)
+
+    def track_smspe(self, _):
+        model = MTOTCV().fit(self.study.X_train, self.study.y_train)
+        # Errors below this floor are rounding, whose ratios would look like regressions.
+        return max(metrics.smspe(self.study.signal_test, model.predict(self.study.X_test)), 1e-10)
+
+    track_smspe.unit = "SMSPE"
+
+
+class PaperSearch(OnStudies):
+    params = ["waveform", "jump"]
+
+    def time_paper(self, _):
+        MTOTCV.paper().fit(self.study.X_train, self.study.y_train)
+
+
+def timeraw_import():
+    return "import mtot"

@@ -1,0 +1,247 @@
+"""Fits, searches and predictions against the reference and other regression libraries."""
+
+import functools
+import multiprocessing
+import resource
+import tracemalloc
+
+import numpy as np
+
+from benchmarks.shared import STUDIES, load_reference, reference_inputs
+from benchmarks.timing import (
+    duration,
+    geometric_mean,
+    in_new_process,
+    peak_resident_bytes,
+    race,
+    timed,
+)
+from mtot import MTOT, MTOTCV, metrics
+from mtot._kernels.threads import parallel_map
+
+TIME_CAP = 60
+
+
+@functools.cache
+def study_of(name):
+    return STUDIES[name][0](seed=0)
+
+
+def fit(name, study=None, **params):
+    study = study or study_of(name)
+    return MTOT(*STUDIES[name][1:], fit_intercept=False, **params).fit(study.X_train, study.y_train)
+
+
+def error_of(model, study):
+    return metrics.smspe(study.y_test, model.predict(study.X_test))
+
+
+def reference_rows():
+    reference, ratios = load_reference(), []
+    for name, (_, *ranks) in STUDIES.items():
+        study = study_of(name)
+        theirs = functools.partial(
+            reference.fit, reference_inputs(study.X_train), study.y_train, *ranks
+        )
+        best, fits = race(
+            {"mtot": functools.partial(fit, name), "reference": theirs}, 2 if name == "wafer" else 8
+        )
+        loss = np.sum((study.y_train - fits["mtot"].predict(study.X_train)) ** 2)
+        ratios.append(best["reference"] / best["mtot"])
+        yield (
+            name,
+            *map(duration, best.values()),
+            ratios[-1],
+            f"{loss / fits['reference'][-1][-1]:.6f}",
+        )
+    yield "geometric mean", "", "", geometric_mean(ratios), ""
+
+
+def flat(X):
+    return np.hstack([x.reshape(len(x), -1) for x in X.values()])
+
+
+def cp_regressor(study, rank):
+    from tensorly.regression import CPRegressor
+
+    model = CPRegressor(rank, n_iter_max=30, random_state=0, verbose=0)
+    arrange = flat if len(study.X_train) > 1 else lambda X: X["shape"]
+    return lambda: model.fit(arrange(study.X_train), study.y_train), lambda: model.predict(
+        arrange(study.X_test)
+    )
+
+
+def ikpls(study, rank):
+    from ikpls.numpy import PLS
+
+    model, y = PLS(scale_X=False, scale_Y=False), flat({"y": study.y_train})
+    return lambda: model.fit(flat(study.X_train), y, rank), lambda: model.predict(
+        flat(study.X_test), rank
+    )
+
+
+def kernel_ridge(study, rank):
+    from himalaya.kernel_ridge import KernelRidge
+
+    x, y = flat(study.X_train), flat({"y": study.y_train})
+    model = KernelRidge(alpha=1e-6 * np.mean(x**2) * x.shape[1], warn=False)
+    return lambda: model.fit(x, y), lambda: model.predict(flat(study.X_test))
+
+
+def time_peer(peer, name, study):
+    resource.setrlimit(resource.RLIMIT_DATA, (12 << 30, 12 << 30))
+    # As many components as MTOT's cores have independent directions.
+    model = fit(name, study)
+    rank = min(model.transform(study.X_test).shape[1], int(np.prod(model.output_ranks_)), 30)
+    fit_peer, predict = peer(study, rank)
+    seconds = timed(fit_peer)[0]
+    if seconds < 2:
+        seconds = race({"peer": fit_peer}, rounds=3)[0]["peer"]
+    return seconds, metrics.smspe(study.y_test, np.reshape(predict(), study.y_test.shape))
+
+
+def peer_rows():
+    for name in STUDIES:
+        best, models = race({"mtot": functools.partial(fit, name)}, rounds=3)
+        cells = [f"{duration(best['mtot'])}, {error_of(models['mtot'], study_of(name)):.3g}"]
+        for peer in cp_regressor, ikpls, kernel_ridge:
+            try:
+                seconds, error = in_new_process(
+                    time_peer, peer, name, study_of(name), timeout=TIME_CAP
+                )
+                cells.append(f"{seconds / best['mtot']:.3g}x, {error:.3g}")
+            except multiprocessing.TimeoutError:
+                cells.append(f"over {TIME_CAP} s")
+            except MemoryError:
+                cells.append("over 12 GiB")
+        yield name, *cells
+
+
+def predict_rows():
+    reference, study = load_reference(), study_of("waveform")
+    theirs = reference.fit(reference_inputs(study.X_train), study.y_train, *STUDIES["waveform"][1:])
+    model, one = fit("waveform"), {name: x[:1] for name, x in study.X_test.items()}
+    listed = reference_inputs(one)
+    best, found = race(
+        {"mtot": lambda: model.predict(one), "peer": lambda: reference.predict(theirs, listed)}
+    )
+    np.testing.assert_allclose(found["mtot"], found["peer"], atol=1e-3)
+    yield (
+        "one waveform sample; the reference",
+        *map(duration, best.values()),
+        best["peer"] / best["mtot"],
+    )
+
+    model, x = fit("wafer"), study_of("wafer").X_train["shape"]
+
+    def read_and_write(threads):
+        target, parts = np.empty_like(x), np.array_split(np.arange(len(x)), threads)
+        spans = [slice(part[0], part[-1] + 1) for part in parts]
+        parallel_map(lambda span: (x[span].max(), target[span].fill(1.0)), spans)
+
+    for threads in 1, 2:
+        floor = functools.partial(read_and_write, threads)
+        best, _ = race({"mtot": lambda: model.predict({"shape": x}), "peer": floor})
+        label = f"500 wafers; reading X and writing y on {threads} thread(s)"
+        yield label, *map(duration, best.values()), best["peer"] / best["mtot"]
+
+
+def scaling_rows():
+    study = study_of("wafer")
+    x, y = study.X_train["shape"].astype(np.float32), study.y_train.astype(np.float32)
+    single = type(study)({"shape": x}, y, study.X_test, study.y_test, study.signal_test)
+    best, models = race(
+        {
+            "one thread": lambda: fit("wafer", n_threads=1),
+            "two threads": lambda: fit("wafer", n_threads=2),
+            "two threads, float32": lambda: fit("wafer", single, n_threads=2),
+        },
+        rounds=8,
+    )
+    times = list(best.values())
+    for (name, model), before, seconds in zip(
+        models.items(), times[:1] + times, times, strict=False
+    ):
+        yield name, duration(seconds), before / seconds, f"{error_of(model, study):.4f}"
+
+
+def size_rows():
+    study = study_of("wafer")
+    tracemalloc.start()
+    fit("wafer")
+    share = tracemalloc.get_traced_memory()[1] / (2 * study.y_train.nbytes)
+    tracemalloc.stop()
+    yield "wafer [30] to 30: peak extra memory over the data's size", share
+    model = MTOT(30, fit_intercept=False).fit(study.X_train, study.y_train)
+    yield "wafer [30] to full rank: test SMSPE", error_of(model, study)
+    x, y = np.random.default_rng(0).normal(size=(2, 60, 200_000))
+    yield "60 curves of 200,000 points, ranks 10: seconds", timed(lambda: MTOT(10, 10).fit(x, y))[0]
+
+
+def paper_search_rows():
+    reference = load_reference()
+    for name in "waveform", "jump":
+        study = study_of(name)
+        best, found = race({"mtot": lambda s=study: MTOTCV.paper().fit(s.X_train, s.y_train)})
+        seconds, errors = timed(
+            lambda s=study: reference.cross_validate(reference_inputs(s.X_train), s.y_train)
+        )
+        ratio = found["mtot"].cv_results_["mean_error"].min() / min(errors.values())
+        yield (
+            name,
+            duration(best["mtot"]),
+            duration(seconds),
+            seconds / best["mtot"],
+            f"{ratio:.5f}",
+        )
+
+
+def tune_on_wafer(name):
+    study = study_of("wafer")
+    if name == "MTOTCV":
+        seconds, model = timed(lambda: MTOTCV().fit(study.X_train, study.y_train))
+        predicted = model.predict(study.X_test)
+    else:
+        from sklearn.linear_model import RidgeCV
+
+        x, y = flat(study.X_train), flat({"y": study.y_train})
+        seconds, model = timed(lambda: RidgeCV(np.logspace(-14, 0, 15)).fit(x, y))
+        predicted = model.predict(flat(study.X_test)).reshape(study.y_test.shape)
+    return seconds, metrics.smspe(study.y_test, predicted), peak_resident_bytes() / 1e9
+
+
+def wafer_search_rows():
+    found = {name: in_new_process(tune_on_wafer, name) for name in ("MTOTCV", "RidgeCV")}
+    for name, (seconds, *rest) in found.items():
+        yield name, duration(seconds), seconds / found["MTOTCV"][0], *rest
+
+
+TABLES = {
+    "fit": (
+        "Fixed-rank fit against the reference",
+        ["study", "mtot", "reference", "speed-up", "training loss over the reference's"],
+        reference_rows,
+    ),
+    "peers": (
+        "Other libraries: time over mtot's, and test SMSPE",
+        ["study", "mtot", "TensorLy CPRegressor", "ikpls", "himalaya KernelRidge"],
+        peer_rows,
+    ),
+    "predict": ("Prediction", ["case; yardstick", "mtot", "yardstick", "speed-up"], predict_rows),
+    "scaling": (
+        "Threads and precision, on the wafer fit",
+        ["case", "time", "speed-up over the row above", "test SMSPE"],
+        scaling_rows,
+    ),
+    "size": ("Size", ["case", "figure"], size_rows),
+    "paper": (
+        "The paper's search against the reference",
+        ["study", "mtot", "reference", "speed-up", "least CV error over the reference's"],
+        paper_search_rows,
+    ),
+    "wafer": (
+        "Tuned models on the wafer study",
+        ["model", "time", "over MTOTCV's", "test SMSPE", "peak memory of the process, GB"],
+        wafer_search_rows,
+    ),
+}
