@@ -102,9 +102,9 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
     rng, pieces = np.random.default_rng(0), []
     for _ in range(4):
-        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 7))))[0])
+        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 6))))[0])
         rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
-        if squared_norm(rest) <= k / 4:
+        if squared_norm(rest) <= k:
             basis = orthonormalize(np.hstack(pieces))[0]
             q, s, w = thin_svd(matmul(basis.T, matrix))
             return Factor(matmul(basis, q), s, w)

@@ -232,7 +232,9 @@ def _images(true: Array, predicted: Array, polar: bool) -> Figure:
     for row, panels in enumerate(axes):
         pair = true[..., row], predicted[..., row]
         residual = pair[0] - pair[1]
-        seen, reach = np.ma.masked_invalid(pair), np.nan_to_num(np.abs(residual)).max() or 1.0
+        seen = np.ma.masked_invalid(pair)
+        # A few extreme residuals would wash out the pattern of the rest.
+        reach = np.quantile(np.nan_to_num(np.abs(residual)), 0.99) or 1.0
         shared = {"vmin": seen.min(), "vmax": seen.max()}
         styles = shared, shared, {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
         for ax, title, image, style in zip(
@@ -244,5 +246,7 @@ def _images(true: Array, predicted: Array, polar: bool) -> Figure:
             else:
                 drawn = ax.imshow(image, aspect="auto", interpolation="nearest", **style)
             ax.set_title(title if n_rows == 1 else f"{title} [..., {row}]")
-            figure.colorbar(drawn, ax=ax, shrink=0.8)
+            figure.colorbar(
+                drawn, ax=ax, shrink=0.8, extend="neither" if style is shared else "both"
+            )
     return figure

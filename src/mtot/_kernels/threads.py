@@ -20,8 +20,8 @@ from mtot._checks import check_count
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-# A task must outweigh the cost of waking a thread: about a tenth of a millisecond of flops.
-_TASK_FLOPS = 3_000_000
+# A task must outweigh the cost of waking a thread: about a fifth of a millisecond of flops.
+_TASK_FLOPS = 5_000_000
 _MAX_TASKS = 64
 
 
