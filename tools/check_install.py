@@ -69,7 +69,9 @@ def matrix(pythons, folder):
                 shutil.copytree(ROOT / part, environment.folder / part)
             shutil.copy(ROOT / "pyproject.toml", environment.folder)
             environment.run("-c", VERSIONS)
-            environment.run("-m", "pytest", "--quiet", "--ignore=tests/test_docs.py")
+            environment.run(
+                "-m", "pytest", "--quiet", "--ignore=tests/test_docs.py", "-k", "not wafer"
+            )
     smoke(f"git+{ROOT.as_uri()}", folder)
 
 

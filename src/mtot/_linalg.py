@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, gram_root, matmul, permuted, qr, svd
+from mtot._kernels import column_moments, eigh, gram, gram_root, matmul, permuted, qr, svd
 from mtot._kernels.threads import parallel_map, split
 from mtot._types import Array
 
@@ -41,6 +41,9 @@ def inner(a: Array, b: Array) -> float:
 
 def column_squares(array: Array) -> Array:
     flat = array.reshape(len(array), math.prod(array.shape[1:]))
+    if flat.size > 1 << 18:  # worth the kernel's threads
+        mean, squares = column_moments(flat, np.ones(len(flat)))
+        return np.asarray(squares + len(flat) * mean**2)
     return np.asarray(np.einsum("ij,ij->j", flat, flat, dtype=np.float64))
 
 
