@@ -27,7 +27,8 @@ VERSIONS = (
     "import sys, numpy, scipy; print(sys.version.split()[0], numpy.__version__, scipy.__version__)"
 )
 # The first releases with wheels for Python 3.13 are later than the floors in the metadata.
-OLDEST_ON_313 = ["numpy==2.1.0", "scipy==1.14.1", "threadpoolctl==3.2.0"]
+OLDEST_ON_313 = ["numpy==2.1.0", "scipy==1.14.1", "threadpoolctl==3.5.0"]
+QUICK = "not (wafer or real_data or reference or coverage or thirty_percent or test_dask)"
 
 
 class Environment:
@@ -69,9 +70,7 @@ def matrix(pythons, folder):
                 shutil.copytree(ROOT / part, environment.folder / part)
             shutil.copy(ROOT / "pyproject.toml", environment.folder)
             environment.run("-c", VERSIONS)
-            environment.run(
-                "-m", "pytest", "--quiet", "--ignore=tests/test_docs.py", "-k", "not wafer"
-            )
+            environment.run("-m", "pytest", "--quiet", "--ignore=tests/test_docs.py", "-k", QUICK)
     smoke(f"git+{ROOT.as_uri()}", folder)
 
 

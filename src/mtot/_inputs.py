@@ -81,7 +81,7 @@ def split_inputs(X: Any) -> tuple[tuple[str, ...] | None, list[Any], list[str]]:
     names = None
     if isinstance(X, Inputs):
         names, values = X.names, X.arrays
-    elif isinstance(X, Mapping):
+    elif isinstance(X, Mapping) and not hasattr(X, "toarray"):  # a sparse dok_array is a dict
         names, values = tuple(X), list(X.values())
         for name in names:
             if not isinstance(name, str):
