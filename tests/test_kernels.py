@@ -86,7 +86,7 @@ def test_gram_and_cross_gram(t, center, data):
     shape = list(t.shape)
     shape[mode] = data.draw(st.integers(1, 6))
     other = data.draw(tensors(shape))
-    a, b = (x - center * x.mean(axis=0, dtype=float) for x in (t, other))
+    a, b = (x.astype(float) - center * x.mean(axis=0, dtype=float) for x in (t, other))
     own, cross = (tensor.mode_gram(t, mode, x, center=center) for x in (None, other))
     assert_close(own, helpers.cross_gram(a, a, mode), tolerance(own))
     assert_close(cross, helpers.cross_gram(a, b, mode), tolerance(cross))
