@@ -6,7 +6,7 @@ PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint check-wheel wheel test-wheels test-asan test-huge
+.PHONY: demo test tools lint check-wheel wheel test-wheels test-asan test-huge
 .PHONY: bench bench-check bench-compare bench-site compare accuracy reproduce streaming clean
 
 $(BIN)/python:
@@ -31,6 +31,9 @@ demo: $(VENV)/built $(VENV)/extra-plot
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/pytest
 
+# Installed one after another, so that the checks that use them can then run side by side.
+tools: $(VENV)/extra-plot $(VENV)/extra-lint $(VENV)/extra-release $(VENV)/asv-machine
+
 lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -39,8 +42,8 @@ lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release
-	rm -rf build/dist dist
-	$(BIN)/python -m build --outdir build/dist .
+	rm -rf build/dist dist && mkdir -p build
+	$(BIN)/python -m build --outdir build/dist . > build/wheel.log 2>&1 || (cat build/wheel.log; false)
 	$(BIN)/auditwheel repair --wheel-dir dist build/dist/*.whl
 	cp build/dist/*.tar.gz dist/
 

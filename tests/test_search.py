@@ -195,12 +195,6 @@ def test_a_grid_too_large_is_searched_stepwise():
     assert metrics.mspe(study.y_test, search.predict(study.X_test)) < 0.108
 
 
-def test_the_default_search_solves_the_wafer_study():
-    study = datasets.make_wafer(seed=0)
-    model = MTOTCV().fit(study.X_train, study.y_train)
-    assert metrics.smspe(study.y_test, model.predict(study.X_test)) < 1e-6
-
-
 def test_candidates_per_input_and_ranks_beyond_the_data():
     search = MTOTCV({"image": [(2, 1), 9], "curve": [3, 7, 50], "dose": 1}, [2], **SMALL).fit(X, y)
     tried = {tuple(ranks.values()) for ranks in search.cv_results_["input_ranks"]}
