@@ -110,6 +110,15 @@ def test_float32_data_is_not_copied_to_float64():
     assert model.predict(x.astype(float)).dtype == np.float64
 
 
+def test_a_float64_model_converts_float32_inputs_block_by_block(monkeypatch):
+    monkeypatch.setattr("mtot._samples._MEMORY_BLOCK", 1 << 20)
+    x = np.random.default_rng(0).normal(size=(2000, 40, 50)).astype(np.float32)
+    y = x[:, 0, 0].astype(float)
+    model = MTOT(2, n_threads=2).fit(x[:100], y[:100])
+    assert peak_bytes(lambda: model.predict(x)) < x.nbytes / 4
+    assert model.predict(x).dtype == np.float64
+
+
 @pytest.mark.parametrize("scale", [1, 1e-25, 1e25])
 def test_float32_agrees_with_float64(scale):
     X, y = problem()

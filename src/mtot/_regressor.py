@@ -68,7 +68,7 @@ class Regressor(Estimator):
             result = model.predictor(state.schema.unchecked(X), self.n_threads)
             if result is not None:
                 return result
-        samples = check_new_data(state.schema, X, type(self).__name__)
+        samples = self._open(state, X)
         check_out(out, samples, state.schema.output_shape)
         return self._map(state, samples, _predict, state.schema.output_shape, out)
 
@@ -106,7 +106,7 @@ class Regressor(Estimator):
                 "this fit has as many parameters as samples, which leaves no residual to size an "
                 "interval by: lower the ranks, raise alpha, or use MTOTCV"
             )
-        samples = check_new_data(state.schema, X, type(self).__name__)
+        samples = self._open(state, X)
         shape = (2, *state.schema.output_shape)
         bounds = self._map(state, samples, functools.partial(_bounds, level=level), shape)
         return bounds[:, 0], bounds[:, 1]
@@ -138,7 +138,7 @@ class Regressor(Estimator):
         True
         """
         state: State = self._fitted_state()
-        samples = check_new_data(state.schema, X, type(self).__name__, y)
+        samples = self._open(state, X, y)
         weights = check_sample_weight(sample_weight, samples.n)
         predict = functools.partial(_predict, state.fit)
         with thread_budget(self.n_threads):
@@ -165,7 +165,7 @@ class Regressor(Estimator):
         (40, 11)
         """
         state: State = self._fitted_state()
-        samples = check_new_data(state.schema, X, type(self).__name__)
+        samples = self._open(state, X)
         return self._map(state, samples, _scores, (len(state.fit.model.mixing),))
 
     def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
@@ -197,7 +197,7 @@ class Regressor(Estimator):
         True
         """
         state: State = self._fitted_state()
-        samples = check_new_data(state.schema, X, type(self).__name__)
+        samples = self._open(state, X)
         shape = state.schema.output_shape
         terms = [functools.partial(_contribution, j=j) for j in range(len(state.schema.shapes))]
         return state.schema.by_input([self._map(state, samples, term, shape) for term in terms])
@@ -324,6 +324,12 @@ class Regressor(Estimator):
         """The number of values in one sample of all the inputs."""
         return sum(mean.size for mean in self._fitted_state().fit.model.means)
 
+    def _open(self, state: State, X: Any, *response: Any) -> Samples:
+        samples = check_new_data(state.schema, X, type(self).__name__, *response)
+        # Read in the model's precision, so that any conversion is made block by block.
+        samples.dtype = state.fit.model.dtype_for(samples.dtype)
+        return samples
+
     def _map(
         self,
         state: State,
@@ -332,9 +338,8 @@ class Regressor(Estimator):
         shape: Shape,
         out: Any = None,
     ) -> Any:
-        dtype = state.fit.model.dtype_for(samples.dtype)
         with thread_budget(self.n_threads):
-            return samples.map(functools.partial(function, state.fit), shape, dtype, out)
+            return samples.map(functools.partial(function, state.fit), shape, samples.dtype, out)
 
 
 def _checked_input(fit: Fit, block: Block, j: int) -> Array:
