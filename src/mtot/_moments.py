@@ -39,9 +39,9 @@ class Moments:
         return np.asarray(self.squares + self.weight * gap**2)
 
 
-def measure(samples: Samples, weights: Array, use: range | None = None) -> list[list[Moments]]:
-    """The moments of each array in `use` (by default all), under each row of `weights`."""
-    use = use or range(len(samples.arrays))
+def measure(samples: Samples, weights: Array) -> list[list[Moments]]:
+    """The moments of each array, under each row of `weights`."""
+    use = range(len(samples.arrays))
     found = samples.reduce(_block_moments, merge_each(Moments.merge), use, weights)
     return [[found[subset, j] for j in use] for subset in range(len(weights))]
 
