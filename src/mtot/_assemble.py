@@ -58,7 +58,7 @@ def _common_basis(members: Sequence[Member], k: int) -> Array | None:
     if len(bases) < len(members):
         return None
     if len(bases) == 1:
-        return orthonormalize(bases[0])[0] if members[0].candidate.smoothing[k] else bases[0]
+        return orthonormalize(bases[0]) if members[0].candidate.smoothing[k] else bases[0]
     stacked = np.hstack([basis / np.linalg.norm(basis, axis=0) for basis in bases])
     q, s, _ = thin_svd(stacked)
     return q[:, : numerical_rank(s, max(stacked.shape))]

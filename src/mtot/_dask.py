@@ -63,15 +63,13 @@ class DaskSamples(Samples):
         total: _Summary = self._compute(level, use)[0]
         return total
 
-    def map(
-        self, function: Callable[[Block], Array], shape: Shape, dtype: Any, out: Any = None
-    ) -> Any:
+    def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
         use = range(len(self.arrays))
         tasks = self._tasks(function, use, np.empty((0, self.n)))
         if out is None:
             shapes = ((rows.stop - rows.start, *shape) for rows in self._rows)
             return da.concatenate(
-                [da.from_delayed(*pair, dtype) for pair in zip(tasks, shapes, strict=True)]
+                [da.from_delayed(*pair, self.dtype) for pair in zip(tasks, shapes, strict=True)]
             )
         # Written from here, as an open HDF5 file or an ndarray cannot travel to the workers.
         for first in range(0, len(tasks), _WRITE_BATCH):

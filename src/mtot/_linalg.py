@@ -53,9 +53,9 @@ def fibres(tensor: Array, mode: int) -> Array:
     return permuted(tensor, [*axes, mode], (tensor.size // tensor.shape[mode], tensor.shape[mode]))
 
 
-def orthonormalize(matrix: Array) -> tuple[Array, Array]:
+def orthonormalize(matrix: Array) -> Array:
     factors = qr(matrix)
-    return factors.q_times(np.eye(len(factors.r))), factors.r
+    return factors.q_times(np.eye(len(factors.r)))
 
 
 def _polish(basis: Array) -> Array:
@@ -105,10 +105,10 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
     rng, pieces = np.random.default_rng(0), []
     for _ in range(4):
-        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 6))))[0])
+        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 6)))))
         rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
         if squared_norm(rest) <= k:
-            basis = orthonormalize(np.hstack(pieces))[0]
+            basis = orthonormalize(np.hstack(pieces))
             q, s, w = thin_svd(matmul(basis.T, matrix))
             return Factor(matmul(basis, q), s, w)
     return thin_svd(matrix)

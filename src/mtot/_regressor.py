@@ -339,7 +339,7 @@ class Regressor(Estimator):
         out: Any = None,
     ) -> Any:
         with thread_budget(self.n_threads):
-            return samples.map(functools.partial(function, state.fit), shape, samples.dtype, out)
+            return samples.map(functools.partial(function, state.fit), shape, out)
 
 
 def _checked_input(fit: Fit, block: Block, j: int) -> Array:

@@ -131,9 +131,7 @@ class Samples:
         assert total is not None
         return total
 
-    def map(
-        self, function: Callable[[Block], Array], shape: Shape, dtype: Any, out: Any = None
-    ) -> Any:
+    def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
         """Apply a function that gives an array of `shape` for each sample."""
         use = range(len(self.arrays))
         for rows in self._spans(use, math.prod(shape)):
@@ -141,7 +139,7 @@ class Samples:
             if out is None:
                 if len(values) == self.n:
                     return values
-                out = np.empty((self.n, *shape), dtype)
+                out = np.empty((self.n, *shape), self.dtype)
             out[rows] = values
         return out
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +53,8 @@ class Solution:
     core: Array
     bases: Bases
     last: Iterate
-    losses: list[float] = field(default_factory=list)
-    converged: bool = True
+    losses: list[float]
+    converged: bool
 
 
 def uses_bcd(candidate: Candidate, options: Options) -> bool:

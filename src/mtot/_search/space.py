@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from mtot._settings import (
 )
 from mtot._types import Ranks, Shape
 from mtot._validation import Schema
+
+_Value = TypeVar("_Value")
 
 # Inputs have unit total variance, so these run from least squares to the null model.
 _ALPHAS = [0.0, *(10 ** (half / 2) for half in (*range(-32, -20, 2), *range(-20, 7)))]
@@ -82,10 +84,8 @@ class Space:
 
     def envelope(self) -> list[Design]:
         """Designs that between them hold every rank of every input."""
-        return [
-            tuple(InputChoice(s.ranks[min(step, len(s.ranks) - 1)], ()) for s in self.inputs)
-            for step in range(max(len(s.ranks) for s in self.inputs))
-        ]
+        steps = in_step([space.ranks for space in self.inputs])
+        return [tuple(InputChoice(ranks, ()) for ranks in step) for step in steps]
 
     def clipped(self, folds: Sequence[Fold]) -> Space:
         """The space without ranks that exceed the numerical rank on every fold."""
@@ -98,6 +98,20 @@ class Space:
             ]
             inputs.append(dataclasses.replace(space, ranks=list(dict.fromkeys(ranks))))
         return dataclasses.replace(self, inputs=inputs)
+
+
+def in_step(
+    ladders: Sequence[Sequence[_Value]], from_end: bool = False
+) -> list[tuple[_Value, ...]]:
+    """A rung of every ladder at each step. Ranks end alike, at 1; penalties start alike, at 0."""
+    steps = range(max(map(len, ladders), default=0))
+    aligned = [ladder[::-1] if from_end else ladder for ladder in ladders]
+    return [tuple(ladder[min(step, len(ladder) - 1)] for ladder in aligned) for step in steps]
+
+
+def halvings(count: int) -> list[int]:
+    """The count, its half, its quarter and so on down to 1: rounded up, and smallest first."""
+    return sorted({math.ceil(count / 2**i) for i in range(count.bit_length() + 1)})
 
 
 def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> Space:
@@ -160,8 +174,7 @@ def _rank_ladder(value: Any, name: str, samples: Samples, j: int) -> list[Ranks]
     if value is None:
         return None
     if _is(value, "halving"):
-        rank = _sample_rank(samples, j, name)
-        value = [math.ceil(rank / 2**i) for i in range(rank.bit_length() + 1)]
+        value = halvings(_sample_rank(samples, j, name))
     shape = samples.shapes[j]
     ladder = {
         check_ranks(entry, shape, name): None for entry in _listed(value, name, _per_mode_or_flat)
@@ -221,9 +234,7 @@ def _given_smoothing(value: Any, shape: Shape, name: str) -> list[tuple[float, .
 def _input_smoothing(value: Any, shape: Shape) -> list[tuple[float, ...]]:
     if not _is(value, "auto"):
         return _given_smoothing(value, shape, "input_smoothing")
-    by_mode = [_strengths(size, 3) for size in shape]
-    steps = range(max(map(len, by_mode), default=1))
-    return [tuple(ladder[min(step, len(ladder) - 1)] for ladder in by_mode) for step in steps]
+    return in_step([_strengths(size, 3) for size in shape]) or [()]
 
 
 def _output_smoothing(value: Any, shape: Shape) -> list[list[tuple[float, ...]]]:

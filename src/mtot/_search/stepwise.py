@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from mtot._search.scoring import Scorer
-from mtot._search.space import Space
+from mtot._search.space import Space, halvings, in_step
 from mtot._settings import Candidate, Design
 
 _Value = TypeVar("_Value")
@@ -66,7 +66,7 @@ class StepwiseSearch:
         ladders = [getattr(space, name) for space in self.space.inputs]
         designs = [
             _changed(self.best.design, [(j, name, value) for j, value in enumerate(values)])
-            for values in _in_step(ladders, from_end=name == "ranks")
+            for values in in_step(ladders, from_end=name == "ranks")
         ]
         self._try(c for design in designs for c in self._with_alphas(design, reach=8))
 
@@ -86,8 +86,8 @@ class StepwiseSearch:
         bar = math.sqrt(2 * math.log(len(moves) + 1))
         helpful = [move for move, c in winners.items() if self.scorer.leads(c, [start])[0] > bar]
         helpful.sort(key=lambda move: self.scorer.errors[winners[move]])
-        counts = {math.ceil(len(helpful) / 2**i) for i in range(len(helpful).bit_length() + 1)}
-        designs = [_changed(start.design, helpful[:count][::-1]) for count in sorted(counts)]
+        counts = halvings(len(helpful))
+        designs = [_changed(start.design, helpful[:count][::-1]) for count in counts]
         self._try(candidate for design in designs for candidate in self._with_alphas(design))
 
     def _revisit_designs(self) -> None:
@@ -100,7 +100,7 @@ class StepwiseSearch:
         self._try(candidate for centre in centres for candidate in self._near_output(centre))
 
     def _move_output(self) -> None:
-        common = _in_step(
+        common = in_step(
             [ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True
         )
         self._try(replace(self.best, output_ranks=sum(parts, ())) for parts in common)
@@ -138,13 +138,6 @@ class StepwiseSearch:
 def _around(ladder: Sequence[_Value], value: _Value, reach: int) -> Sequence[_Value]:
     index = ladder.index(value)
     return ladder[max(index - reach, 0) : index + reach + 1]
-
-
-def _in_step(ladders: Sequence[Sequence[_Value]], from_end: bool) -> list[list[_Value]]:
-    """A rung of every ladder at each step. Ranks end alike, at 1; penalties start alike, at 0."""
-    steps = range(max(map(len, ladders), default=0))
-    aligned = [ladder[::-1] if from_end else ladder for ladder in ladders]
-    return [[ladder[min(step, len(ladder) - 1)] for ladder in aligned] for step in steps]
 
 
 def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple[_Value, ...]:
