@@ -1,8 +1,11 @@
 """Small problems, and NumPy twins of the kernels."""
 
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def problem(n=60, output=(6, 5), noise=0.1, seed=0):

@@ -3,7 +3,6 @@ import io
 import json
 import pickle
 import zipfile
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,9 +12,8 @@ from sklearn.model_selection import KFold
 
 import mtot
 from mtot import MTOT, MTOTCV
-from tests.helpers import assert_close, each, problem
+from tests.helpers import FIXTURES, assert_close, each, problem
 
-FIXTURES = Path(__file__).parent / "fixtures"
 X, y = problem(noise=1.0)
 CASES = {
     "ranks": (MTOT({"image": (3, 2), "curve": 4, "dose": None}, 2, smoothing=(1, 0)), X, y),
