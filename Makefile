@@ -6,7 +6,7 @@ PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test tools lint check-wheel wheel test-wheels test-asan test-huge
+.PHONY: demo test tools lint format check-wheel wheel test-wheels test-asan test-huge
 .PHONY: bench bench-check bench-compare bench-site compare accuracy reproduce streaming clean
 
 $(BIN)/python:
@@ -38,7 +38,12 @@ lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(KERNELS)
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+format: $(VENV)/extra-lint
+	$(BIN)/ruff check --fix-only --quiet .
+	$(BIN)/ruff format .
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release
@@ -62,7 +67,7 @@ test-asan: $(VENV)/built $(VENV)/extra-test
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -c "import sys, mtot, pytest; assert 'asan' in mtot.__file__; \
 		sys.exit(pytest.main(sys.argv[1:]))" --capture=sys \
-		tests/test_kernels.py tests/test_tensor.py tests/test_estimator.py tests/test_input.py
+		tests/kernels tests/test_tensor.py tests/estimators/test_mtot.py tests/data/test_input.py
 
 # A tensor of more than 2^31 elements; needs 18 GB of memory.
 test-huge: $(VENV)/built $(VENV)/extra-test

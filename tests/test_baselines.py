@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 
 from mtot import MTOT, ConvergenceWarning, Inputs, metrics
-from mtot._cp import merge_inputs
+from mtot._solve.cp import merge_inputs
 from mtot.baselines import PCR, TOT
 from tests.helpers import assert_close, flatten, problem
 

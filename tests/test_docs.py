@@ -31,7 +31,7 @@ def code_of(page):
 
 
 def test_docstring_examples():
-    names = ["mtot", *(info.name for info in pkgutil.iter_modules(mtot.__path__, "mtot."))]
+    names = ["mtot", *(info.name for info in pkgutil.walk_packages(mtot.__path__, "mtot."))]
     modules = map(importlib.import_module, names)
     results = [doctest.testmod(module, optionflags=doctest.ELLIPSIS) for module in modules]
     assert sum(result.failed for result in results) == 0

@@ -23,6 +23,13 @@ score = mtot.load("model.npz").score(study.X_test, study.y_test)
 assert "site-packages" in mtot.__file__ and score > 0.97, (mtot.__file__, score)
 print(f"the installed package fits a model: R2 = {score:.3f}")
 """
+COMPLETE = """
+import pathlib, sys, mtot
+site = pathlib.Path(mtot.__file__).parents[1]
+absent = [name for name in sys.argv[1:] if not (site / name).exists()]
+assert not absent, f"the wheel lacks {absent}"
+print(f"the wheel holds all {len(sys.argv) - 1} source files")
+"""
 VERSIONS = (
     "import sys, numpy, scipy; print(sys.version.split()[0], numpy.__version__, scipy.__version__)"
 )
@@ -49,6 +56,9 @@ def smoke(target, folder):
     environment = Environment(sys.executable, folder)
     environment.install(target)
     environment.run("-c", SMOKE)
+    source = ROOT / "src"
+    files = [path for path in source.glob("mtot/**/*") if path.suffix in (".py", ".pyi", ".typed")]
+    environment.run("-c", COMPLETE, *(path.relative_to(source) for path in files))
 
 
 def wheel_for(python, folder):

@@ -1,13 +1,15 @@
 """Multiple tensor-on-tensor regression: predict a tensor from any mix of tensors."""
 
 from mtot import baselines, datasets, metrics, plot, tensor
+from mtot._data.inputs import Inputs
+from mtot._estimators import old_pickles as _old_pickles
+from mtot._estimators.loading import load
+from mtot._estimators.mtot import MTOT
+from mtot._estimators.mtotcv import MTOTCV
 from mtot._exceptions import ConvergenceWarning, NotFittedError
-from mtot._inputs import Inputs
-from mtot._mtot import MTOT
-from mtot._mtotcv import MTOTCV
-from mtot._storage import load
+from mtot._version import __version__ as __version__
 
-__version__ = "0.1.0"
+_old_pickles.register_names()
 
 __all__ = [
     "MTOT",

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,3 +29,12 @@ def not_fitted(message: str) -> NotFittedError:
 @functools.cache
 def _joined(other: type) -> type[NotFittedError]:
     return type("NotFittedError", (NotFittedError, other), {"__module__": "mtot"})
+
+
+def warn_unless(converged: bool, max_iter: int) -> None:
+    if not converged:
+        warnings.warn(
+            f"the fit did not converge in max_iter={max_iter} sweeps: raise max_iter or tol",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

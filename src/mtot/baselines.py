@@ -7,24 +7,29 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mtot._checks import check_count, check_memory, check_number
-from mtot._cp import fit_cp, merge_inputs
-from mtot._estimator import Estimator
+from mtot._arguments import check_count, check_number
+from mtot._data.hyperparameters import is_flat
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._data.validation import check_new_data, check_training_data
+from mtot._estimators.protocol import Estimator
+from mtot._exceptions import warn_unless
 from mtot._kernels import matmul
 from mtot._kernels.threads import thread_budget
 from mtot._linalg import numerical_rank, squared_norm, thin_svd
-from mtot._mtot import warn_unless
-from mtot._samples import Samples
-from mtot._scoring import r_squared
+from mtot._machine import check_memory
+from mtot._model.fields import check_format, read_schema, version_fields
+from mtot._model.r_squared import r_squared
 from mtot._search.splits import split_weights
-from mtot._settings import is_flat
+from mtot._solve.cp import fit_cp, merge_inputs
 from mtot._types import Array
-from mtot._validation import Schema, check_new_data, check_training_data
 
 __all__ = ["PCR", "TOT"]
 
+_MAP_FIELDS = ("x_mean", "left", "right", "y_mean", "converged")  # as a pickle names them
 
-class _LinearMap(NamedTuple):
+
+class _FlatMap(NamedTuple):
     """y = (x - x_mean) @ left @ right + y_mean, on flattened samples."""
 
     x_mean: Array
@@ -40,9 +45,9 @@ class _LinearMap(NamedTuple):
         )
 
 
-class _State(NamedTuple):
+class _FittedBaseline(NamedTuple):
     schema: Schema
-    model: _LinearMap
+    model: _FlatMap
     choice: Any
 
 
@@ -70,26 +75,41 @@ class _Baseline(Estimator):
                 choice = choices[int(errors.argmin())]
             model = next(self._fit_each(x, y, [choice]))
         warn_unless(model.converged, self.max_iter)
-        self._state = _State(schema, model, choice)
+        self._fitted = _FittedBaseline(schema, model, choice)
         return self
 
     def predict(self, X: Any) -> Array:
         """Predict the response, of shape (n_samples, ...), from inputs shaped as at fit."""
-        state: _State = self._fitted_state()
-        inputs = _read(check_new_data(state.schema, X, type(self).__name__))
-        return state.model.apply(self._merge(inputs))
+        fitted: _FittedBaseline = self._require_fit()
+        inputs = _read(check_new_data(fitted.schema, X, type(self).__name__))
+        return fitted.model.apply(self._merge(inputs))
 
     def score(self, X: Any, y: Any) -> float:
         """Return R², as `MTOT.score` does."""
-        state: _State = self._fitted_state()
-        samples = check_new_data(state.schema, X, type(self).__name__, y)
+        fitted: _FittedBaseline = self._require_fit()
+        samples = check_new_data(fitted.schema, X, type(self).__name__, y)
         predicted = self.predict(X)
         return r_squared(samples, np.ones(samples.n), lambda block: predicted[block.rows], False)
 
-    def _fit_each(self, x: Array, y: Array, choices: Sequence[Any]) -> Iterator[_LinearMap]:
+    def _to_fields(self) -> dict[str, Any]:
+        schema, model, choice = self._fitted
+        inputs = [
+            {"shape": shape, "columns": columns}
+            for shape, columns in zip(schema.shapes, schema.columns, strict=True)
+        ]
+        own = {"names": schema.names, "inputs": inputs, "choice": choice}
+        return version_fields() | own | dict(zip(_MAP_FIELDS, model, strict=True))
+
+    def _from_fields(self, tree: dict[str, Any]) -> _FittedBaseline:
+        check_format(tree)
+        model = _FlatMap(*(tree[name] for name in _MAP_FIELDS))
+        shapes = [entry["shape"] for entry in tree["inputs"]]
+        return _FittedBaseline(read_schema(tree, shapes, model.y_mean.shape), model, tree["choice"])
+
+    def _fit_each(self, x: Array, y: Array, choices: Sequence[Any]) -> Iterator[_FlatMap]:
         x_mean, y_mean = x.mean(axis=0), y.mean(axis=0)
         for left, right, converged in self._factors(x - x_mean, y - y_mean, choices):
-            yield _LinearMap(x_mean, left, right, y_mean, converged)
+            yield _FlatMap(x_mean, left, right, y_mean, converged)
 
     def _choices(self) -> list[Any]:
         raise NotImplementedError
@@ -135,7 +155,7 @@ class PCR(_Baseline):
 
     @property
     def variance_(self) -> float:
-        return float(self._fitted_state().choice)
+        return float(self._require_fit().choice)
 
     def _choices(self) -> list[Any]:
         shares = [self.variance] if is_flat(self.variance) else list(self.variance)
@@ -215,7 +235,7 @@ class TOT(_Baseline):
 
     @property
     def rank_(self) -> int:
-        return int(self._fitted_state().choice)
+        return int(self._require_fit().choice)
 
     def _choices(self) -> list[Any]:
         check_number(self.alpha, "alpha")

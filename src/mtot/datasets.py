@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from mtot._checks import check_choice, check_count, check_number
+from mtot._arguments import check_choice, check_count, check_number
 from mtot._types import Array
 from mtot.tensor import mode_product, multi_mode_product
 

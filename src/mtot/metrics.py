@@ -5,6 +5,7 @@ scikit-learn's own metrics take at most two axes; its searches score an image re
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,10 +13,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtot._arrays import as_floats
-from mtot._checks import check_choice
+from mtot._arguments import check_choice
+from mtot._data.arrays import as_floats
+from mtot._data.validation import check_sample_weight
 from mtot._types import Array
-from mtot._validation import check_sample_weight
 
 __all__ = ["msee", "mspe", "neg_mspe_scorer", "neg_smspe_scorer", "smspe"]
 
@@ -120,6 +121,10 @@ class _Scorer:
 
     def __repr__(self) -> str:
         return f"neg_{self.metric.__name__}_scorer"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by the public name. Pickles of format 1 name this class and its field."""
+        return pkgutil.resolve_name, (f"mtot.metrics:{self!r}",)
 
 
 neg_mspe_scorer = _Scorer(mspe)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtot._arrays import as_floats, as_numeric
-from mtot._checks import check_count, import_extra, is_integer
-from mtot._regressor import Regressor, State
+from mtot._arguments import check_count, is_integer
+from mtot._data.arrays import as_floats, as_numeric
+from mtot._estimators.regressor import Regressor
+from mtot._extras import import_extra
+from mtot._model.fitted import FittedModel
 from mtot._types import Array
 
 if TYPE_CHECKING:
@@ -86,9 +88,9 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
     >>> study = datasets.make_waveform(seed=0)
     >>> figure = plot.bases(MTOT(3, 3).fit(study.X_train, study.y_train), "image")
     """
-    state, name = _state_of(model), "the response" if input is None else f"input {input!r}"
-    j = None if input is None else state.schema.position(input)
-    vectors = state.fit.model.directions(j, check_count(count, "count"))
+    fitted, name = _fitted_model(model), "the response" if input is None else f"input {input!r}"
+    j = None if input is None else fitted.schema.position(input)
+    vectors = fitted.tucker.directions(j, check_count(count, "count"))
     if not vectors:
         raise ValueError(f"{name} is a scalar, and has no bases")
     figure, axes = _subplots(1, len(vectors), (4.5, 3.2))
@@ -120,10 +122,10 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
     >>> study = datasets.make_jump(seed=0)
     >>> figure = plot.cv_error(MTOTCV.paper().fit(study.X_train, study.y_train))
     """
-    state = _state_of(model)
-    if state.search is None:
+    fitted = _fitted_model(model)
+    if fitted.search is None:
         raise TypeError("model must be an MTOTCV: only a search has cross-validation errors")
-    results, schema = state.search["results"], state.schema
+    results, schema = fitted.search["results"], fitted.schema
     name, shape, tuples = "the response", schema.output_shape, results["output_ranks"]
     if input is not None:
         j = schema.position(input)
@@ -168,9 +170,9 @@ def importance(model: Regressor) -> Figure:
     >>> study = datasets.make_jump(seed=0)
     >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
     """
-    state = _state_of(model)
-    shares, order = state.fit.shares, np.argsort(state.fit.shares)
-    names = state.schema.names or [f"input {j}" for j in range(len(shares))]
+    fitted = _fitted_model(model)
+    shares, order = fitted.shares, np.argsort(fitted.shares)
+    names = fitted.schema.names or [f"input {j}" for j in range(len(shares))]
     figure, [[ax]] = _subplots(1, 1, (5.5, 1 + 0.35 * len(shares)))
     bars = ax.barh([names[j] for j in order], 100 * shares[order])
     ax.bar_label(bars, fmt="%.1f%%", padding=3)
@@ -179,11 +181,11 @@ def importance(model: Regressor) -> Figure:
     return figure
 
 
-def _state_of(model: Any) -> State:
+def _fitted_model(model: Any) -> FittedModel:
     if not isinstance(model, Regressor):
         raise TypeError(f"model must be an MTOT or MTOTCV, got {type(model).__name__}")
-    state: State = model._fitted_state()
-    return state
+    fitted: FittedModel = model._require_fit()
+    return fitted
 
 
 def _subplots(

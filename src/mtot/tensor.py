@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mtot import _kernels
-from mtot._arrays import as_finite, as_floats
-from mtot._checks import check_choice, check_count, check_memory, check_number, is_integer
+from mtot._arguments import check_choice, check_count, check_number, is_integer
+from mtot._data.arrays import as_finite, as_floats
+from mtot._data.hyperparameters import check_ranks
 from mtot._exceptions import ConvergenceWarning
 from mtot._kernels.threads import thread_budget
-from mtot._linalg import squared_norm
-from mtot._settings import check_ranks
-from mtot._tucker import hooi_sweeps, hosvd_bases, sequential_start
+from mtot._linalg import hooi_sweeps, hosvd_bases, sequential_start, squared_norm
+from mtot._machine import check_memory
 from mtot._types import Array, Bases, Ranks
 
 __all__ = [

@@ -1,5 +1,7 @@
 """Compiled kernels: the only code that touches pointers, BLAS or LAPACK.
 
+In: NumPy arrays. Out: new arrays of products, Gram matrices, factors and predictions.
+
 Each entry point checks its own arguments, takes float32 or float64, releases the GIL, and
 splits its work by shape alone, so that results do not depend on the number of threads.
 """

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from mtot._checks import check_count
+from mtot._arguments import check_count
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

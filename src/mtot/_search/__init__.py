@@ -1,1 +1,5 @@
-"""Cross-validation: splits -> compressed folds -> scores of candidates -> a strategy -> a blend."""
+"""Cross-validation: splits -> compressed folds -> candidates' errors -> a strategy -> an average.
+
+In: checked samples, and the arguments of `MTOTCV`.
+Out: a `FittedModel`, with the table of all the candidates tried. Start at `driver.py`.
+"""

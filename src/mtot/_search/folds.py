@@ -8,25 +8,26 @@ from functools import cached_property
 
 import numpy as np
 
-from mtot._compress import Projection, gather_scores, project_response
-from mtot._fit import refilled
-from mtot._footprint import check_can_stream
-from mtot._frames import Frame, find_frames, weighted_rows
-from mtot._impute import complete
+from mtot._compress.chosen_scores import InputScores, JoinedScores
+from mtot._compress.footprint import check_can_stream
+from mtot._compress.input_bases import Projector, learn_projectors, weighted_rows
+from mtot._compress.moments import measure
+from mtot._compress.response import ResponseAxes, project_response
+from mtot._compress.scores import gather_scores
+from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
+from mtot._data.samples import Samples
+from mtot._fit.imputation import complete
+from mtot._fit.response_gaps import refilled
 from mtot._kernels import gram, gram_root
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, factor_scores
-from mtot._moments import measure
-from mtot._samples import Samples
-from mtot._settings import Candidate, Design, InputChoice, Options
+from mtot._linalg import column_squares, factor_scores, spans
 from mtot._types import Array
-from mtot._views import InputView, View, spans
 
 _PILOT_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
-class Side:
+class CompressedSamples:
     """Rows that stand in for one side's samples: any linear model errs on them by as much."""
 
     scores: Sequence[Array]  # per input
@@ -37,19 +38,19 @@ class Side:
 
 @dataclass(frozen=True)
 class Fold:
-    frames: Sequence[Frame]
-    train: Side
-    held: Side
+    projectors: Sequence[Projector]
+    train: CompressedSamples
+    held: CompressedSamples
     total: float  # the training response's mean square
     held_weight: float
     observed: Array  # per entry, the share of that weight which counts
-    _views: dict[tuple[int, InputChoice], tuple[InputView, Array]] = field(default_factory=dict)
+    _chosen: dict[tuple[int, InputChoice], tuple[InputScores, Array]] = field(default_factory=dict)
 
-    def view(self, design: Design) -> tuple[View, Array]:
-        """The design's view of the training scores, and the held-out scores in that view."""
-        inputs, held = zip(*map(self._input_view, range(len(design)), design), strict=True)
-        view = View(inputs, [choice.weight for choice in design])
-        return view, view.join(held)
+    def chosen_scores(self, choices: InputChoices) -> tuple[JoinedScores, Array]:
+        """The training scores under these choices, and the held-out scores to go with them."""
+        inputs, held = zip(*map(self._input_scores, range(len(choices)), choices), strict=True)
+        joined = JoinedScores(inputs, [choice.weight for choice in choices])
+        return joined, joined.join(held)
 
     @cached_property
     def narrow_responses(self) -> tuple[Array, Array]:
@@ -64,26 +65,30 @@ class Fold:
         root = gram_root(np.block([[gram(train, 0), cross.T], [cross, gram(held, 0)]]))
         return root[: len(train)], root[len(train) :]
 
-    def _input_view(self, j: int, choice: InputChoice) -> tuple[InputView, Array]:
+    def _input_scores(self, j: int, choice: InputChoice) -> tuple[InputScores, Array]:
         key = j, InputChoice(choice.ranks, choice.smoothing)
-        if key not in self._views:
-            view = InputView(self.frames[j], self.train.scores[j], choice)
-            self._views[key] = view, view.apply(self.held.scores[j])
-        return self._views[key]
+        if key not in self._chosen:
+            part = InputScores(self.projectors[j], self.train.scores[j], choice)
+            self._chosen[key] = part, part.apply(self.held.scores[j])
+        return self._chosen[key]
 
 
 def build_folds(
-    samples: Samples, train: Array, held: Array, designs: Sequence[Design], options: Options
+    samples: Samples,
+    train: Array,
+    held: Array,
+    all_choices: Sequence[InputChoices],
+    options: Options,
 ) -> list[Fold]:
-    """One fold for each row of the weights `train` and `held`, with room for all `designs`."""
-    check_can_stream(samples, designs, options, 2 * len(train))
+    """One fold for each row of the weights `train` and `held`, with room for all `all_choices`."""
+    check_can_stream(samples, all_choices, options, 2 * len(train))
     if not (options.impute and any(np.isnan(array).any() for array in samples.arrays)):
-        return _compress(samples, train, held, designs, options, None)
+        return _compress(samples, train, held, all_choices, options, None)
 
     # An EM iteration for every candidate would be too dear, so all share one fill of the training
-    # side's response: that of least squares on the widest design, stopped early.
+    # side's response: that of least squares on the widest scores, stopped early.
     n_modes = len(samples.shapes[-1])
-    widest = tuple(InputChoice(c.ranks, (0.0,) * len(c.ranks)) for c in designs[0])
+    widest = tuple(InputChoice(c.ranks, (0.0,) * len(c.ranks)) for c in all_choices[0])
     pilot = Candidate(widest, (None,) * n_modes, (0.0,) * n_modes)
     pilot_options = replace(options, solver="joint", max_iter=_PILOT_ITERATIONS)
 
@@ -91,64 +96,109 @@ def build_folds(
         completed = complete(samples, train[i])
         filled = refilled(completed, train[i], pilot, pilot_options)
         sides = train[i : i + 1], held[i : i + 1]
-        return _compress(filled, *sides, designs, options, completed.missing)[0]
+        return _compress(filled, *sides, all_choices, options, completed.missing)[0]
 
     return parallel_map(fill_and_compress, range(len(train)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Subset:
+    """One side of one split, seen through what the training side alone has taught."""
+
+    weights: Array  # they sum to one
+    projectors: Sequence[Projector]
+    shift: Array | None  # of the response
+    squares: Array  # the response's mean square about that shift, at each entry
 
 
 def _compress(
     samples: Samples,
     train: Array,
     held: Array,
-    designs: Sequence[Design],
+    all_choices: Sequence[InputChoices],
     options: Options,
     missing: Array | None,
 ) -> list[Fold]:
-    n_folds, shape = len(train), samples.shapes[-1]
-    weights = np.vstack([train, held])
-    weights /= weights.sum(axis=1, keepdims=True)
-    moments = measure(samples, weights)
-    # Both sides are seen through what the training side alone has taught.
-    frames = find_frames(samples, weights[:n_folds], moments[:n_folds], designs, options) * 2
-    shifts = [row[-1].mean if options.fit_intercept else None for row in moments[:n_folds]] * 2
-    totals = [row[-1].about(shift) for row, shift in zip(moments, shifts, strict=True)]
+    splits = _learn_splits(samples, train, held, all_choices, options)
     # A mask applies to the samples themselves, so a held-out side with gaps is not compressed.
-    count = 2 * n_folds if missing is None else n_folds
-    scores = gather_scores(samples, weights[:count], frames[:count])
+    subsets = [train_side for train_side, _ in splits]
+    if missing is None:
+        subsets += [held_side for _, held_side in splits]
+    compressed = _compress_subsets(samples, subsets)
 
-    def plan(i: int) -> Projection:
-        view = View.whole(frames[i], scores[i])
-        return Projection(i, view, factor_scores(view.scores, view.noise), shifts[i])
-
-    projections, sides = parallel_map(plan, range(count)), []
-    for p, g in zip(
-        projections, project_response(samples, weights, projections, True), strict=True
-    ):
-        rows = (p.factor.w * p.factor.s).T
-        parts = [np.ascontiguousarray(rows[:, columns]) for columns in spans(p.view.sizes)]
-        rest = np.maximum(totals[p.subset] - column_squares(g), 0)
-        sides.append(Side(parts, g, rest.reshape(shape)))
-    observed = [np.ones(shape)] * n_folds
-    for i in range(count, 2 * n_folds):
-        assert missing is not None
-        # What the training side never saw cannot be predicted, and is not scored.
-        counted = ~missing & ~missing[weights[i - n_folds] > 0].all(axis=0)
-        observed[i - n_folds] = np.tensordot(weights[i], counted, 1)
-        sides.append(_masked_side(samples, weights[i], frames[i], shifts[i], counted))
-    return [
-        Fold(frames[i], sides[i], sides[n_folds + i], totals[i].sum(), held[i].sum(), observed[i])
-        for i in range(n_folds)
-    ]
+    folds = []
+    observed: Array
+    for (train_side, held_side), held_weights in zip(splits, held, strict=True):
+        if missing is None:
+            held_rows, observed = compressed[held_side], np.ones(samples.shapes[-1])
+        else:
+            # What the training side never saw cannot be predicted, and is not scored.
+            counted = ~missing & ~missing[train_side.weights > 0].all(axis=0)
+            held_rows = _masked_rows(samples, held_side, counted)
+            observed = np.tensordot(held_side.weights, counted, 1)
+        folds.append(
+            Fold(
+                train_side.projectors,
+                compressed[train_side],
+                held_rows,
+                total=train_side.squares.sum(),
+                held_weight=held_weights.sum(),
+                observed=observed,
+            )
+        )
+    return folds
 
 
-def _masked_side(
-    samples: Samples, weights: Array, frames: Sequence[Frame], shift: Array | None, counted: Array
-) -> Side:
-    chosen = weights > 0
-    roots = np.sqrt(weights[chosen])[:, None]
+def _learn_splits(
+    samples: Samples,
+    train: Array,
+    held: Array,
+    all_choices: Sequence[InputChoices],
+    options: Options,
+) -> list[tuple[_Subset, _Subset]]:
+    """Passes 1 and 2, for the training side and the held-out side of every split at once."""
+    train, held = (side / side.sum(axis=1, keepdims=True) for side in (train, held))
+    moments = measure(samples, np.vstack([train, held]))
+    train_moments, held_moments = moments[: len(train)], moments[len(train) :]
+    projectors = learn_projectors(samples, train, train_moments, all_choices, options)
+    splits = []
+    for i in range(len(train)):
+        train_response, held_response = train_moments[i][-1], held_moments[i][-1]
+        shift = train_response.mean if options.fit_intercept else None
+        train_side = _Subset(train[i], projectors[i], shift, train_response.about(shift))
+        held_side = _Subset(held[i], projectors[i], shift, held_response.about(shift))
+        splits.append((train_side, held_side))
+    return splits
+
+
+def _compress_subsets(
+    samples: Samples, subsets: Sequence[_Subset]
+) -> dict[_Subset, CompressedSamples]:
+    """Passes 3 and 4, for all the subsets at once."""
+    weights = np.array([subset.weights for subset in subsets])
+    scores = gather_scores(samples, weights, [subset.projectors for subset in subsets])
+
+    def axes_of(i: int) -> ResponseAxes:
+        joined = JoinedScores.whole(subsets[i].projectors, scores[i])
+        return ResponseAxes(i, joined, factor_scores(joined.scores, joined.noise), subsets[i].shift)
+
+    all_axes = parallel_map(axes_of, range(len(subsets)))
+    responses = project_response(samples, weights, all_axes, precise=True)
+    compressed = {}
+    for subset, axes, g in zip(subsets, all_axes, responses, strict=True):
+        rows = (axes.factor.w * axes.factor.s).T
+        parts = [np.ascontiguousarray(rows[:, columns]) for columns in spans(axes.joined.sizes)]
+        rest = np.maximum(subset.squares - column_squares(g), 0)
+        compressed[subset] = CompressedSamples(parts, g, rest.reshape(samples.shapes[-1]))
+    return compressed
+
+
+def _masked_rows(samples: Samples, subset: _Subset, counted: Array) -> CompressedSamples:
+    chosen = subset.weights > 0
+    roots = np.sqrt(subset.weights[chosen])[:, None]
     scores = [
-        frame.encode(x[chosen]) * (roots / frame.scale)
-        for frame, x in zip(frames, samples.arrays, strict=False)
+        projector.encode(x[chosen]) * (roots / projector.scale)
+        for projector, x in zip(subset.projectors, samples.arrays, strict=False)
     ]
-    response = weighted_rows(samples.arrays[-1], weights, shift) * counted[chosen]
-    return Side(scores, response, np.zeros(samples.shapes[-1]), counted[chosen])
+    response = weighted_rows(samples.arrays[-1], subset.weights, subset.shift) * counted[chosen]
+    return CompressedSamples(scores, response, np.zeros(samples.shapes[-1]), counted[chosen])

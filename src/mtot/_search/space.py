@@ -11,22 +11,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mtot._checks import check_number
-from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
-from mtot._samples import Samples
-from mtot._search.folds import Fold
-from mtot._settings import (
+from mtot._arguments import check_number
+from mtot._data.hyperparameters import (
     Candidate,
-    Design,
     InputChoice,
+    InputChoices,
     check_ranks,
     check_smoothing,
     is_flat,
     per_input,
     per_mode,
 )
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
+from mtot._search.folds import Fold
 from mtot._types import Ranks, Shape
-from mtot._validation import Schema
 
 _Value = TypeVar("_Value")
 
@@ -61,16 +61,16 @@ class Space:
 
     def plainest(self) -> Candidate:
         """The least constrained candidate, with the inputs weighted as nearly alike as may be."""
-        design = tuple(
+        choices = tuple(
             InputChoice(s.ranks[0], s.smoothing[0], min(s.weight, key=lambda w: abs(w - 1)))
             for s in self.inputs
         )
         ranks = sum((ladder[0] for ladder in self.output_ranks), ())
         smoothing = sum((ladder[0] for ladder in self.smoothing), ())
-        return Candidate(design, ranks, smoothing, self.alpha[0], self.l1[0], self.group_l1[0])
+        return Candidate(choices, ranks, smoothing, self.alpha[0], self.l1[0], self.group_l1[0])
 
     def grid(self) -> Iterator[Candidate]:
-        choices = (
+        by_input = (
             itertools.starmap(InputChoice, itertools.product(s.ranks, s.smoothing, s.weight))
             for s in self.inputs
         )
@@ -78,12 +78,14 @@ class Space:
             [sum(parts, ()) for parts in itertools.product(*ladders)]
             for ladders in (self.output_ranks, self.smoothing)
         )
-        designs = itertools.product(*choices)
-        points = itertools.product(designs, ranks, smoothing, self.alpha, self.l1, self.group_l1)
+        all_choices = itertools.product(*by_input)
+        points = itertools.product(
+            all_choices, ranks, smoothing, self.alpha, self.l1, self.group_l1
+        )
         return itertools.starmap(Candidate, points)
 
-    def envelope(self) -> list[Design]:
-        """Designs that between them hold every rank of every input."""
+    def envelope(self) -> list[InputChoices]:
+        """Choices that between them hold every rank of every input."""
         steps = in_step([space.ranks for space in self.inputs])
         return [tuple(InputChoice(ranks, ()) for ranks in step) for step in steps]
 
@@ -91,7 +93,7 @@ class Space:
         """The space without ranks that exceed the numerical rank on every fold."""
         inputs = []
         for j, space in enumerate(self.inputs):
-            found = np.max([fold.frames[j].most_ranks() for fold in folds], axis=0).tolist()
+            found = np.max([fold.projectors[j].most_ranks() for fold in folds], axis=0).tolist()
             ranks = [
                 tuple(r and min(r, most) for r, most in zip(t, found, strict=True))
                 for t in space.ranks

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mtot._arrays import in_memory
-from mtot._checks import check_count, is_integer
+from mtot._arguments import check_count, is_integer
+from mtot._data.arrays import in_memory
 from mtot._types import Array
 
 

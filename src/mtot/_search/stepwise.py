@@ -13,9 +13,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from mtot._search.scoring import Scorer
+from mtot._data.hyperparameters import Candidate, InputChoices
+from mtot._search.errors import Scorer
 from mtot._search.space import Space, halvings, in_step
-from mtot._settings import Candidate, Design
 
 _Value = TypeVar("_Value")
 
@@ -35,7 +35,7 @@ class StepwiseSearch:
             (partial(self._move_all_inputs, "ranks"), 1),
             (self._move_each_input, _INPUT_ROUNDS),
             (self._move_output, _OUTPUT_ROUNDS),
-            (self._revisit_designs, 1),
+            (self._revisit_inputs, 1),
         ]
         counts: list[int] = []
         for move, rounds in stages:
@@ -54,9 +54,9 @@ class StepwiseSearch:
         self.scorer.score(candidates)
         self.best = self.scorer.ranked(candidates)[0]
 
-    def _with_alphas(self, design: Design, reach: int = 3) -> list[Candidate]:
+    def _with_alphas(self, choices: InputChoices, reach: int = 3) -> list[Candidate]:
         alphas = _around(self.space.alpha, self.best.alpha, reach)
-        return [replace(self.best, design=design, alpha=alpha) for alpha in alphas]
+        return [replace(self.best, inputs=choices, alpha=alpha) for alpha in alphas]
 
     def _move_alpha(self) -> None:
         self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha)
@@ -64,18 +64,18 @@ class StepwiseSearch:
     def _move_all_inputs(self, name: str) -> None:
         """Walk all the inputs in step along their smoothing, or along their ranks."""
         ladders = [getattr(space, name) for space in self.space.inputs]
-        designs = [
-            _changed(self.best.design, [(j, name, value) for j, value in enumerate(values)])
+        all_choices = [
+            _changed(self.best.inputs, [(j, name, value) for j, value in enumerate(values)])
             for values in in_step(ladders, from_end=name == "ranks")
         ]
-        self._try(c for design in designs for c in self._with_alphas(design, reach=8))
+        self._try(c for choices in all_choices for c in self._with_alphas(choices, reach=8))
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
         start = self.best
         moves = {
-            (j, name, value): self._with_alphas(_changed(start.design, [(j, name, value)]))
-            for j, (space, choice) in enumerate(zip(self.space.inputs, start.design, strict=True))
+            (j, name, value): self._with_alphas(_changed(start.inputs, [(j, name, value)]))
+            for j, (space, choice) in enumerate(zip(self.space.inputs, start.inputs, strict=True))
             for name, ladder in vars(space).items()
             for value in _around(ladder, getattr(choice, name), 2 if name == "ranks" else 1)
             if value != getattr(choice, name)
@@ -87,16 +87,16 @@ class StepwiseSearch:
         helpful = [move for move, c in winners.items() if self.scorer.leads(c, [start])[0] > bar]
         helpful.sort(key=lambda move: self.scorer.errors[winners[move]])
         counts = halvings(len(helpful))
-        designs = [_changed(start.design, helpful[:count][::-1]) for count in counts]
-        self._try(candidate for design in designs for candidate in self._with_alphas(design))
+        all_choices = [_changed(start.inputs, helpful[:count][::-1]) for count in counts]
+        self._try(candidate for choices in all_choices for candidate in self._with_alphas(choices))
 
-    def _revisit_designs(self) -> None:
-        """Give the runners-up among the designs the output that suits the best one."""
-        by_design: dict[Design, Candidate] = {}
+    def _revisit_inputs(self) -> None:
+        """Give the runners-up among the inputs' choices the output that suits the best one."""
+        by_inputs: dict[InputChoices, Candidate] = {}
         for candidate in self.scorer.ranked(self.scorer.errors):
-            by_design.setdefault(candidate.design, candidate)
-        runners_up = list(by_design.values())[:_RUNNERS_UP]
-        centres = (replace(self.best, design=c.design, alpha=c.alpha) for c in runners_up)
+            by_inputs.setdefault(candidate.inputs, candidate)
+        runners_up = list(by_inputs.values())[:_RUNNERS_UP]
+        centres = (replace(self.best, inputs=c.inputs, alpha=c.alpha) for c in runners_up)
         self._try(candidate for centre in centres for candidate in self._near_output(centre))
 
     def _move_output(self) -> None:
@@ -144,9 +144,9 @@ def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple
     return (*values[:k], *part, *values[k + len(part) :])
 
 
-def _changed(design: Design, moves: Iterable[tuple[int, str, Any]]) -> Design:
-    """The design after some moves; of two on the same ladder, the later one stands."""
-    choices = list(design)
+def _changed(choices: InputChoices, moves: Iterable[tuple[int, str, Any]]) -> InputChoices:
+    """The choices after some moves; of two on the same ladder, the later one stands."""
+    changed = list(choices)
     for j, name, value in moves:
-        choices[j] = replace(choices[j], **{name: value})
-    return tuple(choices)
+        changed[j] = replace(changed[j], **{name: value})
+    return tuple(changed)

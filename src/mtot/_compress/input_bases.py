@@ -1,0 +1,240 @@
+"""The second pass: each input's centre, scale and bases, which turn its samples into scores."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtot._compress.moments import Moments
+from mtot._data.blocks import Block, merge_each
+from mtot._data.hyperparameters import BasisRule, InputChoices, Options
+from mtot._data.samples import Samples
+from mtot._kernels import gram, matmul, project
+from mtot._linalg import (
+    BASIS_RESOLUTION,
+    EPS,
+    EPS_SINGLE,
+    RowStack,
+    column_squares,
+    fibres,
+    leading_eigenpairs,
+    numerical_rank,
+    truncated_svd,
+)
+from mtot._types import Array, Bases, Ranks, Shape
+
+_Key = tuple[int, int, int]  # subset, input, mode
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The coordinates in which one input's scores are gathered, for every candidate at once.
+
+    A mode that some candidate leaves uncut has no entry in `bases`; if others cut it, their
+    basis waits in `reserve`, to be applied to the gathered scores.
+    """
+
+    shape: Shape
+    shift: Array | None
+    scale: float  # the root of the total variance, which the scores are divided by
+    bases: Bases
+    reserve: Bases
+    noise: Array  # the variance of rounding error in each score, shaped like one sample's scores
+    eps: float
+    refine: bool  # whether a cut should be improved by HOOI
+
+    def most_ranks(self) -> list[int]:
+        """The largest rank that a cut of each mode can have."""
+        pairs = zip(self.noise.shape, self.reserve, strict=True)
+        return [size if basis is None else basis.shape[1] for size, basis in pairs]
+
+    def encode(self, samples: Array) -> Array:
+        """Scores in the input's own units, one row a sample."""
+        return project(samples, self.bases, self.shift).reshape(len(samples), self.noise.size)
+
+
+def oversampled(rank: int) -> int:
+    """HOOI looks for a basis among this many leading HOSVD vectors, and so needs no more passes."""
+    return rank + max(4, rank // 2)
+
+
+def learn_projectors(
+    samples: Samples,
+    weights: Array,
+    moments: Sequence[Sequence[Moments]],
+    all_choices: Sequence[InputChoices],
+    options: Options,
+) -> list[list[Projector]]:
+    """For each row of `weights`, a projector for each input."""
+    learners = [
+        [
+            _BasisLearner(
+                samples, j, subset[j], [choices[j].ranks for choices in all_choices], options
+            )
+            for j in range(len(options.bases))
+        ]
+        for subset in moments
+    ]
+    wanted = [
+        (subset, j, mode)
+        for subset, row in enumerate(learners)
+        for j, learner in enumerate(row)
+        for mode in learner.modes_to_learn()
+    ]
+    short = [key for key in wanted if not learners[0][key[1]].is_long(key[2], samples.n)]
+    for (subset, j, mode), product in _sum_grams(samples, weights, learners, short).items():
+        learners[subset][j].learn_from_gram(mode, product)
+    # What a Gram matrix cannot hold or cannot resolve is found by QR, in one more pass.
+    left = [
+        (subset, j, mode) for subset, j, mode in wanted if learners[subset][j].bases[mode] is None
+    ]
+    for (subset, j, mode), stack in _stack_fibres(samples, weights, learners, left).items():
+        learners[subset][j].learn_from_fibres(mode, stack.matrix())
+    return [[learner.finish() for learner in row] for row in learners]
+
+
+class _BasisLearner:
+    """A projector whose bases are still being learned."""
+
+    def __init__(
+        self, samples: Samples, j: int, moments: Moments, ranks: list[Ranks], options: Options
+    ) -> None:
+        self.shape, self.rule = samples.shapes[j], options.bases[j]
+        self.shift = moments.mean if options.fit_intercept else None
+        self.scale = math.sqrt(moments.about(self.shift).sum()) or 1.0
+        self.eps = EPS_SINGLE if samples.stored_single[j] else EPS
+        # The mean's own rounding is the same in every sample, so it adds up in one direction.
+        error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
+        self.noise = (moments.about(None) / self.scale**2 * error).reshape(self.shape)
+        by_mode = list(zip(*ranks, strict=True))
+        self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
+        self.whole = [None in wanted for wanted in by_mode]
+        self.refine = self.rule == "tucker" and sum(map(bool, self.ranks)) > 1
+        self.bases = _fixed_bases(self.rule, self.shape, self.ranks, self.whole)
+
+    def modes_to_learn(self) -> list[int]:
+        learns = self.rule in ("tucker", "hosvd")
+        return [mode for mode, rank in enumerate(self.ranks) if rank and learns]
+
+    def is_long(self, mode: int, n_samples: int) -> bool:
+        return self.shape[mode] ** 2 > n_samples * math.prod(self.shape)
+
+    def learn_from_gram(self, mode: int, product: Array) -> None:
+        values, vectors = leading_eigenpairs(product, self._width(mode))
+        resolved = int(np.count_nonzero(values > BASIS_RESOLUTION * values[0]))
+        if resolved >= (self.ranks[mode] or 0):
+            self._keep_signal(mode, values[:resolved], vectors[:, :resolved])
+
+    def learn_from_fibres(self, mode: int, rows: Array) -> None:
+        _, s, vectors = truncated_svd(rows)
+        count = max(1, min(self._width(mode), numerical_rank(s, max(rows.shape))))
+        self._keep_signal(mode, s[:count] ** 2, vectors[:, :count])
+
+    def finish(self) -> Projector:
+        scale, bases = self.scale, list(self.bases)
+        reserve: Bases = [None] * len(self.shape)
+        if isinstance(self.rule, str):
+            reserve = [b if whole else None for b, whole in zip(bases, self.whole, strict=True)]
+            bases = [None if whole else b for b, whole in zip(bases, self.whole, strict=True)]
+        else:  # the user's matrices have units too
+            scale *= math.prod(
+                math.sqrt(column_squares(m).max()) for m in self.rule if m is not None
+            )
+        noise = carry_noise(self.noise, bases) * (self.scale / scale) ** 2
+        return Projector(
+            self.shape, self.shift, scale, bases, reserve, noise, self.eps, self.refine
+        )
+
+    def _width(self, mode: int) -> int:
+        rank = self.ranks[mode] or 0
+        return min(oversampled(rank) if self.refine else rank, self.shape[mode])
+
+    def _keep_signal(self, mode: int, values: Array, vectors: Array) -> None:
+        """Keep the vectors up to the last that holds more than the rounding of the data."""
+        others = tuple(axis for axis in range(len(self.shape)) if axis != mode)
+        noise = matmul(self.noise.sum(axis=others)[None], vectors * vectors)[0]
+        count = np.flatnonzero(values > noise).max(initial=0) + 1
+        self.bases[mode] = np.ascontiguousarray(vectors[:, :count])
+
+
+def carry_noise(noise: Array, bases: Bases) -> Array:
+    """The variance of independent errors after a projection on `bases`."""
+    squares = [None if basis is None else basis * basis for basis in bases]
+    return np.asarray(project(np.asarray(noise)[None], squares)[0])
+
+
+def _fixed_bases(
+    rule: BasisRule, shape: Shape, ranks: Sequence[int | None], whole: Sequence[bool]
+) -> list[Array | None]:
+    """The bases that need no data: the user's, or truncated identities."""
+    bases: list[Array | None] = [None] * len(shape)
+    for mode, (size, rank) in enumerate(zip(shape, ranks, strict=True)):
+        given = None if isinstance(rule, str) else rule[mode]
+        if given is not None:
+            bases[mode] = given if whole[mode] else given[:, :rank]
+        elif rule == "identity" and rank and rank < size:
+            bases[mode] = np.eye(size, rank)
+    return bases
+
+
+def _sum_grams(
+    samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
+) -> dict[_Key, Array]:
+    centres = {
+        key: (learners[key[0]][key[1]].shift, learners[key[0]][key[1]].scale) for key in keys
+    }
+
+    def summarize(block: Block) -> dict[_Key, Array]:
+        roots = np.sqrt(block.weights)
+        uniform = roots.min(axis=1) == roots.max(axis=1)
+
+        def mode_gram(key: _Key) -> Array:
+            (subset, j, mode), (shift, scale) = key, centres[key]
+            # Unscaled samples may go to BLAS where they lie. float32 products would resolve
+            # only three digits of the spectrum.
+            each, common = (None, roots[subset, 0]) if uniform[subset] else (roots[subset], 1.0)
+            product = gram(block.arrays[j], mode + 1, shift=shift, scale=each, precise=True)
+            product *= (common / scale) ** 2
+            return product
+
+        return dict(zip(keys, block.map(mode_gram, keys), strict=True))
+
+    use = sorted({j for _, j, _ in keys})
+    return samples.reduce(summarize, merge_each(operator.iadd), use, weights) if keys else {}
+
+
+def _stack_fibres(
+    samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
+) -> dict[_Key, RowStack]:
+    centres = {
+        key: (learners[key[0]][key[1]].shift, learners[key[0]][key[1]].scale) for key in keys
+    }
+
+    def summarize(block: Block) -> dict[_Key, RowStack]:
+        stacks = {}
+        for (subset, j, mode), (shift, scale) in centres.items():
+            rows = weighted_rows(block.arrays[j], block.weights[subset], shift, scale)
+            stacks[subset, j, mode] = RowStack(
+                (fibres(rows, mode + 1),), 2 * rows.shape[mode + 1]
+            ).shrunk()
+        return stacks
+
+    use = sorted({j for _, j, _ in keys})
+    width = max((math.prod(samples.shapes[j]) for j in use), default=0)
+    return (
+        samples.reduce(summarize, merge_each(RowStack.merge), use, weights, width) if keys else {}
+    )
+
+
+def weighted_rows(array: Array, weights: Array, shift: Array | None, scale: float = 1.0) -> Array:
+    """A float64 copy of the samples that have weight: centred, and times the root of the weight."""
+    chosen = np.flatnonzero(weights)
+    rows = array.reshape(len(array), -1)[chosen].astype(np.float64, copy=False)
+    if shift is not None:
+        rows -= shift
+    rows *= np.sqrt(weights[chosen])[:, None] / scale
+    return rows.reshape(len(chosen), *array.shape[1:])

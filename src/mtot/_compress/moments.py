@@ -1,0 +1,68 @@
+"""The first pass over the data: means, variances, and the check that all is finite."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtot._data.blocks import Block, merge_each
+from mtot._data.samples import Samples
+from mtot._kernels import column_moments
+from mtot._types import Array
+
+# Squares of values beyond this range overflow or vanish in float64.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Per position, flat: the weighted mean, and the weighted sum of squares about it."""
+
+    weight: float
+    mean: Array
+    squares: Array
+
+    def merge(self, other: Moments) -> Moments:
+        """Chan's update, which never subtracts one large sum from another."""
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        squares = self.squares + other.squares + step**2 * (self.weight * other.weight / weight)
+        return Moments(weight, self.mean + step * (other.weight / weight), squares)
+
+    def about(self, shift: Array | None) -> Array:
+        """The sum of squares about another point; None is the origin."""
+        if shift is self.mean:
+            return self.squares
+        gap = self.mean if shift is None else self.mean - shift
+        return np.asarray(self.squares + self.weight * gap**2)
+
+
+def measure(samples: Samples, weights: Array) -> list[list[Moments]]:
+    """The moments of each array, under each row of `weights`."""
+    use = range(len(samples.arrays))
+    found = samples.reduce(_block_moments, merge_each(Moments.merge), use, weights)
+    return [[found[subset, j] for j in use] for subset in range(len(weights))]
+
+
+def _block_moments(block: Block) -> dict[tuple[int, int], Moments]:
+    found = {}
+    for subset, weights in enumerate(block.weights):
+        total = float(weights.sum())
+        for j, array in block.arrays.items():
+            if not total and subset:
+                found[subset, j] = Moments(0.0, np.empty(0), np.empty(0))
+                continue
+            mean, squares = column_moments(array, weights)
+            size = math.sqrt(squares.max()) + float(np.abs(mean).max())
+            if not size < _LARGEST:
+                block.reject(j)
+            if size and not _SMALLEST < size < _LARGEST:
+                raise ValueError(
+                    f"{block.labels[j]} is too {'small' if size < 1 else 'large'} to square in "
+                    "float64: rescale it"
+                )
+            found[subset, j] = Moments(total, mean, squares)
+    return found

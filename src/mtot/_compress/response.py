@@ -1,0 +1,85 @@
+"""The fourth pass, which shrinks the samples to a problem whose size does not depend on n.
+
+With scores Z = Q S W', all that a least-squares fit needs of the response Y is G = Q'Y.
+Samples are multiplied by the roots of weights that sum to one, so squares are per sample.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtot._compress.chosen_scores import JoinedScores
+from mtot._compress.scores import weighted_scores
+from mtot._data.blocks import Block, merge_each
+from mtot._data.samples import Samples
+from mtot._kernels import gram, matmul
+from mtot._linalg import Factor, positive_inverse
+from mtot._types import Array
+
+
+@dataclass(frozen=True)
+class ResponseAxes:
+    """One G to form: over the samples of which subset, and along which directions."""
+
+    subset: int
+    joined: JoinedScores
+    factor: Factor
+    shift: Array | None  # of the response
+
+
+def project_response(
+    samples: Samples, weights: Array, all_axes: Sequence[ResponseAxes], precise: bool = False
+) -> list[Array]:
+    """The G along each of the axes, of shape (rank, *response shape), in float64."""
+    response = len(samples.arrays) - 1
+    tasks = [_Task(axes, weights[axes.subset]) for axes in all_axes]
+
+    def summarize(block: Block) -> dict[tuple[int, str], Array]:
+        y = block.arrays[response].reshape(block.weights.shape[1], -1)
+        sums = {}
+        for index, task in enumerate(tasks):
+            q = task.directions(block)
+            if task.rotation is not None:
+                sums[index, "Q'Q"] = gram(q, 1)
+            roots = np.sqrt(block.weights[task.subset])
+            left = np.zeros((len(y), q.shape[1]), np.float64 if precise else y.dtype)
+            left[roots > 0] = q * roots[roots > 0, None]
+            sums[index, "Q'Y"] = gram(y, 1, left=left, shift=task.shift)
+        return sums
+
+    width = sum(0 if task.rotation is None else len(task.rotation) for task in tasks)
+    use = range(response + 1) if width else [response]
+    sums = samples.reduce(summarize, merge_each(operator.iadd), use, weights, width)
+    results = []
+    for index in range(len(tasks)):
+        g = sums.pop((index, "Q'Y"))
+        if (index, "Q'Q") in sums:
+            # Z W / S is orthonormal only to eps * cond(Z), which this correction makes harmless.
+            g = matmul(positive_inverse(sums[index, "Q'Q"]), g)
+        results.append(g.reshape(len(g), *samples.shapes[-1]))
+    return results
+
+
+class _Task:
+    """What a block needs to get its rows of Q: the rows themselves, or the way to compute them."""
+
+    def __init__(self, axes: ResponseAxes, weights: Array) -> None:
+        q, s, w = axes.factor
+        self.subset, self.shift = axes.subset, axes.shift
+        self.rotation: Array | None = None
+        if len(q) == np.count_nonzero(weights) or not w.any():
+            self.positions = np.flatnonzero(weights)
+            self.q = q if w.any() else np.zeros((len(self.positions), 1))
+        else:
+            self.projectors = [part.projector for part in axes.joined.inputs]
+            self.rotation = axes.joined.pull_back(w / s, to_projector=True)
+
+    def directions(self, block: Block) -> Array:
+        if self.rotation is not None:
+            return matmul(weighted_scores(block, self.subset, self.projectors), self.rotation)
+        first, stop = np.searchsorted(self.positions, (block.rows.start, block.rows.stop))
+        return self.q[first:stop]

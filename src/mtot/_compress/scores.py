@@ -1,0 +1,64 @@
+"""The third pass: each input projected on its bases, which gives the paper's Z."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtot._compress.input_bases import Projector
+from mtot._data.blocks import Block, merge_each
+from mtot._data.samples import Samples
+from mtot._linalg import RowStack, spans
+from mtot._types import Array
+
+
+def gather_scores(
+    samples: Samples, weights: Array, projectors: Sequence[Sequence[Projector]]
+) -> list[list[Array]]:
+    """For each row of `weights`, each input's scores at unit total variance.
+
+    Where all the samples' rows are too many to hold, their QR triangle takes their place: it has
+    the same Z'Z, and nothing that follows can tell them apart.
+    """
+    widths = [sum(projector.noise.size for projector in row) for row in projectors]
+    limits = [samples.n if samples.can_hold(sum(widths)) else 2 * width for width in widths]
+
+    def summarize(block: Block) -> dict[int, RowStack]:
+        stacks = {}
+        for subset, row in enumerate(projectors):
+            scores = weighted_scores(block, subset, row)
+            for projector, columns in zip(row, score_columns(row), strict=True):
+                scores[:, columns] /= projector.scale
+            stacks[subset] = RowStack((scores,), limits[subset]).shrunk()
+        return stacks
+
+    inputs = range(len(projectors[0]))
+    stacks = samples.reduce(summarize, merge_each(RowStack.merge), inputs, weights, sum(widths))
+    matrices = (stacks.pop(subset).matrix() for subset in range(len(projectors)))
+    return [
+        [matrix[:, columns] for columns in score_columns(row)]
+        for matrix, row in zip(matrices, projectors, strict=True)
+    ]
+
+
+def score_columns(projectors: Sequence[Projector]) -> list[slice]:
+    return spans([projector.noise.size for projector in projectors])
+
+
+def weighted_scores(block: Block, subset: int, projectors: Sequence[Projector]) -> Array:
+    """The weighted scores of the block's samples that are in the subset."""
+    weights = block.weights[subset]
+    chosen = np.flatnonzero(weights)
+    roots, columns = np.sqrt(weights[chosen])[:, None], score_columns(projectors)
+    scores = np.empty((len(chosen), columns[-1].stop))
+    for j, projector in enumerate(projectors):
+        array = block.arrays[j]
+        if len(chosen) == len(array):
+            rows = projector.encode(array)
+        elif 2 * len(chosen) < len(array):
+            rows = projector.encode(array[chosen])
+        else:
+            rows = projector.encode(array)[chosen]
+        np.multiply(rows, roots, out=scores[:, columns[j]])
+    return scores

@@ -1,0 +1,76 @@
+"""A block of consecutive samples, which is all that a pass ever sees at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mtot._data.arrays import as_numeric
+from mtot._kernels.threads import parallel_map
+from mtot._types import Array
+
+_Item = TypeVar("_Item")
+_Summary = TypeVar("_Summary")
+
+MEGABYTE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive samples, as C-ordered floats. Arrays that the pass does not use are absent."""
+
+    arrays: dict[int, Array]
+    labels: Sequence[str]
+    rows: slice
+    weights: Array  # (n_subsets, n_rows)
+
+    def map(self, kernel: Callable[[_Item], _Summary], items: Sequence[_Item]) -> list[_Summary]:
+        """Run several kernels on the block: side by side if each is too small to split well."""
+        largest = max(array.nbytes for array in self.arrays.values())
+        if MEGABYTE < largest < 4 * MEGABYTE:
+            return parallel_map(kernel, items)
+        return list(map(kernel, items))
+
+    def reject(self, index: int, *, nan_allowed: bool = False) -> None:
+        """Raise if that array is not finite, naming the first bad sample."""
+        for row, sample in enumerate(self.arrays[index], self.rows.start):
+            if np.isinf(sample).any():
+                cause, remedy = "inf", ""
+            elif not nan_allowed and np.isnan(sample).any():
+                cause = "NaN or masked entries"
+                remedy = " Fit with missing='impute' to work around missing entries."
+            else:
+                continue
+            raise ValueError(
+                f"{self.labels[index]} contains {cause}, first in sample {row} "
+                f"(of samples {self.rows.start} to {self.rows.stop - 1}).{remedy}"
+            )
+
+
+def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Array:
+    try:
+        values = array[rows]
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise read_error(label, rows, error) from error
+    return as_block(values, label, dtype)
+
+
+def as_block(values: Any, label: str, dtype: np.dtype[Any]) -> Array:
+    array = np.asarray(as_numeric(values, label), dtype=dtype, order="C")
+    return array if array.flags.aligned else array.copy()
+
+
+def read_error(label: str, rows: slice, cause: BaseException) -> OSError:
+    return OSError(f"could not read samples {rows.start} to {rows.stop - 1} of {label}: {cause!r}")
+
+
+def merge_each(
+    merge: Callable[[Any, Any], Any],
+) -> Callable[[dict[Any, Any], dict[Any, Any]], dict[Any, Any]]:
+    """Lift a merge of two summaries to two dicts of them."""
+    return lambda first, second: {key: merge(first[key], second[key]) for key in first}

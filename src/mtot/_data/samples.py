@@ -1,0 +1,123 @@
+"""Arrays in memory and in files, cut into blocks that this process reads in turn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mtot._data.arrays import FLOAT32, FLOAT64, in_memory, is_single
+from mtot._data.blocks import MEGABYTE, Block, read_rows
+from mtot._types import Array, Shape
+
+_Summary = TypeVar("_Summary")
+
+_MEMORY_BLOCK = 512 * MEGABYTE  # what one block may allocate when the data is in memory
+_STORED_BLOCK = 128 * MEGABYTE  # and when it is not
+_MAPPED_BLOCK = 256 * MEGABYTE  # pages of a memory map that several kernels read in turn
+_CONVERT_ONCE = 64 * MEGABYTE  # a small array is converted whole, not in every pass
+
+
+class Samples:
+    """Arrays that share a sample axis, read in blocks by this process."""
+
+    def __init__(self, arrays: Sequence[Any], labels: Sequence[str]) -> None:
+        self.labels = list(labels)
+        self.n = int(arrays[0].shape[0])
+        self.shapes: list[Shape] = [tuple(map(int, array.shape[1:])) for array in arrays]
+        self.stored_single = list(map(is_single, arrays))
+        self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
+        self.in_memory = all(map(in_memory, arrays))
+        self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
+        self.arrays: list[Any] = [
+            np.ascontiguousarray(array, self.dtype)
+            if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
+            else array
+            for array in arrays
+        ]
+
+    def replaced(self, arrays: Sequence[Array]) -> Samples:
+        """The same samples with other values, such as filled ones."""
+        other = Samples(arrays, self.labels)
+        other.stored_single = self.stored_single
+        return other
+
+    def whole(self, *, nan_allowed: bool = False) -> list[Array]:
+        """All the samples at once, checked to be finite."""
+        block = self._read(slice(0, self.n), range(len(self.arrays)), np.empty((0, self.n)))
+        for j, array in block.arrays.items():
+            if not np.isfinite(array).all():
+                block.reject(j, nan_allowed=nan_allowed)
+        return list(block.arrays.values())
+
+    def can_hold(self, width: int) -> bool:
+        """Whether to keep `width` float64 values for every sample, rather than sums alone."""
+        return self.n * width * 8 <= max(self.nbytes // 16, _MEMORY_BLOCK * self.in_memory)
+
+    def reduce(
+        self,
+        summarize: Callable[[Block], _Summary],
+        merge: Callable[[_Summary, _Summary], _Summary],
+        use: Sequence[int],
+        weights: Array,
+        width: int = 0,
+    ) -> _Summary:
+        """Make one pass over the arrays in `use`, and merge the blocks' summaries in order.
+
+        `merge` may overwrite its first argument. `width` is how many values `summarize` derives
+        from each sample.
+        """
+        total = None
+        for rows in self._spans(use, width):
+            summary = summarize(self._read(rows, use, weights))
+            total = summary if total is None else merge(total, summary)
+            del summary  # or it would live beside the next one
+        assert total is not None
+        return total
+
+    def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
+        """Apply a function that gives an array of `shape` for each sample."""
+        use = range(len(self.arrays))
+        for rows in self._spans(use, math.prod(shape)):
+            values = function(self._read(rows, use, np.empty((0, self.n))))
+            if out is None:
+                if len(values) == self.n:
+                    return values
+                out = np.empty((self.n, *shape), self.dtype)
+            out[rows] = values
+        return out
+
+    def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
+        arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}
+        return Block(arrays, self.labels, rows, weights[:, rows])
+
+    def _spans(self, use: Sequence[int], width: int) -> Iterator[slice]:
+        copied, viewed, chunk = 3 * 8 * width + 1, 1, 1  # derived values are copied about twice
+        for j in use:
+            array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
+            is_ready = isinstance(array, np.ndarray) and array.dtype == self.dtype
+            if is_ready and array.flags.c_contiguous:
+                viewed += size
+            else:
+                copied += size
+                chunk = max(chunk, _chunk_rows(array))
+        if self.in_memory:
+            step = _MEMORY_BLOCK // copied
+        else:
+            budget = min(_STORED_BLOCK, self.nbytes // 8)
+            most = (
+                self.n if all(isinstance(self.arrays[j], np.ndarray) for j in use) else self.n // 8
+            )
+            step = min(budget // copied, _MAPPED_BLOCK // viewed, most)
+        # Whole chunks are decompressed only once.
+        if step >= chunk or chunk * copied <= _STORED_BLOCK:
+            step = max(step // chunk, 1) * chunk
+        step = max(step, 1)
+        return (slice(start, min(start + step, self.n)) for start in range(0, self.n, step))
+
+
+def _chunk_rows(array: Any) -> int:
+    chunks = getattr(array, "chunks", None)
+    return chunks[0] if chunks and isinstance(chunks[0], int) else 1

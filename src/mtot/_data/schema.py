@@ -1,0 +1,48 @@
+"""What a model remembers of the shapes and labels of its training data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mtot._arguments import is_integer
+from mtot._types import Shape
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the data looked like at fit. Shapes leave out the sample axis."""
+
+    names: tuple[str, ...] | None
+    shapes: tuple[Shape, ...]
+    columns: tuple[tuple[str, ...] | None, ...]
+    output_shape: Shape
+
+    @property
+    def keys(self) -> Sequence[str | int]:
+        return self.names or range(len(self.shapes))
+
+    def by_input(self, values: Sequence[_Value]) -> dict[str, _Value] | list[_Value]:
+        """One value per input: a dict if the inputs have names, else a list."""
+        return list(values) if self.names is None else dict(zip(self.names, values, strict=True))
+
+    def position(self, key: Any) -> int:
+        if isinstance(key, str) and self.names and key in self.names:
+            return self.names.index(key)
+        if is_integer(key) and -len(self.shapes) <= key < len(self.shapes):
+            return int(key) % len(self.shapes)
+        raise ValueError(f"input must be one of {list(self.keys)}, got {key!r}")
+
+    def unchecked(self, X: Any) -> list[Any]:
+        """X's values in fitted order, for the compiled predictor to check; empty if unusual."""
+        kind = type(X)
+        if self.names is None:
+            return [X] if kind is np.ndarray else list(X) if kind is list or kind is tuple else []
+        if kind is dict and len(X) == len(self.names):
+            return list(map(X.get, self.names))
+        return []

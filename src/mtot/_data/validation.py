@@ -1,0 +1,123 @@
+"""The one path from a user's X, y and weights to checked samples.
+
+Values are not read here. NaN and inf are caught in the first pass over the data.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mtot._data.arrays import as_finite, as_numeric, is_dask, labels_of
+from mtot._data.inputs import count_samples, split_inputs
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._data.sources import open_samples
+from mtot._types import Array, Shape
+
+
+def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
+    """The samples hold the inputs, then the response."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None")
+    names, values, labels = split_inputs(X)
+    samples = _open([*values, y], [*labels, "y"])
+    columns = tuple(map(labels_of, values))
+    return Schema(names, tuple(samples.shapes[:-1]), columns, samples.shapes[-1]), samples
+
+
+def check_new_data(schema: Schema, X: Any, owner: str, *response: Any) -> Samples:
+    """The samples hold the inputs in their fitted order, then the response if one is given."""
+    names, values, labels = split_inputs(X)
+    if schema.names is not None and names is not None:
+        if set(names) != set(schema.names):
+            lacks = [name for name in schema.names if name not in names]
+            extra = [name for name in names if name not in schema.names]
+            raise ValueError(f"X's names differ from those at fit: missing {lacks}, unseen {extra}")
+        order = [names.index(name) for name in schema.names]
+        values, labels = [values[j] for j in order], [labels[j] for j in order]
+    elif schema.names is not None:
+        raise ValueError(f"X must be a dict with the names {list(schema.names)}, as it was at fit")
+    elif names is not None:
+        raise ValueError(f"X has the names {list(names)}, but the inputs had no names at fit")
+    if len(values) != len(schema.shapes):
+        raise ValueError(f"X has {len(values)} input(s), but had {len(schema.shapes)} at fit")
+    for value, label, fitted in zip(values, labels, schema.columns, strict=True):
+        _check_columns(labels_of(value), fitted, label)
+    values, labels = [*values, *response], [*labels, *["y"] * len(response)]
+    arrays = list(map(as_numeric, values, labels))
+    for array, label, shape in zip(
+        arrays, labels, [*schema.shapes, schema.output_shape], strict=False
+    ):
+        _check_shape(tuple(array.shape), shape, label, owner)
+    return _open(arrays, labels)
+
+
+def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_samples)
+    weights = as_finite(sample_weight, "sample_weight").astype(np.float64)
+    if weights.shape not in ((), (n_samples,)):
+        raise ValueError(f"sample_weight must have shape ({n_samples},), got {weights.shape}")
+    if (weights < 0).any():
+        raise ValueError("sample_weight must not be negative")
+    if not weights.any():
+        raise ValueError("sample_weight is all zero: at least one weight must be non-zero")
+    return weights * np.ones(n_samples)
+
+
+def check_out(out: Any, samples: Samples, shape: Shape) -> None:
+    if out is None:
+        return
+    if not all(hasattr(out, name) for name in ("shape", "dtype", "__setitem__")) or is_dask(out):
+        raise TypeError(f"out must be a NumPy, HDF5 or Zarr array, got {type(out).__name__}")
+    if tuple(out.shape) != (samples.n, *shape):
+        raise ValueError(f"out has shape {out.shape}, but must have shape {(samples.n, *shape)}")
+    if np.dtype(out.dtype).kind != "f":
+        raise TypeError(f"out must hold floats, got dtype {out.dtype}")
+    if isinstance(out, np.ndarray) and not out.flags.writeable:
+        raise ValueError("out is read-only")
+
+
+def _open(values: list[Any], labels: list[str]) -> Samples:
+    arrays = list(map(as_numeric, values, labels))
+    for array, label in zip(arrays, labels, strict=True):
+        shape = tuple(array.shape)
+        if shape[:1] == (0,):
+            raise ValueError(f"{label} has no samples: its shape is {shape}")
+        if 0 in shape:
+            raise ValueError(
+                f"{label} has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+            )
+    count_samples(arrays, labels)
+    return open_samples(arrays, labels)
+
+
+def _check_columns(
+    seen: tuple[str, ...] | None, fitted: tuple[str, ...] | None, label: str
+) -> None:
+    if seen is not None and fitted is not None and seen != fitted:
+        if sorted(seen) == sorted(fitted):
+            cause = f"they are in another order; expected {list(fitted[:10])}"
+        else:
+            lacks, extra = sorted(set(fitted) - set(seen)), sorted(set(seen) - set(fitted))
+            cause = f"missing {lacks[:10]}, unseen {extra[:10]}"
+        raise ValueError(f"the columns or dimensions of {label} differ from those at fit: {cause}")
+
+
+def _check_shape(shape: Shape, expected: Shape, label: str, owner: str) -> None:
+    if shape and shape[1:] == expected:
+        return
+    wanted = f"({', '.join(['n_samples', *map(str, expected)])}{'' if expected else ','})"
+    message = f"{label} has shape {shape}, but must have shape {wanted}, as at fit."
+    if shape == expected:
+        message += " The sample axis is missing. Reshape your data: one sample is array[None]."
+    elif shape[:-1] == expected and expected:
+        message += " The samples seem to be on the last axis: use np.moveaxis(array, -1, 0)."
+    elif len(shape) == 2 and len(expected) == 1 and label != "y":
+        message += (
+            f" {label} has {shape[1]} features, but {owner} is expecting {expected[0]} features "
+            "as input."
+        )
+    raise ValueError(message)

@@ -1,0 +1,50 @@
+"""From a model file to an estimator."""
+
+from __future__ import annotations
+
+import os
+
+from mtot._arguments import check_count
+from mtot._estimators.mtot import MTOT
+from mtot._estimators.mtotcv import MTOTCV
+from mtot._model.model_file import explaining_damage, read_model
+
+
+def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MTOTCV:
+    """Read a model that `save` wrote, in this or any earlier release. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    max_bytes : int
+        Refuse a file that declares more data than this, 4 GiB by default, before reading any.
+
+    Returns
+    -------
+    MTOT or MTOTCV
+        Its predictions are bit for bit those of the saved model.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, inconsistent, too large, not a model, or from a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mtot
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mtot.MTOT(alpha=0.5).fit([1, 2, 3], [2, 4, 6]).save(f"{folder}/model.npz")
+    ...     mtot.load(f"{folder}/model.npz")
+    MTOT(alpha=0.5)
+    """
+    check_count(max_bytes, "max_bytes")
+    with open(os.fspath(path), "rb") as file, explaining_damage(path):
+        class_name, params, fitted = read_model(file, max_bytes)
+        is_search = {"MTOT": False, "MTOTCV": True}[class_name]
+        if is_search and fitted.search is None:
+            raise ValueError("the results of the search are missing")
+        estimator = MTOTCV(**params) if is_search else MTOT(**params)
+    estimator._fitted = fitted
+    return estimator

@@ -1,0 +1,154 @@
+"""The estimator with fixed hyperparameters."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from mtot._data.hyperparameters import check_candidate, check_options
+from mtot._data.validation import check_training_data
+from mtot._estimators.regressor import Regressor
+from mtot._exceptions import warn_unless
+from mtot._fit.driver import fit_model
+from mtot._fit.imputation import training_weights
+from mtot._kernels.threads import thread_budget
+
+
+class MTOT(Regressor):
+    """Multiple tensor-on-tensor regression at given ranks and penalties.
+
+    The model is ``y = intercept + sum_j contract(X_j, B_j)``. Each coefficient ``B_j`` is a core
+    multiplied by its input's bases and by output bases that all inputs share.
+
+    Arguments that apply per input take one value for all, or a list or dict with one entry for
+    each. An entry that applies per mode is one value for all modes, or a tuple.
+
+    Parameters
+    ----------
+    input_ranks : int, tuple, list, dict or None
+        Per input and per mode. Ranks are upper bounds, cut to the mode's size and numerical rank.
+        None leaves a mode uncut.
+    output_ranks : int, tuple or None
+        The same, per mode of the response.
+    alpha : float
+        Ridge penalty. Penalties act on inputs scaled to unit total variance, against the loss per
+        sample, so they do not depend on units or on the sample count.
+    smoothing : float or tuple
+        Per mode of the response, the penalty on second differences of the inputs' effects.
+    l1 : float
+        Lasso penalty on the cores, in units of the response's total standard deviation.
+    group_l1 : float
+        Penalty on the norm of each input's core, in the same units. It drops whole inputs, and
+        at 1 drops all.
+    input_weights : float, list, dict or None
+        Per input, a factor on its scale: a heavier input is penalised less, and 0 leaves it out.
+    input_smoothing : float, tuple, list or dict
+        Per input and per mode, how much more the penalties charge for second differences of the
+        coefficient than for its size.
+    input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict
+        Per input, where its bases come from. Give your own as one (size, rank) matrix per mode.
+    fit_intercept : bool
+        Whether to centre the data. False gives the paper's model.
+    solver : {"auto", "joint", "bcd", "hosvd"}
+        ``"bcd"`` is the paper's sweep, one core at a time. ``"joint"`` solves all the cores as
+        one block, in far fewer sweeps. ``"auto"`` is that, unless `l1` or `group_l1` needs
+        ``"bcd"``. ``"hosvd"`` keeps the output bases that the others start from.
+    missing : {"raise", "impute"}
+        With ``"impute"``, NaN and masked entries of the response are left out of the loss, and
+        those of an input are filled from its low-rank model.
+    tol : float
+        Stop when a sweep lowers the loss by less than this share of it.
+    max_iter : int
+        The most sweeps; reaching it gives a `ConvergenceWarning`.
+    n_threads : int or None
+        By default, as many as the CPU affinity and the BLAS thread limit allow. Fits are the same
+        for any number.
+
+    Attributes
+    ----------
+    input_bases_, input_ranks_, cores_ : dict or list
+        One entry per input; a dict if the inputs have names.
+    output_bases_ : list of ndarray
+    output_ranks_ : tuple of int
+    intercept_ : ndarray
+    loss_curve_ : ndarray of shape (n_iter_,)
+    n_iter_ : int
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from mtot import MTOT, datasets
+    >>> study = datasets.make_waveform(seed=0)
+    >>> model = MTOT({"curve": 2, "image": (3, 3)}, output_ranks=3)
+    >>> model.fit(study.X_train, study.y_train).cores_["image"].shape
+    (3, 3, 3, 3)
+    """
+
+    __module__ = "mtot"
+
+    def __init__(
+        self,
+        input_ranks: Any = None,
+        output_ranks: Any = None,
+        *,
+        alpha: float = 0.0,
+        smoothing: Any = 0.0,
+        l1: float = 0.0,
+        group_l1: float = 0.0,
+        input_weights: Any = None,
+        input_smoothing: Any = 0.0,
+        input_basis: Any = "tucker",
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        missing: str = "raise",
+        tol: float = 1e-6,
+        max_iter: int = 100,
+        n_threads: int | None = None,
+    ) -> None:
+        self.input_ranks = input_ranks
+        self.output_ranks = output_ranks
+        self.alpha = alpha
+        self.smoothing = smoothing
+        self.l1 = l1
+        self.group_l1 = group_l1
+        self.input_weights = input_weights
+        self.input_smoothing = input_smoothing
+        self.input_basis = input_basis
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.missing = missing
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. If this fails or is interrupted, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            Each input of shape (n_samples, ...); (n_samples,) is one scalar. Memory maps, and
+            HDF5, Zarr and Dask arrays are read block by block.
+        y : array of shape (n_samples, ...)
+            The response.
+        sample_weight : array of shape (n_samples,), optional
+            Non-negative weights; 2 counts a sample twice.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from mtot import MTOT
+        >>> MTOT().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).coefficient()
+        array([2.])
+        """
+        schema, samples = check_training_data(X, y)
+        params = self._own_params()
+        options, candidate = check_options(params, schema), check_candidate(params, schema)
+        with thread_budget(self.n_threads):
+            weights = training_weights(samples, sample_weight, options)
+            fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
+        warn_unless(fitted.converged, options.max_iter)
+        self._fitted = fitted
+        return self

@@ -1,0 +1,193 @@
+"""The estimator that chooses its own hyperparameters."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from mtot._data.validation import check_training_data
+from mtot._estimators.regressor import Regressor
+from mtot._exceptions import warn_unless
+from mtot._search.driver import search_and_fit
+
+
+class MTOTCV(Regressor):
+    """Multiple tensor-on-tensor regression, with ranks and penalties chosen by cross-validation.
+
+    The near-best candidates are averaged into one Tucker model, which predicts at the cost of one.
+    In the arguments, a list holds candidates, and a tuple is one candidate with a value per mode.
+
+    Parameters
+    ----------
+    input_ranks : int, tuple, list, dict, "halving" or None
+        Candidates that each input chooses from; or a dict or list of lists, with candidates for
+        each input. By default: uncut and the powers of two. ``"halving"`` is the paper's grid.
+    output_ranks : int, tuple, list, "halving" or None
+        Candidates for the response. By default each mode chooses its own rank.
+    alphas : float, list or "auto"
+        Ridge penalties.
+    smoothing : float, tuple, list or "auto"
+        Roughness penalties, from which each mode of the response chooses its own.
+    l1, group_l1 : float or list
+        Lasso and group lasso penalties.
+    input_weights : list, "auto" or None
+        Weights from which each input chooses its own. None weighs all alike.
+    input_smoothing : float, list or "auto"
+        Roughness penalties from which each input chooses its own.
+    average : bool
+        False refits only the winner, which is then ``MTOT(**best_params_)``.
+    search : {"auto", "grid", "stepwise"}
+        Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
+        are at most 1000.
+    cv : int, splitter or list of (train, test) indices
+        An int makes that many unshuffled folds, of whole groups if `fit` is given `groups`.
+    input_basis, fit_intercept, solver, missing, tol, max_iter, n_threads
+        As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
+    progress : bool
+        Show a progress bar; needs tqdm.
+
+    Attributes
+    ----------
+    best_params_ : dict
+        The arguments of `MTOT` for the candidate with the least error.
+    cv_results_ : dict of columns
+        One row per candidate: its hyperparameters, ``mean_error`` (the mean squared error of a
+        held-out entry), ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
+    search_ : {"grid", "stepwise"}
+        The search that ran.
+    input_bases_, output_bases_, cores_, intercept_, input_ranks_, output_ranks_
+        As for `MTOT`, of the averaged model.
+
+    Examples
+    --------
+    >>> from mtot import MTOTCV, datasets
+    >>> study = datasets.make_jump(seed=0)
+    >>> model = MTOTCV().fit(study.X_train, study.y_train)
+    >>> model.score(study.X_test, study.y_test) > 0.9
+    True
+    """
+
+    __module__ = "mtot"
+
+    def __init__(
+        self,
+        input_ranks: Any = None,
+        output_ranks: Any = None,
+        *,
+        alphas: Any = "auto",
+        smoothing: Any = "auto",
+        l1: Any = 0.0,
+        group_l1: Any = 0.0,
+        input_weights: Any = "auto",
+        input_smoothing: Any = "auto",
+        average: bool = True,
+        search: str = "auto",
+        cv: Any = 5,
+        input_basis: Any = "hosvd",
+        fit_intercept: bool = True,
+        solver: str = "hosvd",
+        missing: str = "raise",
+        tol: float = 1e-6,
+        max_iter: int = 100,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.input_ranks = input_ranks
+        self.output_ranks = output_ranks
+        self.alphas = alphas
+        self.smoothing = smoothing
+        self.l1 = l1
+        self.group_l1 = group_l1
+        self.input_weights = input_weights
+        self.input_smoothing = input_smoothing
+        self.average = average
+        self.search = search
+        self.cv = cv
+        self.input_basis = input_basis
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.missing = missing
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.progress = progress
+
+    @classmethod
+    def paper(cls, cv: Any = 5) -> Self:
+        """Build the paper's procedure: the halving grid, converged fits, and one winner.
+
+        There is no intercept and no penalty. A grid of more than 1000 points is searched one
+        input at a time, which `search_` then records.
+
+        Parameters
+        ----------
+        cv : int, splitter or list of (train, test) indices
+            The folds.
+
+        Returns
+        -------
+        MTOTCV
+
+        Examples
+        --------
+        >>> from mtot import MTOTCV, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOTCV.paper().fit(study.X_train, study.y_train).output_ranks_
+        (3, 3)
+        """
+        return cls(
+            "halving",
+            "halving",
+            alphas=0.0,
+            smoothing=0.0,
+            input_weights=None,
+            input_smoothing=0.0,
+            average=False,
+            cv=cv,
+            input_basis="tucker",
+            fit_intercept=False,
+            solver="auto",
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Search, then refit on all samples. If this fails, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `MTOT.fit`. Weights count in the fits and in the held-out errors.
+        groups : array of shape (n_samples,), optional
+            Labels of samples that belong together, and so stay on one side of each split.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mtot import MTOTCV, datasets
+        >>> study = datasets.make_jump(seed=0)
+        >>> lots = np.arange(400) // 25
+        >>> MTOTCV(cv=4).fit(study.X_train, study.y_train, groups=lots).search_
+        'stepwise'
+        """
+        schema, samples = check_training_data(X, y)
+        fitted = search_and_fit(schema, samples, sample_weight, groups, self._own_params())
+        warn_unless(fitted.converged, self.max_iter)
+        self._fitted = fitted
+        return self
+
+    @property
+    def best_params_(self) -> dict[str, Any]:
+        """The arguments of `MTOT` for the candidate with the least held-out error."""
+        return dict(self._require_fit().search["best"])
+
+    @property
+    def cv_results_(self) -> dict[str, Any]:
+        """The candidates and their held-out errors, as columns for a DataFrame."""
+        return dict(self._require_fit().search["results"])
+
+    @property
+    def search_(self) -> str:
+        """Whether the whole ``"grid"`` was tried, or a ``"stepwise"`` search ran."""
+        return str(self._require_fit().search["search"])

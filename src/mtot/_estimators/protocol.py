@@ -1,0 +1,102 @@
+"""scikit-learn's estimator protocol, without importing scikit-learn."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import reprlib
+from typing import Any, Self
+
+from mtot._estimators.old_pickles import upgraded
+from mtot._exceptions import not_fitted
+
+
+@functools.cache
+def _signature_defaults(init: Any) -> dict[str, Any]:
+    _self, *parameters = inspect.signature(init).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters}
+
+
+class Estimator:
+    """Parameters are stored as given and checked by `fit`, which sets `_fitted` last of all."""
+
+    _fitted: Any
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments, by name."""
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set constructor arguments, for the next fit, and return the estimator."""
+        for name in params:
+            if name not in self._defaults():
+                raise ValueError(
+                    f"{type(self).__name__} has no parameter {name!r}; it has "
+                    f"{', '.join(self._defaults())}"
+                )
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        shown = {name: reprlib.repr(value) for name, value in self.get_params().items()}
+        changed = [
+            f"{name}={shown[name]}"
+            for name, default in self._defaults().items()
+            if shown[name] != reprlib.repr(default)
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds versioned fields and no private class, so that none can break it."""
+        state = dict(vars(self))
+        if "_fitted" in state:
+            state["_fitted"] = self._to_fields()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A parameter that is newer than the pickle gets its default.
+        state = self._own_class()._defaults() | upgraded(state)
+        if "_fitted" in state:
+            state["_fitted"] = self._from_fields(state["_fitted"])
+        vars(self).update(state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags, TransformerTags
+
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=True, multi_output=True),
+            regressor_tags=RegressorTags(),
+            transformer_tags=TransformerTags() if hasattr(self, "transform") else None,
+            input_tags=InputTags(
+                three_d_array=True, allow_nan=getattr(self, "missing", None) == "impute"
+            ),
+        )
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return _signature_defaults(cls.__init__)
+
+    @classmethod
+    def _own_class(cls) -> type[Estimator]:
+        """The class that this is, or that a user has derived it from."""
+        return next(c for c in cls.__mro__ if c.__module__.partition(".")[0] == "mtot")
+
+    def _own_params(self) -> dict[str, Any]:
+        """The parameters of that class, which a subclass's constructor need not list."""
+        return {name: getattr(self, name) for name in self._own_class()._defaults()}
+
+    def _to_fields(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _from_fields(self, tree: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+    def _require_fit(self) -> Any:
+        try:
+            return self._fitted
+        except AttributeError:
+            raise not_fitted(f"this {type(self).__name__} is not fitted yet: call fit") from None

@@ -1,0 +1,341 @@
+"""What `MTOT` and `MTOTCV` can do once they are fitted."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mtot._arguments import check_number
+from mtot._data.blocks import Block
+from mtot._data.samples import Samples
+from mtot._data.validation import check_new_data, check_out, check_sample_weight
+from mtot._estimators.protocol import Estimator
+from mtot._kernels.threads import thread_budget
+from mtot._model.fields import from_fields, to_fields
+from mtot._model.fitted import FittedModel
+from mtot._model.model_file import write_model
+from mtot._model.on_blocks import contribution_block, interval_block, predict_block, transform_block
+from mtot._model.r_squared import r_squared
+from mtot._model.summary import summarize
+from mtot._model.tucker_model import as_matrices
+from mtot._types import Array, Shape
+
+
+class Regressor(Estimator):
+    _fitted: FittedModel
+    n_threads: int | None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
+        raise NotImplementedError
+
+    def predict(self, X: Any, *, out: Any = None) -> Any:
+        """Predict the response. Any number of threads may call this at once.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit, each of shape (n_samples, ...).
+        out : array of shape (n_samples, ...), optional
+            Where to write the predictions, block by block: an ndarray, a memory map, or an HDF5
+            or Zarr array.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, *response shape)
+            float32 if both the training data and X are. It is `out` if that is given, and else
+            a lazy Dask array if X holds one.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).predict(study.X_test).shape
+        (40, 60, 40)
+        """
+        fitted: FittedModel = self._require_fit()
+        model = fitted.tucker
+        if out is None:
+            # Plain finite arrays are checked and predicted in one compiled call.
+            result = model.predictor(fitted.schema.unchecked(X), self.n_threads)
+            if result is not None:
+                return result
+        samples = self._open(fitted, X)
+        check_out(out, samples, fitted.schema.output_shape)
+        return self._map(fitted, samples, predict_block, fitted.schema.output_shape, out)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """Bound each entry of a new response.
+
+        `MTOTCV` takes the width from held-out residuals, and `MTOT` from leverage. Both assume
+        that errors are normal, with a variance that may depend on the entry but not on the sample.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        level : float
+            The chance, between 0 and 1, that one entry falls within its bounds.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_samples, *response shape)
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> low, high = model.predict_interval(study.X_test, 0.9)
+        >>> print(((low < study.y_test) & (study.y_test < high)).mean().round(2))
+        0.9
+        """
+        fitted: FittedModel = self._require_fit()
+        if not 0 < check_number(level, "level") < 1:
+            raise ValueError(f"level must be between 0 and 1, got {level}")
+        if np.isnan(fitted.uncertainty.variance).all():
+            raise ValueError(
+                "this fit has as many parameters as samples, which leaves no residual to size an "
+                "interval by: lower the ranks, raise alpha, or use MTOTCV"
+            )
+        samples = self._open(fitted, X)
+        shape = (2, *fitted.schema.output_shape)
+        bounds = self._map(fitted, samples, functools.partial(interval_block, level=level), shape)
+        return bounds[:, 0], bounds[:, 1]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², with squared errors and variances summed over all entries of the response.
+
+        This is scikit-learn's ``multioutput="variance_weighted"``. With ``missing="impute"``,
+        entries that are missing or were never observed are left out.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        y : array of shape (n_samples, *response shape)
+            The true response.
+        sample_weight : array of shape (n_samples,), optional
+            Non-negative weights.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).score(study.X_test, study.y_test) > 0.97
+        True
+        """
+        fitted: FittedModel = self._require_fit()
+        samples = self._open(fitted, X, y)
+        weights = check_sample_weight(sample_weight, samples.n)
+        predict = functools.partial(predict_block, fitted)
+        with thread_budget(self.n_threads):
+            return r_squared(samples, weights, predict, fitted.imputers is not None)
+
+    def transform(self, X: Any) -> Any:
+        """Return the scores: each input, less its training mean, projected on its bases.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_scores)
+            The inputs' scores side by side in their order at fit, each flattened in C order.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT([2, 3], 3).fit(study.X_train, study.y_train).transform(study.X_test).shape
+        (40, 11)
+        """
+        fitted: FittedModel = self._require_fit()
+        samples = self._open(fitted, X)
+        return self._map(fitted, samples, transform_block, (len(fitted.tucker.mixing),))
+
+    def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
+        """Call `fit`, and return `transform(X)`."""
+        return self.fit(X, y, **fit_params).transform(X)
+
+    def contributions(self, X: Any) -> Any:
+        """Split predictions into each input's term: the input contracted with its coefficient.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+
+        Returns
+        -------
+        dict or list of ndarray of shape (n_samples, *response shape)
+            A dict if the inputs have names. With `intercept_`, they sum to the predictions.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_jump(seed=0)
+        >>> model = MTOT().fit(study.X_train, study.y_train)
+        >>> terms = model.contributions(study.X_test)
+        >>> total = terms["dense"] + terms["sparse"] + model.intercept_
+        >>> np.allclose(total, model.predict(study.X_test))
+        True
+        """
+        fitted: FittedModel = self._require_fit()
+        samples = self._open(fitted, X)
+        shape = fitted.schema.output_shape
+        terms = [
+            functools.partial(contribution_block, j=j) for j in range(len(fitted.schema.shapes))
+        ]
+        return fitted.schema.by_input([self._map(fitted, samples, term, shape) for term in terms])
+
+    def coefficient(self, input: str | int = 0) -> Array:
+        """Return one input's dense coefficient, in the input's and the response's own units.
+
+        Parameters
+        ----------
+        input : str or int
+            The input's name or position.
+
+        Returns
+        -------
+        ndarray of shape (*input shape, *response shape)
+            A ValueError is raised if it would take more than half of the memory.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT(3, 3).fit(study.X_train, study.y_train).coefficient("curve").shape
+        (60, 60, 40)
+        """
+        fitted: FittedModel = self._require_fit()
+        with thread_budget(self.n_threads):
+            return fitted.tucker.coefficient(fitted.schema.position(input), f"input {input!r}")
+
+    def summary(self) -> str:
+        """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
+
+        An input's share is its term's covariance with the fitted values, over their variance.
+        Shares sum to one; a negative one cancels part of a correlated input.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> print(MTOT([2, 3], 3).fit(study.X_train, study.y_train).summary())
+        MTOT fitted on 160 samples...
+        """
+        return summarize(type(self).__name__, self._require_fit())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one ``.npz`` file, atomically and without pickle.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's exact name. `mtot.load` reads it back.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import mtot
+        >>> model = mtot.MTOT().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.save(f"{folder}/model.npz")
+        ...     mtot.load(f"{folder}/model.npz").predict([[3.0]])
+        array([7.])
+        """
+        write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
+
+    @property
+    def input_bases_(self) -> Any:
+        """For each input, a list with one (size, rank) matrix per mode."""
+        schema, model = self._require_fit().schema, self._fitted.tucker
+        return schema.by_input(list(map(as_matrices, schema.shapes, model.input_bases)))
+
+    @property
+    def output_bases_(self) -> list[Array]:
+        """One orthonormal (size, rank) matrix per mode of the response."""
+        return as_matrices(
+            self._require_fit().schema.output_shape, self._fitted.tucker.output_bases
+        )
+
+    @property
+    def cores_(self) -> Any:
+        """For each input, its core, of shape (*its ranks, *output ranks)."""
+        schema, model = self._require_fit().schema, self._fitted.tucker
+        return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
+
+    @property
+    def intercept_(self) -> Array:
+        """The prediction when every input is zero, shaped like one response."""
+        fitted: FittedModel = self._require_fit()
+        return fitted.tucker.intercept()
+
+    @property
+    def input_ranks_(self) -> Any:
+        """For each input, the tuple of ranks in use."""
+        return self._require_fit().schema.by_input(self._fitted.tucker.input_ranks)
+
+    @property
+    def output_ranks_(self) -> Shape:
+        """The response's ranks in use."""
+        return tuple(self._require_fit().tucker.output_ranks)
+
+    @property
+    def loss_curve_(self) -> Array:
+        """The weighted sum of squared errors, plus the penalties, after each sweep."""
+        return np.asarray(self._require_fit().loss_curve)
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of sweeps."""
+        return len(self.loss_curve_)
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the loss settled within `max_iter` sweeps."""
+        return bool(self._require_fit().converged)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of values in one sample of all the inputs."""
+        return sum(mean.size for mean in self._require_fit().tucker.means)
+
+    def _to_fields(self) -> dict[str, Any]:
+        return to_fields(self._fitted)
+
+    def _from_fields(self, tree: dict[str, Any]) -> FittedModel:
+        return from_fields(tree)
+
+    def _open(self, fitted: FittedModel, X: Any, *response: Any) -> Samples:
+        samples = check_new_data(fitted.schema, X, type(self).__name__, *response)
+        # Read in the model's precision, so that any conversion is made block by block.
+        samples.dtype = fitted.tucker.dtype_for(samples.dtype)
+        return samples
+
+    def _map(
+        self,
+        fitted: FittedModel,
+        samples: Samples,
+        function: Callable[[FittedModel, Block], Array],
+        shape: Shape,
+        out: Any = None,
+    ) -> Any:
+        with thread_budget(self.n_threads):
+            return samples.map(functools.partial(function, fitted), shape, out)

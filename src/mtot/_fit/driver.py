@@ -1,0 +1,65 @@
+"""A fit from end to end, for one candidate or a weighted average of several."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mtot._data.hyperparameters import Candidate, Options
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._fit.calibration import from_leverage, residual_squares
+from mtot._fit.imputation import complete
+from mtot._fit.regression import Regression
+from mtot._fit.response_gaps import refill_until_settled
+from mtot._linalg import inner
+from mtot._model.fitted import FittedModel
+from mtot._model.uncertainty import Uncertainty
+from mtot._types import Array
+
+
+def fit_model(
+    schema: Schema,
+    samples: Samples,
+    sample_weight: Array,
+    shares: Mapping[Candidate, float],
+    options: Options,
+    uncertainty: Uncertainty | None = None,
+) -> FittedModel:
+    """Fit the average of the candidates in `shares`.
+
+    Without an `uncertainty` from held-out samples there must be just one, whose leverage is used.
+    """
+    weights = sample_weight / sample_weight.sum()
+    imputers, missing = None, None
+    if options.impute:
+        completed = complete(samples, weights)
+        samples, imputers, missing = completed.samples, completed.imputers, completed.missing
+
+    regression = Regression(samples, weights, shares, options)
+    solved = regression.solve()
+    observed: Array | float = 1.0
+    if missing is not None:
+        solved = refill_until_settled(regression, solved, missing)
+        observed = np.asarray(np.tensordot(weights, ~missing, 1))
+
+    model, losses = solved.model, solved.losses
+    if uncertainty is None:
+        squares, correction = residual_squares(solved, weights)
+        losses = [loss + correction for loss in losses]
+        n = 1 / inner(weights, weights)
+        uncertainty = from_leverage(solved.members[0], squares, n, observed, options.fit_intercept)
+    if missing is not None:
+        model = replace(model, output_mean=np.where(observed, model.output_mean, np.nan))
+    return FittedModel(
+        schema,
+        model,
+        imputers,
+        uncertainty,
+        loss_curve=np.maximum(losses, 0) * sample_weight.sum(),
+        converged=solved.converged,
+        shares=regression.explained_shares(solved),
+        n_samples=samples.n,
+    )

@@ -1,0 +1,50 @@
+"""Linear algebra that knows nothing of regression, and picks the kernel that is safe.
+
+In: NumPy arrays in memory.
+Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness penalty.
+"""
+
+from mtot._linalg.basics import EPS, EPS_SINGLE, column_squares, fibres, inner, spans, squared_norm
+from mtot._linalg.eigenvectors import BASIS_RESOLUTION, leading_eigenpairs, leading_vectors
+from mtot._linalg.factorizations import (
+    Factor,
+    RowStack,
+    factor_scores,
+    numerical_rank,
+    orthonormalize,
+    positive_inverse,
+    thin_svd,
+    triangle,
+    truncated_svd,
+)
+from mtot._linalg.roughness import Roughness, effective_size
+from mtot._linalg.tucker import hooi_sweeps, hosvd_bases, sequential_start, sliced, without
+
+__all__ = [
+    "BASIS_RESOLUTION",
+    "EPS",
+    "EPS_SINGLE",
+    "Factor",
+    "Roughness",
+    "RowStack",
+    "column_squares",
+    "effective_size",
+    "factor_scores",
+    "fibres",
+    "hooi_sweeps",
+    "hosvd_bases",
+    "inner",
+    "leading_eigenpairs",
+    "leading_vectors",
+    "numerical_rank",
+    "orthonormalize",
+    "positive_inverse",
+    "sequential_start",
+    "sliced",
+    "spans",
+    "squared_norm",
+    "thin_svd",
+    "triangle",
+    "truncated_svd",
+    "without",
+]

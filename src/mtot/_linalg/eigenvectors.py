@@ -1,0 +1,70 @@
+"""The leading vectors of a mode, from a Gram matrix where that resolves them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtot._kernels import eigh, gram, gram_root, matmul
+from mtot._linalg.basics import EPS_SINGLE, fibres
+from mtot._linalg.factorizations import numerical_rank, thin_svd, triangle
+from mtot._types import Array
+
+# A Gram matrix resolves an eigenvector to about eps * largest / own eigenvalue. That is enough
+# for a basis down to the first of these ratios, and for a least-squares solve down to the second.
+BASIS_RESOLUTION = 1e-11
+_SINGLE_RESOLUTION = 1e-4
+
+
+def _polish(basis: Array) -> Array:
+    """Newton-Schulz steps, each of which squares a nearly orthonormal basis's defect."""
+    while True:
+        defect = matmul(basis.T, basis) - np.eye(basis.shape[1])
+        basis = basis - matmul(basis, defect / 2)
+        if not 1e-8 < np.abs(defect).max() < 1:
+            return basis
+
+
+def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a Gram matrix and their vectors; fewer if its rank is lower.
+
+    Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`.
+    """
+    if len(product) >= max(32, 3 * count):
+        root = gram_root(product)
+        if 3 * root.shape[1] <= len(product):
+            values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
+            if values[-1] > BASIS_RESOLUTION * values[0]:
+                return values, _polish(matmul(root, vectors / np.sqrt(values)))
+    return eigh(product, count)
+
+
+def leading_vectors(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
+    """Squared singular values and left singular vectors of an unfolding, at most `rank` of each.
+
+    There is always one, and never more than the numerical rank allows.
+    """
+    size = tensor.shape[mode]
+    n_fibres = tensor.size // size
+    rank = min(rank, size, n_fibres)
+    # Work on the smaller side: a long mode's own Gram matrix may not even fit in memory.
+    rows = fibres(tensor, mode) if n_fibres < size else None
+    single = tensor.dtype == np.float32
+    for resolution in [_SINGLE_RESOLUTION] * single + [BASIS_RESOLUTION]:
+        precise = resolution == BASIS_RESOLUTION
+        product = (
+            gram(tensor, mode, precise=precise) if rows is None else gram(rows, 0, precise=precise)
+        )
+        if not precise and not 1e-30 < product.trace() < 1e30:  # beyond float32's range
+            continue
+        values, vectors = leading_eigenpairs(product, rank)
+        if len(values) == rank and values[-1] > resolution * values[0]:
+            if rows is not None:
+                vectors = matmul(rows.T, vectors / np.sqrt(values))
+                if single or values[-1] < 1e-3 * values[0]:
+                    vectors = _polish(vectors)
+            return values, vectors
+    rows = (fibres(tensor, mode) if rows is None else rows).astype(np.float64, copy=False)
+    _, s, vectors = thin_svd(triangle(rows) if n_fibres > size else rows)
+    found = numerical_rank(s, 1, EPS_SINGLE / 4) if single else numerical_rank(s, max(rows.shape))
+    rank = max(1, min(rank, found))
+    return s[:rank] ** 2, vectors[:, :rank]

@@ -1,0 +1,71 @@
+"""HOSVD and HOOI of a tensor in memory. Mode 0 counts the samples, and is never cut."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mtot._kernels import mode_product, project
+from mtot._linalg.eigenvectors import leading_vectors
+from mtot._types import Array, Bases, Ranks
+
+
+def hosvd_bases(tensor: Array, ranks: Ranks) -> list[Array | None]:
+    """Each mode's leading singular vectors. They are nested: a smaller rank is a slice."""
+    return [
+        None if rank is None else leading_vectors(tensor, mode, rank)[1]
+        for mode, rank in enumerate(ranks, 1)
+    ]
+
+
+def sliced(bases: Bases, ranks: Ranks) -> list[Array | None]:
+    return [
+        None if basis is None else basis[:, :rank] for basis, rank in zip(bases, ranks, strict=True)
+    ]
+
+
+def without(bases: Bases, skipped: int) -> list[Array | None]:
+    return [None if k == skipped else basis for k, basis in enumerate(bases)]
+
+
+def _update_order(tensor: Array, ranks: Ranks) -> list[int]:
+    """The longest mode is updated first, so that its start, the dearest, is never needed."""
+    return sorted((k for k, rank in enumerate(ranks) if rank), key=lambda k: -tensor.shape[k + 1])
+
+
+def sequential_start(tensor: Array, ranks: Ranks) -> list[Array | None]:
+    """A start for HOOI that cuts each mode before it looks at the next: cheaper, but not nested."""
+    bases: list[Array | None] = [None] * len(ranks)
+    modes = _update_order(tensor, ranks)[:0:-1]
+    for k in modes:
+        bases[k] = basis = leading_vectors(tensor, k + 1, ranks[k] or 0)[1]
+        if k != modes[-1]:
+            tensor = mode_product(tensor, basis.T, k + 1)
+    return bases
+
+
+def hooi_sweeps(
+    tensor: Array, ranks: Ranks, start: Bases | None = None
+) -> Iterator[tuple[list[Array | None], Array, float]]:
+    """Yield the bases, the core and the gain of each sweep, starting from `start` or the HOSVD.
+
+    The gain is the growth of the core's squared norm after the sweep's first update. When that is
+    nil, the first basis is still the best for the others, so no further sweep is needed to know.
+    """
+    order = _update_order(tensor, ranks)
+    if not order:
+        yield [None] * len(ranks), tensor, 0.0
+        return
+    if start is None:
+        start = hosvd_bases(
+            tensor, tuple(None if k == order[0] else r for k, r in enumerate(ranks))
+        )
+    bases = list(start)
+    while True:
+        # `done` has this sweep's new bases applied, so only two products touch the whole tensor.
+        done, kept = tensor, []
+        for step, k in enumerate(order, 1):
+            partial = project(done, [b if j in order[step:] else None for j, b in enumerate(bases)])
+            values, basis = leading_vectors(partial, k + 1, ranks[k] or 0)
+            bases[k], done = basis, mode_product(done, basis.T, k + 1)
+            kept.append(float(values.sum()))
+        yield list(bases), done, kept[-1] - kept[0]

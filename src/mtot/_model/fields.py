@@ -1,0 +1,161 @@
+"""A fitted model as plain, versioned fields: what a model file or a pickle holds.
+
+They are spelled out here, so that no refactoring can change them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mtot._arguments import check_count
+from mtot._data.schema import Schema
+from mtot._model.fitted import FittedModel
+from mtot._model.imputer import Imputer
+from mtot._model.tucker_model import TuckerModel
+from mtot._model.uncertainty import Uncertainty
+from mtot._types import Array, Bases, Shape
+from mtot._version import __version__
+
+# Raise this with any change to the fields, teach `from_fields` the old ones, and add fixtures.
+FORMAT = 1
+
+
+class RefusedError(ValueError):
+    """The fields may be sound, but are not for this version to read."""
+
+
+def version_fields() -> dict[str, Any]:
+    return {"format": FORMAT, "written_by": __version__}
+
+
+def check_format(tree: dict[str, Any]) -> None:
+    if check_count(tree["format"], "format") > FORMAT:
+        raise RefusedError(
+            f"the model's format {tree['format']} is newer than the format {FORMAT} of mtot "
+            f"{__version__}: upgrade mtot"
+        )
+
+
+def to_fields(fitted: FittedModel) -> dict[str, Any]:
+    schema, model, imputers = fitted.schema, fitted.tucker, fitted.imputers
+    inputs: list[dict[str, Any]] = [
+        {
+            "mean": model.means[j],
+            "bases": list(model.input_bases[j]),
+            "columns": schema.columns[j],
+            "imputer": imputers and [imputers[j].mean, imputers[j].loadings],
+        }
+        for j in range(len(schema.shapes))
+    ]
+    return version_fields() | {
+        "names": schema.names,
+        "inputs": inputs,
+        "mixing": model.mixing,
+        "loadings": model.loadings,
+        "output_bases": list(model.output_bases),
+        "output_mean": model.output_mean,
+        "float32": model.single,
+        "variance": fitted.uncertainty.variance,
+        "leverage": fitted.uncertainty.leverage,
+        "dof": fitted.uncertainty.dof,
+        "loss_curve": fitted.loss_curve,
+        "converged": fitted.converged,
+        "shares": fitted.shares,
+        "n_samples": fitted.n_samples,
+        "search": fitted.search,
+    }
+
+
+def from_fields(tree: dict[str, Any]) -> FittedModel:
+    """Rebuild a model from the fields of this or an earlier format, checking every one."""
+    check_format(tree)
+    inputs = tree["inputs"]
+    means = tuple(_array(entry["mean"], "an input's mean") for entry in inputs)
+    output_mean = _array(tree["output_mean"], "output_mean", nan=True)
+    model = TuckerModel(
+        means,
+        tuple(
+            _bases(entry["bases"], mean.shape) for entry, mean in zip(inputs, means, strict=True)
+        ),
+        _array(tree["mixing"], "mixing", (None, None)),
+        _optional(tree["loadings"], "loadings", (None, None)),
+        _bases(tree["output_bases"], output_mean.shape),
+        output_mean,
+        bool(tree["float32"]),
+    )
+    _ = model.predictor  # compiling it checks the cores against the bases
+    imputers = None
+    if any(entry["imputer"] for entry in inputs):
+        imputers = [
+            Imputer(
+                _array(entry["imputer"][0], "an imputer's mean", (mean.size,)),
+                _array(entry["imputer"][1], "an imputer's loadings", (mean.size, None)),
+            )
+            for entry, mean in zip(inputs, means, strict=True)
+        ]
+    if not 0 < tree["dof"] < math.inf:
+        raise ValueError("dof is not positive")
+    uncertainty = Uncertainty(
+        _array(tree["variance"], "variance", output_mean.shape, nan=True),
+        _optional(tree["leverage"], "leverage", (len(model.mixing), None)),
+        float(tree["dof"]),
+    )
+    return FittedModel(
+        read_schema(tree, [mean.shape for mean in means], output_mean.shape),
+        model,
+        imputers,
+        uncertainty,
+        _array(tree["loss_curve"], "loss_curve", (None,)),
+        bool(tree["converged"]),
+        _array(tree["shares"], "shares", (len(inputs),)),
+        check_count(tree["n_samples"], "n_samples"),
+        None if tree["search"] is None else _check_search(tree["search"]),
+    )
+
+
+def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Shape) -> Schema:
+    names, columns = tree["names"], tuple(entry["columns"] for entry in tree["inputs"])
+    for labels in names, *columns:
+        if labels is not None and not (isinstance(labels, tuple) and {*map(type, labels)} <= {str}):
+            raise ValueError("names are not text")
+    if names is not None and not len(names) == len(set(names)) == len(columns):
+        raise ValueError("the names do not match the inputs")
+    return Schema(names, tuple(shapes), columns, output_shape)
+
+
+def _check_search(search: dict[str, Any]) -> dict[str, Any]:
+    results = search["results"]
+    _array(results["mean_error"], "mean_error", (None,))
+    if len(set(map(len, results.values()))) != 1:
+        raise ValueError("the columns of cv_results_ differ in length")
+    return {"search": str(search["search"]), "best": dict(search["best"]), "results": results}
+
+
+def _bases(bases: list[Any], shape: Shape) -> Bases:
+    if len(bases) != len(shape):
+        raise ValueError(f"{len(bases)} bases do not suit shape {shape}")
+    return [_optional(b, "a basis", (size, None)) for b, size in zip(bases, shape, strict=True)]
+
+
+def _optional(value: Any, name: str, shape: tuple[int | None, ...]) -> Array | None:
+    return None if value is None else _array(value, name, shape)
+
+
+def _array(
+    value: Any, name: str, shape: tuple[int | None, ...] | None = None, nan: bool = False
+) -> Array:
+    """A non-empty array of finite floats; None in `shape` stands for any size."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or not value.size:
+        raise ValueError(f"{name} is not an array of floats")
+    if shape is not None and (
+        value.ndim != len(shape)
+        or any(size not in (None, found) for size, found in zip(shape, value.shape, strict=True))
+    ):
+        raise ValueError(f"{name} has shape {value.shape}, not {shape}")
+    if np.isinf(value).any() or (not nan and np.isnan(value).any()):
+        raise ValueError(f"{name} is not finite")
+    return value

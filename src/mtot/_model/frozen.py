@@ -1,0 +1,28 @@
+"""Fitted values are shared between threads and handed to users, so they are read-only."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+
+class Frozen:
+    """A base for frozen dataclasses whose arrays are read-only, in a copy or a pickle too."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, _frozen(value))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    if isinstance(value, np.ndarray):
+        value = np.asarray(value, np.float64, order="C").view()
+        value.flags.writeable = False
+    return value

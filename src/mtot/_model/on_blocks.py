@@ -1,0 +1,45 @@
+"""What a fitted model gives for one block of new samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtot._data.blocks import Block
+from mtot._model.fitted import FittedModel
+from mtot._types import Array
+
+
+def checked_input(fitted: FittedModel, block: Block, j: int) -> Array:
+    x = block.arrays[j]
+    if np.isfinite(x).all():
+        return x
+    block.reject(j, nan_allowed=fitted.imputers is not None)
+    assert fitted.imputers is not None
+    return fitted.imputers[j].fill(x)
+
+
+def predict_block(fitted: FittedModel, block: Block) -> Array:
+    inputs = range(len(fitted.tucker.means))
+    result = fitted.tucker.predict([block.arrays[j] for j in inputs])
+    if result is None:
+        result = fitted.tucker.predict([checked_input(fitted, block, j) for j in inputs])
+    if result is None:
+        raise ValueError("X holds values so large that the prediction overflows")
+    return result
+
+
+def transform_block(fitted: FittedModel, block: Block) -> Array:
+    return np.hstack(
+        [fitted.tucker.scores(j, checked_input(fitted, block, j)) for j in block.arrays]
+    )
+
+
+def contribution_block(fitted: FittedModel, block: Block, j: int) -> Array:
+    return fitted.tucker.contribution(j, checked_input(fitted, block, j))
+
+
+def interval_block(fitted: FittedModel, block: Block, level: float) -> Array:
+    centre = predict_block(fitted, block)
+    scores = None if fitted.uncertainty.leverage is None else transform_block(fitted, block)
+    width = fitted.uncertainty.half_width(scores, level).astype(centre.dtype)
+    return np.stack([centre - width, centre + width], axis=1)

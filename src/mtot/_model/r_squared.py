@@ -1,0 +1,46 @@
+"""R² over all the entries of a response, block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mtot._data.blocks import Block
+from mtot._data.samples import Samples
+from mtot._types import Array
+
+# Per entry: the weight observed, the mean, and the squares about the mean and about the prediction.
+_Sums = tuple[Array, Array, Array, Array]
+
+
+def r_squared(
+    samples: Samples, weights: Array, predict: Callable[[Block], Array], skip_missing: bool
+) -> float:
+    """1 - SSE / SST, both summed over all entries, with SST about each entry's own mean."""
+    response = len(samples.arrays) - 1
+
+    def summarize(block: Block) -> _Sums:
+        if not np.isfinite(block.arrays[response]).all():
+            block.reject(response, nan_allowed=skip_missing)
+        y = block.arrays[response].reshape(block.weights.shape[1], -1).astype(np.float64)
+        error = y - predict(block).reshape(y.shape)
+        counted = ~np.isnan(error) * block.weights[0][:, None]
+        y, error, weight = np.nan_to_num(y), np.nan_to_num(error), counted.sum(axis=0)
+        pivot = y[counted.argmax(axis=0), np.arange(y.shape[1])]  # makes a constant's mean exact
+        mean = pivot + np.sum(counted * (y - pivot), axis=0) / np.where(weight, weight, 1)
+        return weight, mean, np.sum(counted * (y - mean) ** 2, 0), np.sum(counted * error**2, 0)
+
+    width = 2 * int(np.prod(samples.shapes[-1]))
+    _, _, total, error = samples.reduce(
+        summarize, _merge, range(response + 1), weights[None], width
+    )
+    if not total.any():  # a constant response, scored as scikit-learn scores it
+        return float(not error.any())
+    return float(1 - error.sum() / total.sum())
+
+
+def _merge(a: _Sums, b: _Sums) -> _Sums:
+    weight, step = a[0] + b[0], b[1] - a[1]
+    share = b[0] / np.where(weight, weight, 1)
+    return weight, a[1] + step * share, a[2] + b[2] + step**2 * a[0] * share, a[3] + b[3]

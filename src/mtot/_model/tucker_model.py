@@ -1,0 +1,152 @@
+"""The fitted linear map: one immutable value that predicting, saving and plotting share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mtot._data.arrays import FLOAT32, FLOAT64
+from mtot._kernels import Predictor, expand, matmul, project
+from mtot._linalg import leading_vectors, spans, triangle
+from mtot._machine import check_memory
+from mtot._model.frozen import Frozen
+from mtot._types import Array, Bases, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class TuckerModel(Frozen):
+    """y = expand(scores @ mixing @ loadings, output_bases) + output_mean.
+
+    The scores are each input, less its mean, projected on its bases. A basis of None is the
+    identity. The stacked cores are ``mixing @ loadings``, kept as two factors where that is
+    smaller; otherwise `loadings` is None.
+    """
+
+    means: tuple[Array, ...]
+    input_bases: tuple[Bases, ...]
+    mixing: Array
+    loadings: Array | None
+    output_bases: Bases
+    output_mean: Array
+    single: bool  # fitted on float32 data
+
+    @cached_property
+    def input_ranks(self) -> list[Shape]:
+        return [
+            _ranks(m.shape, bases) for m, bases in zip(self.means, self.input_bases, strict=True)
+        ]
+
+    @cached_property
+    def output_ranks(self) -> Shape:
+        return _ranks(self.output_mean.shape, self.output_bases)
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Each input's rows of `mixing`."""
+        return spans(list(map(math.prod, self.input_ranks)))
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The compiled map, in the precision of the training data."""
+        return self._compile(self.single)
+
+    @cached_property
+    def _double_predictor(self) -> Predictor:
+        return self._compile(False) if self.single else self.predictor
+
+    def dtype_for(self, data: np.dtype[Any]) -> np.dtype[Any]:
+        return FLOAT32 if self.single and data == FLOAT32 else FLOAT64
+
+    def predict(self, arrays: list[Array]) -> Array | None:
+        """None if an input is not finite."""
+        if self.dtype_for(arrays[0].dtype) == FLOAT32:
+            return self.predictor(arrays)
+        return self._double_predictor([array.astype(FLOAT64, copy=False) for array in arrays])
+
+    def scores(self, j: int, x: Array, centred: bool = True) -> Array:
+        x = x.astype(self.dtype_for(x.dtype), copy=False)
+        return project(x, self.input_bases[j], self.means[j] if centred else None).reshape(
+            len(x), -1
+        )
+
+    def contribution(self, j: int, x: Array) -> Array:
+        """Input j's term of the prediction: x contracted with its coefficient."""
+        term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
+        return term.astype(self.dtype_for(x.dtype), copy=False)
+
+    def intercept(self) -> Array:
+        terms = (self.contribution(j, mean[None])[0] for j, mean in enumerate(self.means))
+        return np.asarray(self.output_mean - sum(terms))
+
+    def core(self, j: int) -> Array:
+        shape = self.input_ranks[j] + self.output_ranks
+        check_memory(8 * math.prod(shape), f"a core of shape {shape}", "Lower the ranks.")
+        return self._load(self.mixing[self.rows[j]]).reshape(shape)
+
+    def coefficient(self, j: int, label: str) -> Array:
+        shape = self.means[j].shape + self.output_mean.shape
+        check_memory(
+            8 * math.prod(shape),
+            f"the dense coefficient of {label}, of shape {shape},",
+            "Use contributions(), or the factors in cores_, input_bases_ and output_bases_.",
+        )
+        columns = self.mixing[self.rows[j]].T.reshape(-1, *self.input_ranks[j])
+        mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
+        dense = self._respond(mixing).reshape(shape)
+        return dense if dense.flags.writeable else dense.copy()
+
+    def directions(self, j: int | None, count: int) -> list[Array]:
+        """For each mode of input j, or of the response, its first `count` basis vectors.
+
+        An uncut mode has only the identity, so the coefficient's singular vectors stand in.
+        """
+        bases = self.output_bases if j is None else self.input_bases[j]
+        if all(basis is not None for basis in bases):
+            return [basis[:, :count] for basis in bases if basis is not None]
+        # The coefficient with its other side rotated to at most the rank of `mixing`.
+        if j is None:
+            core = self._load(triangle(self.mixing)).reshape(-1, *self.output_ranks)
+        else:
+            rows = self.mixing[self.rows[j]].T
+            rows = rows if self.loadings is None else matmul(triangle(self.loadings.T), rows)
+            core = rows.reshape(-1, *self.input_ranks[j])
+        return [
+            leading_vectors(core, mode, count)[1] if basis is None else basis[:, :count]
+            for mode, basis in enumerate(bases, 1)
+        ]
+
+    def _load(self, mixed: Array) -> Array:
+        return mixed if self.loadings is None else matmul(mixed, self.loadings)
+
+    def _respond(self, mixed: Array) -> Array:
+        return expand(self._load(mixed).reshape(len(mixed), *self.output_ranks), self.output_bases)
+
+    def _compile(self, single: bool) -> Predictor:
+        return Predictor(
+            self.means,
+            self.input_bases,
+            self.mixing,
+            self.loadings,
+            self.output_bases,
+            self.output_mean,
+            single,
+        )
+
+
+def _ranks(shape: Shape, bases: Bases) -> Shape:
+    return tuple(size if b is None else b.shape[1] for size, b in zip(shape, bases, strict=True))
+
+
+def as_matrices(shape: Shape, bases: Bases) -> list[Array]:
+    return [_identity(size) if b is None else b for size, b in zip(shape, bases, strict=True)]
+
+
+def _identity(size: int) -> Array:
+    """A read-only identity matrix that takes the memory of two rows, however long the mode."""
+    line = np.zeros(2 * size - 1)
+    line[size - 1] = 1
+    return np.lib.stride_tricks.sliding_window_view(line, size)[::-1]

@@ -1,0 +1,70 @@
+"""The loop around the sweeps: smooth the response, sweep until the loss settles, and undo."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mtot._data.hyperparameters import Candidate, Options
+from mtot._kernels import matmul
+from mtot._linalg import Roughness, sliced
+from mtot._solve.algorithm1 import bcd_sweeps
+from mtot._solve.joint import joint_sweeps, scale_rows
+from mtot._solve.problem import CompressedProblem, Solution, Sweep
+from mtot._types import Ranks
+
+
+def uses_bcd(candidate: Candidate, options: Options) -> bool:
+    return candidate.is_sparse or options.solver == "bcd"
+
+
+def solve(
+    problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None = None
+) -> Solution:
+    """Minimise the penalised loss per sample over the cores and the output bases."""
+    roughness = Roughness(problem.g.shape[1:], candidate.smoothing)
+    g = roughness.whiten(problem.g)
+    bcd = uses_bcd(candidate, options)
+    sweeps = (bcd_sweeps if bcd else joint_sweeps)(problem, g, candidate, options, start)
+    last, losses, converged = _converge(sweeps, options, problem.resolution)
+    left, core = problem.w, last.core
+    if not bcd:
+        core = scale_rows(core, 1 / np.sqrt(problem.s**2 + candidate.alpha))
+    elif candidate.is_sparse:
+        return Solution(None, *roughness.restore_tucker(core, last.bases), last, losses, converged)
+    else:
+        # Of all the cores that give these fitted values, take the smallest.
+        core = matmul(left.T, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
+    return Solution(left, *roughness.restore_tucker(core, last.bases), last, losses, converged)
+
+
+def nested_start(
+    problem: CompressedProblem, widest: Candidate, options: Options
+) -> Callable[[Ranks], Sweep | None]:
+    """The start that `solve` would find for any smaller output ranks, from one HOSVD."""
+    if uses_bcd(widest, options):
+        return lambda ranks: None
+    last = solve(problem, widest, dataclasses.replace(options, solver="hosvd")).last
+    return lambda ranks: last._replace(bases=sliced(last.bases, ranks))
+
+
+def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool:
+    return abs(gain) <= tol * max(loss, 0.0) + resolution
+
+
+def _converge(
+    sweeps: Iterator[Sweep], options: Options, resolution: float
+) -> tuple[Sweep, list[float], bool]:
+    last = next(sweeps)
+    losses = [last.loss]
+    while not has_settled(last.loss, last.gain, options.tol, resolution):
+        if len(losses) == options.max_iter:
+            return last, losses, False
+        following = next(sweeps)
+        if 0 < following.loss - last.loss <= resolution:  # only rounding is left
+            break
+        last = following
+        losses.append(last.loss)
+    return last, losses, True

@@ -1,0 +1,275 @@
+"""MTOTCV: its scores are those of honest refits, and its model is what it says it is."""
+
+import _thread
+import itertools
+import math
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
+
+from benchmarks.shared import reference_inputs
+from mtot import MTOT, MTOTCV, datasets, metrics
+from mtot._data.hyperparameters import InputChoice, check_options
+from mtot._data.validation import check_training_data
+from mtot._search import errors as scoring
+from mtot._search.folds import build_folds
+from tests.helpers import assert_close, each, problem, rows
+
+X, y = problem(n=63, output=(9, 8), noise=3.0)
+SMALL = {"input_weights": None, "input_smoothing": 0, "smoothing": 0, "alphas": [0, 0.1]}
+
+
+def member(search, row):
+    """The MTOT that a row of cv_results_ stands for."""
+    results = search.cv_results_
+    return MTOT(
+        **{k: results[k][row] if k in results else v for k, v in search.best_params_.items()}
+    )
+
+
+def check_against_refits(search, X, y, splits, weights=None, count=12):
+    results = search.cv_results_
+    weights = np.ones(len(y)) if weights is None else weights
+    some = np.random.default_rng(0).permutation(len(results["rank"]))[:count]
+    for row in [*some, results["rank"].argmin()]:
+        errors = []
+        for train, test in splits:
+            model = member(search, row).fit(rows(X, train), y[train], weights[train])
+            predicted = model.predict(rows(X, test))
+            errors.append(metrics.mspe(y[test], predicted, sample_weight=weights[test]))
+        found = [results[f"split{i}_error"][row] for i in range(len(splits))]
+        np.testing.assert_allclose(found, errors, rtol=1e-6)
+        pooled = np.average(errors, weights=[weights[test].sum() for _, test in splits])
+        np.testing.assert_allclose(results["mean_error"][row], pooled, rtol=1e-6)
+
+
+@pytest.mark.parametrize("output", [(), (12,), (9, 8), (8, 3, 2), (20, 15)])
+@pytest.mark.parametrize("n", [20, 63])
+def test_default_scores_equal_refits(n, output):
+    X, y = problem(n, output, noise=3.0)
+    X["curve"] = np.hstack([X["curve"], np.sin(X["curve"])])  # long enough to be smoothed
+    check_against_refits(MTOTCV().fit(X, y), X, y, list(KFold(5).split(y)), count=25)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        MTOTCV.paper().set_params(max_iter=1000),
+        MTOTCV([1, 3], [1, 2, (3, None)], solver="bcd", max_iter=2000, **SMALL),
+        MTOTCV(
+            [2, None], [2, 3], solver="joint", input_basis="tucker", **SMALL | {"smoothing": [0, 3]}
+        ),
+        MTOTCV([2, 4], [1, 2], input_basis="identity", **SMALL),
+        MTOTCV([2, None], 2, input_basis=["hosvd", np.tri(7, 5), "hosvd"], **SMALL),
+        MTOTCV(3, [1, 2], l1=[0, 0.01], group_l1=[0, 0.1], **SMALL),
+    ],
+    ids=["paper", "bcd", "joint", "identity", "given", "sparse"],
+)
+def test_other_scores_equal_refits(search):
+    check_against_refits(search.fit(X, y), X, y, list(KFold(5).split(y)))
+
+
+@pytest.mark.parametrize("cv", [TimeSeriesSplit(3), KFold(3, shuffle=True, random_state=0)])
+def test_splitters_index_pairs_and_weights(cv):
+    weights, splits = np.random.default_rng(0).uniform(0.2, 2, 63), list(cv.split(y))
+    search = MTOTCV(cv=cv).fit(X, y, weights)
+    check_against_refits(search, X, y, splits, weights)
+    assert np.array_equal(MTOTCV(cv=splits).fit(X, y, weights).predict(X), search.predict(X))
+
+
+def test_groups_stay_together():
+    groups = np.array(list("dcbaefg"))[np.arange(63) % 7]
+    splits = [(np.flatnonzero(groups != g), np.flatnonzero(groups == g)) for g in "dcbaefg"]
+    check_against_refits(MTOTCV(cv=7).fit(X, y, groups=groups), X, y, splits, count=3)
+    splits = list(GroupKFold(3).split(y, y, groups))
+    check_against_refits(MTOTCV(cv=GroupKFold(3)).fit(X, y, groups=groups), X, y, splits, count=3)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_validation_rows_do_not_leak(gaps):
+    rng = np.random.default_rng(0)
+    train = (np.arange(63) % 3 > 0)[None] * 1.0
+    data = each(lambda x: np.where(rng.random(x.shape) < gaps, np.nan, x), X | {"y": y})
+    changed = each(lambda x: np.where(train[0], x.T, 100 * x.T + 50).T, data)
+
+    def fold(data):
+        schema, samples = check_training_data({name: data[name] for name in X}, data["y"])
+        options = check_options(MTOTCV(missing="impute").get_params(), schema)
+        choices = tuple(InputChoice((2,) * len(shape), ()) for shape in schema.shapes)
+        return build_folds(samples, train, 1 - train, [choices], options)[0]
+
+    first, second = fold(data), fold(changed)
+    assert first.held.response.std() < 0.1 * second.held.response.std()
+    assert np.array_equal(first.train.response, second.train.response)
+    assert np.array_equal(np.hstack(first.train.scores), np.hstack(second.train.scores))
+    for a, b in zip(first.projectors, second.projectors, strict=True):
+        assert (a.scale, a.shift.tolist()) == (b.scale, b.shift.tolist())
+        assert all(map(np.array_equal, a.bases, b.bases))
+
+
+@pytest.mark.parametrize("search", [MTOTCV(average=False), MTOTCV.paper()])
+def test_the_winner_is_mtot_of_best_params(search):
+    search.fit(X, y)
+    assert np.array_equal(search.predict(X), MTOT(**search.best_params_).fit(X, y).predict(X))
+    assert search.cv_results_["weight"][search.cv_results_["mean_error"].argmin()] == 1
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"input_ranks": [3, 4], "output_ranks": [2, 3]}, {"l1": [0, 1e-3]}]
+)
+def test_the_average_is_one_tucker_model_of_the_weighted_candidates(params):
+    search = MTOTCV(**params).fit(X, y)
+    weights = search.cv_results_["weight"]
+    assert np.count_nonzero(weights) > 3
+    assert weights.sum() == pytest.approx(1)
+    parts = (
+        weights[row] * member(search, row).fit(X, y).predict(X) for row in np.flatnonzero(weights)
+    )
+    assert_close(search.predict(X), sum(parts))
+    for basis in search.output_bases_:
+        assert_close(basis.T @ basis, np.eye(basis.shape[1]))
+
+
+@pytest.mark.parametrize("search", [MTOTCV(), MTOTCV.paper().set_params(search="stepwise")])
+def test_the_order_of_the_inputs_does_not_matter(search):
+    expected = search.fit(X, y).predict(X)
+    for names in itertools.permutations(X):
+        assert_close(search.fit({name: X[name] for name in names}, y).predict(X), expected, 1e-7)
+
+
+def test_units_and_threads_do_not_matter():
+    expected = MTOTCV(n_threads=1).fit(X, y).predict(X)
+    assert np.array_equal(MTOTCV(n_threads=3).fit(X, y).predict(X), expected)
+    scaled = X | {"curve": X["curve"] * 1e9, "dose": X["dose"] * 1e-9}
+    assert_close(MTOTCV().fit(scaled, y * 1e6).predict(scaled), expected * 1e6, 1e-7)
+
+
+def test_smoothing_is_chosen_mode_by_mode():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 3))
+    effects = np.sin(np.outer([1, 2, 3], np.linspace(0, 2, 40)))[:, :, None] * rng.normal(
+        size=(3, 1, 30)
+    )
+    response = np.tensordot(x, effects, 1) + rng.normal(size=(80, 40, 30))
+    smooth, rough = MTOTCV().fit(x, response).best_params_["smoothing"]
+    assert smooth > 1
+    assert rough == 0
+
+
+def test_input_smoothing_helps_where_the_coefficient_is_smooth():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 100))
+    response = x @ np.sin(np.linspace(0, 3, 100)) + rng.normal(size=400)
+    smooth, plain = (MTOTCV(input_smoothing=s).fit(x[:60], response[:60]) for s in ("auto", 0))
+    assert plain.score(x[60:], response[60:]) < 0.7 < 0.9 < smooth.score(x[60:], response[60:])
+
+
+def test_the_papers_search_matches_the_reference(reference):
+    study = datasets.make_waveform(40, noise=0.5, seed=0)
+    curve, response = {"curve": study.X_train["curve"]}, study.y_train[:, ::10, 3]
+    theirs = reference.cross_validate(reference_inputs(curve), response)
+    search = MTOTCV.paper().fit(curve, response)
+    table = pd.DataFrame(search.cv_results_)
+    ours = {
+        (*row.input_ranks["curve"], *row.output_ranks): row.mean_error for row in table.itertuples()
+    }
+    assert search.search_ == "grid"
+    assert ours == pytest.approx(theirs, rel=1e-3)
+
+
+def test_the_papers_search_reaches_the_noise_floor():
+    study = datasets.make_waveform(seed=0)
+    predicted = MTOTCV.paper().fit(study.X_train, study.y_train).predict(study.X_test)
+    assert metrics.mspe(study.y_test, predicted) < 1.02 * metrics.mspe(
+        study.y_test, study.signal_test
+    )
+
+
+def test_a_grid_too_large_is_searched_stepwise():
+    study = datasets.make_curves(n_curves=6, seed=0)
+    search = MTOTCV.paper().fit(study.X_train, study.y_train)
+    assert search.search_ == "stepwise"
+    assert metrics.mspe(study.y_test, search.predict(study.X_test)) < 0.108
+
+
+def test_candidates_per_input_and_ranks_beyond_the_data():
+    search = MTOTCV({"image": [(2, 1), 9], "curve": [3, 7, 50], "dose": 1}, [2], **SMALL).fit(X, y)
+    tried = {tuple(ranks.values()) for ranks in search.cv_results_["input_ranks"]}
+    assert tried == set(itertools.product([(2, 1), (5, 4)], [(3,), (7,)], [()]))
+    assert len(pd.DataFrame(search.cv_results_)) == 8
+
+
+@pytest.mark.parametrize(
+    "case", ["constant y", "constant X", "noise-free", "one split", "five samples"]
+)
+def test_degenerate_searches(case):
+    inputs, response = problem(n=5 if case == "five samples" else 63, noise=0)
+    response = response * 0 + 2 if case == "constant y" else response
+    inputs = each(np.zeros_like, inputs) if case == "constant X" else inputs
+    search = MTOTCV(cv=[(range(45), range(45, 63))] if case == "one split" else 5).fit(
+        inputs, response
+    )
+    if case == "five samples":
+        assert np.isfinite(search.predict_interval(inputs)).all()
+    else:
+        expected = response * 0 + response.mean(0) if case == "constant X" else response
+        assert_close(search.predict(inputs), expected, 1e-6)
+
+
+def test_progress(capsys, monkeypatch):
+    MTOTCV(2, 2, **SMALL).fit(X, y)
+    assert capsys.readouterr() == ("", "")
+    MTOTCV(2, 2, progress=True, **SMALL).fit(X, y)
+    assert "5 fits" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="'progress' extra"):
+        MTOTCV(progress=True).fit(X, y)
+
+
+def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch):
+    search = MTOTCV(2, 2, n_threads=2, **SMALL).fit(X, y)
+    expected, calls, factor = search.predict(X), itertools.count(), scoring.factor_scores
+
+    def interrupting(*args):
+        if next(calls) == 3:
+            _thread.interrupt_main()
+        return factor(*args)
+
+    monkeypatch.setattr(scoring, "factor_scores", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        search.set_params(input_ranks=[1, 2, 3, 4], input_weights=[1, 2, 3]).fit(X, y)
+    assert next(calls) < 50 < math.prod([4, 4, 27, 5])
+    assert np.array_equal(search.predict(X), expected)
+
+
+@pytest.mark.parametrize(
+    ("params", "fit_params", "message"),
+    [
+        ({"cv": 64}, {}, "cv=64 needs at least 64 samples, but there are only 63"),
+        ({}, {"groups": np.arange(63) % 3}, "at least 5 groups, but there are only 3"),
+        ({}, {"sample_weight": np.arange(63) < 4}, "only 4 sample"),
+        ({}, {"groups": [1, 2]}, "groups must have shape"),
+        ({"cv": 1}, {}, "cv must be at least 2"),
+        ({"cv": "five"}, {}, "cv must be an integer, a splitter"),
+        ({"cv": []}, {}, "cv gave no splits"),
+        ({"cv": [([0, 1], [1, 2])]}, {}, "split 0 has samples on both"),
+        ({"cv": [([0, 1], [99])]}, {}, "split 0 must be a"),
+        ({"cv": [([0, 1], [])]}, {}, "split 0 must be a"),
+        ({"alphas": []}, {}, "alphas holds no candidates"),
+        ({"alphas": [1, -1]}, {}, "alphas must be finite and not negative"),
+        ({"input_ranks": [0]}, {}, "input_ranks must be at least 1"),
+        ({"input_ranks": [[1], [2]]}, {}, "input_ranks has 2 entries"),
+        ({"output_ranks": "all"}, {}, "output_ranks must be an integer"),
+        ({"smoothing": [(1, 2, 3)]}, {}, "smoothing has 3 entries"),
+        ({"search": "random"}, {}, "search must be one of"),
+        ({"search": "grid"}, {}, "would try .* candidates"),
+        ({"average": 1}, {}, "average must be True or False"),
+        ({"solver": "joint", "l1": [0, 1]}, {}, "need the BCD sweep"),
+    ],
+)
+def test_bad_arguments(params, fit_params, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        MTOTCV(**params).fit(X, y, **fit_params)
