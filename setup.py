@@ -1,19 +1,30 @@
 """Compile the Cython kernels; the metadata is in pyproject.toml."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
 import numpy as np
+import scipy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+
+# Since SciPy 1.18, the integer type of its Cython BLAS is a build option. The kernels pass `int`.
+declarations = (Path(scipy.__file__).parent / "linalg" / "cython_blas.pxd").read_text()
+blas_int = re.search(r"^ctypedef (.+) blas_int$", declarations, re.MULTILINE)
+if blas_int and blas_int[1] != "int":
+    sys.exit(
+        f"mtot needs a SciPy whose Cython BLAS takes 32-bit integers, but this one is an ILP64 "
+        f"build (blas_int is {blas_int[1]}): build with SciPy's usual wheels"
+    )
 
 # MTOT_SANITIZE=1 builds with bounds checks and AddressSanitizer (make test-asan).
 sanitize = os.environ.get("MTOT_SANITIZE") == "1"
 if sanitize:
     flags = ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
 else:
-    flags = [] if sys.platform == "win32" else ["-O3", "-g0"]
+    flags = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"]
 
 extensions = [
     Extension(

@@ -1,5 +1,9 @@
 """Small problems, and NumPy twins of the kernels."""
 
+import os
+import subprocess
+import sys
+import textwrap
 import tracemalloc
 from pathlib import Path
 
@@ -69,3 +73,13 @@ def cross_gram(a, b, mode):
 
 def unfold(t, mode):
     return np.moveaxis(t, mode, 0).reshape(t.shape[mode], -1)
+
+
+def run_python(code, *arguments, **variables):
+    """Run code in a new interpreter, which must end normally; return what it printed."""
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=300, env=os.environ | variables
+    )
+    assert done.returncode == 0, (done.returncode, done.stderr[-2000:])
+    return done.stdout.strip()

@@ -1,0 +1,203 @@
+"""A thread pool whose tasks cannot outlive the call that made them.
+
+Kernel tasks hold raw pointers, so their caller must not return before they end, whatever happens.
+Python code cannot promise that, as Ctrl-C may raise between any two of its instructions. Compiled
+code sees a signal only where it asks for one, and waits on locks that no signal breaks.
+The GIL guards all the attributes here.
+"""
+
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.pythread cimport (
+    WAIT_LOCK,
+    PyThread_acquire_lock,
+    PyThread_allocate_lock,
+    PyThread_free_lock,
+    PyThread_release_lock,
+    PyThread_type_lock,
+)
+
+import sys
+import threading
+
+from mtot._kernels.blas_limit import blas_limit
+
+
+cdef extern from "pythread.h":
+    const unsigned long PYTHREAD_INVALID_THREAD_ID
+    unsigned long PyThread_start_new_thread(void (*function)(void*) noexcept, void* argument)
+
+cdef enum:
+    RESTORE_ATTEMPTS = 8
+
+cdef list idle_helpers = []
+cdef object this_thread = threading.local()
+
+
+cpdef int current_budget() except -1:
+    """The threads that this thread's kernels may use; 0 outside `thread_budget`."""
+    return this_thread.__dict__.get("budget", 0)
+
+
+cdef class Budget:
+    """Holds BLAS at one thread and sets this thread's budget, until it is left in any way."""
+
+    cdef object choose
+    cdef bint is_outermost
+
+    def __cinit__(self, choose):
+        self.choose = choose  # from the limit that BLAS had, to the budget
+
+    def __enter__(self):
+        self.is_outermost = not current_budget()
+        if self.is_outermost:
+            try:
+                this_thread.budget = self.choose(blas_limit.acquire())
+            except BaseException:
+                leave_budget()
+                raise
+        return current_budget()
+
+    def __exit__(self, *error):
+        if self.is_outermost:
+            leave_budget()
+
+
+cdef leave_budget():
+    this_thread.budget = 0
+    interrupt = None
+    for _ in range(RESTORE_ATTEMPTS):
+        try:
+            blas_limit.release()
+            break
+        except BaseException as error:  # a signal's handler has cut it short
+            interrupt = error
+    if interrupt is not None:
+        raise interrupt
+
+
+cdef class Event:
+    """Set by one thread and consumed by another, which waits without the GIL."""
+
+    cdef PyThread_type_lock lock
+    cdef bint is_set
+
+    def __cinit__(self):
+        self.lock = PyThread_allocate_lock()
+        if self.lock == NULL:
+            raise MemoryError
+        PyThread_acquire_lock(self.lock, WAIT_LOCK)
+
+    def __dealloc__(self):
+        if self.lock != NULL:
+            PyThread_free_lock(self.lock)
+
+    cdef void set(self) noexcept:
+        if not self.is_set:
+            self.is_set = True
+            PyThread_release_lock(self.lock)
+
+    cdef void wait(self) noexcept:
+        with nogil:
+            PyThread_acquire_lock(self.lock, WAIT_LOCK)
+        self.is_set = False
+
+
+cdef class Job:
+    """The items of one map, which every thread that works on it takes in turn."""
+
+    cdef object function, error
+    cdef list items, results
+    cdef Py_ssize_t taken
+
+    cdef void work(self, bint as_helper) noexcept:
+        cdef Py_ssize_t index
+        try:
+            if as_helper:
+                blas_limit.limit_this_thread()
+            this_thread.budget = 1  # kernels inside a task run on that task's thread
+            while self.error is None and self.taken < len(self.items):
+                index = self.taken
+                self.taken += 1
+                self.results[index] = self.function(self.items[index])
+                PyErr_CheckSignals()
+        except BaseException as error:
+            if self.error is None or not as_helper:  # Ctrl-C outranks a helper's error
+                self.error = error
+
+
+cdef class Helper:
+    """A thread that sleeps between jobs. It holds `offer` until it wakes and takes it."""
+
+    cdef Event wake, done
+    cdef Job offer
+
+    def __cinit__(self):
+        self.wake, self.done = Event(), Event()
+
+    cdef void dismiss(self) noexcept:
+        """Take back an offer that is still open, or else wait until the work on it has ended."""
+        if self.offer is None:
+            self.done.wait()
+        self.offer = None
+
+
+cdef void serve(void* argument) noexcept with gil:
+    cdef Helper helper = <Helper>argument
+    cdef Job job
+    helper.done.set()
+    while True:
+        helper.wake.wait()
+        job, helper.offer = helper.offer, None
+        if job is not None:
+            job.work(True)
+            job = None
+            helper.done.set()
+
+
+cdef Helper hire():
+    """An idle or a new helper; None if no thread can start."""
+    if idle_helpers:
+        return idle_helpers.pop()
+    if sys.is_finalizing():
+        return None
+    cdef Helper helper = Helper()
+    if PyThread_start_new_thread(serve, <void*>helper) == PYTHREAD_INVALID_THREAD_ID:
+        return None
+    helper.done.wait()  # until the thread holds a reference of its own
+    return helper
+
+
+def run_tasks(function, list items):
+    """Map in order, on this thread and on as many helpers as its budget allows."""
+    cdef Job job = Job()
+    cdef Helper helper
+    cdef int budget = current_budget()
+    cdef list helpers = []
+    job.function, job.items, job.results = function, items, [None] * len(items)
+    while len(helpers) + 1 < min(budget, len(items)):
+        helper = hire()
+        if helper is None:
+            break
+        helpers.append(helper)
+
+    # Nothing between the first offer and the last dismissal can raise.
+    for helper in helpers:
+        helper.offer = job
+        helper.wake.set()
+    job.work(False)
+    for helper in helpers:
+        helper.dismiss()
+
+    idle_helpers.extend(helpers)
+    this_thread.budget = budget
+    if job.error is not None:
+        try:
+            raise job.error
+        finally:
+            job.error = None  # or its traceback would keep every array alive in a cycle
+    return job.results
+
+
+def forget_helpers():
+    """A forked child has none of its parent's threads."""
+    idle_helpers.clear()
