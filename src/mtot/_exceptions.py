@@ -31,10 +31,15 @@ def _joined(other: type) -> type[NotFittedError]:
     return type("NotFittedError", (NotFittedError, other), {"__module__": "mtot"})
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the caller's line however deep in the package this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mtot":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_unless(converged: bool, max_iter: int) -> None:
     if not converged:
-        warnings.warn(
-            f"the fit did not converge in max_iter={max_iter} sweeps: raise max_iter or tol",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        message = f"the fit did not converge in max_iter={max_iter} sweeps: raise max_iter or tol"
+        warn(message, ConvergenceWarning)

@@ -11,15 +11,16 @@ from mtot._arguments import check_count, check_number
 from mtot._data.hyperparameters import is_flat
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
-from mtot._data.validation import check_new_data, check_training_data
+from mtot._data.validation import check_new_data, check_sample_weight, check_training_data
 from mtot._estimators.protocol import Estimator
 from mtot._exceptions import warn_unless
 from mtot._kernels import matmul
 from mtot._kernels.threads import thread_budget
 from mtot._linalg import numerical_rank, squared_norm, thin_svd
 from mtot._machine import check_memory
-from mtot._model.fields import check_format, read_schema, version_fields
+from mtot._model.fields import check_format, version_fields
 from mtot._model.r_squared import r_squared
+from mtot._model.schema_fields import label_fields, read_schema
 from mtot._search.splits import split_weights
 from mtot._solve.cp import fit_cp, merge_inputs
 from mtot._types import Array
@@ -84,20 +85,26 @@ class _Baseline(Estimator):
         inputs = _read(check_new_data(fitted.schema, X, type(self).__name__))
         return fitted.model.apply(self._merge(inputs))
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², as `MTOT.score` does."""
         fitted: _FittedBaseline = self._require_fit()
         samples = check_new_data(fitted.schema, X, type(self).__name__, y)
-        predicted = self.predict(X)
-        return r_squared(samples, np.ones(samples.n), lambda block: predicted[block.rows], False)
+        predicted = fitted.model.apply(self._merge(_read(samples)[:-1]))
+        weights = check_sample_weight(sample_weight, samples.n)
+        return r_squared(samples, weights, lambda block: predicted[block.rows], False)
 
     def _to_fields(self) -> dict[str, Any]:
         schema, model, choice = self._fitted
         inputs = [
-            {"shape": shape, "columns": columns}
-            for shape, columns in zip(schema.shapes, schema.columns, strict=True)
+            {"shape": shape, "labels": label_fields(labels)}
+            for shape, labels in zip(schema.shapes, schema.labels, strict=True)
         ]
-        own = {"names": schema.names, "inputs": inputs, "choice": choice}
+        own = {
+            "names": schema.names,
+            "inputs": inputs,
+            "output_labels": label_fields(schema.output_labels),
+            "choice": choice,
+        }
         return version_fields() | own | dict(zip(_MAP_FIELDS, model, strict=True))
 
     def _from_fields(self, tree: dict[str, Any]) -> _FittedBaseline:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from mtot._arguments import check_choice
 from mtot._data.arrays import as_floats
-from mtot._data.validation import check_sample_weight
+from mtot._data.validation import check_paired, check_sample_weight
+from mtot._estimators.sklearn_hooks import check_requests
 from mtot._types import Array
 
 __all__ = ["msee", "mspe", "neg_mspe_scorer", "neg_smspe_scorer", "smspe"]
@@ -112,6 +113,7 @@ class _Scorer:
     """Minus a metric, as ``scoring=`` wants it. Gaps are left out if the estimator imputes."""
 
     metric: Callable[..., float]
+    weight_request: bool | str | None = True
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         final = estimator[-1] if hasattr(estimator, "steps") else estimator
@@ -119,11 +121,30 @@ class _Scorer:
         missing = "omit" if getattr(final, "missing", None) == "impute" else "raise"
         return -self.metric(y, estimator.predict(X), sample_weight=sample_weight, missing=missing)
 
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn asks this of every scorer in a weighted multi-metric search."""
+        return True
+
+    def get_metadata_routing(self) -> Any:
+        """With routing on, weights that are passed to a search weigh its scores too."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        requests = MetadataRequest(repr(self))
+        requests.score.add_request(param="sample_weight", alias=self.weight_request)
+        return requests
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> _Scorer:
+        """Return a scorer that asks for weights in another way, as `MTOT.set_score_request`."""
+        check_requests({"sample_weight": sample_weight}, ["sample_weight"], "set_score_request")
+        return replace(self, weight_request=sample_weight)
+
     def __repr__(self) -> str:
         return f"neg_{self.metric.__name__}_scorer"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle by the public name. Pickles of format 1 name this class and its field."""
+        """Pickle by the public name where that is all. Other pickles name this class: keep it."""
+        if self.weight_request is not True:
+            return _Scorer, (self.metric, self.weight_request)
         return pkgutil.resolve_name, (f"mtot.metrics:{self!r}",)
 
 
@@ -136,6 +157,7 @@ def _compare(
 ) -> tuple[Array, Array, Array]:
     """The true values, the errors and the weight of each entry; omitted ones have none."""
     omit = check_choice(missing, "missing", ("raise", "omit")) == "omit"
+    check_paired(truth, y_pred, name)
     arrays = {name: as_floats(truth, name), "y_pred": as_floats(y_pred, "y_pred")}
     true, predicted = arrays.values()
     if true.shape != predicted.shape or not true.ndim or not true.size:

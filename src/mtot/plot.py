@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mtot._arguments import check_count, is_integer
 from mtot._data.arrays import as_floats, as_numeric
+from mtot._data.validation import check_paired
 from mtot._estimators.regressor import Regressor
 from mtot._extras import import_extra
 from mtot._model.fitted import FittedModel
@@ -49,6 +50,7 @@ def prediction(
     >>> model = MTOT().fit(study.X_train, study.y_train)
     >>> figure = plot.prediction(study.y_test, model.predict(study.X_test))
     """
+    check_paired(y_true, y_pred, "y_true")
     true, predicted = as_numeric(y_true, "y_true"), as_numeric(y_pred, "y_pred")
     shape = tuple(true.shape)
     if shape != tuple(predicted.shape) or not shape:

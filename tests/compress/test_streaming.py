@@ -1,9 +1,13 @@
 """Arrays in files: the same fit as in memory, in a few passes, and never read whole."""
 
+import contextlib
+
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
+from sklearn.model_selection import StratifiedKFold
 
 from mtot import MTOT, MTOTCV, Inputs, datasets
 from tests.helpers import assert_close, each, peak_bytes, problem, rows
@@ -74,6 +78,7 @@ def test_every_source_gives_the_in_memory_fit(name, store):
     out = store(np.zeros_like(y))
     assert model.predict(stored, out=out) is out
     assert_close(out[:], expected, 1e-8)
+    assert np.array_equal(Inputs(stored)[::-3]["curve"], X["curve"][::-3])
     assert np.array_equal(Inputs(stored)[[9, 2, 9]]["curve"], X["curve"][[9, 2, 9]])
 
 
@@ -137,14 +142,19 @@ def test_a_fault_deep_in_a_file_is_located_and_changes_nothing():
     assert np.array_equal(model.predict(X), expected)
 
 
-@pytest.mark.parametrize(
-    "model", [MTOT(missing="impute"), MTOTCV(missing="impute"), MTOTCV.paper()]
-)
-def test_an_option_that_cannot_stream_says_so_before_reading(model):
+def test_an_option_that_cannot_stream_says_so_before_reading():
     response = Watched(y)
     with pytest.raises(ValueError, match="cannot stream"):
-        model.fit(X, response)
+        MTOTCV.paper().fit(X, response)
     assert not response.reads
+
+
+@pytest.mark.parametrize("model", [MTOT(missing="impute"), MTOTCV(missing="impute")])
+def test_scattered_gaps_say_that_they_cannot_stream_after_one_pass(model):
+    response = Watched(np.where(y > 9, np.nan, y))
+    with pytest.raises(ValueError, match="y has gaps that differ between samples.*cannot stream"):
+        model.fit(X, response)
+    assert response.passes == 1
 
 
 @pytest.mark.parametrize("ranks", [None, 5])
@@ -166,3 +176,32 @@ def test_a_fit_too_large_for_memory_says_so_before_reading(ranks):
 def test_bad_out(out, message):
     with pytest.raises((ValueError, TypeError), match=message):
         MTOT().fit(X, y).predict(rows(X, [0, 1]), out=out)
+
+
+@pytest.fixture
+def lazy_xarray(tmp_path):
+    def opened(array):
+        xr.DataArray(array).to_netcdf(tmp_path / "x.nc")
+        return stack.enter_context(xr.open_dataarray(tmp_path / "x.nc"))
+
+    with contextlib.ExitStack() as stack:
+        yield opened
+
+
+def test_a_lazy_xarray_variable_stays_in_its_file(lazy_xarray):
+    x = np.random.default_rng(0).normal(size=(3000, 30, 30))
+    lazy, model = lazy_xarray(x), MTOT(2, n_threads=2)
+    assert peak_bytes(lambda: model.fit(lazy, x[:, 0]).predict(lazy)) < x.nbytes / 2
+    assert_close(model.predict(Inputs(lazy)[[9, 2]]), MTOT(2).fit(x, x[:, 0]).predict(x[[9, 2]]))
+
+
+@pytest.mark.parametrize("model", [MTOT(missing="impute"), MTOTCV.paper()])
+def test_it_is_loaded_for_an_option_that_cannot_stream(model, lazy_xarray):
+    x = X["curve"].copy()
+    x[3, 1] = np.nan if model.missing == "impute" else 0
+    assert_close(model.fit(lazy_xarray(x), y[:, 0]).predict(x), model.fit(x, y[:, 0]).predict(x))
+
+
+def test_a_splitter_sees_a_stored_response(store):
+    classes, model = (y[:, 0, 0] > 3) * 1.0, MTOTCV(2, cv=StratifiedKFold(3))
+    assert_close(model.fit(X, store(classes)).predict(X), model.fit(X, classes).predict(X))

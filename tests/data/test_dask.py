@@ -1,15 +1,18 @@
 """Dask arrays, on a cluster of two worker processes that these tests start and stop."""
 
+import functools
 import os
 
 import dask
 import dask.array as da
+import h5py
+import netCDF4
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from mtot import MTOT, MTOTCV
-from tests.helpers import assert_close, problem
+from tests.helpers import assert_close, peak_bytes, problem
 
 X, y = problem(n=400, output=(9, 8), noise=1.0)
 CHUNKED = {
@@ -73,7 +76,7 @@ def test_faults_are_located(client):
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         model.fit(CHUNKED["curve"][RESPONSE[:, 0, 0] > 0], y)
     with pytest.raises(ValueError, match="cannot stream"):
-        MTOT(missing="impute").fit(CHUNKED, y)
+        MTOT(missing="impute").fit(CHUNKED, spoiled)
     assert np.array_equal(model.predict(X), expected)
 
 
@@ -93,3 +96,38 @@ def test_a_worker_stopped_mid_fit_changes_nothing(client, tmp_path):
     model = MTOT(3, 2).fit(CHUNKED, response)
     assert int(marker.read_text()) not in client.run(os.getpid).values()
     assert_close(model.predict(X), MTOT(3, 2).fit(X, y).predict(X), 1e-8)
+
+
+@pytest.fixture(params=["h5py", "netcdf", "memmap"])
+def stored_image(request, tmp_path):
+    image = X["image"]
+    if request.param == "h5py":
+        with h5py.File(tmp_path / "x", "w") as file:
+            yield file.create_dataset("x", data=image)
+    elif request.param == "netcdf":
+        with netCDF4.Dataset(tmp_path / "x", "w") as file:
+            dims = list(map(file.createDimension, "nab", image.shape))
+            file.createVariable("x", "f8", dims, zlib=True, chunksizes=(3, 5, 4))[:] = image
+            yield file["x"]
+    else:
+        np.save(tmp_path / "x.npy", image)
+        yield np.load(tmp_path / "x.npy", mmap_mode="r")
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "distributed"])
+def test_a_file_beside_a_dask_array(stored_image, scheduler, client):
+    inputs, expected = CHUNKED | {"image": stored_image}, MTOT(3, 2).fit(X, y).predict(X)
+    with dask.config.set(scheduler=scheduler, num_workers=8):
+        model = MTOT(3, 2).fit(inputs, RESPONSE)
+        assert_close(model.predict(inputs).compute(), expected, 1e-8)
+        assert_close(model.predict(inputs, out=np.zeros_like(y)), expected, 1e-8)
+
+
+def test_a_file_beside_a_dask_array_is_not_read_whole(tmp_path):
+    x = np.random.default_rng(0).normal(size=(4000, 5))
+    large = x[:, :, None] * np.arange(300)
+    np.save(tmp_path / "y.npy", large)
+    with h5py.File(tmp_path / "y.h5", "w") as file, dask.config.set(scheduler="threads"):
+        for stored in np.load(tmp_path / "y.npy", "r"), file.create_dataset("y", data=large):
+            fit = functools.partial(MTOT().fit, da.from_array(x, (250, 5)), stored)
+            assert peak_bytes(fit) < large.nbytes / 2

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.shared import SETS_WITH_NAN
-from mtot import MTOT, MTOTCV, datasets, metrics
+from mtot import MTOT, MTOTCV, datasets, load, metrics
+from mtot._fit.imputer_learning import learn_imputer
 from tests.helpers import assert_close, each, flatten, problem
 
 ESTIMATORS = [MTOT(3, 3, missing="impute"), MTOTCV(missing="impute")]
@@ -93,3 +94,49 @@ def test_real_data_with_gaps(name, load_set):
     predicted = MTOTCV(missing="impute").fit(train.X, train.y, groups=train.groups).predict(test.X)
     by_mean = test.y - np.ma.masked_invalid(train.y).mean(axis=0).filled(np.nan)
     assert np.nansum((test.y - predicted) ** 2) < 0.7 * np.nansum(by_mean**2)
+
+
+def smooth_samples(shape, rank, rng, n=400):
+    """Sums of `rank` bumps with a little noise, and the bumps' heights."""
+    grid = np.stack(np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij"), -1)
+    bumps = [np.exp(-np.sum((grid - rng.random(len(shape))) ** 2, -1) / 0.03) for _ in range(rank)]
+    heights = rng.normal(size=(n, rank))
+    return np.tensordot(heights, bumps, 1) + 0.05 * rng.normal(size=(n, *shape)), heights
+
+
+@pytest.mark.parametrize("gaps_at_fit", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "rank", "observed"), [((100,), 5, 0.2), ((200,), 12, 0.1), ((24, 24), 60, 0.2)]
+)
+def test_smooth_samples_that_are_mostly_gaps(shape, rank, observed, gaps_at_fit):
+    x, _ = smooth_samples(shape, rank, np.random.default_rng(0))
+    gappy = with_gaps(x, 1 - observed)
+    imputer = learn_imputer((gappy if gaps_at_fit else x)[:80], np.ones(80))
+    error = (imputer.fill(gappy) - x)[80:][np.isnan(gappy[80:])]
+    assert np.mean(error**2) < 0.05 * x.var()
+
+
+def test_the_rank_is_chosen_by_hidden_entries():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(150, 60))
+    x = rng.normal(size=(150, 3)) @ rng.normal(size=(3, 60)) + 0.1 * noise
+    gappy = with_gaps(x, 0.7)
+    imputer = learn_imputer(gappy, np.ones(150))
+    assert (imputer.loadings.shape[1], imputer.widths) == (3, ())
+    assert np.mean((imputer.fill(gappy) - x) ** 2) < 0.02
+    assert (
+        np.mean(
+            (learn_imputer(with_gaps(noise, 0.7), np.ones(150)).fill(with_gaps(noise, 0.7)) - noise)
+            ** 2
+        )
+        < 0.75
+    )
+
+
+def test_a_response_is_predicted_from_a_fifth_of_a_curve(tmp_path):
+    x, heights = smooth_samples((100,), 5, np.random.default_rng(1))
+    x, y = with_gaps(x, 0.8), heights.sum(axis=1)
+    model = MTOTCV(missing="impute").fit(x[:100], y[:100])
+    assert model.score(x[100:], y[100:]) > 0.95
+    model.save(tmp_path / "model")
+    assert np.array_equal(load(tmp_path / "model").predict(x), model.predict(x))

@@ -139,6 +139,17 @@ def test_band_solve(t, transpose, data):
     )
 
 
+@given(st.integers(1, 600), st.integers(1, 9), st.floats(0, 1))
+def test_gappy_ridge(size, rank, share):
+    rows, factors = random((3, size)), random((size, rank), seed=1)
+    rows[np.random.default_rng(0).random(rows.shape) < share] = np.nan
+    for row, found in zip(rows, _kernels.gappy_ridge(rows, factors), strict=True):
+        seen = factors[~np.isnan(row)]
+        assert_close(
+            found, np.linalg.solve(seen.T @ seen + np.eye(rank), row[~np.isnan(row)] @ seen)
+        )
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", LARGE_SHAPES)
 def test_large_tensors_on_any_number_of_threads(shape, dtype):

@@ -1,17 +1,21 @@
 import copy
 import io
 import json
+import os
 import pickle
+import stat
 import zipfile
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from sklearn.model_selection import KFold
 
 import mtot
 from mtot import MTOT, MTOTCV
+from mtot._model.fields import from_fields, to_fields
 from tests.helpers import FIXTURES, assert_close, each, problem
 
 X, y = problem(noise=1.0)
@@ -143,7 +147,7 @@ def replace_array(key, value):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, arrays: header.update(format=2), "format 2 is newer.*upgrade"),
+        (lambda header, arrays: header.update(format=3), "format 3 is newer.*upgrade"),
         (lambda header, arrays: header.pop("mixing"), "lacks 'mixing'"),
         (lambda header, arrays: header.update({"class": "os.system"}), "damaged"),
         (lambda header, arrays: header["names"]["__tuple__"].pop(), "names do not match"),
@@ -177,3 +181,57 @@ def test_declared_sizes_are_checked_before_anything_is_read(path, monkeypatch):
         archive.writestr("mtot_header.npy", claim.getvalue())
     with pytest.raises(ValueError, match="declares a shape"):
         mtot.load(path)
+
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+
+
+@posix_only
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444])
+def test_a_replaced_file_keeps_its_owner_and_is_never_more_readable(path, mode, monkeypatch):
+    owner = (1234, 4321) if os.getuid() == 0 else (os.getuid(), os.getgid())
+    os.chown(path, *owner)
+    path.chmod(mode)
+    meanwhile, savez = [], np.savez
+
+    def watched(file, **arrays):
+        meanwhile.append(stat.S_IMODE(os.fstat(file.fileno()).st_mode))
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", watched)
+    MTOT().fit(X, y).save(path)
+    assert meanwhile == [mode & 0o600]
+    assert (path.stat().st_uid, path.stat().st_gid, path.stat().st_mode & 0o777) == (*owner, mode)
+
+
+@pytest.mark.skipif(os.name != "posix" or os.getuid() != 0, reason="must give a file away")
+def test_a_group_that_cannot_be_kept_passes_no_rights_on(path, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError
+
+    os.chown(path, -1, 4321)
+    path.chmod(0o660)
+    monkeypatch.setattr(os, "fchown", refuse)
+    MTOT().fit(X, y).save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@posix_only
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to(tmp_path / "pipe")
+    for name in "pipe", "link":
+        with pytest.raises(OSError, match="not a regular file"):
+            MTOT().fit(X, y).save(tmp_path / name)
+    assert (tmp_path / "pipe").is_fifo()
+
+
+def test_format_1_columns_and_dimensions_are_still_checked():
+    for columns, wrong in (("a", "b"), ["b", "a"]), (("dimension t",), ["x"]):
+        tree = to_fields(MTOT().fit(X["curve"][:, :2], y)._fitted) | {"format": 1}
+        tree["inputs"][0]["columns"], model = columns, MTOT()
+        model._fitted = from_fields(tree)
+        kind = pd.DataFrame if len(wrong) == 2 else xr.DataArray
+        labels = {"columns": wrong} if len(wrong) == 2 else {"dims": ["n", *wrong]}
+        with pytest.raises(ValueError, match="differ from those at fit"):
+            model.predict(kind(X["curve"][:, :2], **labels))

@@ -1,7 +1,8 @@
-"""Turn whatever a user passes as one array into numbers. Only this knows pandas and xarray."""
+"""Turn whatever a user passes as one array into numbers, with NaN for every kind of gap."""
 
 from __future__ import annotations
 
+import datetime
 import sys
 from typing import Any
 
@@ -11,16 +12,35 @@ from mtot._types import Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NOT_NUMBERS = {"c": "complex", "U": "text", "S": "text", "T": "text", "M": "date", "m": "time"}
+# float() would parse text, drop imaginary parts, and count dates in whatever unit they have.
+_OBJECT_KINDS = {
+    "U": str | bytes,
+    "c": complex | np.complexfloating,
+    "M": datetime.date | np.datetime64,
+    "m": datetime.timedelta | datetime.time | np.timedelta64,
+}
+_SCALARS = {float, int, bool}
 
 
-def _is_a(value: Any, module: str, *classes: str) -> bool:
+class LazyVariable:
+    """An xarray variable that is still in its file. Its own `.data` would load all of it."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
+        self.chunks = variable.encoding.get("chunksizes") or variable.encoding.get("chunks")
+
+    def __getitem__(self, rows: Any) -> Any:
+        return self.variable[rows].values
+
+
+def is_a(value: Any, module: str, *classes: str) -> bool:
     """`isinstance` without an import: no object exists of a class that is not loaded."""
     loaded = sys.modules.get(module)
     return isinstance(value, tuple(getattr(loaded, name, ()) for name in classes))
 
 
 def is_dask(value: Any) -> bool:
-    return _is_a(value, "dask.array", "Array")
+    return is_a(value, "dask.array", "Array")
 
 
 def in_memory(array: Any) -> bool:
@@ -29,15 +49,6 @@ def in_memory(array: Any) -> bool:
 
 def is_single(array: Any) -> bool:
     return bool(array.dtype.char == "f")
-
-
-def labels_of(value: Any) -> tuple[str, ...] | None:
-    """A DataFrame's column names, or the names of a DataArray's dimensions after the first."""
-    if _is_a(value, "pandas", "DataFrame"):
-        return tuple(map(str, value.columns))
-    if _is_a(value, "xarray", "DataArray"):
-        return tuple(f"dimension {name}" for name in value.dims[1:])
-    return None
 
 
 def as_numeric(value: Any, label: str) -> Any:
@@ -49,33 +60,36 @@ def as_numeric(value: Any, label: str) -> Any:
         return value
     if value is None:
         raise ValueError(f"{label} is None. Expected array-like (array or non-string sequence)")
-    if _is_a(value, "scipy.sparse", "spmatrix", "sparray"):
+    if is_a(value, "scipy.sparse", "spmatrix", "sparray"):
         raise TypeError(f"{label} is sparse, which is not supported: pass its .toarray()")
-    if _is_a(value, "xarray", "DataArray", "Variable"):
-        value = value.data
-    if _is_a(value, "pandas", "DataFrame", "Series", "Index") or _is_a(
+    if is_a(value, "xarray", "DataArray", "Variable"):
+        variable = getattr(value, "variable", value)
+        is_loaded = getattr(variable, "_in_memory", True) or variable.chunks or not variable.ndim
+        value = variable.data if is_loaded else LazyVariable(variable)
+    if is_a(value, "pandas", "DataFrame", "Series", "Index") or is_a(
         value, "pandas.api.extensions", "ExtensionArray"
     ):
         return _from_pandas(value, label)
-    if isinstance(value, np.ma.MaskedArray):
-        data = as_numeric(value.data, label)
-        return np.where(value.mask, np.nan, data) if np.ma.is_masked(value) else data
-    if not (isinstance(value, np.memmap) or _is_stored(value)):
-        try:
-            value = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{label} is ragged: its rows differ in length") from error
-        if value.dtype.kind == "O":
-            value = _from_objects(value, label)
-    _check_kind(value.dtype, label)
+    if not isinstance(value, np.memmap) and not _is_stored(value):
+        return _from_array_like(value, label)
+    _check_kind(value.dtype.kind, value.dtype, label)
     if any(size != size for size in value.shape):
         raise ValueError(f"{label} has chunks of unknown size: call its .compute_chunk_sizes()")
     return value
 
 
+def as_loaded(value: Any, label: str) -> Array:
+    """Read a value whole. A stored array is indexed, as `np.asarray` would drop its mask."""
+    array = as_numeric(value, label)
+    if not isinstance(array, np.ndarray):
+        whole = array.compute() if is_dask(array) else array[slice(None) if array.shape else ...]
+        array = as_numeric(whole, label)
+    return np.asarray(array)
+
+
 def as_floats(value: Any, label: str) -> Array:
     """Read a value whole, as float32 if it is that and as float64 otherwise."""
-    array = as_numeric(value, label)
+    array = as_loaded(value, label)
     return np.asarray(array, dtype=FLOAT32 if is_single(array) else FLOAT64)
 
 
@@ -86,15 +100,27 @@ def as_finite(value: Any, label: str) -> Array:
     return array
 
 
+def is_null(item: Any) -> bool:
+    """Whether one object stands for a missing value."""
+    if item is None or item is np.ma.masked or is_a(item, "pandas.api.typing", "NAType"):
+        return True
+    return bool(item != item)
+
+
 def take_rows(value: Any, rows: Any) -> Any:
     """Index by sample position, keeping the kind of array."""
-    if _is_a(value, "pandas", "DataFrame", "Series"):
+    if is_a(value, "pandas", "DataFrame", "Series"):
         return value.iloc[rows]
-    if isinstance(rows, slice) or not _is_stored(value) or is_dask(value):
+    if isinstance(rows, slice) and (rows.step or 1) > 0:
         return value[rows]
+    if isinstance(value, np.ndarray) or is_dask(value) or is_a(value, "xarray", "DataArray"):
+        return value[rows]
+    rows = np.arange(value.shape[0])[rows]
+    if not _is_stored(value):
+        return value.take(rows) if is_a(value, "pyarrow", "Table", "RecordBatch") else value[rows]
     # HDF5 takes only rising, distinct indices.
-    distinct, order = np.unique(np.arange(value.shape[0])[rows], return_inverse=True)
-    return value[distinct][order]
+    distinct, order = np.unique(rows, return_inverse=True)
+    return value[distinct if len(distinct) else slice(0)][order]
 
 
 def _is_stored(value: Any) -> bool:
@@ -106,12 +132,40 @@ def _is_stored(value: Any) -> bool:
     )
 
 
-def _check_kind(dtype: Any, label: str) -> None:
-    if dtype.kind == "c":
+def _check_kind(kind: str, dtype: Any, label: str) -> None:
+    if kind == "c":
         raise ValueError(f"Complex data not supported: {label} holds complex numbers")
-    if dtype.kind not in "fiub":
-        held = _NOT_NUMBERS.get(dtype.kind, "text or other non-numeric")
+    if kind not in "fiub":
+        held = _NOT_NUMBERS.get(kind, "text or other non-numeric")
         raise TypeError(f"{label} holds {held} data (dtype {dtype}), but must hold real numbers")
+
+
+def _from_array_like(value: Any, label: str) -> Array:
+    value = _unmasked_items(value, label)
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{label} is ragged: its rows differ in length") from error
+    if np.ma.is_masked(array):
+        data = _from_array_like(np.ma.filled(array, 0), label)
+        return np.where(np.ma.getmask(array), np.nan, data)
+    array = np.asarray(array)
+    if array.dtype.kind == "O":
+        return _from_objects(array, label)
+    _check_kind(array.dtype.kind, array.dtype, label)
+    return array
+
+
+def _unmasked_items(value: Any, label: str) -> Any:
+    """Nested lists with each array in them read alone, as stacking them would drop their masks."""
+    if not isinstance(value, list | tuple) or set(map(type, value)) <= _SCALARS:
+        return value
+    return [
+        as_loaded(item, label)
+        if np.ma.isMaskedArray(item) or _is_stored(item)
+        else _unmasked_items(item, label)
+        for item in value
+    ]
 
 
 def _from_pandas(value: Any, label: str) -> Array:
@@ -120,16 +174,19 @@ def _from_pandas(value: Any, label: str) -> Array:
     for column, dtype in dtypes:
         if dtype == np.dtype(object):
             return _from_objects(value.to_numpy(dtype=object, na_value=np.nan), label)
-        _check_kind(dtype, label if column is None else f"column {column!r} of {label}")
+        _check_kind(dtype.kind, dtype, label if column is None else f"column {column!r} of {label}")
         single = single and str(dtype).lower() == "float32"
     return np.asarray(value.to_numpy(dtype=FLOAT32 if single else FLOAT64, na_value=np.nan))
 
 
 def _from_objects(array: Array, label: str) -> Array:
-    for kind in set(map(type, array.flat)):
-        if issubclass(kind, str | bytes | complex | np.complexfloating):
-            _check_kind(np.dtype(kind), label)  # float() would parse text and drop imaginary parts
+    types = set(map(type, array.flat))
+    for kind, classes in _OBJECT_KINDS.items():
+        if any(issubclass(found, classes) for found in types):
+            _check_kind(kind, array.dtype, label)
     try:
+        if not types <= _SCALARS:
+            array = np.where(np.vectorize(is_null, [bool])(array), np.nan, array)
         return array.astype(FLOAT64)
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{label} must hold real numbers: {error}") from error

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mtot._data.arrays import as_numeric
+from mtot._data.arrays import as_loaded
 from mtot._kernels.threads import parallel_map
 from mtot._types import Array
 
@@ -61,8 +61,12 @@ def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Arra
 
 
 def as_block(values: Any, label: str, dtype: np.dtype[Any]) -> Array:
-    array = np.asarray(as_numeric(values, label), dtype=dtype, order="C")
+    array = np.asarray(as_loaded(values, label), dtype=dtype, order="C")
     return array if array.flags.aligned else array.copy()
+
+
+def blanked(array: Array, blank: Array | None) -> Array:
+    return array if blank is None else np.where(blank, array.dtype.type(0), array)
 
 
 def read_error(label: str, rows: slice, cause: BaseException) -> OSError:

@@ -5,15 +5,18 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+import sys
+import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
 
-from mtot._data.arrays import is_dask
-from mtot._data.blocks import Block, as_block, read_error
+from mtot._data.arrays import in_memory, is_a, is_dask
+from mtot._data.blocks import Block, as_block, blanked, read_error, read_rows
 from mtot._data.samples import Samples
 from mtot._kernels.threads import thread_budget
 from mtot._types import Array, Shape
@@ -23,6 +26,7 @@ _Summary = TypeVar("_Summary")
 _BLOCK_BYTES = 256 << 20
 _FAN_IN = 4
 _WRITE_BATCH = 8  # blocks of predictions that come to the client at once
+_READ_LOCK = threading.Lock()
 
 
 class DaskSamples(Samples):
@@ -36,15 +40,15 @@ class DaskSamples(Samples):
         )
         edges = [0, *itertools.accumulate(sizes)]
         self._rows = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        self._chunks = []
-        for array, shape in zip(self.arrays, self.shapes, strict=True):
-            chunks = (sizes, *shape)
-            aligned = (
-                array.rechunk(chunks)
-                if is_dask(array)
-                else da.from_array(array, chunks, name=False)
-            )
-            self._chunks.append(aligned.to_delayed().ravel())
+        self._chunks = {}  # of the arrays that the workers read; this process reads the rest
+        for j, (array, shape) in enumerate(zip(self.arrays, self.shapes, strict=True)):
+            if is_a(array, "zarr", "Array"):
+                array = da.from_array(array, (sizes, *shape), name=False)
+            if is_dask(array):
+                # Masks are read first, as joining chunks may drop them.
+                meta = np.empty((0,) * array.ndim, self.dtype)
+                array = array.map_blocks(as_block, labels[j], self.dtype, meta=meta)
+                self._chunks[j] = array.rechunk((sizes, *shape)).to_delayed().ravel()
 
     def can_hold(self, width: int) -> bool:
         return False
@@ -57,37 +61,59 @@ class DaskSamples(Samples):
         weights: Array,
         width: int = 0,
     ) -> _Summary:
-        level = self._tasks(summarize, use, weights)
-        while len(level) > 1:
-            groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
-            level = [dask.delayed(_merge_all)(merge, *group) for group in groups]
-        total: _Summary = self._compute(level, use)[0]
-        return total
+        totals: list[_Summary] = []
+        for batch in self._batches(use, len(self._rows)):
+            level = self._tasks(summarize, use, weights, batch)
+            while len(level) > 1:
+                groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
+                level = [dask.delayed(_merge_all)(merge, *group) for group in groups]
+            totals = [_merge_all(merge, *totals, *self._compute(level, use))]
+        return totals[0]
 
     def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
-        use = range(len(self.arrays))
-        tasks = self._tasks(function, use, np.empty((0, self.n)))
+        use, weights = range(len(self.arrays)), np.empty((0, self.n))
         if out is None:
+            tasks = self._tasks(function, use, weights, range(len(self._rows)), lazy=True)
             shapes = ((rows.stop - rows.start, *shape) for rows in self._rows)
             return da.concatenate(
                 [da.from_delayed(*pair, self.dtype) for pair in zip(tasks, shapes, strict=True)]
             )
         # Written from here, as an open HDF5 file or an ndarray cannot travel to the workers.
-        for first in range(0, len(tasks), _WRITE_BATCH):
-            batch = self._compute(tasks[first : first + _WRITE_BATCH], use)
-            for rows, values in zip(self._rows[first:], batch, strict=False):
-                out[rows] = values
+        for batch in self._batches(use, _WRITE_BATCH):
+            results = self._compute(self._tasks(function, use, weights, batch), use)
+            for i, values in zip(batch, results, strict=True):
+                out[self._rows[i]] = values
         return out
 
+    def _batches(self, use: Sequence[int], most: int) -> list[range]:
+        """The blocks to compute at once: few, if this process has to read files for them."""
+        files = [j for j in use if j not in self._chunks and not in_memory(self.arrays[j])]
+        if files:
+            block_bytes = self.nbytes / len(self._rows)
+            most = min(most, max(2, int(min(_BLOCK_BYTES, self.nbytes / 8) / block_bytes)))
+        blocks = range(len(self._rows))
+        return [blocks[first : first + most] for first in blocks[::most]]
+
     def _tasks(
-        self, function: Callable[[Block], Any], use: Sequence[int], weights: Array
+        self,
+        function: Callable[[Block], Any],
+        use: Sequence[int],
+        weights: Array,
+        batch: range,
+        lazy: bool = False,
     ) -> list[Any]:
+        def chunk(j: int, i: int) -> Any:
+            if j in self._chunks:
+                return self._chunks[j][i]
+            rows = _LocalRows(self.arrays[j], self._rows[i], self.labels[j], self.dtype)
+            return dask.delayed(rows if lazy else rows.read(), traverse=False)
+
         # One key for the function, so that the bases it closes over go to each worker once.
-        job = dask.delayed(_Job(function, list(use), self.labels, self.dtype), traverse=False)
-        run = dask.delayed(_Job.run, name="mtot-block")
+        job = _Job(function, list(use), self.labels, self.dtype, self.blanks)
+        job, run = dask.delayed(job, traverse=False), dask.delayed(_Job.run, name="mtot-block")
         return [
-            run(job, rows.start, weights[:, rows], *(self._chunks[j][i] for j in use))
-            for i, rows in enumerate(self._rows)
+            run(job, self._rows[i].start, weights[:, self._rows[i]], *(chunk(j, i) for j in use))
+            for i in batch
         ]
 
     def _compute(self, tasks: Sequence[Any], use: Sequence[int]) -> Any:
@@ -95,7 +121,7 @@ class DaskSamples(Samples):
             return dask.compute(*tasks)
         except Exception as error:
             if not getattr(error, "raised_by_mtot", False):
-                for j in use:
+                for j in self._chunks.keys() & use:
                     self._find_unreadable(j, 0, len(self._rows))
             raise
 
@@ -113,18 +139,44 @@ class DaskSamples(Samples):
         self._find_unreadable(j, middle, stop)
 
 
+@dataclass(frozen=True, eq=False)
+class _LocalRows:
+    """Rows of an array that only this process can read, and only one thread at a time.
+
+    Sent to a worker elsewhere, they turn into their values.
+    """
+
+    array: Any
+    rows: slice
+    label: str
+    dtype: Any
+
+    def read(self) -> Array:
+        # The netCDF library is not thread-safe, and xarray may be reading from it too.
+        xarrays = sys.modules.get("xarray.backends.netCDF4_")
+        is_netcdf = is_a(self.array, "netCDF4", "Variable")
+        with getattr(xarrays, "NETCDF4_PYTHON_LOCK", _READ_LOCK) if is_netcdf else _READ_LOCK:
+            return read_rows(self.array, self.rows, self.label, self.dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self.read(),)
+
+
+@dataclass(frozen=True, eq=False)
 class _Job:
     """What a worker needs to turn chunks into a block, and to apply a function to it."""
 
-    def __init__(
-        self, function: Callable[[Block], Any], use: list[int], labels: list[str], dtype: Any
-    ) -> None:
-        self.function, self.use, self.labels, self.dtype = function, use, labels, dtype
+    function: Callable[[Block], Any]
+    use: list[int]
+    labels: list[str]
+    dtype: Any
+    blanks: dict[int, Array]
 
     def run(self, start: int, weights: Array, *chunks: Any) -> Any:
         try:
+            chunks = tuple(c.read() if isinstance(c, _LocalRows) else c for c in chunks)
             arrays = {
-                j: as_block(chunk, self.labels[j], self.dtype)
+                j: blanked(as_block(chunk, self.labels[j], self.dtype), self.blanks.get(j))
                 for j, chunk in zip(self.use, chunks, strict=True)
             }
             with thread_budget(1):  # Dask runs a task on each core already
@@ -136,6 +188,8 @@ class _Job:
 
 
 def _merge_all(merge: Callable[[Any, Any], Any], first: Any, *rest: Any) -> Any:
+    if not rest:
+        return first
     total = copy.deepcopy(first)  # `merge` overwrites it, and a retry would need it intact
     with thread_budget(1):
         for summary in rest:

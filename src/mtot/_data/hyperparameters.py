@@ -17,6 +17,7 @@ _Value = TypeVar("_Value")
 
 BASIS_KINDS = ("tucker", "hosvd", "identity")
 SOLVERS = ("auto", "joint", "bcd", "hosvd")
+SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
 

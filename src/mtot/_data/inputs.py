@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import is_integer
-from mtot._data.arrays import as_numeric, labels_of, take_rows
+from mtot._data.arrays import as_numeric, is_a, take_rows
+from mtot._data.labels import labels_of
+from mtot._data.sample_axis import dataset_inputs
 
 
 class Inputs:
@@ -48,9 +50,9 @@ class Inputs:
         arrays = [as_numeric(value, label) for value, label in zip(values, labels, strict=True)]
         self.shape = (count_samples(arrays, labels),)
         self.names: tuple[str, ...] | None = names
-        # Labelled arrays stay as they are, so that their columns can still be checked.
+        # Labelled arrays stay as they are, so that their labels can still be checked.
         self.arrays: list[Any] = [
-            array if labels_of(value) is None else value
+            value if labels_of(value) or is_a(value, "pandas", "Series") else array
             for value, array in zip(values, arrays, strict=True)
         ]
 
@@ -72,13 +74,20 @@ class Inputs:
 
     def __repr__(self) -> str:
         names = self.names or range(len(self.arrays))
-        parts = (f"{name} {x.shape[1:]}" for name, x in zip(names, self.arrays, strict=True))
+        parts = (f"{name} {tuple(x.shape[1:])}" for name, x in zip(names, self.arrays, strict=True))
         return f"Inputs({len(self)} samples: {', '.join(parts)})"
 
 
-def split_inputs(X: Any) -> tuple[tuple[str, ...] | None, list[Any], list[str]]:
-    """Return the inputs' names (None if they have none), values, and labels for messages."""
+def split_inputs(
+    X: Any, n_samples: int | None = None, fitted_names: Sequence[str] | None = None
+) -> tuple[tuple[str, ...] | None, list[Any], list[str]]:
+    """Return the inputs' names (None if they have none), values, and labels for messages.
+
+    What is known of the samples or the inputs helps to find an xarray Dataset's sample dimension.
+    """
     names = None
+    if is_a(X, "xarray", "Dataset"):
+        X = dataset_inputs(X, n_samples, fitted_names)
     if isinstance(X, Inputs):
         names, values = X.names, X.arrays
     elif isinstance(X, Mapping) and not hasattr(X, "toarray"):  # a sparse dok_array is a dict

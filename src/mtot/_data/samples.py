@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mtot._data.arrays import FLOAT32, FLOAT64, in_memory, is_single
-from mtot._data.blocks import MEGABYTE, Block, read_rows
+from mtot._data.arrays import FLOAT32, FLOAT64, LazyVariable, in_memory, is_single
+from mtot._data.blocks import MEGABYTE, Block, blanked, read_rows
 from mtot._types import Array, Shape
 
 _Summary = TypeVar("_Summary")
@@ -31,6 +33,7 @@ class Samples:
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
+        self.blanks: dict[int, Array] = {}  # by array, the positions that no sample has observed
         self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
@@ -41,8 +44,26 @@ class Samples:
     def replaced(self, arrays: Sequence[Array]) -> Samples:
         """The same samples with other values, such as filled ones."""
         other = Samples(arrays, self.labels)
-        other.stored_single = self.stored_single
+        other.stored_single, other.blanks = self.stored_single, self.blanks
         return other
+
+    def with_blanks(self, blanks: Mapping[int, Array]) -> Samples:
+        """The same samples, with zeros at these positions of these arrays."""
+        if self.in_memory:
+            arrays = [blanked(x, blanks.get(j)) for j, x in enumerate(self.arrays)]
+            other = self.replaced(arrays)
+        else:
+            other = copy.copy(self)
+        other.blanks = dict(blanks)
+        return other
+
+    def loaded(self, feature: str, remedy: str) -> Samples:
+        """The samples in memory. Only xarray's files are loaded unasked, as xarray itself does."""
+        if self.in_memory:
+            return self
+        if not all(in_memory(x) or isinstance(x, LazyVariable) for x in self.arrays):
+            raise ValueError(f"{feature} cannot stream: {remedy}")
+        return self.replaced(self.whole(nan_allowed=True))
 
     def whole(self, *, nan_allowed: bool = False) -> list[Array]:
         """All the samples at once, checked to be finite."""
@@ -51,6 +72,21 @@ class Samples:
             if not np.isfinite(array).all():
                 block.reject(j, nan_allowed=nan_allowed)
         return list(block.arrays.values())
+
+    def take(self, rows: Array, use: Sequence[int]) -> list[Array]:
+        """Some of the samples, given by rising indices, of the arrays in `use`: one pass."""
+
+        def summarize(block: Block) -> list[list[Array]]:
+            chosen = block.weights[0] > 0
+            return [[array[chosen] for array in block.arrays.values()]]
+
+        indicator = np.bincount(rows, minlength=self.n)[None]
+        pieces = self.reduce(summarize, operator.iadd, use, indicator)
+        return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+
+    @property
+    def response_blank(self) -> Array | None:
+        return self.blanks.get(len(self.arrays) - 1)
 
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
@@ -91,6 +127,8 @@ class Samples:
 
     def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
         arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}
+        if not self.in_memory:
+            arrays = {j: blanked(array, self.blanks.get(j)) for j, array in arrays.items()}
         return Block(arrays, self.labels, rows, weights[:, rows])
 
     def _spans(self, use: Sequence[int], width: int) -> Iterator[slice]:
@@ -98,7 +136,7 @@ class Samples:
         for j in use:
             array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
             is_ready = isinstance(array, np.ndarray) and array.dtype == self.dtype
-            if is_ready and array.flags.c_contiguous:
+            if is_ready and array.flags.c_contiguous and (self.in_memory or j not in self.blanks):
                 viewed += size
             else:
                 copied += size
@@ -119,5 +157,5 @@ class Samples:
 
 
 def _chunk_rows(array: Any) -> int:
-    chunks = getattr(array, "chunks", None)
+    chunks = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunks", None)
     return chunks[0] if chunks and isinstance(chunks[0], int) else 1

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._arguments import is_integer
+from mtot._data.labels import Labels
 from mtot._types import Shape
 
 _Value = TypeVar("_Value")
@@ -20,8 +21,9 @@ class Schema:
 
     names: tuple[str, ...] | None
     shapes: tuple[Shape, ...]
-    columns: tuple[tuple[str, ...] | None, ...]
+    labels: tuple[Labels | None, ...]
     output_shape: Shape
+    output_labels: Labels | None
 
     @property
     def keys(self) -> Sequence[str | int]:

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mtot._data.arrays import as_finite, as_numeric, is_dask, labels_of
+from mtot._data.arrays import as_finite, as_numeric, is_dask
 from mtot._data.inputs import count_samples, split_inputs
+from mtot._data.labels import check_input_labels, check_labels, labels_of
+from mtot._data.sample_axis import check_sample_order, check_samples_come_first
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.sources import open_samples
@@ -21,15 +23,19 @@ def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
     """The samples hold the inputs, then the response."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
-    names, values, labels = split_inputs(X)
-    samples = _open([*values, y], [*labels, "y"])
-    columns = tuple(map(labels_of, values))
-    return Schema(names, tuple(samples.shapes[:-1]), columns, samples.shapes[-1]), samples
+    response = as_numeric(y, "y")
+    names, values, labels = split_inputs(X, n_samples=next(iter(response.shape), None))
+    check_samples_come_first([*values, y], [*labels, "y"])
+    samples = _open([*values, response], [*labels, "y"])
+    check_sample_order([*values, y], samples.labels)
+    *shapes, output_shape = samples.shapes
+    schema = Schema(names, tuple(shapes), tuple(map(labels_of, values)), output_shape, labels_of(y))
+    return schema, samples
 
 
 def check_new_data(schema: Schema, X: Any, owner: str, *response: Any) -> Samples:
     """The samples hold the inputs in their fitted order, then the response if one is given."""
-    names, values, labels = split_inputs(X)
+    names, values, labels = split_inputs(X, fitted_names=schema.names)
     if schema.names is not None and names is not None:
         if set(names) != set(schema.names):
             lacks = [name for name in schema.names if name not in names]
@@ -43,15 +49,24 @@ def check_new_data(schema: Schema, X: Any, owner: str, *response: Any) -> Sample
         raise ValueError(f"X has the names {list(names)}, but the inputs had no names at fit")
     if len(values) != len(schema.shapes):
         raise ValueError(f"X has {len(values)} input(s), but had {len(schema.shapes)} at fit")
-    for value, label, fitted in zip(values, labels, schema.columns, strict=True):
-        _check_columns(labels_of(value), fitted, label)
+    for value, label, fitted in zip(values, labels, schema.labels, strict=True):
+        check_input_labels(labels_of(value), fitted, label)
+    for y in response:
+        check_labels(labels_of(y), schema.output_labels, "y", "at fit")
     values, labels = [*values, *response], [*labels, *["y"] * len(response)]
     arrays = list(map(as_numeric, values, labels))
     for array, label, shape in zip(
         arrays, labels, [*schema.shapes, schema.output_shape], strict=False
     ):
         _check_shape(tuple(array.shape), shape, label, owner)
+    check_sample_order(values, labels)
     return _open(arrays, labels)
+
+
+def check_paired(truth: Any, y_pred: Any, name: str) -> None:
+    """Check the labels of a response against those of its prediction."""
+    check_labels(labels_of(y_pred), labels_of(truth), "y_pred", f"of {name}")
+    check_sample_order([truth, y_pred], [name, "y_pred"])
 
 
 def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
@@ -92,18 +107,6 @@ def _open(values: list[Any], labels: list[str]) -> Samples:
             )
     count_samples(arrays, labels)
     return open_samples(arrays, labels)
-
-
-def _check_columns(
-    seen: tuple[str, ...] | None, fitted: tuple[str, ...] | None, label: str
-) -> None:
-    if seen is not None and fitted is not None and seen != fitted:
-        if sorted(seen) == sorted(fitted):
-            cause = f"they are in another order; expected {list(fitted[:10])}"
-        else:
-            lacks, extra = sorted(set(fitted) - set(seen)), sorted(set(seen) - set(fitted))
-            cause = f"missing {lacks[:10]}, unseen {extra[:10]}"
-        raise ValueError(f"the columns or dimensions of {label} differ from those at fit: {cause}")
 
 
 def _check_shape(shape: Shape, expected: Shape, label: str, owner: str) -> None:

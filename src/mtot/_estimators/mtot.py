@@ -9,7 +9,7 @@ from mtot._data.validation import check_training_data
 from mtot._estimators.regressor import Regressor
 from mtot._exceptions import warn_unless
 from mtot._fit.driver import fit_model
-from mtot._fit.imputation import training_weights
+from mtot._fit.imputation import weighted_samples
 from mtot._kernels.threads import thread_budget
 
 
@@ -54,7 +54,7 @@ class MTOT(Regressor):
         ``"bcd"``. ``"hosvd"`` keeps the output bases that the others start from.
     missing : {"raise", "impute"}
         With ``"impute"``, NaN and masked entries of the response are left out of the loss, and
-        those of an input are filled from its low-rank model.
+        those of an input are filled from a model of that input.
     tol : float
         Stop when a sweep lowers the loss by less than this share of it.
     max_iter : int
@@ -147,7 +147,7 @@ class MTOT(Regressor):
         params = self._own_params()
         options, candidate = check_options(params, schema), check_candidate(params, schema)
         with thread_budget(self.n_threads):
-            weights = training_weights(samples, sample_weight, options)
+            samples, weights = weighted_samples(samples, sample_weight, options)
             fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
         warn_unless(fitted.converged, options.max_iter)
         self._fitted = fitted

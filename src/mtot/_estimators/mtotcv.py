@@ -48,7 +48,8 @@ class MTOTCV(Regressor):
     Attributes
     ----------
     best_params_ : dict
-        The arguments of `MTOT` for the candidate with the least error.
+        The arguments of `MTOT` for the candidate with the least error, of those that do not
+        sacrifice the response's small entries.
     cv_results_ : dict of columns
         One row per candidate: its hyperparameters, ``mean_error`` (the mean squared error of a
         held-out entry), ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
@@ -179,7 +180,7 @@ class MTOTCV(Regressor):
 
     @property
     def best_params_(self) -> dict[str, Any]:
-        """The arguments of `MTOT` for the candidate with the least held-out error."""
+        """The arguments of `MTOT` for the winning candidate."""
         return dict(self._require_fit().search["best"])
 
     @property

@@ -1,4 +1,4 @@
-"""scikit-learn's estimator protocol, without importing scikit-learn."""
+"""What every estimator has: parameters, a repr, pickling, and one fitted value."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import reprlib
 from typing import Any, Self
 
 from mtot._estimators.old_pickles import upgraded
+from mtot._estimators.sklearn_hooks import SklearnHooks
 from mtot._exceptions import not_fitted
 
 
@@ -17,7 +18,7 @@ def _signature_defaults(init: Any) -> dict[str, Any]:
     return {parameter.name: parameter.default for parameter in parameters}
 
 
-class Estimator:
+class Estimator(SklearnHooks):
     """Parameters are stored as given and checked by `fit`, which sets `_fitted` last of all."""
 
     _fitted: Any
@@ -59,22 +60,6 @@ class Estimator:
         if "_fitted" in state:
             state["_fitted"] = self._from_fields(state["_fitted"])
         vars(self).update(state)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in vars(self)
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags, TransformerTags
-
-        return Tags(
-            estimator_type="regressor",
-            target_tags=TargetTags(required=True, multi_output=True),
-            regressor_tags=RegressorTags(),
-            transformer_tags=TransformerTags() if hasattr(self, "transform") else None,
-            input_tags=InputTags(
-                three_d_array=True, allow_nan=getattr(self, "missing", None) == "impute"
-            ),
-        )
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:

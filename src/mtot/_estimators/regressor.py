@@ -5,28 +5,26 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mtot._arguments import check_number
+from mtot._arguments import check_choice, check_number
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
-from mtot._estimators.protocol import Estimator
+from mtot._estimators.attributes import FittedAttributes
+from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
 from mtot._kernels.threads import thread_budget
-from mtot._model.fields import from_fields, to_fields
 from mtot._model.fitted import FittedModel
 from mtot._model.model_file import write_model
 from mtot._model.on_blocks import contribution_block, interval_block, predict_block, transform_block
 from mtot._model.r_squared import r_squared
 from mtot._model.summary import summarize
-from mtot._model.tucker_model import as_matrices
 from mtot._types import Array, Shape
 
 
-class Regressor(Estimator):
-    _fitted: FittedModel
+class Regressor(FittedAttributes):
     n_threads: int | None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
@@ -124,6 +122,7 @@ class Regressor(Estimator):
         Returns
         -------
         float
+            NaN, with a warning, for fewer than two samples.
 
         Examples
         --------
@@ -161,11 +160,68 @@ class Regressor(Estimator):
         """
         fitted: FittedModel = self._require_fit()
         samples = self._open(fitted, X)
-        return self._map(fitted, samples, transform_block, (len(fitted.tucker.mixing),))
+        scores = self._map(fitted, samples, transform_block, (len(fitted.tucker.mixing),))
+        own = getattr(self, "_sklearn_output_config", {})
+        container = own.get("transform") or configured_container()
+        if container == "default":
+            return scores
+        return as_table(scores, self.get_feature_names_out(), container, X)
 
     def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
         """Call `fit`, and return `transform(X)`."""
         return self.fit(X, y, **fit_params).transform(X)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what `transform` returns, as in scikit-learn, and return the estimator.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"} or None
+            An array, or a DataFrame of that library. None changes nothing.
+
+        Examples
+        --------
+        >>> from mtot import MTOT
+        >>> model = MTOT().set_output(transform="pandas")
+        >>> model.fit_transform({"dose": [1.0, 3.0]}, [2.0, 6.0])
+           dose
+        0  -1.0
+        1   1.0
+        """
+        if transform is not None:
+            container = check_choice(transform, "transform", CONTAINERS)
+            self._sklearn_output_config = {"transform": container}
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the columns of `transform`, each by its input and its index in every mode.
+
+        Parameters
+        ----------
+        input_features : array of str, optional
+            Only checked against the features at fit.
+
+        Returns
+        -------
+        ndarray of shape (n_scores,)
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> MTOT([2, 1], 3).fit(study.X_train, study.y_train).get_feature_names_out()
+        array(['curve_0', 'curve_1', 'image_0_0'], dtype=object)
+        """
+        fitted: FittedModel = self._require_fit()
+        if input_features is not None:
+            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    f"input_features should have length equal to the {self.n_features_in_} "
+                    f"features at fit, got {len(input_features)}"
+                )
+        return score_names(fitted, type(self).__name__.lower())
 
     def contributions(self, X: Any) -> Any:
         """Split predictions into each input's term: the input contracted with its coefficient.
@@ -261,67 +317,6 @@ class Regressor(Estimator):
         array([7.])
         """
         write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
-
-    @property
-    def input_bases_(self) -> Any:
-        """For each input, a list with one (size, rank) matrix per mode."""
-        schema, model = self._require_fit().schema, self._fitted.tucker
-        return schema.by_input(list(map(as_matrices, schema.shapes, model.input_bases)))
-
-    @property
-    def output_bases_(self) -> list[Array]:
-        """One orthonormal (size, rank) matrix per mode of the response."""
-        return as_matrices(
-            self._require_fit().schema.output_shape, self._fitted.tucker.output_bases
-        )
-
-    @property
-    def cores_(self) -> Any:
-        """For each input, its core, of shape (*its ranks, *output ranks)."""
-        schema, model = self._require_fit().schema, self._fitted.tucker
-        return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
-
-    @property
-    def intercept_(self) -> Array:
-        """The prediction when every input is zero, shaped like one response."""
-        fitted: FittedModel = self._require_fit()
-        return fitted.tucker.intercept()
-
-    @property
-    def input_ranks_(self) -> Any:
-        """For each input, the tuple of ranks in use."""
-        return self._require_fit().schema.by_input(self._fitted.tucker.input_ranks)
-
-    @property
-    def output_ranks_(self) -> Shape:
-        """The response's ranks in use."""
-        return tuple(self._require_fit().tucker.output_ranks)
-
-    @property
-    def loss_curve_(self) -> Array:
-        """The weighted sum of squared errors, plus the penalties, after each sweep."""
-        return np.asarray(self._require_fit().loss_curve)
-
-    @property
-    def n_iter_(self) -> int:
-        """The number of sweeps."""
-        return len(self.loss_curve_)
-
-    @property
-    def converged_(self) -> bool:
-        """Whether the loss settled within `max_iter` sweeps."""
-        return bool(self._require_fit().converged)
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of values in one sample of all the inputs."""
-        return sum(mean.size for mean in self._require_fit().tucker.means)
-
-    def _to_fields(self) -> dict[str, Any]:
-        return to_fields(self._fitted)
-
-    def _from_fields(self, tree: dict[str, Any]) -> FittedModel:
-        return from_fields(tree)
 
     def _open(self, fitted: FittedModel, X: Any, *response: Any) -> Samples:
         samples = check_new_data(fitted.schema, X, type(self).__name__, *response)

@@ -11,10 +11,11 @@ from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._fit.assembly import SolvedCandidate
 from mtot._fit.regression import SolvedResponse
-from mtot._kernels import column_moments, expand, matmul
+from mtot._kernels import column_moments
 from mtot._linalg import column_squares, effective_size, factor_scores, inner, squared_norm
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
+from mtot._solve.problem import fitted_rows
 from mtot._types import Array
 
 # A loss this close to its own rounding error is measured again, on the residuals themselves.
@@ -25,17 +26,13 @@ def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, flo
     """The lone member's mean squared residual per entry, and what its loss is off by."""
     _, candidate, _, problem, solution = solved.members[0]
     shape = problem.g.shape[1:]
-    core = solution.core.reshape(len(solution.core), -1)
-    core = matmul(problem.w.T, core) if solution.left is None else core
-    core = (core * problem.s[:, None]).astype(problem.g.dtype)
-    fitted = expand(core.reshape(-1, *solution.core.shape[1:]), solution.bases)
-    g = problem.g.reshape(len(core), -1)
-    fitted = fitted.reshape(g.shape)
-    fitted -= g
-    squares = solved.totals - column_squares(g) + column_squares(fitted)
+    counted = 1 if problem.blank is None else ~problem.blank.mask.reshape(-1)
+    misfit = fitted_rows(problem, solution)
+    misfit -= problem.g
+    squares = (solved.totals - column_squares(problem.g) + column_squares(misfit)) * counted
     if squares.sum() > _RESOLVED_DIGITS * problem.resolution:
         return np.maximum(squares, 0).reshape(shape), 0.0
-    squares = _measure_residuals(solved.samples, weights[None], solved.model)
+    squares = _measure_residuals(solved.samples, weights[None], solved.model) * counted
     if candidate.is_sparse or any(candidate.smoothing):  # these penalties do not cancel
         return squares.reshape(shape), 0.0
     ridge = candidate.alpha * inner(solution.core, solution.core)

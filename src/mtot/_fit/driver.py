@@ -11,7 +11,7 @@ from mtot._data.hyperparameters import Candidate, Options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._fit.calibration import from_leverage, residual_squares
-from mtot._fit.imputation import complete
+from mtot._fit.imputation import all_imputers, complete
 from mtot._fit.regression import Regression
 from mtot._fit.response_gaps import refill_until_settled
 from mtot._linalg import inner
@@ -36,14 +36,17 @@ def fit_model(
     imputers, missing = None, None
     if options.impute:
         completed = complete(samples, weights)
-        samples, imputers, missing = completed.samples, completed.imputers, completed.missing
+        samples, missing = completed.samples, completed.missing
+        imputers = all_imputers(completed, weights)
 
     regression = Regression(samples, weights, shares, options)
     solved = regression.solve()
-    observed: Array | float = 1.0
+    observed = np.ones(schema.output_shape)
+    if samples.response_blank is not None:
+        observed[samples.response_blank] = 0
     if missing is not None:
         solved = refill_until_settled(regression, solved, missing)
-        observed = np.asarray(np.tensordot(weights, ~missing, 1))
+        observed *= np.tensordot(weights, ~missing, 1)
 
     model, losses = solved.model, solved.losses
     if uncertainty is None:
@@ -51,8 +54,12 @@ def fit_model(
         losses = [loss + correction for loss in losses]
         n = 1 / inner(weights, weights)
         uncertainty = from_leverage(solved.members[0], squares, n, observed, options.fit_intercept)
-    if missing is not None:
-        model = replace(model, output_mean=np.where(observed, model.output_mean, np.nan))
+    if options.impute:
+        means = [
+            np.where(samples.blanks.get(j, False), np.nan, m) for j, m in enumerate(model.means)
+        ]
+        output_mean = np.where(observed, model.output_mean, np.nan)
+        model = replace(model, means=tuple(means), output_mean=output_mean)
     return FittedModel(
         schema,
         model,

@@ -1,55 +1,28 @@
-"""Missing entries, filled from a low-rank model of the array that they belong to."""
+"""Missing entries, of two kinds.
+
+A *blank* is a position that no sample has observed, such as the sea on a map of land. It is read as
+zero, and so streams. Any other *gap* is filled from a model of its array, which needs them all.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+import operator
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtot._data.blocks import Block
 from mtot._data.hyperparameters import Options
 from mtot._data.samples import Samples
 from mtot._data.validation import check_sample_weight
-from mtot._linalg import leading_vectors, squared_norm
+from mtot._fit.imputer_learning import learn_imputer
 from mtot._model.imputer import Imputer
 from mtot._types import Array
 
-_MAX_RANK = 32
-_ROUNDS_AT_FULL_RANK = 3
-_LEAST_NOISE = 1e-10  # against the leading variance: keeps every solve well conditioned
-
-
-def learn_imputer(array: Array, weights: Array) -> Imputer:
-    """Fit the model to the samples that have weight, by turns of filling and refitting."""
-    data = array.reshape(len(array), -1)[weights > 0].astype(np.float64, copy=False)
-    weights = weights[weights > 0, None] / weights.sum()
-    missing = np.isnan(data)
-    seen = np.sum(weights * ~missing, axis=0)
-    # Sums run about an observed value, so that a constant position has an exact mean.
-    pivot = np.nan_to_num(np.fmax.reduce(data, axis=0))
-
-    def mean_of(values: Array, share: Array | float) -> Array:
-        return np.asarray(pivot + np.nansum(weights * (values - pivot), axis=0) / share)
-
-    imputer = Imputer(mean_of(data, np.where(seen > 0, seen, 1)), np.zeros((data.shape[1], 1)))
-    n_varying = int(np.count_nonzero(seen))
-    most = min(_MAX_RANK, len(data) // 3, n_varying // 2)
-    if not most:
-        return imputer
-    # A rank that grows slowly cannot learn the errors of the first, crude fills.
-    ranks = [2**i for i in range(most.bit_length() - 1)] + [most] * _ROUNDS_AT_FULL_RANK
-    for rank in ranks if missing[:, seen > 0].any() else [most]:
-        filled = imputer.fill(data)
-        mean = mean_of(filled, 1.0)
-        centred = (filled - mean) * np.sqrt(weights)
-        variances, axes = leading_vectors(centred, 1, rank)
-        if not variances[0]:
-            break
-        n_left = max(min(len(data) - 1, n_varying) - len(variances), 1)
-        noise = max((squared_norm(centred) - variances.sum()) / n_left, _LEAST_NOISE * variances[0])
-        imputer = Imputer(mean, axes * np.sqrt(np.maximum(variances / noise - 1, 0)))
-    return imputer
+_LEARNING_BYTES = 64 << 20  # of an input without gaps, to learn its imputer from
 
 
 @dataclass(frozen=True)
@@ -57,42 +30,82 @@ class Completed:
     """Samples with every gap filled, by models learned from the samples that have weight."""
 
     samples: Samples
-    imputers: Sequence[Imputer]  # of the inputs
-    missing: Array | None  # where the response was not observed, if anywhere
+    imputers: Mapping[int, Imputer]  # of the inputs that had gaps
+    missing: Array | None  # where the response had gaps, if anywhere
 
 
-def check_imputable(samples: Samples) -> None:
-    if not samples.in_memory:
-        raise ValueError(
-            "missing='impute' cannot stream: it needs all the samples at once. Load the arrays "
-            "with np.array, or fill their gaps first and use missing='raise'."
+class _Census(NamedTuple):
+    """By array, the positions that a sample with weight has observed, and those with a NaN."""
+
+    seen: list[Array]
+    absent: list[Array]
+    has_response: list[Array]  # by block, for each sample
+
+    def merge(self, other: _Census) -> _Census:
+        return _Census(
+            list(map(operator.or_, self.seen, other.seen)),
+            list(map(operator.or_, self.absent, other.absent)),
+            self.has_response + other.has_response,
         )
-    samples.whole(nan_allowed=True)
 
 
-def drop_unobserved(samples: Samples, weights: Array) -> Array:
-    """Take the weight off the samples whose response is missing altogether."""
-    weights = weights * ~np.isnan(samples.arrays[-1]).reshape(samples.n, -1).all(axis=1)
+def weighted_samples(
+    samples: Samples, sample_weight: Any, options: Options
+) -> tuple[Samples, Array]:
+    """The samples with their blanks marked, and weights that are zero without a response."""
+    weights = check_sample_weight(sample_weight, samples.n)
+    if not options.impute:
+        return samples, weights
+    use = range(len(samples.arrays))
+    census = samples.reduce(_take_census, _Census.merge, use, weights[None])
+    weights = weights * np.concatenate(census.has_response)
     if not weights.any():
         raise ValueError("y has no observed entries in samples that have weight")
-    return np.asarray(weights)
+    for label, seen, absent in zip(samples.labels, census.seen, census.absent, strict=True):
+        if (seen & absent).any():
+            samples = samples.loaded(
+                f"{label} has gaps that differ between samples, and filling those",
+                "it needs all the samples at once. Load the arrays, or fill their gaps first.",
+            )
+    blanks = {j: np.asarray(~seen) for j, seen in enumerate(census.seen) if not seen.all()}
+    return samples.with_blanks(blanks) if blanks else samples, weights
+
+
+def has_gaps(samples: Samples) -> bool:
+    """Of samples from `weighted_samples`, which are in memory if they have any."""
+    return samples.in_memory and any(np.isnan(array).any() for array in samples.arrays)
 
 
 def complete(samples: Samples, weights: Array) -> Completed:
-    *inputs, y = (np.asarray(array, samples.dtype) for array in samples.arrays)
-    imputers = [learn_imputer(x, weights) for x in inputs]
-    filled = [imputer.fill(x) for imputer, x in zip(imputers, inputs, strict=True)]
-    missing = np.isnan(y)
-    if not missing.any():
-        return Completed(samples.replaced([*filled, y]), imputers, None)
-    return Completed(
-        samples.replaced([*filled, learn_imputer(y, weights).fill(y)]), imputers, missing
-    )
+    if not has_gaps(samples):
+        return Completed(samples, {}, None)
+    arrays = [np.asarray(array, samples.dtype) for array in samples.arrays]
+    imputers = {j: learn_imputer(x, weights) for j, x in enumerate(arrays) if np.isnan(x).any()}
+    filled = [imputers[j].fill(x) if j in imputers else x for j, x in enumerate(arrays)]
+    missing = np.isnan(arrays[-1]) if imputers.pop(len(arrays) - 1, None) else None
+    return Completed(samples.replaced(filled), imputers, missing)
 
 
-def training_weights(samples: Samples, sample_weight: Any, options: Options) -> Array:
-    weights = check_sample_weight(sample_weight, samples.n)
-    if options.impute:
-        check_imputable(samples)
-        weights = drop_unobserved(samples, weights)
-    return weights
+def all_imputers(completed: Completed, weights: Array) -> list[Imputer]:
+    """One for every input, as any of them may have gaps at predict."""
+    samples = completed.samples
+
+    def learn(j: int) -> Imputer:
+        rows = np.flatnonzero(weights)
+        size = 8 * len(rows) * math.prod(samples.shapes[j])
+        rows = rows[:: math.ceil(size / _LEARNING_BYTES)]
+        return learn_imputer(samples.take(rows, [j])[0], weights[rows])
+
+    return [completed.imputers.get(j) or learn(j) for j in range(len(samples.arrays) - 1)]
+
+
+def _take_census(block: Block) -> _Census:
+    absent = []
+    for j, array in block.arrays.items():
+        if np.isinf(array).any():
+            block.reject(j, nan_allowed=True)
+        absent.append(np.isnan(array))
+    has_response = np.asarray(~absent[-1].reshape(len(absent[-1]), -1).all(axis=1))
+    counted = has_response & (block.weights[0] > 0)
+    seen = [np.asarray(~nan[counted].all(axis=0)) for nan in absent]
+    return _Census(seen, [np.asarray(nan.any(axis=0)) for nan in absent], [has_response])

@@ -20,7 +20,7 @@ from mtot._kernels import column_moments, gram, matmul
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import factor_scores, inner
 from mtot._model.tucker_model import TuckerModel
-from mtot._solve.problem import CompressedProblem, Sweep
+from mtot._solve.problem import Blank, CompressedProblem, Sweep
 from mtot._solve.solver import solve
 from mtot._types import Array
 
@@ -115,9 +115,9 @@ class Regression:
             for joined, factor in zip(self.joined.values(), self.factors, strict=True)
         ]
         responses = project_response(samples, self.weights[None], all_axes)
-        problems = {}
+        problems, blank = {}, Blank.of(samples.response_blank)
         for choices, axes, g in zip(self.joined, all_axes, responses, strict=True):
             _, s, w = axes.factor
             g = g.astype(samples.dtype, copy=False)
-            problems[choices] = CompressedProblem(s, w, g, axes.joined.sizes, total)
+            problems[choices] = CompressedProblem(s, w, g, axes.joined.sizes, total, blank)
         return problems

@@ -6,7 +6,9 @@ Each entry point checks its own arguments, takes float32 or float64, releases th
 splits its work by shape alone, so that results do not depend on the number of threads.
 """
 
+from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel is loaded)
 from mtot._kernels._banded import band_solve
+from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, qr, svd
 from mtot._kernels._moments import column_moments
@@ -21,6 +23,7 @@ __all__ = [
     "column_moments",
     "eigh",
     "expand",
+    "gappy_ridge",
     "gram",
     "gram_root",
     "matmul",

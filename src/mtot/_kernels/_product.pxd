@@ -10,7 +10,7 @@ cdef struct Step:
 cdef class Chain:
     cdef Step* steps
     cdef int n_steps
-    cdef bint single
+    cdef bint single, has_blanks
     cdef list keep_alive
     cdef const double* shift
     cdef const void* offset

@@ -6,7 +6,8 @@ from cython cimport floating
 from libc.string cimport memcpy
 
 from mtot._kernels._blas cimport (
-    address, check_mode, checked, dense, extent, float_type, gemm, scratch, vector, wide_void
+    address, all_finite, check_mode, checked, dense, extent, float_type, gemm, scratch, vector,
+    wide_void
 )
 
 import math
@@ -157,6 +158,9 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
         for i in range(n):
             for j in range(size):
                 centred[i * size + j] = <floating>(source[i * size + j] - shift[j])
+            if chain.has_blanks:
+                for j in range(size):
+                    centred[i * size + j] = centred[i * size + j] if shift[j] == shift[j] else 0
         source = centred
     if not chain.n_steps:
         if offset != NULL:
@@ -181,7 +185,8 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
 cdef class Chain:
     """Subtract a shift from each sample, multiply its modes by matrices, and add an offset.
 
-    Samples go through in blocks, so no intermediate is ever as large as the data.
+    Samples go through in blocks, so no intermediate is ever as large as the data. Where the shift
+    is NaN, the position is blank: it counts as zero, whatever it holds.
     """
 
     def __cinit__(self, tuple shape, matrices, shift, offset, bint single):
@@ -219,6 +224,7 @@ cdef class Chain:
         offset = vector(offset, self.size_out, typenum)
         self.keep_alive += [shift, offset]
         self.shift, self.offset = <const double*>address(shift), address(offset)
+        self.has_blanks = shift is not None and not all_finite(self.shift, self.size_in)
         self.shape_out = tuple(sizes)
         cdef Py_ssize_t largest = max(self.buffer_size, self.size_in, self.size_out)
         self.block = max(

@@ -6,22 +6,21 @@ They are spelled out here, so that no refactoring can change them.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_count
-from mtot._data.schema import Schema
 from mtot._model.fitted import FittedModel
 from mtot._model.imputer import Imputer
+from mtot._model.schema_fields import label_fields, read_schema
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._types import Array, Bases, Shape
 from mtot._version import __version__
 
 # Raise this with any change to the fields, teach `from_fields` the old ones, and add fixtures.
-FORMAT = 1
+FORMAT = 2
 
 
 class RefusedError(ValueError):
@@ -46,14 +45,16 @@ def to_fields(fitted: FittedModel) -> dict[str, Any]:
         {
             "mean": model.means[j],
             "bases": list(model.input_bases[j]),
-            "columns": schema.columns[j],
+            "labels": label_fields(schema.labels[j]),
             "imputer": imputers and [imputers[j].mean, imputers[j].loadings],
+            "interpolation": imputers and [imputers[j].smooth_modes, imputers[j].widths],
         }
         for j in range(len(schema.shapes))
     ]
     return version_fields() | {
         "names": schema.names,
         "inputs": inputs,
+        "output_labels": label_fields(schema.output_labels),
         "mixing": model.mixing,
         "loadings": model.loadings,
         "output_bases": list(model.output_bases),
@@ -74,7 +75,7 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
     """Rebuild a model from the fields of this or an earlier format, checking every one."""
     check_format(tree)
     inputs = tree["inputs"]
-    means = tuple(_array(entry["mean"], "an input's mean") for entry in inputs)
+    means = tuple(_array(entry["mean"], "an input's mean", nan=True) for entry in inputs)
     output_mean = _array(tree["output_mean"], "output_mean", nan=True)
     model = TuckerModel(
         means,
@@ -90,13 +91,7 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
     _ = model.predictor  # compiling it checks the cores against the bases
     imputers = None
     if any(entry["imputer"] for entry in inputs):
-        imputers = [
-            Imputer(
-                _array(entry["imputer"][0], "an imputer's mean", (mean.size,)),
-                _array(entry["imputer"][1], "an imputer's loadings", (mean.size, None)),
-            )
-            for entry, mean in zip(inputs, means, strict=True)
-        ]
+        imputers = list(map(_read_imputer, inputs, means))
     if not 0 < tree["dof"] < math.inf:
         raise ValueError("dof is not positive")
     uncertainty = Uncertainty(
@@ -117,14 +112,16 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
     )
 
 
-def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Shape) -> Schema:
-    names, columns = tree["names"], tuple(entry["columns"] for entry in tree["inputs"])
-    for labels in names, *columns:
-        if labels is not None and not (isinstance(labels, tuple) and {*map(type, labels)} <= {str}):
-            raise ValueError("names are not text")
-    if names is not None and not len(names) == len(set(names)) == len(columns):
-        raise ValueError("the names do not match the inputs")
-    return Schema(names, tuple(shapes), columns, output_shape)
+def _read_imputer(entry: dict[str, Any], mean: Array) -> Imputer:
+    modes, widths = entry.get("interpolation", ((), ()))  # format 1 has none
+    if not set(modes) <= set(range(mean.ndim)) or not all(0 < w <= mean.size for w in widths):
+        raise ValueError("an imputer's interpolation does not suit its input")
+    return Imputer(
+        _array(entry["imputer"][0], "an imputer's mean", (mean.size,)),
+        _array(entry["imputer"][1], "an imputer's loadings", (mean.size, None)),
+        tuple(modes),
+        tuple(widths),
+    )
 
 
 def _check_search(search: dict[str, Any]) -> dict[str, Any]:

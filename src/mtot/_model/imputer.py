@@ -1,15 +1,20 @@
-"""The low-rank model that fills an input's gaps."""
+"""The model that fills an input's gaps: a low-rank part, and interpolation of what is left."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mtot._kernels import gram, matmul
-from mtot._linalg import positive_inverse
+from mtot._kernels import gappy_ridge, matmul, mode_product
 from mtot._model.frozen import Frozen
 from mtot._types import Array
+
+# Where a gap is far from all data, it stays at zero: zero counts as this share of an observation.
+_PRIOR = 0.05
+_DENSE_SIZE = 256  # up to here, a product with the whole matrix of weights beats a filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,22 +23,50 @@ class Imputer(Frozen):
 
     mean: Array  # (size,)
     loadings: Array  # (size, rank)
+    smooth_modes: tuple[int, ...] = ()
+    widths: tuple[float, ...] = ()  # at which the residual is interpolated along those modes
 
     def fill(self, array: Array) -> Array:
         """Replace NaN by its expectation given the rest of its sample."""
-        flat = array.reshape(len(array), -1)
-        missing = np.isnan(flat)
-        if not missing.any():
+        missing = np.isnan(array)
+        rows = np.flatnonzero(missing.reshape(len(array), -1).any(axis=1))
+        if not len(rows):
             return array
-        filled = np.where(missing, self.mean.astype(flat.dtype), flat)
-        patterns: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(missing.any(axis=1)).tolist():
-            patterns.setdefault(missing[row].tobytes(), []).append(row)
-        for rows in patterns.values():
-            unseen = missing[rows[0]]
-            seen = self.loadings[~unseen]
-            precision = gram(seen, 1) + np.eye(seen.shape[1])
-            evidence = matmul(seen.T, (filled[rows] - self.mean)[:, ~unseen].T)
-            latent = matmul(positive_inverse(precision), evidence)
-            filled[np.ix_(rows, unseen)] += matmul(self.loadings[unseen], latent).T
-        return filled.reshape(array.shape)
+        gappy, filled = array[rows], array.copy()
+        estimate = self.low_rank(gappy)
+        for width in self.widths:
+            estimate += Interpolator(missing[rows], self.smooth_modes, width)(gappy - estimate)
+        filled[rows] = np.where(missing[rows], estimate, gappy)
+        return filled
+
+    def low_rank(self, array: Array) -> Array:
+        latent = gappy_ridge(array.reshape(len(array), -1) - self.mean, self.loadings)
+        return np.reshape(matmul(latent, self.loadings.T) + self.mean, array.shape)
+
+
+class Interpolator:
+    """At each position, the mean of the observed entries nearby, with Gaussian weights."""
+
+    def __init__(self, missing: Array, modes: Sequence[int], width: float) -> None:
+        self.missing, self.modes, self.width = missing, modes, width
+        self.counts = self._blur(1.0 - missing) + _PRIOR
+
+    def __call__(self, samples: Array) -> Array:
+        return np.asarray(self._blur(np.where(self.missing, 0.0, samples)) / self.counts)
+
+    def _blur(self, samples: Array) -> Array:
+        reach = math.ceil(3 * self.width)
+        for mode in self.modes:
+            size = samples.shape[mode + 1]
+            if size <= _DENSE_SIZE:
+                weights = self._weights(np.subtract.outer(np.arange(size), np.arange(size)), reach)
+                samples = mode_product(samples, weights, mode + 1)
+            else:
+                from scipy.ndimage import correlate1d  # slow to import, and only needed here
+
+                weights = self._weights(np.arange(-reach, reach + 1), reach)
+                samples = correlate1d(samples, weights, mode + 1, mode="constant")
+        return samples
+
+    def _weights(self, distances: Array, reach: int) -> Array:
+        return np.asarray(np.exp(-0.5 * (distances / self.width) ** 2) * (abs(distances) <= reach))

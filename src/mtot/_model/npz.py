@@ -5,14 +5,13 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 import zipfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from mtot._model.replacing import replacing
 from mtot._types import Array
 
 HEADER = "mtot_header"
@@ -27,20 +26,8 @@ def write(path: str | os.PathLike[str], tree: Any) -> None:
     arrays: dict[str, Any] = {}
     text = json.dumps(_encode(tree, arrays), separators=(",", ":"))
     arrays[HEADER] = np.frombuffer(text.encode(), np.uint8)
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder does not exist")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 class Reader:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtot._data.blocks import Block
+from mtot._data.blocks import Block, blanked
 from mtot._model.fitted import FittedModel
 from mtot._types import Array
 
 
 def checked_input(fitted: FittedModel, block: Block, j: int) -> Array:
-    x = block.arrays[j]
+    x, blank = block.arrays[j], np.isnan(fitted.tucker.means[j])
+    x = blanked(x, blank if blank.any() else None)
     if np.isfinite(x).all():
         return x
     block.reject(j, nan_allowed=fitted.imputers is not None)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from collections.abc import Callable
 
 import numpy as np
 
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
+from mtot._exceptions import warn
 from mtot._types import Array
 
 # Per entry: the weight observed, the mean, and the squares about the mean and about the prediction.
@@ -32,9 +35,15 @@ def r_squared(
         return weight, mean, np.sum(counted * (y - mean) ** 2, 0), np.sum(counted * error**2, 0)
 
     width = 2 * int(np.prod(samples.shapes[-1]))
-    _, _, total, error = samples.reduce(
+    counted, _, total, error = samples.reduce(
         summarize, _merge, range(response + 1), weights[None], width
     )
+    if np.count_nonzero(weights) < 2:
+        undefined = getattr(sys.modules.get("sklearn.exceptions"), "UndefinedMetricWarning", None)
+        warn("R² is not defined for fewer than two samples", undefined or UserWarning)
+        return math.nan
+    if not counted.any():
+        raise ValueError("y has no observed entry that the model predicts")
     if not total.any():  # a constant response, scored as scikit-learn scores it
         return float(not error.any())
     return float(1 - error.sum() / total.sum())

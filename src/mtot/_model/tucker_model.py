@@ -23,7 +23,8 @@ class TuckerModel(Frozen):
 
     The scores are each input, less its mean, projected on its bases. A basis of None is the
     identity. The stacked cores are ``mixing @ loadings``, kept as two factors where that is
-    smaller; otherwise `loadings` is None.
+    smaller; otherwise `loadings` is None. A mean is NaN at a position that was never observed: an
+    input's is then ignored, and the response's is predicted as NaN.
     """
 
     means: tuple[Array, ...]
@@ -69,9 +70,7 @@ class TuckerModel(Frozen):
 
     def scores(self, j: int, x: Array, centred: bool = True) -> Array:
         x = x.astype(self.dtype_for(x.dtype), copy=False)
-        return project(x, self.input_bases[j], self.means[j] if centred else None).reshape(
-            len(x), -1
-        )
+        return project(x, self.input_bases[j], self.means[j] * centred).reshape(len(x), -1)
 
     def contribution(self, j: int, x: Array) -> Array:
         """Input j's term of the prediction: x contracted with its coefficient."""
@@ -97,7 +96,9 @@ class TuckerModel(Frozen):
         columns = self.mixing[self.rows[j]].T.reshape(-1, *self.input_ranks[j])
         mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
         dense = self._respond(mixing).reshape(shape)
-        return dense if dense.flags.writeable else dense.copy()
+        dense = dense if dense.flags.writeable else dense.copy()
+        dense[np.isnan(self.means[j])] = 0
+        return dense
 
     def directions(self, j: int | None, count: int) -> list[Array]:
         """For each mode of input j, or of the response, its first `count` basis vectors.

@@ -7,6 +7,7 @@ plausible it is that it is as good as the winner: a normal likelihood of the win
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,15 +23,15 @@ _PLAIN_WEIGHT, _SELECTION_LEAD = 0.5, 3.0
 
 
 def averaging_shares(
-    scorer: Scorer, plainest: Candidate, stages: list[int]
+    scorer: Scorer, admitted: Sequence[Candidate], plainest: Candidate, stages: list[int]
 ) -> dict[Candidate, float]:
-    """The candidates to average, and their shares.
+    """Which of the admitted candidates to average, and their shares.
 
     `stages` counts the candidates that each stage of the search scored. The stages are equally
     likely beforehand, or the many small variations of the winner would outvote all the rest.
     """
     prior = dict(zip(scorer.errors, 1 / np.repeat(stages, stages), strict=True))
-    order = scorer.ranked(scorer.errors)
+    order = scorer.ranked(admitted)
     if scorer.is_exact(order[0]):
         return {order[0]: 1.0}
     leads = scorer.leads(order[0], order)

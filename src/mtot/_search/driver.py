@@ -15,13 +15,14 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._extras import import_extra
 from mtot._fit.driver import fit_model
-from mtot._fit.imputation import training_weights
+from mtot._fit.imputation import weighted_samples
 from mtot._kernels.threads import thread_budget
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._search.averaging import averaging_shares
 from mtot._search.errors import Scorer
 from mtot._search.folds import build_folds
+from mtot._search.small_entries import harmless_shares
 from mtot._search.space import Space, check_space
 from mtot._search.splits import split_weights
 from mtot._search.stepwise import StepwiseSearch
@@ -37,7 +38,7 @@ def search_and_fit(
     options, average = check_options(params, schema), check_flag(params["average"], "average")
     strategy = check_choice(params["search"], "search", ("auto", "grid", "stepwise"))
     with thread_budget(params["n_threads"]), _progress(params["progress"]) as tick:
-        weights = training_weights(samples, sample_weight, options)
+        samples, weights = weighted_samples(samples, sample_weight, options)
         train, held = split_weights(params["cv"], samples.arrays[-1], groups, weights)
         space = check_space(params, schema, samples)
         folds = build_folds(samples, train, held, space.envelope(), options)
@@ -45,12 +46,21 @@ def search_and_fit(
         n_held = float(held.sum() ** 2 / np.sum(held.sum(axis=0) ** 2))
         space, scorer = space.clipped(folds), Scorer(folds, n_held, options, tick)
         strategy, stages = _run(strategy, space, scorer)
-        winner = scorer.ranked(scorer.errors)[0]
-        shares = averaging_shares(scorer, space.plainest(), stages) if average else {winner: 1.0}
 
-        uncertainty = Uncertainty(scorer.entry_variance(winner), None, n_held)
+        def choose(admitted: list[Candidate]) -> dict[Candidate, float]:
+            if average:
+                return averaging_shares(scorer, admitted, space.plainest(), stages)
+            return {scorer.ranked(admitted)[0]: 1.0}
+
+        if params["output_ranks"] is None or isinstance(params["smoothing"], str):
+            admitted, shares = harmless_shares(scorer, space, choose)
+        else:  # the user has said how the entries are to be mixed
+            admitted, shares = list(scorer.errors), choose(list(scorer.errors))
+        winner = scorer.ranked(admitted)[0]
+
+        uncertainty = Uncertainty(scorer.entry_errors({winner: 1.0}), None, n_held)
         results = _results(scorer, shares, schema)
-        del folds, scorer  # to make room for the final fit
+        folds.clear()  # to make room for the final fit
         fitted = fit_model(schema, samples, weights, shares, options, uncertainty)
     best = candidate_params(winner, schema) | {name: params[name] for name in _SHARED_PARAMS}
     return replace(fitted, search={"search": strategy, "best": best, "results": results})

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import expand, gram, matmul, project
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, factor_scores, inner, sliced, squared_norm
-from mtot._search.folds import CompressedSamples, Fold
+from mtot._search.folds import Fold
 from mtot._solve.problem import CompressedProblem, Solution
 from mtot._solve.solver import nested_start, solve, uses_bcd
 from mtot._types import Array, Bases, Ranks
@@ -43,10 +43,7 @@ class Scorer:
         self.errors: dict[Candidate, float] = {}  # over all folds, the error of an entry
 
     def score(self, candidates: Iterable[Candidate]) -> None:
-        groups: dict[InputChoices, list[Candidate]] = {}
-        for candidate in dict.fromkeys(candidates):
-            if candidate not in self.errors:
-                groups.setdefault(candidate.inputs, []).append(candidate)
+        groups = _by_inputs(c for c in dict.fromkeys(candidates) if c not in self.errors)
 
         def run(task: tuple[list[Candidate], Fold]) -> Array:
             group, fold = task
@@ -54,8 +51,8 @@ class Scorer:
             self.tick()
             return squares
 
-        results = iter(parallel_map(run, list(itertools.product(groups.values(), self.folds))))
-        for group in groups.values():
+        results = iter(parallel_map(run, list(itertools.product(groups, self.folds))))
+        for group in groups:
             by_fold = np.column_stack([next(results) for _ in self.folds])
             for candidate, squares in zip(group, np.maximum(by_fold, 0), strict=True):
                 self.squares[candidate], self.errors[candidate] = squares, self._pooled(squares)
@@ -82,15 +79,23 @@ class Scorer:
         # Candidates that are equal but for rounding must tie.
         return np.asarray(gaps.sum(axis=1) / (spread + (1e-6 * error or 1.0)))
 
-    def entry_variance(self, candidate: Candidate) -> Array:
-        """The candidate's mean squared held-out residual at each entry; NaN where it has none."""
+    def entry_errors(self, shares: Mapping[Candidate, float]) -> Array:
+        """An average's mean squared held-out residual at each entry; NaN where it has none.
+
+        The average of no candidates is the null model.
+        """
 
         def weighted_squares(fold: Fold) -> Array:
-            scorer = _FoldScorer(fold, [candidate], self.options)
-            solution = solve(scorer.problem(), candidate, self.options)
-            residual = _residual(fold.held, scorer.predicted_core(solution), solution.bases)
-            squares = column_squares(residual).reshape(fold.held.rest.shape) + fold.held.rest
-            return np.asarray(fold.held_weight * squares)
+            predicted = np.zeros_like(fold.held.response)
+            for group in _by_inputs(shares):
+                scorer = _FoldScorer(fold, group, self.options)
+                problem = scorer.problem()
+                for candidate in group:
+                    solution = scorer.solve(problem, candidate)
+                    core = shares[candidate] * scorer.predicted_core(solution)
+                    predicted += expand(core, solution.bases)
+            squares = column_squares(_residual(fold, predicted)).reshape(fold.held.rest.shape)
+            return np.asarray(fold.held_weight * (squares + fold.held.rest))
 
         weight = sum(fold.held_weight * fold.observed for fold in self.folds)
         squares = sum(parallel_map(weighted_squares, self.folds))
@@ -114,7 +119,13 @@ class _FoldScorer:
         q, s, w = self.factor
         response = self.fold.train.response
         g = matmul(q.T, response.reshape(len(q), -1)).reshape(len(s), *response.shape[1:])
-        return CompressedProblem(s, w, g, self.joined.sizes, self.fold.total)
+        return CompressedProblem(s, w, g, self.joined.sizes, self.fold.total, self.fold.blank)
+
+    def solve(self, problem: CompressedProblem, candidate: Candidate) -> Solution:
+        """The solution, without the work that only its training loss needs."""
+        if self.options.solver == "hosvd" and problem.is_bent_by_blanks(candidate):
+            problem = problem.extended
+        return solve(problem, candidate, self.options)
 
     def predicted_core(self, solution: Solution) -> Array:
         scores = self.held_scores if solution.left is None else self.rotated
@@ -155,36 +166,43 @@ class _FoldScorer:
 
     def _rank_path(self, problem: CompressedProblem, family: Sequence[Candidate]) -> list[float]:
         """Errors of candidates that differ only in their output ranks."""
-        held, tuples = self.fold.held, [c.output_ranks for c in family]
+        fold, tuples = self.fold, [c.output_ranks for c in family]
         largest = tuple(ranks[0] and max(ranks) for ranks in zip(*tuples, strict=True))
         widest = dataclasses.replace(family[0], output_ranks=largest)
         bcd = uses_bcd(widest, self.options)
-        if not bcd and (self.options.solver == "hosvd" or sum(map(bool, largest)) < 2):
-            solution = solve(problem, widest, self.options)
-            return _nested_squares(held, self.predicted_core(solution), solution.bases, tuples)
+        one_cut = sum(map(bool, largest)) < 2 and fold.blank is None
+        if not bcd and (self.options.solver == "hosvd" or one_cut):
+            solution = self.solve(problem, widest)
+            return _nested_squares(fold, self.predicted_core(solution), solution.bases, tuples)
         starts, squares = nested_start(problem, widest, self.options), []
         for candidate in family:
             solution = solve(problem, candidate, self.options, starts(candidate.output_ranks))
             core = self.predicted_core(solution)
-            squares += _nested_squares(held, core, solution.bases, [candidate.output_ranks])
+            squares += _nested_squares(fold, core, solution.bases, [candidate.output_ranks])
         return squares
 
 
-def _residual(held: CompressedSamples, core: Array, bases: Bases) -> Array:
-    predicted = expand(core, bases)
-    return np.asarray((predicted if held.mask is None else predicted * held.mask) - held.response)
+def _by_inputs(candidates: Iterable[Candidate]) -> list[list[Candidate]]:
+    groups: dict[InputChoices, list[Candidate]] = {}
+    for candidate in candidates:
+        groups.setdefault(candidate.inputs, []).append(candidate)
+    return list(groups.values())
 
 
-def _nested_squares(
-    held: CompressedSamples, core: Array, bases: Bases, tuples: Sequence[Ranks]
-) -> list[float]:
+def _residual(fold: Fold, predicted: Array) -> Array:
+    counted = fold.counted
+    return np.asarray((predicted if counted is None else predicted * counted) - fold.held.response)
+
+
+def _nested_squares(fold: Fold, core: Array, bases: Bases, tuples: Sequence[Ranks]) -> list[float]:
     """The squared error of a predicted core, cut to each of the rank tuples."""
 
     def cut(ranks: Ranks) -> Array:
         return core[(slice(None), *map(slice, ranks))]
 
-    if held.mask is not None or len(tuples) == 1:
-        return [squared_norm(_residual(held, cut(r), sliced(bases, r))) for r in tuples]
+    held = fold.held
+    if fold.counted is not None or len(tuples) == 1:
+        return [squared_norm(_residual(fold, expand(cut(r), sliced(bases, r)))) for r in tuples]
     overlaps = [None if basis is None else gram(basis, 1) for basis in bases]
     orthonormal = all(m is None or np.abs(m - np.eye(len(m))).max() < 1e-9 for m in overlaps)
     # ||y - p||² = ||y||² - 2 <y, p> + ||p||². The middle term is a sum over the output components,

@@ -16,11 +16,12 @@ from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
 from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._fit.imputation import complete
+from mtot._fit.imputation import complete, has_gaps
 from mtot._fit.response_gaps import refilled
 from mtot._kernels import gram, gram_root
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, factor_scores, spans
+from mtot._linalg import column_squares, factor_scores, spans, squared_norm
+from mtot._solve.problem import Blank
 from mtot._types import Array
 
 _PILOT_ITERATIONS = 10
@@ -44,6 +45,7 @@ class Fold:
     total: float  # the training response's mean square
     held_weight: float
     observed: Array  # per entry, the share of that weight which counts
+    blank: Blank | None
     _chosen: dict[tuple[int, InputChoice], tuple[InputScores, Array]] = field(default_factory=dict)
 
     def chosen_scores(self, choices: InputChoices) -> tuple[JoinedScores, Array]:
@@ -51,6 +53,22 @@ class Fold:
         inputs, held = zip(*map(self._input_scores, range(len(choices)), choices), strict=True)
         joined = JoinedScores(inputs, [choice.weight for choice in choices])
         return joined, joined.join(held)
+
+    def rescaled(self, factors: Array) -> Fold:
+        """The fold with each entry of the response multiplied by its factor."""
+        train, held = (
+            replace(side, response=side.response * factors, rest=side.rest * factors**2)
+            for side in (self.train, self.held)
+        )
+        total = squared_norm(train.response) + float(train.rest.sum())
+        return replace(self, train=train, held=held, total=total)
+
+    @property
+    def counted(self) -> Array | None:
+        """The entries of the held-out response that count, if not all."""
+        if self.held.mask is None and self.blank is not None:
+            return ~self.blank.mask
+        return self.held.mask
 
     @cached_property
     def narrow_responses(self) -> tuple[Array, Array]:
@@ -82,7 +100,7 @@ def build_folds(
 ) -> list[Fold]:
     """One fold for each row of the weights `train` and `held`, with room for all `all_choices`."""
     check_can_stream(samples, all_choices, options, 2 * len(train))
-    if not (options.impute and any(np.isnan(array).any() for array in samples.arrays)):
+    if not (options.impute and has_gaps(samples)):
         return _compress(samples, train, held, all_choices, options, None)
 
     # An EM iteration for every candidate would be too dear, so all share one fill of the training
@@ -126,14 +144,15 @@ def _compress(
         subsets += [held_side for _, held_side in splits]
     compressed = _compress_subsets(samples, subsets)
 
-    folds = []
+    folds, blank = [], Blank.of(samples.response_blank)
+    in_use = np.ones(samples.shapes[-1], bool) if blank is None else ~blank.mask
     observed: Array
     for (train_side, held_side), held_weights in zip(splits, held, strict=True):
         if missing is None:
-            held_rows, observed = compressed[held_side], np.ones(samples.shapes[-1])
+            held_rows, observed = compressed[held_side], in_use.astype(float)
         else:
             # What the training side never saw cannot be predicted, and is not scored.
-            counted = ~missing & ~missing[train_side.weights > 0].all(axis=0)
+            counted = in_use & ~missing & ~missing[train_side.weights > 0].all(axis=0)
             held_rows = _masked_rows(samples, held_side, counted)
             observed = np.tensordot(held_side.weights, counted, 1)
         folds.append(
@@ -144,6 +163,7 @@ def _compress(
                 total=train_side.squares.sum(),
                 held_weight=held_weights.sum(),
                 observed=observed,
+                blank=blank,
             )
         )
     return folds

@@ -13,6 +13,7 @@ import numpy as np
 
 from mtot._arguments import check_number
 from mtot._data.hyperparameters import (
+    SHORTEST_SMOOTH_MODE,
     Candidate,
     InputChoice,
     InputChoices,
@@ -33,7 +34,6 @@ _Value = TypeVar("_Value")
 # Inputs have unit total variance, so these run from least squares to the null model.
 _ALPHAS = [0.0, *(10 ** (half / 2) for half in (*range(-32, -20, 2), *range(-20, 7)))]
 _WEIGHTS = [3.0**exponent for exponent in range(-4, 5)]
-_SHORTEST_SMOOTH_MODE = 8
 
 
 @dataclass(frozen=True)
@@ -186,11 +186,9 @@ def _rank_ladder(value: Any, name: str, samples: Samples, j: int) -> list[Ranks]
 
 def _sample_rank(samples: Samples, j: int, name: str) -> int:
     """The rank of the sample unfolding, with the tolerance of NumPy's `matrix_rank`."""
-    if not samples.in_memory:
-        raise ValueError(
-            f"{name}='halving' cannot stream: it needs the rank of all the samples. Pass a list "
-            "of candidate ranks instead."
-        )
+    samples = samples.loaded(
+        f"{name}='halving'", "it needs the rank of all the samples. Pass a list of ranks instead."
+    )
     matrix = np.nan_to_num(samples.whole(nan_allowed=True)[j].reshape(samples.n, -1).astype(float))
     s = thin_svd(triangle(matrix if len(matrix) > matrix.shape[1] else matrix.T)).s
     tolerance = max(max(matrix.shape) * EPS, EPS_SINGLE * samples.stored_single[j])
@@ -222,7 +220,7 @@ def _default_output_ranks(size: int) -> list[Ranks]:
 
 def _strengths(size: int, ratio: float) -> list[float]:
     """Penalties from none to nearly a straight line. Each smooths over `ratio` times the span."""
-    if size < _SHORTEST_SMOOTH_MODE:
+    if size < SHORTEST_SMOOTH_MODE:
         return [0.0]
     spans = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
     return [0.0, *(float(f"{(span / math.pi) ** 4:.2g}") for span in spans)]

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_count, is_integer
-from mtot._data.arrays import in_memory
+from mtot._data.arrays import as_loaded, is_dask, is_null
 from mtot._types import Array
+
+_SMALL_RESPONSE = 1 << 20  # values
 
 
 def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> tuple[Array, Array]:
     """Training and validation weights, each of shape (n_splits, n_samples)."""
     n = len(weights)
     if groups is not None:
-        groups = np.asarray(groups)
-        if groups.shape != (n,):
-            raise ValueError(f"groups must have shape ({n},), got {groups.shape}")
+        groups = _check_groups(groups, n)
     if is_integer(cv):
         pairs = _contiguous_folds(check_count(cv, "cv", minimum=2), groups, weights)
     elif hasattr(cv, "split") and not isinstance(cv, str):
-        pairs = cv.split(np.empty((n, 1)), y if in_memory(y) else None, groups)
+        pairs = cv.split(np.empty((n, 1)), _for_splitter(y), groups)
     elif isinstance(cv, Iterable) and not isinstance(cv, str):
         pairs = cv
     else:
@@ -33,13 +34,28 @@ def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> tuple[Array, 
     return np.array([train for train, _ in sides]), np.array([held for _, held in sides])
 
 
+def _check_groups(groups: Any, n_samples: int) -> Array:
+    labels = np.asanyarray(groups.compute() if is_dask(groups) else groups)
+    if labels.shape != (n_samples,):
+        raise ValueError(f"groups must have shape ({n_samples},), got {labels.shape}")
+    # NumPy would turn a NaN among strings into text.
+    items = groups if isinstance(groups, list | tuple) else labels
+    for row, label in enumerate(items):
+        if is_null(label):
+            raise ValueError(f"groups contains NaN or a missing label, first in sample {row}")
+    return np.asarray(labels)
+
+
+def _for_splitter(y: Any) -> Any:
+    """A splitter may stratify by y. A large stored one is passed unread, as most never look."""
+    return as_loaded(y, "y") if math.prod(y.shape) <= max(_SMALL_RESPONSE, y.shape[0]) else y
+
+
 def _contiguous_folds(n_folds: int, groups: Array | None, weights: Array) -> Iterable[Any]:
     """Unshuffled folds of the samples that have weight, or of their groups as they first appear."""
     rows = np.flatnonzero(weights)
     units = np.arange(len(rows))
     if groups is not None:
-        if (groups != groups).any():
-            raise ValueError("groups contains NaN")
         numbers: dict[Any, int] = {}
         units = np.array(
             [numbers.setdefault(label, len(numbers)) for label in groups[rows].tolist()]

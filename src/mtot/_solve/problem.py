@@ -2,14 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mtot._data.hyperparameters import Candidate
+from mtot._kernels import expand, matmul
 from mtot._linalg import EPS, EPS_SINGLE
 from mtot._types import Array, Bases
+
+
+@dataclass(frozen=True, eq=False)
+class Blank:
+    """The positions of the response that no sample has observed."""
+
+    mask: Array
+    nearest: Array  # for every position, the flat index of the closest observed one
+    is_whole_slices: bool
+
+    @classmethod
+    def of(cls, mask: Array | None) -> Blank | None:
+        if mask is None:
+            return None
+        from scipy.ndimage import distance_transform_edt  # slow to import, and only needed here
+
+        closest = distance_transform_edt(mask, return_distances=False, return_indices=True)
+        nearest = np.ravel_multi_index(tuple(closest), mask.shape).reshape(-1)
+        in_use = math.prod(len(np.unique(index)) for index in np.nonzero(~mask))
+        return cls(mask, nearest, in_use == np.count_nonzero(~mask))
 
 
 @dataclass(frozen=True)
@@ -21,6 +45,21 @@ class CompressedProblem:
     g: Array  # (rank, *response shape)
     sizes: Sequence[int]
     total: float  # the response's mean square, which is the loss of the null model
+    blank: Blank | None = None  # positions of the response that do not count; g is zero there
+
+    def is_bent_by_blanks(self, candidate: Candidate) -> bool:
+        """Whether zeros at the blank positions would change the candidate's fit at the others."""
+        if self.blank is None:
+            return False
+        cuts_across = any(candidate.output_ranks) and not self.blank.is_whole_slices
+        return cuts_across or any(candidate.smoothing)
+
+    @cached_property
+    def extended(self) -> CompressedProblem:
+        """The problem in which each blank position copies its nearest observed one."""
+        assert self.blank is not None
+        g = self.g.reshape(len(self.g), -1).take(self.blank.nearest, axis=1)
+        return replace(self, g=g.reshape(self.g.shape), blank=None)
 
     @property
     def resolution(self) -> float:
@@ -47,3 +86,11 @@ class Solution:
     last: Sweep
     losses: list[float]
     converged: bool
+
+
+def fitted_rows(problem: CompressedProblem, solution: Solution) -> Array:
+    """The solution's prediction of g, as a new array."""
+    core = solution.core.reshape(len(solution.core), -1)
+    core = matmul(problem.w.T, core) if solution.left is None else core
+    core = (core * problem.s[:, None]).astype(problem.g.dtype)
+    return expand(core.reshape(-1, *solution.core.shape[1:]), solution.bases)

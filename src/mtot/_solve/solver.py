@@ -9,11 +9,15 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._kernels import matmul
-from mtot._linalg import Roughness, sliced
+from mtot._linalg import Roughness, sliced, squared_norm
 from mtot._solve.algorithm1 import bcd_sweeps
 from mtot._solve.joint import joint_sweeps, scale_rows
-from mtot._solve.problem import CompressedProblem, Solution, Sweep
-from mtot._types import Ranks
+from mtot._solve.problem import CompressedProblem, Solution, Sweep, fitted_rows
+from mtot._types import Array, Ranks
+
+# Values far inside a large blank are barely determined, and drift for thousands of sweeps while the
+# loss creeps. So their refilling stops at this multiple of `tol`.
+_BLANK_SLACK = 100
 
 
 def uses_bcd(candidate: Candidate, options: Options) -> bool:
@@ -24,6 +28,8 @@ def solve(
     problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None = None
 ) -> Solution:
     """Minimise the penalised loss per sample over the cores and the output bases."""
+    if problem.is_bent_by_blanks(candidate):
+        return _solve_around_blanks(problem, candidate, options, start)
     roughness = Roughness(problem.g.shape[1:], candidate.smoothing)
     g = roughness.whiten(problem.g)
     bcd = uses_bcd(candidate, options)
@@ -52,6 +58,42 @@ def nested_start(
 
 def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool:
     return abs(gain) <= tol * max(loss, 0.0) + resolution
+
+
+def _solve_around_blanks(
+    problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None
+) -> Solution:
+    """The blank positions start as copies of their nearest neighbours.
+
+    A solver that moves the output bases then refills them with its own predictions after each
+    sweep: EM with momentum, on g alone.
+    """
+    assert problem.blank is not None
+    filled = dataclasses.replace(problem.extended, g=problem.extended.g.copy())
+    flat, columns = filled.g.reshape(len(filled.g), -1), np.flatnonzero(problem.blank.mask)
+    refills = options.solver != "hosvd" and any(candidate.output_ranks)
+    inner_options = dataclasses.replace(options, max_iter=1) if refills else options
+
+    def solve_with(values: Array, start: Sweep | None) -> tuple[Solution, float, Array]:
+        flat[:, columns] = values
+        solution = solve(filled, candidate, inner_options, start)
+        predicted = fitted_rows(filled, solution).reshape(flat.shape)[:, columns]
+        loss = solution.losses[-1] + squared_norm(values) - squared_norm(values - predicted)
+        return solution, loss, predicted
+
+    solution, loss, predicted = solve_with(flat[:, columns], start)
+    losses, converged = [loss], solution.converged and not refills
+    earlier, streak, tol = predicted, 0, _BLANK_SLACK * options.tol
+    while refills and not converged and len(losses) < options.max_iter:
+        ahead = predicted + streak / (streak + 3) * (predicted - earlier)
+        step = solve_with(ahead, solution.last)
+        if streak and step[1] > loss:  # the momentum has overshot; a plain step cannot
+            step, streak = solve_with(predicted, solution.last), 0
+        earlier, streak = predicted, streak + 1
+        solution, loss, predicted = step
+        converged = has_settled(loss, losses[-1] - loss, tol, problem.resolution)
+        losses.append(loss)
+    return dataclasses.replace(solution, losses=losses, converged=converged)
 
 
 def _converge(

@@ -1,0 +1,127 @@
+"""The labels of a table's columns, and of a DataArray's dimensions and coordinates.
+
+Values are matched by position. Labels only tell when that would be a mistake.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtot._data.arrays import is_a
+from mtot._exceptions import warn
+from mtot._types import Array
+
+_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Those of the modes after the first."""
+
+    kind: str  # "pandas", "xarray", or "table" for polars, Arrow and the like
+    dims: tuple[str, ...] | None  # only xarray names its modes
+    ticks: tuple[Array | None, ...]  # for each mode, numbers or text for its positions
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A table's columns, or a DataArray's dimensions."""
+        if self.dims is not None:
+            return tuple(f"dimension {name}" for name in self.dims)
+        return tuple(str(tick) for ticks in self.ticks if ticks is not None for tick in ticks)
+
+
+def labels_of(value: Any) -> Labels | None:
+    if isinstance(value, np.ndarray):
+        return None
+    if is_a(value, "xarray", "DataArray"):
+        dims = value.dims[1:]
+        ticks = (_coordinate(value, dim) for dim in dims)
+        return Labels("xarray", tuple(map(str, dims)), tuple(ticks))
+    columns = getattr(value, "column_names", None) or getattr(value, "columns", None)
+    if columns is None or len(getattr(value, "shape", ())) != 2:
+        return None
+    kind = "pandas" if is_a(value, "pandas", "DataFrame") else "table"
+    return Labels(kind, None, (_as_ticks(columns),))
+
+
+def check_input_labels(seen: Labels | None, fitted: Labels | None, label: str) -> None:
+    """As `check_labels`, but pandas columns and xarray dimensions must be exactly those at fit."""
+    if seen and fitted and "table" not in (seen.kind, fitted.kind) and seen.names != fitted.names:
+        raise ValueError(
+            f"the columns or dimensions of {label} differ from those at fit: "
+            f"{_difference(list(seen.names), list(fitted.names))}"
+        )
+    check_labels(seen, fitted, label, "at fit")
+
+
+def check_labels(seen: Labels | None, known: Labels | None, label: str, where: str) -> None:
+    """Refuse the known labels in another order, and warn of other ones."""
+    if seen is None or known is None:
+        return
+    if seen.dims is not None and known.dims is not None:
+        _compare(np.array(seen.dims), np.array(known.dims), f"dimensions of {label}", where)
+    for mode, (ticks, known_ticks) in enumerate(zip(seen.ticks, known.ticks, strict=False)):
+        if ticks is not None and known_ticks is not None:
+            what = "columns" if seen.dims is None else f"{seen.dims[mode]!r} coordinates"
+            _compare(ticks, known_ticks, f"{what} of {label}", where)
+
+
+def _compare(seen: Array, known: Array, what: str, where: str) -> None:
+    if seen.dtype.kind == "U" or known.dtype.kind == "U":
+        seen, known = seen.astype(str), known.astype(str)
+    if len(seen) != len(known) or _match(seen, known):  # the check of shapes reports the former
+        return
+    if _match(np.sort(seen), np.sort(known)):
+        raise ValueError(f"the {what} differ from those {where}: {_reordered(known.tolist())}")
+    warn(
+        f"the {what} differ from those {where}, and are matched by position: "
+        f"{_difference(seen.tolist(), known.tolist())}"
+    )
+
+
+def _match(a: Array, b: Array) -> bool:
+    """Equal, or for floats as good as equal: coordinates are often rounded to float32."""
+    if "f" not in (a.dtype.kind, b.dtype.kind):
+        return np.array_equal(a, b)
+    distinct = np.unique(b[np.isfinite(b)]).astype(float)
+    rounding = 1e-6 * np.abs(distinct).max(initial=0)
+    tolerance = np.diff(distinct).min(initial=4 * rounding) / 4
+    return bool(np.allclose(a, b, rtol=0, atol=tolerance, equal_nan=True))
+
+
+def _reordered(known: list[Any]) -> str:
+    return f"they are in another order; expected {known[:_SHOWN]}"
+
+
+def _difference(seen: list[Any], known: list[Any]) -> str:
+    lacks, extra = sorted(set(known) - set(seen)), sorted(set(seen) - set(known))
+    return (
+        f"missing {lacks[:_SHOWN]}, unseen {extra[:_SHOWN]}"
+        if lacks or extra
+        else _reordered(known)
+    )
+
+
+def _coordinate(array: Any, dim: Any) -> Array | None:
+    """A dimension's own coordinate, or else the first that runs along it alone."""
+    along = (
+        [dim] if dim in array.coords else [k for k, c in array.coords.items() if c.dims == (dim,)]
+    )
+    if not along:
+        return None
+    values = array.coords[along[0]].values
+    if values.dtype.kind == "M":
+        return np.asarray(np.datetime_as_string(values, unit="auto"))
+    if values.dtype.kind == "m":
+        return np.asarray(values / np.timedelta64(1, "s"))
+    return _as_ticks(values)
+
+
+def _as_ticks(values: Any) -> Array:
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+        return np.array(values)
+    return np.array([str(value) for value in values])

@@ -1,0 +1,103 @@
+"""The fitted attributes of `MTOT` and `MTOTCV`, all views of one `FittedModel`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mtot._estimators.protocol import Estimator
+from mtot._machine import fits_in_memory
+from mtot._model.fields import from_fields, to_fields
+from mtot._model.fitted import FittedModel
+from mtot._model.tucker_model import as_matrices
+from mtot._types import Array, Shape
+
+
+class FittedAttributes(Estimator):
+    _fitted: FittedModel
+
+    @property
+    def input_bases_(self) -> Any:
+        """For each input, a list with one (size, rank) matrix per mode."""
+        schema, model = self._require_fit().schema, self._fitted.tucker
+        return schema.by_input(list(map(as_matrices, schema.shapes, model.input_bases)))
+
+    @property
+    def output_bases_(self) -> list[Array]:
+        """One orthonormal (size, rank) matrix per mode of the response."""
+        return as_matrices(
+            self._require_fit().schema.output_shape, self._fitted.tucker.output_bases
+        )
+
+    @property
+    def cores_(self) -> Any:
+        """For each input, its core, of shape (*its ranks, *output ranks)."""
+        schema, model = self._require_fit().schema, self._fitted.tucker
+        return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
+
+    @property
+    def intercept_(self) -> Array:
+        """The prediction when every input is zero, shaped like one response."""
+        fitted: FittedModel = self._require_fit()
+        return fitted.tucker.intercept()
+
+    @property
+    def input_ranks_(self) -> Any:
+        """For each input, the tuple of ranks in use."""
+        return self._require_fit().schema.by_input(self._fitted.tucker.input_ranks)
+
+    @property
+    def output_ranks_(self) -> Shape:
+        """The response's ranks in use."""
+        return tuple(self._require_fit().tucker.output_ranks)
+
+    @property
+    def loss_curve_(self) -> Array:
+        """The weighted sum of squared errors, plus the penalties, after each sweep."""
+        return np.asarray(self._require_fit().loss_curve)
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of sweeps."""
+        return len(self.loss_curve_)
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the loss settled within `max_iter` sweeps."""
+        return bool(self._require_fit().converged)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of values in one sample of all the inputs."""
+        return sum(mean.size for mean in self._require_fit().tucker.means)
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The column names at fit, if X was one table whose columns are named by text."""
+        schema = self._require_fit().schema
+        labels = schema.labels[0] if schema.names is None and len(schema.labels) == 1 else None
+        if labels is None or labels.dims is not None or labels.ticks[0].dtype.kind != "U":
+            raise AttributeError("feature_names_in_ needs a fit on one table with named columns")
+        return np.array(labels.names, dtype=object)
+
+    @property
+    def coef_(self) -> Array:
+        """All the coefficients as scikit-learn holds them: (n_outputs, n_features_in_).
+
+        Inputs and response are flattened in C order. A scalar response has no first axis.
+        """
+        fitted: FittedModel = self._require_fit()
+        model, n_outputs = fitted.tucker, fitted.tucker.output_mean.size
+        if not fits_in_memory(16 * n_outputs * self.n_features_in_):
+            # An AttributeError, as tools probe for this attribute with `hasattr`.
+            raise AttributeError("coef_ is too large for memory: use contributions() or cores_")
+        parts = [model.coefficient(j, f"input {key!r}") for j, key in enumerate(fitted.schema.keys)]
+        coef = np.concatenate([part.reshape(-1, n_outputs) for part in parts]).T
+        return coef if model.output_mean.ndim else coef[0]
+
+    def _to_fields(self) -> dict[str, Any]:
+        return to_fields(self._fitted)
+
+    def _from_fields(self, tree: dict[str, Any]) -> FittedModel:
+        return from_fields(tree)

@@ -1,0 +1,43 @@
+"""The result of `transform` as a table with named columns, for scikit-learn's `set_output`."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+import numpy as np
+
+from mtot._arguments import check_choice
+from mtot._data.arrays import is_a
+from mtot._data.inputs import split_inputs
+from mtot._model.fitted import FittedModel
+from mtot._types import Array
+
+CONTAINERS = ("default", "pandas", "polars")
+
+
+def score_names(fitted: FittedModel, owner: str) -> Array:
+    """One for each score: its input's name, and its index in each mode."""
+    prefixes = fitted.schema.names or [f"{owner}{j}" for j in range(len(fitted.schema.shapes))]
+    names = [
+        "_".join(map(str, [prefix, *index]))
+        for prefix, ranks in zip(prefixes, fitted.tucker.input_ranks, strict=True)
+        for index in np.ndindex(*ranks)
+    ]
+    return np.array(names, dtype=object)
+
+
+def configured_container() -> str:
+    """What scikit-learn's global setting asks for, if the program has imported it."""
+    sklearn = sys.modules.get("sklearn")
+    return "default" if sklearn is None else str(sklearn.get_config()["transform_output"])
+
+
+def as_table(scores: Any, names: Array, container: str, X: Any) -> Any:
+    library = importlib.import_module(check_choice(container, "transform_output", CONTAINERS))
+    if container == "polars":
+        return library.DataFrame(np.asarray(scores), schema=list(names), orient="row")
+    indexed = (x for x in split_inputs(X)[1] if is_a(x, "pandas", "DataFrame", "Series"))
+    index = next((x.index for x in indexed), None)
+    return library.DataFrame(np.asarray(scores), index=index, columns=names)

@@ -1,0 +1,3 @@
+from mtot._types import Array
+
+def gappy_ridge(rows: Array, factors: Array) -> Array: ...

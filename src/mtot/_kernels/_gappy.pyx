@@ -1,0 +1,63 @@
+"""Ridge regressions of many rows on the same factors, each row with its own gaps."""
+
+cimport numpy as cnp
+from libc.math cimport isnan
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_lapack cimport dposv
+
+from mtot._kernels._blas cimport checked, dense, syrk
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    PANEL = 256
+
+
+cdef int solve_row(const double* row, const double[:, ::1] factors, double* panel, double* normal,
+                   double* solution) noexcept nogil:
+    cdef int rank = factors.shape[1], count = 0, one = 1, info = 0, k
+    cdef Py_ssize_t position, size = factors.shape[0]
+    memset(normal, 0, rank * rank * sizeof(double))
+    for k in range(rank):
+        normal[k * rank + k], solution[k] = 1, 0
+    for position in range(size):
+        if not isnan(row[position]):
+            memcpy(panel + count * rank, &factors[position, 0], rank * sizeof(double))
+            for k in range(rank):
+                solution[k] += row[position] * panel[count * rank + k]
+            count += 1
+        if count == PANEL or (count and position == size - 1):
+            syrk(True, rank, count, <const double*>panel, rank, 1.0, normal, rank)
+            count = 0
+    dposv("L", &rank, &one, normal, &rank, solution, &rank, &info)
+    return info
+
+
+def gappy_ridge(rows, factors):
+    """For each row, the z that minimises ||row - factors @ z||² + ||z||² where row is not NaN."""
+    cdef const double[:, ::1] data = dense(rows, cnp.NPY_FLOAT64)
+    cdef const double[:, ::1] basis = dense(factors, cnp.NPY_FLOAT64)
+    cdef Py_ssize_t n = data.shape[0], size = data.shape[1], rank = basis.shape[1]
+    if basis.shape[0] != size or not size or not rank:
+        raise ValueError(f"rows of shape {rows.shape} do not suit factors of {factors.shape}")
+    checked(rank * max(rank, <Py_ssize_t>PANEL))
+    result = np.empty((n, rank))
+    cdef double[:, ::1] solutions = result
+
+    def solve_span(span):
+        cdef double[:, ::1] work = np.empty((PANEL + rank, rank))
+        cdef Py_ssize_t i, first = span[0], stop = span[1]
+        cdef int failed = 0
+        with nogil:
+            for i in range(first, stop):
+                failed |= solve_row(&data[i, 0], basis, &work[0, 0], &work[PANEL, 0],
+                                    &solutions[i, 0])
+        if failed:
+            raise np.linalg.LinAlgError("LAPACK's posv failed")
+
+    parallel_map(solve_span, split(n, 2.0 * n * (size + rank) * rank * rank))
+    return result

@@ -1,0 +1,55 @@
+"""Replacing a file whole or not at all, without changing who may read it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+_ACL = "system.posix_acl_access"
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A new file, which takes the place of `path` if the block ends without an error."""
+    old = os.stat(path) if os.path.exists(path) else None
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        error = IsADirectoryError if stat.S_ISDIR(old.st_mode) else OSError
+        raise error(f"cannot save to {path}: it is a folder, pipe or device, not a regular file")
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the folder does not exist")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    mode = 0o666 if old is None else old.st_mode & 0o600
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            if old is not None and os.name == "posix":
+                _take_over(file.fileno(), target, old)
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _take_over(descriptor: int, target: Path, old: os.stat_result) -> None:
+    """Give the new file the old one's group, owner and permissions, as far as is allowed."""
+    for owner, group in (-1, old.st_gid), (old.st_uid, -1):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    mode, same_group = stat.S_IMODE(old.st_mode), os.fstat(descriptor).st_gid == old.st_gid
+    if hasattr(os, "setxattr"):
+        with contextlib.suppress(OSError):
+            os.removexattr(descriptor, _ACL)  # which the folder has handed down
+        with contextlib.suppress(OSError):
+            if same_group:
+                os.setxattr(descriptor, _ACL, os.getxattr(target, _ACL))
+    if not same_group:  # so its members, and the old group's, get only what everyone had
+        common = mode & mode >> 3 & 0o7
+        mode = mode & ~0o77 | common << 3 | common
+    os.fchmod(descriptor, mode)

@@ -1,0 +1,59 @@
+"""The names and labels of the training data, as plain fields."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mtot._data.labels import Labels
+from mtot._data.schema import Schema
+from mtot._types import Shape
+
+
+def label_fields(labels: Labels | None) -> dict[str, Any] | None:
+    if labels is None:
+        return None
+    ticks = [t if t is None or t.dtype.kind != "U" else t.tolist() for t in labels.ticks]
+    return {"kind": labels.kind, "dims": labels.dims, "ticks": ticks}
+
+
+def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Shape) -> Schema:
+    names = None if tree["names"] is None else _text(tree["names"])
+    if names is not None and not len(names) == len(set(names)) == len(shapes):
+        raise ValueError("the names do not match the inputs")
+    if tree["format"] == 1:
+        labels = tuple(_format_1_labels(entry["columns"]) for entry in tree["inputs"])
+        return Schema(names, tuple(shapes), labels, output_shape, None)
+    labels = tuple(map(_read_labels, (entry["labels"] for entry in tree["inputs"]), shapes))
+    output_labels = _read_labels(tree["output_labels"], output_shape)
+    return Schema(names, tuple(shapes), labels, output_shape, output_labels)
+
+
+def _read_labels(entry: dict[str, Any] | None, shape: Shape) -> Labels | None:
+    if entry is None:
+        return None
+    dims = None if entry["dims"] is None else _text(entry["dims"])
+    ticks = [np.array(_text(t)) if isinstance(t, list) else t for t in entry["ticks"]]
+    if len(ticks) != len(shape) or (dims is not None and len(dims) != len(shape)):
+        raise ValueError(f"the labels do not suit shape {shape}")
+    if any(t is not None and t.shape != (size,) for t, size in zip(ticks, shape, strict=True)):
+        raise ValueError(f"the labels do not suit shape {shape}")
+    return Labels(str(entry["kind"]), dims, tuple(ticks))
+
+
+def _format_1_labels(columns: Any) -> Labels | None:
+    """Format 1 has a DataFrame's columns, or a DataArray's dimensions behind a prefix."""
+    if columns is None:
+        return None
+    if all(name.startswith("dimension ") for name in _text(columns)):
+        dims = tuple(name.removeprefix("dimension ") for name in columns)
+        return Labels("xarray", dims, (None,) * len(dims))
+    return Labels("pandas", None, (np.array(columns),))
+
+
+def _text(names: Any) -> tuple[str, ...]:
+    if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
+        raise ValueError("names are not text")
+    return tuple(names)
