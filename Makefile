@@ -7,7 +7,7 @@ KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format check-wheel wheel test-wheels test-asan test-huge
-.PHONY: bench bench-check bench-compare bench-site compare accuracy reproduce streaming clean
+.PHONY: bench bench-check bench-compare bench-site compare accuracy nonlinear reproduce streaming clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -99,7 +99,7 @@ $(VENV)/pyttb: $(VENV)/extra-bench
 compare: $(VENV)/built $(VENV)/pyttb
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-accuracy reproduce streaming: $(VENV)/built $(VENV)/extra-bench
+accuracy nonlinear reproduce streaming: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 clean:

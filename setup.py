@@ -24,7 +24,10 @@ sanitize = os.environ.get("MTOT_SANITIZE") == "1"
 if sanitize:
     flags = ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
 else:
-    flags = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"]
+    # The last two let loops with a square root or a comparison vectorise, and change no result.
+    flags = (
+        [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+    )
 
 extensions = [
     Extension(

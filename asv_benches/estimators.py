@@ -45,6 +45,41 @@ class Search(OnStudies):
     track_smspe.unit = "SMSPE"
 
 
+def nonlinear_model():
+    if "nonlinear" not in MTOTCV().get_params():
+        raise NotImplementedError  # asv then skips this commit
+    return MTOTCV(nonlinear=True)
+
+
+class Nonlinear(OnStudies):
+    params = ["cone", "jump", "curves"]
+    number, repeat, warmup_time = 1, (2, 5, 10.0), 0
+
+    def setup(self, name):
+        super().setup(name)
+        self.model = nonlinear_model()
+
+    def time_fit(self, _):
+        self.model.fit(self.study.X_train, self.study.y_train)
+
+    def peakmem_fit(self, name):
+        self.time_fit(name)
+
+    def track_smspe(self, name):
+        self.time_fit(name)
+        return metrics.smspe(self.study.signal_test, self.model.predict(self.study.X_test))
+
+    track_smspe.unit = "SMSPE"
+
+
+class NonlinearPredict(Predict):
+    params = ["cone"]
+
+    def setup(self, name):
+        super().setup(name)
+        self.model = nonlinear_model().fit(self.study.X_train, self.study.y_train)
+
+
 class PaperSearch(OnStudies):
     params = ["waveform", "jump"]
 

@@ -1,10 +1,19 @@
-"""MTOTCV's defaults against tuned ridge, PLS and PCR on real data, and against sigComp."""
+"""MTOTCV, linear and not, against tuned ridge, PLS and kernel ridge, and against sigComp."""
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.shared import CURVE_FILES, PUBLIC_SETS, SETS_WITH_NAN, DataSet, load_set
-from benchmarks.timing import geometric_mean, run_tables, timed
+from benchmarks.shared import (
+    CURVE_FILES,
+    PUBLIC_SETS,
+    SETS_WITH_NAN,
+    STUDIES,
+    DataSet,
+    load_reference,
+    load_set,
+    noisy_wafer,
+)
+from benchmarks.timing import geometric_mean, run_tables, summary_rows
 from mtot import MTOT, MTOTCV, datasets, metrics
 
 # The R package FRegSigCom 0.3.0 at its defaults, as recorded with the data files.
@@ -26,31 +35,41 @@ def coverage(model, X, y):
 
 
 def public_sets():
-    ratios = []
+    reference, table = load_reference("kernel_blend"), []
     for name in PUBLIC_SETS:
         train, test = load_set(name)
-        seconds, model = timed(lambda: fit_default(name, train))  # noqa: B023
-        paths = peers.mean_path, peers.ridge_path, peers.pls_path, peers.pcr_path
-        null, ridge, pls, pcr = (peers.tuned_error(path, train, test) for path in paths)
-        ours = squared_error(model, test)
-        ratios.append(ours / ridge)
-        errors = [f"{error / null:.4g}" for error in (ridge, pls, pcr, ours)]
-        yield name, *errors, f"{ratios[-1]:.3f}", seconds, coverage(model, test.X, test.y)
-    yield "geometric mean", "", "", "", "", f"{geometric_mean(ratios):.3f}", "", ""
+        null, pls = (
+            peers.tuned_error(path, train, test) for path in (peers.mean_path, peers.pls_path)
+        )
+        ridge, rbf = (
+            peers.reference_error(method, train, test)
+            for method in (reference.ridge, reference.rbf_kernel_ridge)
+        )
+        model = fit_default(name, train, nonlinear=True)
+        linear, whole = squared_error(model.linear_, test), squared_error(model, test)
+        table.append([pls / ridge, rbf / ridge, linear / ridge, whole / ridge, whole / rbf])
+        covered = [coverage(m, test.X, test.y) for m in (model.linear_, model)]
+        yield (
+            name,
+            f"{ridge / null:.4g}",
+            *(f"{v:.3f}" for v in table[-1]),
+            "{:.2f}, {:.2f}".format(*covered),
+        )
+    for label, *cells in summary_rows(table):
+        yield label, "", *cells, ""
 
 
-def other_splits():
-    """Hold out each quarter of the training part in turn; the test part is not touched."""
-    means = []
-    for name in PUBLIC_SETS:
-        data, ratios = load_set(name)[0], []
-        for held in peers.folds(data, 4):
-            train, test = data[~held], data[held]
-            ridge = peers.tuned_error(peers.ridge_path, train, test)
-            ratios.append(squared_error(fit_default(name, train), test) / ridge)
-        means.append(geometric_mean(ratios))
-        yield name, *ratios, means[-1]
-    yield "geometric mean", "", "", "", "", geometric_mean(means)
+def studies():
+    for name, (make, *_) in STUDIES.items():
+        ratios = []
+        for seed in range(3):
+            study = noisy_wafer(seed) if name == "wafer" else make(seed=seed)
+            model = MTOTCV(nonlinear=True).fit(study.X_train, study.y_train)
+            errors = [
+                metrics.mspe(study.y_test, m.predict(study.X_test)) for m in (model, model.linear_)
+            ]
+            ratios.append(errors[0] / errors[1])
+        yield name, f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"
 
 
 def curve_files():
@@ -64,16 +83,10 @@ def curve_files():
 
 
 def imputation():
-    def filled(array, like):
-        seen = np.sum(~np.isnan(like), axis=0)
-        return np.where(np.isnan(array), np.nansum(like, axis=0) / np.maximum(seen, 1), array)
-
     for name in SETS_WITH_NAN:
         train, test = load_set(name)
-        X_train, X_test = (
-            {k: filled(x, train.X[k]) for k, x in d.X.items()} for d in (train, test)
-        )
-        by_means = MTOTCV().fit(X_train, filled(train.y, train.y), groups=train.groups)
+        whole, X_test = train.filled(train), test.filled(train).X
+        by_means = MTOTCV().fit(whole.X, whole.y, groups=train.groups)
         model = fit_default(name, train)
         scored = np.where(np.isnan(model.intercept_), np.nan, test.y)
         error = squared_error(model, test) / squared_error(by_means, DataSet(X_test, scored, None))
@@ -100,18 +113,18 @@ def intervals():
 
 TABLES = {
     "public": (
-        "Test error over that of the training mean",
-        ["set", "ridge", "PLS", "PCR", "MTOTCV", "MTOTCV / ridge", "seconds", "90% coverage"],
+        "Ridge's test error over the training mean's, and the others' over ridge's",
+        ["set", "ridge", "PLS", "RBF", "default", "nonlinear", "nonlinear / RBF", "90% coverage"],
         public_sets,
+    ),
+    "studies": (
+        "Test error with nonlinear=True over that without, on three seeds",
+        ["study", "median", "worst"],
+        studies,
     ),
     "curves": ("MSEE on the curve files", ["file", "sigComp", "MTOTCV", "ratio"], curve_files),
     "missing": ("Missing data", ["case", "ratio"], imputation),
     "intervals": ("Coverage of 90% intervals", ["study", "MTOT", "MTOTCV"], intervals),
-    "splits": (
-        "MTOTCV / ridge on other splits",
-        ["set", "quarter 1", "2", "3", "4", "geometric mean"],
-        other_splits,
-    ),
 }
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
-"""Ridge, PLS and PCR on flattened inputs, each tuned on the same folds as MTOTCV.
+"""The rivals on flattened inputs, each tuned on five folds of the training part.
 
 Inputs are centred and scaled to unit total variance each, and NaN is filled with training means.
 """
 
 import numpy as np
+from sklearn.model_selection import GroupKFold, KFold
+from threadpoolctl import threadpool_limits
 
-ALPHAS = np.logspace(-10, 3, 27)
-PCR_VARIANCES = (0.85, 0.9, 0.95, 0.99, 0.995)
 MOST_PLS_COMPONENTS = 40
 
 
@@ -35,19 +35,6 @@ def mean_path(x, new, y):
     yield np.zeros((len(new), y.shape[1]))
 
 
-def ridge_path(x, new, y):
-    u, s, vt = np.linalg.svd(x, full_matrices=False)
-    scores, g = new @ vt.T, u.T @ y
-    return (scores * (s / (s**2 + len(x) * alpha)) @ g for alpha in ALPHAS)
-
-
-def pcr_path(x, new, y):
-    (u, s, vt), (_, sy, vyt) = (np.linalg.svd(m, full_matrices=False) for m in (x, y))
-    for variance in PCR_VARIANCES:
-        k, q = (np.searchsorted(np.cumsum(v**2), variance * np.sum(v**2)) + 1 for v in (s, sy))
-        yield new @ vt[:k].T / s[:k] @ (u[:, :k].T @ y @ vyt[:q].T) @ vyt[:q]
-
-
 def pls_path(x, new, y):
     from ikpls.numpy import PLS
 
@@ -65,14 +52,25 @@ def _errors(path, train, test):
     return np.array([np.nansum((_flat(test.y) - mean - p) ** 2) for p in path(x, new, y)])
 
 
-def folds(data, count=5):
-    """Unshuffled folds of the samples, or of the groups as they first appear."""
-    labels = np.arange(len(data.y)) if data.groups is None else data.groups
-    units = labels[np.sort(np.unique(labels, return_index=True)[1])]
-    return [np.isin(labels, part) for part in np.array_split(units, count)]
+def folds(data):
+    """The held-out rows of each fold: contiguous, or of whole groups."""
+    splitter = KFold() if data.groups is None else GroupKFold()
+    return [held for _, held in splitter.split(data.y, groups=data.groups)]
 
 
 def tuned_error(path, train, test):
     """The test sum of squared errors, at the point of the path that cross-validation picks."""
-    best = sum(_errors(path, train[~held], train[held]) for held in folds(train)).argmin()
+    masks = (np.isin(np.arange(len(train.y)), held) for held in folds(train))
+    best = sum(_errors(path, train[~held], train[held]) for held in masks).argmin()
     return _errors(path, train, test)[best]
+
+
+def run_reference(method, train, test):
+    """Call a method of the kernel yardstick, which mixes two BLAS pools and so needs one thread."""
+    whole, new = train.filled(train), test.filled(train)
+    with threadpool_limits(1):
+        return method(list(whole.X.values()), _flat(whole.y), folds(train), list(new.X.values()))
+
+
+def reference_error(method, train, test):
+    return np.nansum((run_reference(method, train, test) - _flat(test.y)) ** 2)

@@ -12,19 +12,13 @@ import numpy as np
 from mtot import datasets
 
 SHARED = Path(os.environ.get("MTOT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-PUBLIC_SETS = [
-    "air_quality",
-    "bike",
-    "canadian_weather",
-    "cmapss",
-    "darcy",
-    "dti",
-    "era5_uk",
-    "fuel",
-    "hydraulic",
-    "kinetic",
-]
-SETS_WITH_NAN = ["bike", "dti", "kinetic"]
+PUBLIC_SETS = """
+    air_quality battery_life bike canadian_weather cmapss corn_transfer darcy dryer_batch dti
+    ecg_leads eeg_dense_montage elastic_block era5_uk fuel hangzhou_metro hydraulic
+    iberia_temperature kinetic mortality_surface nyc_taxi_od soil_nir speech_acoustic
+    sst_australia_rain sst_pacific_wind tecator unsteady_heat
+""".split()  # noqa: SIM905
+SETS_WITH_NAN = ["bike", "dti", "iberia_temperature", "kinetic", "sst_pacific_wind"]
 CURVE_FILES = ["curves_p1", "curves_p3", "curves_p6"]
 
 # Each study's generator, with the input ranks and the output rank at which fits are compared.
@@ -47,10 +41,8 @@ def _find(relative):
     return SHARED / relative
 
 
-def load_reference():
-    spec = importlib.util.spec_from_file_location(
-        "reference", _find("reference/paper_algorithm.py")
-    )
+def load_reference(name="paper_algorithm"):
+    spec = importlib.util.spec_from_file_location("reference", _find(f"reference/{name}.py"))
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
@@ -71,6 +63,17 @@ class DataSet:
         groups = None if self.groups is None else self.groups[rows]
         return DataSet({name: x[rows] for name, x in self.X.items()}, self.y[rows], groups)
 
+    def filled(self, train):
+        """In float64, with NaN replaced by the training means."""
+        X = {name: _filled(x, train.X[name]) for name, x in self.X.items()}
+        return DataSet(X, _filled(self.y, train.y), self.groups)
+
+
+def _filled(array, like):
+    seen = np.sum(~np.isnan(like), axis=0)
+    mean = np.nansum(like, axis=0, dtype=float) / np.maximum(seen, 1)
+    return np.where(np.isnan(array), mean, array)
+
 
 def load_set(name):
     """The training part and the test part; a curve file's test response is its noise-free one."""
@@ -80,3 +83,16 @@ def load_set(name):
         train, test = whole[~file["test"]], whole[file["test"]]
         test.y = file.get("signal_test", test.y)
     return train, test
+
+
+def noisy_wafer(seed):
+    """Full-size wafers, with noise of 1e-5 of the shape's spread and 0.3 of the response's."""
+    study, rng = datasets.make_wafer(seed=seed), np.random.default_rng([seed, 1])
+    for share, parts in (
+        (1e-5, (study.X_train["shape"], study.X_test["shape"])),
+        (0.3, (study.y_train, study.y_test)),
+    ):
+        noise = share * parts[0].std()
+        for part in parts:
+            part += rng.normal(0, noise, part.shape)
+    return study

@@ -54,6 +54,16 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
+def summary_rows(table):
+    """The geometric mean, the median and the largest of each column of ratios."""
+    for label, function in (
+        ("geometric mean", geometric_mean),
+        ("median", np.median),
+        ("largest", max),
+    ):
+        yield label, *(f"{function(column):.3f}" for column in zip(*table, strict=True))
+
+
 def duration(seconds):
     for unit, size in ("s", 1), ("ms", 1e-3):
         if seconds >= size:

@@ -83,3 +83,23 @@ def run_python(code, *arguments, **variables):
     )
     assert done.returncode == 0, (done.returncode, done.stderr[-2000:])
     return done.stdout.strip()
+
+
+def curved_problem(n=150, output=(9, 8), noise=0.05, seed=0):
+    """A long curve, a table and an idle scalar; the response bends with the first two."""
+    rng = np.random.default_rng(seed)
+    latent, table = rng.uniform(-1, 1, (2, n, 2))
+    curve = latent @ np.sin(np.outer([1, 2], np.linspace(0, 3, 30))) + 0.01 * rng.normal(
+        size=(n, 30)
+    )
+    X = {"curve": curve, "table": table * [100, 0.01], "idle": rng.normal(size=n)}
+    effects = np.column_stack(
+        [np.sin(3 * latent[:, 0]), latent[:, 1] * table[:, 0], table[:, 1] ** 2]
+    )
+    y = np.tensordot(effects, np.random.default_rng(0).normal(size=(3, *output)), 1)
+    return X, y + 3 + noise * rng.normal(size=y.shape)
+
+
+def matern(a, b):
+    r = np.sqrt(5 * np.sum((a[:, None] - b) ** 2, axis=2))
+    return (1 + r + r**2 / 3) * np.exp(-r)

@@ -20,6 +20,10 @@ class NotFittedError(ValueError, AttributeError):
         return not_fitted, self.args
 
 
+class NotLinearError(ValueError, AttributeError):
+    """A method or attribute of linear models was used on a nonlinear one."""
+
+
 def not_fitted(message: str) -> NotFittedError:
     """An error that is scikit-learn's `NotFittedError` too, if the program has imported that."""
     sklearn = sys.modules.get("sklearn.exceptions")

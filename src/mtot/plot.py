@@ -19,7 +19,7 @@ from mtot._types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["bases", "cv_error", "importance", "prediction"]
+__all__ = ["bases", "cv_error", "importance", "members", "prediction"]
 
 _MOST_ROWS = 8
 
@@ -173,14 +173,54 @@ def importance(model: Regressor) -> Figure:
     >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
     """
     fitted = _fitted_model(model)
-    shares, order = fitted.shares, np.argsort(fitted.shares)
-    names = fitted.schema.names or [f"input {j}" for j in range(len(shares))]
-    figure, [[ax]] = _subplots(1, 1, (5.5, 1 + 0.35 * len(shares)))
+    figure, [[ax]] = _subplots(1, 1, (5.5, 1 + 0.35 * len(fitted.shares)))
+    _share_bars(ax, fitted, fitted.shares, "share of the explained variance (%)")
+    return figure
+
+
+def members(model: Regressor) -> Figure:
+    """Draw what the nonlinear members gained in held-out error, and which inputs they use.
+
+    Parameters
+    ----------
+    model : MTOTCV
+        A search fitted with ``nonlinear=True``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mtot import MTOTCV, datasets, plot
+    >>> study = datasets.make_cone(size=20, seed=0)
+    >>> figure = plot.members(MTOTCV(nonlinear=True).fit(study.X_train, study.y_train))
+    """
+    fitted = _fitted_model(model)
+    report = fitted.nonlinear_report
+    if report is None:
+        raise ValueError("model has no nonlinear members: fit MTOTCV(nonlinear=True)")
+    height = 1 + 0.35 * max(len(report["members"]), len(report["uses"]))
+    figure, [[left, right]] = _subplots(1, 2, (5.5, height))
+    errors = 100 * report["errors"] / (report["errors"][0] or 1)
+    bars = left.barh(report["members"], errors, color=["0.6", *["C0"] * (len(errors) - 1)])
+    left.bar_label(bars, [f"weight {share:.0%}" for share in report["shares"]], padding=3)
+    left.margins(x=0.3)
+    left.invert_yaxis()
+    left.set(xlabel="held-out error (% of the linear part's)")
+    _share_bars(right, fitted, report["uses"], "use by the nonlinear members (%)")
+    return figure
+
+
+def _share_bars(ax: Any, fitted: FittedModel, shares: Array, label: str) -> None:
+    names, order = (
+        fitted.schema.names or [f"input {j}" for j in range(len(shares))],
+        np.argsort(shares),
+    )
     bars = ax.barh([names[j] for j in order], 100 * shares[order])
     ax.bar_label(bars, fmt="%.1f%%", padding=3)
     ax.margins(x=0.18)
-    ax.set(xlabel="share of the explained variance (%)")
-    return figure
+    ax.set(xlabel=label)
 
 
 def _fitted_model(model: Any) -> FittedModel:

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from benchmarks.shared import SETS_WITH_NAN
 from mtot import MTOT, MTOTCV, datasets, load, metrics
 from mtot._fit.imputer_learning import learn_imputer
 from tests.helpers import assert_close, each, flatten, problem
@@ -86,7 +85,7 @@ def test_inf_and_an_empty_response_are_still_errors():
             call(X)
 
 
-@pytest.mark.parametrize("name", SETS_WITH_NAN)
+@pytest.mark.parametrize("name", ["bike", "dti", "kinetic"])
 def test_real_data_with_gaps(name, load_set):
     train, test = load_set(name)
     with pytest.raises(ValueError, match="missing='impute'"):

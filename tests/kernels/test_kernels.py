@@ -250,6 +250,12 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.svd(t[0, :0]),
         lambda t: _kernels.qr(t[0]).q_times(t[:, 0]),
         lambda t: _kernels.band_solve(t, np.ones((3, 9)), 1),
+        lambda t: _kernels.gappy_ridge(t[0], t[0]),
+        lambda t: _kernels.Cholesky(t[0]),
+        lambda t: _kernels.Cholesky(np.eye(2)).whiten(t[0]),
+        lambda t: _kernels.add_matern(t[0], t[0], t[0], 1.0),
+        lambda t: _kernels.matern_gradient(t[0], t[0]),
+        lambda t: _kernels.MaternTerms([([t[0]], t[0], t[0, :2])]),
         lambda t: _kernels.Predictor([t[0]], [[None, None]], t[0], None, [], np.zeros(()), False),
     ],
 )
@@ -257,3 +263,30 @@ def test_kernels_check_their_own_arguments(call, capfd):
     with pytest.raises((ValueError, TypeError, AttributeError)):
         call(np.ones((2, 3, 4)))
     assert capfd.readouterr() == ("", "")
+
+
+@given(st.integers(1, 150), st.integers(1, 70), st.integers(1, 9), st.sampled_from([0.01, 1, 100]))
+def test_matern_and_its_gradient(m, n, width, scale):
+    a, b, total = scale * random((m, width)), scale * random((n, width), seed=1), np.ones((m, n))
+    _kernels.add_matern(total, a, b, 2.0)
+    assert_close(total, 1 + 2 * helpers.matern(a, b), 1e-10)
+    pull = random((m, m)) + random((m, m)).T
+    value, gradient = _kernels.matern_gradient(pull, a)
+    steps = np.exp(1e-5 / 2 * np.eye(width))
+    changes = [helpers.matern(a * s, a * s) - helpers.matern(a / s, a / s) for s in steps]
+    np.testing.assert_allclose(value, np.sum(pull * helpers.matern(a, a)), atol=1e-8)
+    np.testing.assert_allclose(gradient, np.sum(pull * changes, (1, 2)) / 2e-5, 1e-6, 1e-6)
+
+
+@given(st.integers(1, 40), st.integers(1, 400))
+def test_cholesky(n, width):
+    a, b = random((n, n)), random((n, width))
+    matrix = a @ a.T + 0.5 * np.eye(n)
+    root = _kernels.Cholesky(a @ a.T, ridge=0.5)
+    assert_close(root.whiten(b), np.linalg.solve(np.linalg.cholesky(matrix), b))
+    assert_close(root.restore(root.whiten(b)), np.linalg.solve(matrix, b))
+    assert_close(root.inverse(), np.linalg.inv(matrix))
+    assert root.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    for bad in -matrix, matrix * np.nan:
+        with pytest.raises(np.linalg.LinAlgError):
+            _kernels.Cholesky(bad)

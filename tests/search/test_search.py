@@ -14,7 +14,7 @@ from benchmarks.shared import reference_inputs
 from mtot import MTOT, MTOTCV, datasets, metrics
 from mtot._data.hyperparameters import InputChoice, check_options
 from mtot._data.validation import check_training_data
-from mtot._search import errors as scoring
+from mtot._search import folds as scoring
 from mtot._search.folds import build_folds
 from tests.helpers import assert_close, each, problem, rows
 

@@ -47,6 +47,10 @@ class Projector:
     eps: float
     refine: bool  # whether a cut should be improved by HOOI
 
+    @property
+    def mean(self) -> Array:
+        return np.zeros(self.shape) if self.shift is None else self.shift.reshape(self.shape)
+
     def most_ranks(self) -> list[int]:
         """The largest rank that a cut of each mode can have."""
         pairs = zip(self.noise.shape, self.reserve, strict=True)

@@ -73,12 +73,17 @@ class Samples:
                 block.reject(j, nan_allowed=nan_allowed)
         return list(block.arrays.values())
 
-    def take(self, rows: Array, use: Sequence[int]) -> list[Array]:
-        """Some of the samples, given by rising indices, of the arrays in `use`: one pass."""
+    def take(
+        self,
+        rows: Array,
+        use: Sequence[int],
+        convert: Callable[[list[Array]], list[Array]] = list,
+    ) -> list[Array]:
+        """One pass for some samples, by rising index: the arrays in `use`, after `convert`."""
 
         def summarize(block: Block) -> list[list[Array]]:
             chosen = block.weights[0] > 0
-            return [[array[chosen] for array in block.arrays.values()]]
+            return [convert([x[chosen] for x in block.arrays.values()])] if chosen.any() else []
 
         indicator = np.bincount(rows, minlength=self.n)[None]
         pieces = self.reduce(summarize, operator.iadd, use, indicator)

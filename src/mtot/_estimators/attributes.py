@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtot._estimators.protocol import Estimator
+from mtot._exceptions import NotLinearError
 from mtot._machine import fits_in_memory
 from mtot._model.fields import from_fields, to_fields
 from mtot._model.fitted import FittedModel
@@ -33,14 +34,18 @@ class FittedAttributes(Estimator):
     @property
     def cores_(self) -> Any:
         """For each input, its core, of shape (*its ranks, *output ranks)."""
-        schema, model = self._require_fit().schema, self._fitted.tucker
+        schema, model = self._require_linear("cores_").schema, self._fitted.tucker
         return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
 
     @property
     def intercept_(self) -> Array:
         """The prediction when every input is zero, shaped like one response."""
         fitted: FittedModel = self._require_fit()
-        return fitted.tucker.intercept()
+        if fitted.nonlinear is None:
+            return fitted.tucker.intercept()
+        predicted = fitted.predict([np.zeros((1, *shape)) for shape in fitted.schema.shapes])
+        assert predicted is not None
+        return predicted.reshape(fitted.schema.output_shape)
 
     @property
     def input_ranks_(self) -> Any:
@@ -87,7 +92,7 @@ class FittedAttributes(Estimator):
 
         Inputs and response are flattened in C order. A scalar response has no first axis.
         """
-        fitted: FittedModel = self._require_fit()
+        fitted = self._require_linear("coef_")
         model, n_outputs = fitted.tucker, fitted.tucker.output_mean.size
         if not fits_in_memory(16 * n_outputs * self.n_features_in_):
             # An AttributeError, as tools probe for this attribute with `hasattr`.
@@ -95,6 +100,15 @@ class FittedAttributes(Estimator):
         parts = [model.coefficient(j, f"input {key!r}") for j, key in enumerate(fitted.schema.keys)]
         coef = np.concatenate([part.reshape(-1, n_outputs) for part in parts]).T
         return coef if model.output_mean.ndim else coef[0]
+
+    def _require_linear(self, name: str) -> FittedModel:
+        fitted: FittedModel = self._require_fit()
+        if fitted.nonlinear_report is not None:
+            raise NotLinearError(
+                f"{name} cannot describe a model fitted with nonlinear=True: for its linear part, "
+                f"use linear_.{name}"
+            )
+        return fitted
 
     def _to_fields(self) -> dict[str, Any]:
         return to_fields(self._fitted)

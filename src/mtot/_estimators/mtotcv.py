@@ -33,8 +33,12 @@ class MTOTCV(Regressor):
         Weights from which each input chooses its own. None weighs all alike.
     input_smoothing : float, list or "auto"
         Roughness penalties from which each input chooses its own.
+    nonlinear : bool
+        Add Gaussian-process members, on the inputs' scores, to the average. They need no setting,
+        and cost time at fit and at predict. Above 2000 samples they use that many as landmarks.
     average : bool
-        False refits only the winner, which is then ``MTOT(**best_params_)``.
+        False refits only the winner, which is then ``MTOT(**best_params_)``, or the best
+        nonlinear member if that has less error.
     search : {"auto", "grid", "stepwise"}
         Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
         are at most 1000.
@@ -57,6 +61,8 @@ class MTOTCV(Regressor):
         The search that ran.
     input_bases_, output_bases_, cores_, intercept_, input_ranks_, output_ranks_
         As for `MTOT`, of the averaged model.
+    linear_ : MTOTCV
+        The linear part. With `nonlinear`, only this has cores, coefficients and contributions.
 
     Examples
     --------
@@ -80,6 +86,7 @@ class MTOTCV(Regressor):
         group_l1: Any = 0.0,
         input_weights: Any = "auto",
         input_smoothing: Any = "auto",
+        nonlinear: bool = False,
         average: bool = True,
         search: str = "auto",
         cv: Any = 5,
@@ -100,6 +107,7 @@ class MTOTCV(Regressor):
         self.group_l1 = group_l1
         self.input_weights = input_weights
         self.input_smoothing = input_smoothing
+        self.nonlinear = nonlinear
         self.average = average
         self.search = search
         self.cv = cv
@@ -177,6 +185,13 @@ class MTOTCV(Regressor):
         warn_unless(fitted.converged, self.max_iter)
         self._fitted = fitted
         return self
+
+    @property
+    def linear_(self) -> MTOTCV:
+        """The linear part, as the estimator that ``nonlinear=False`` would have fitted."""
+        linear = MTOTCV(**self._own_params()).set_params(nonlinear=False)
+        linear._fitted = self._require_fit().linear_part()
+        return linear
 
     @property
     def best_params_(self) -> dict[str, Any]:

@@ -55,10 +55,9 @@ class Regressor(FittedAttributes):
         (40, 60, 40)
         """
         fitted: FittedModel = self._require_fit()
-        model = fitted.tucker
         if out is None:
             # Plain finite arrays are checked and predicted in one compiled call.
-            result = model.predictor(fitted.schema.unchecked(X), self.n_threads)
+            result = fitted.predictor(fitted.schema.unchecked(X), self.n_threads)
             if result is not None:
                 return result
         samples = self._open(fitted, X)
@@ -247,7 +246,7 @@ class Regressor(FittedAttributes):
         >>> np.allclose(total, model.predict(study.X_test))
         True
         """
-        fitted: FittedModel = self._require_fit()
+        fitted = self._require_linear("contributions")
         samples = self._open(fitted, X)
         shape = fitted.schema.output_shape
         terms = [
@@ -275,7 +274,7 @@ class Regressor(FittedAttributes):
         >>> MTOT(3, 3).fit(study.X_train, study.y_train).coefficient("curve").shape
         (60, 60, 40)
         """
-        fitted: FittedModel = self._require_fit()
+        fitted = self._require_linear("coefficient")
         with thread_budget(self.n_threads):
             return fitted.tucker.coefficient(fitted.schema.position(input), f"input {input!r}")
 

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mtot._compress.chosen_scores import JoinedScores
 from mtot._data.hyperparameters import Candidate
-from mtot._kernels import expand, matmul
-from mtot._linalg import numerical_rank, orthonormalize, thin_svd
+from mtot._data.samples import Samples
+from mtot._kernels import eigh, expand, gram, matmul
+from mtot._linalg import BASIS_RESOLUTION, leading_vectors, numerical_rank, orthonormalize, thin_svd
 from mtot._model.tucker_model import TuckerModel
 from mtot._solve.problem import CompressedProblem, Solution
-from mtot._types import Array
+from mtot._types import Array, Bases
 
 
 class SolvedCandidate(NamedTuple):
@@ -28,12 +30,12 @@ class SolvedCandidate(NamedTuple):
 
 
 def assemble(members: Sequence[SolvedCandidate], output_mean: Array, single: bool) -> TuckerModel:
-    output_bases = [_common_basis(members, k) for k in range(output_mean.ndim)]
+    smoothed = any(members[0].candidate.smoothing)
+    output_bases = common_bases([member.solution for member in members], smoothed)
     # Candidates with the same scores share their left factor, so their cores simply add up.
     sums: dict[tuple[JoinedScores, bool], tuple[Array | None, Array]] = {}
     for share, _, joined, _, solution in members:
-        changes = list(map(_change_of_basis, solution.bases, output_bases))
-        core = expand(solution.core, changes).reshape(len(solution.core), -1)
+        core = core_on(solution, output_bases)
         key = joined, solution.left is None
         if len(members) > 1:
             core = share * core + (sums[key][1] if key in sums else 0)
@@ -50,24 +52,48 @@ def assemble(members: Sequence[SolvedCandidate], output_mean: Array, single: boo
         else (joined.pull_back(left, to_projector), core)
         for (joined, _), (left, core) in sums.items()
     ]
-    means = tuple(
-        np.zeros(projector.shape)
-        if projector.shift is None
-        else projector.shift.reshape(projector.shape)
-        for projector in (part.projector for part in first.inputs)
-    )
+    means = tuple(part.projector.mean for part in first.inputs)
     return TuckerModel(
         means, input_bases, *_smallest_form(terms), output_bases, output_mean, single
     )
 
 
-def _common_basis(members: Sequence[SolvedCandidate], k: int) -> Array | None:
-    """An orthonormal basis of mode k that holds every member's; None if one is uncut."""
-    bases = [basis for member in members if (basis := member.solution.bases[k]) is not None]
-    if len(bases) < len(members):
+def common_bases(solutions: Sequence[Solution], smoothed: bool) -> list[Array | None]:
+    """Orthonormal bases that hold every solution's; None for a mode that one leaves uncut."""
+    by_mode = zip(*(solution.bases for solution in solutions), strict=True)
+    return [_common_basis(bases, smoothed) for bases in by_mode]
+
+
+def core_on(solution: Solution, bases: Bases) -> Array:
+    """The solution's core on other bases that hold its own, with a flat row for each score."""
+    changes = list(map(_change_of_basis, solution.bases, bases))
+    return expand(solution.core, changes).reshape(len(solution.core), -1)
+
+
+def leading_loadings(fitted: Array, tolerance: float) -> Array | None:
+    """Orthonormal rows that span the fitted values but for a sum of squares of `tolerance`.
+
+    None if so many are needed that two factors would be no smaller than one.
+    """
+    n, size = fitted.shape
+    values, vectors = eigh(gram(fitted, int(n > size)), min(n, size))
+    tails = np.cumsum(np.maximum(values, 0)[::-1])[::-1]
+    rank = max(1, int(np.count_nonzero(tails > tolerance)))
+    if 4 * rank > 3 * size:
+        return None
+    if values[rank - 1] <= BASIS_RESOLUTION * values[0]:  # too faint for the Gram matrix
+        return leading_vectors(fitted, 1, rank)[1].T
+    return (
+        vectors[:, :rank] if n > size else orthonormalize(matmul(fitted.T, vectors[:, :rank]))
+    ).T
+
+
+def _common_basis(own: Bases, smoothed: bool) -> Array | None:
+    bases = [basis for basis in own if basis is not None]
+    if len(bases) < len(own):
         return None
     if len(bases) == 1:
-        return orthonormalize(bases[0]) if members[0].candidate.smoothing[k] else bases[0]
+        return orthonormalize(bases[0]) if smoothed else bases[0]
     stacked = np.hstack([basis / np.linalg.norm(basis, axis=0) for basis in bases])
     q, s, _ = thin_svd(stacked)
     return q[:, : numerical_rank(s, max(stacked.shape))]
@@ -90,3 +116,10 @@ def _smallest_form(terms: list[tuple[Array, Array | None]]) -> tuple[Array, Arra
             return np.hstack([left for left, _ in terms]), np.vstack(rights)
     products = (left if right is None else matmul(left, right) for left, right in terms)
     return sum(products, next(products)), None
+
+
+def with_blanks(model: TuckerModel, samples: Samples, unobserved: Array) -> TuckerModel:
+    """The model with NaN in its means where an input is blank, or the response was not observed."""
+    means = (np.where(samples.blanks.get(j, False), np.nan, m) for j, m in enumerate(model.means))
+    output_mean = np.where(unobserved, np.nan, model.output_mean)
+    return replace(model, means=tuple(means), output_mean=output_mean)

@@ -53,6 +53,7 @@ def from_leverage(
     """
     _, candidate, joined, problem, solution = member
     s, w = problem.s, problem.w
+    assert w is not None
     if solution.left is None:  # only the scores that a sparse fit uses cost anything
         active = solution.core.reshape(len(w), -1).any(axis=1)
         _, s, w = factor_scores((w * s).T * active, joined.noise)

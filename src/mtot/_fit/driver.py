@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
+from mtot._fit.assembly import with_blanks
 from mtot._fit.calibration import from_leverage, residual_squares
 from mtot._fit.imputation import all_imputers, complete
 from mtot._fit.regression import Regression
@@ -55,11 +55,7 @@ def fit_model(
         n = 1 / inner(weights, weights)
         uncertainty = from_leverage(solved.members[0], squares, n, observed, options.fit_intercept)
     if options.impute:
-        means = [
-            np.where(samples.blanks.get(j, False), np.nan, m) for j, m in enumerate(model.means)
-        ]
-        output_mean = np.where(observed, model.output_mean, np.nan)
-        model = replace(model, means=tuple(means), output_mean=output_mean)
+        model = with_blanks(model, samples, observed == 0)
     return FittedModel(
         schema,
         model,

@@ -8,16 +8,22 @@ splits its work by shape alone, so that results do not depend on the number of t
 
 from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel is loaded)
 from mtot._kernels._banded import band_solve
+from mtot._kernels._cholesky import Cholesky
+from mtot._kernels._covariance import MaternTerms, add_matern, matern_gradient
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
-from mtot._kernels._lapack import eigh, gram_root, qr, svd
+from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
 from mtot._kernels._moments import column_moments
 from mtot._kernels._permute import permuted
-from mtot._kernels._predict import Predictor
+from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 
 __all__ = [
+    "BlendPredictor",
+    "Cholesky",
+    "MaternTerms",
     "Predictor",
+    "add_matern",
     "band_solve",
     "cheapest_order",
     "column_moments",
@@ -26,9 +32,11 @@ __all__ = [
     "gappy_ridge",
     "gram",
     "gram_root",
+    "matern_gradient",
     "matmul",
     "mode_product",
     "permuted",
+    "pivoted_root",
     "project",
     "qr",
     "svd",

@@ -6,7 +6,7 @@ cimport numpy as cnp
 from cython cimport floating
 from libc.limits cimport INT_MAX
 from libc.math cimport isfinite
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, sgemm, ssyrk
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm, sgemm, ssyrk
 
 
 cdef extern from *:
@@ -107,3 +107,22 @@ cdef inline void syrk(
         ssyrk(&triangle, &op, &n, &k, &one, <float*>a, &lda, &beta, c, &ldc)
     else:
         dsyrk(&triangle, &op, &n, &k, &one, <double*>a, &lda, &beta, c, &ldc)
+
+
+cdef inline void trsm(
+    bint trans, int n, int width, const double* upper, double* b, int ldb,
+) noexcept nogil:
+    """b (n x width) = inv(op(upper)) b."""
+    cdef char op = b"T" if trans else b"N"
+    cdef double one = 1
+    dtrsm("R", "L", &op, "N", &width, &n, &one, <double*>upper, &n, b, &ldb)
+
+
+cdef inline void mirror(double* matrix, Py_ssize_t n) noexcept nogil:
+    """Copy the upper triangle to the lower, in tiles that stay in cache."""
+    cdef Py_ssize_t i, j, first = 0
+    while first < n:
+        for i in range(first, n):
+            for j in range(first, min(first + 16, i)):
+                matrix[i * n + j] = matrix[j * n + i]
+        first += 16

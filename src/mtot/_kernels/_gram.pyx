@@ -4,7 +4,8 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, check_mode, checked, dense, extent, float_type, gemm, scratch, syrk, vector, wide_void
+    address, check_mode, checked, dense, extent, float_type, gemm, mirror, scratch, syrk, vector,
+    wide_void
 )
 
 import numpy as np
@@ -157,13 +158,6 @@ cdef Unfolding unfolding(cnp.ndarray t, int mode) except *:
     u.slices_per_sample = extent(t, 1, mode) if mode else 0
     u.single = cnp.PyArray_TYPE(t) == cnp.NPY_FLOAT32
     return u
-
-
-cdef void mirror(double* matrix, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(n):
-        for j in range(i):
-            matrix[i * n + j] = matrix[j * n + i]
 
 
 def gram(tensor, int mode, *, left=None, shift=None, scale=None, left_shift=None,

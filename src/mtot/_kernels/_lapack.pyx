@@ -208,6 +208,11 @@ cdef class qr:
 
 def gram_root(matrix):
     """A float64 L of few columns, with L L' equal to a Gram matrix but for rounding."""
+    return pivoted_root(matrix)[0]
+
+
+def pivoted_root(matrix):
+    """`gram_root`, and its pivots: the rows of L that, in this order, are a lower triangle."""
     cdef cnp.ndarray a = working_copy(matrix.astype(np.float64, copy=False), "C")
     cdef int n = a.shape[0], rank = 0, info = 0, i, j
     if a.shape[1] != n:
@@ -224,4 +229,4 @@ def gram_root(matrix):
     for j in range(rank):
         for i in range(j, n):
             root[pivots[i] - 1, j] = factor[j * <Py_ssize_t>n + i]
-    return result
+    return result, np.asarray(pivots)[:rank] - 1

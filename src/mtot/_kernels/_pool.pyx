@@ -112,6 +112,7 @@ cdef class Job:
     cdef void work(self, bint as_helper) noexcept:
         cdef Py_ssize_t index
         try:
+            this_thread.job = self
             if as_helper:
                 blas_limit.limit_this_thread()
             this_thread.budget = 1  # kernels inside a task run on that task's thread
@@ -121,8 +122,9 @@ cdef class Job:
                 self.results[index] = self.function(self.items[index])
                 PyErr_CheckSignals()
         except BaseException as error:
-            if self.error is None or not as_helper:  # Ctrl-C outranks a helper's error
+            if self.error is None or not isinstance(error, Exception):  # Ctrl-C outranks errors
                 self.error = error
+        this_thread.job = None
 
 
 cdef class Helper:
@@ -196,6 +198,13 @@ def run_tasks(function, list items):
         finally:
             job.error = None  # or its traceback would keep every array alive in a cycle
     return job.results
+
+
+def stop_if_abandoned():
+    """For a long task to call now and then: it ends the task if its map has already failed."""
+    cdef Job job = this_thread.__dict__.get("job")
+    if job is not None and job.error is not None:
+        raise InterruptedError  # nobody sees this, as the first error stands
 
 
 def forget_helpers():

@@ -1,6 +1,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mtot._kernels._covariance import MaternTerms
 from mtot._types import Array, Bases
 
 class Predictor:
@@ -13,5 +14,12 @@ class Predictor:
         output_bases: Bases,
         intercept: Array,
         single: bool,
+        curved: MaternTerms | None = None,
     ) -> None: ...
     def __call__(self, arrays: list[Any], n_threads: int | None = ...) -> Array | None: ...
+
+class BlendPredictor:
+    def __init__(
+        self, linear: Predictor, share: float, nonlinear: Predictor, single: bool
+    ) -> None: ...
+    def __call__(self, arrays: list[Any], n_threads: int | None = None) -> Array | None: ...

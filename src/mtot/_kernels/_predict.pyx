@@ -3,6 +3,7 @@
 cimport numpy as cnp
 
 from mtot._kernels._blas cimport address, all_finite, checked, dense, gemm, scratch
+from mtot._kernels._covariance cimport MaternTerms
 from mtot._kernels._product cimport Chain
 
 from mtot._kernels.threads import parallel_map, split, thread_budget
@@ -29,17 +30,20 @@ cdef inline void multiply(bint single, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
 cdef class Predictor:
     """The map x -> expand(scores(x) @ mixing @ loadings) + intercept, in one precision.
 
+    `curved` adds the nonlinear members' terms to the mixed scores.
     It is immutable and allocates its scratch per call, so any number of threads may share it.
     """
 
     cdef list inputs, shapes
     cdef Chain output
+    cdef MaternTerms curved
     cdef cnp.ndarray mixing, loadings
     cdef int typenum
     cdef Py_ssize_t item, block, widest, n_mixed
     cdef double flops
 
-    def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single):
+    def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single,
+                  MaternTerms curved=None):
         cdef Chain chain
         cdef Py_ssize_t n_scores = 0
         self.typenum, self.item = (cnp.NPY_FLOAT32, 4) if single else (cnp.NPY_FLOAT64, 8)
@@ -70,6 +74,12 @@ cdef class Predictor:
         self.flops += self.output.flops + 2.0 * self.n_mixed * n_scores
         if loadings is not None:
             self.flops += 2.0 * loadings.size
+        if curved is not None:
+            sizes = tuple([(<Chain>entry).size_out for entry in self.inputs])
+            if single or curved.sizes != sizes or curved.n_mixed != self.n_mixed:
+                raise ValueError("the nonlinear members do not match the model's bases")
+            self.curved = curved
+            self.flops += curved.flops
         self.block = min(BLOCK, max(1, BLOCK_ITEMS // max(self.widest, self.output.size_in)))
 
     def __call__(self, list arrays, n_threads=None):
@@ -136,6 +146,11 @@ cdef class Predictor:
         cdef char* work = core + block * n_core * self.item
         cdef char* target = <char*>address(result)
         cdef char* loadings = <char*>address(self.loadings)
+        cdef MaternTerms curved = self.curved
+        cdef double* positions = NULL
+        if curved is not None:
+            curved_buffer = scratch(block * (curved.width + curved.most_landmarks), self.typenum)
+            positions = <double*>address(curved_buffer)
         cdef char* mixing
         cdef char* source
         while first < stop:
@@ -147,8 +162,12 @@ cdef class Predictor:
                     chain.run(source, scores, rows, work)
                     multiply(single, rows, self.n_mixed, chain.size_out, scores, mixing, j > 0,
                              mixed)
+                    if positions != NULL:
+                        curved.place(j, <double*>scores, chain.size_out, rows, positions)
                 mixing += chain.size_out * self.n_mixed * self.item
             with nogil:
+                if positions != NULL:
+                    curved.add(positions, rows, <double*>mixed, positions + block * curved.width)
                 # NaN and inf survive every product, so the few mixed scores vouch for the input.
                 if single:
                     finite = all_finite(<float*>mixed, rows * self.n_mixed)
@@ -162,3 +181,45 @@ cdef class Predictor:
                 return False
             first += rows
         return True
+
+
+cdef class BlendPredictor:
+    """share * linear + nonlinear, worked out in float64: large duals cancel each other.
+
+    With `single`, it takes float32 arrays and gives float32.
+    """
+
+    cdef Predictor linear, nonlinear
+    cdef double share
+    cdef bint single
+
+    def __cinit__(self, Predictor linear not None, double share, Predictor nonlinear not None,
+                  bint single):
+        if (
+            (linear.typenum, nonlinear.typenum) != (cnp.NPY_FLOAT64, cnp.NPY_FLOAT64)
+            or (linear.shapes, linear.output.shape_out)
+            != (nonlinear.shapes, nonlinear.output.shape_out)
+        ):
+            raise ValueError("the linear and the nonlinear part do not match")
+        self.linear, self.share, self.nonlinear, self.single = linear, share, nonlinear, single
+
+    def __call__(self, list arrays, n_threads=None):
+        if self.single:
+            for x in arrays:
+                if not cnp.PyArray_CheckExact(x) or cnp.PyArray_TYPE(x) != cnp.NPY_FLOAT32:
+                    return None
+                if cnp.PyArray_SIZE(x) > BLOCK_ITEMS and len(x) > 1:
+                    return None  # the caller converts it block by block
+            arrays = [dense(x, cnp.NPY_FLOAT64) for x in arrays]
+        cdef cnp.ndarray result = self.nonlinear(arrays, n_threads), term
+        cdef double* total = <double*>address(result)
+        cdef const double* values
+        cdef Py_ssize_t i
+        if result is not None and self.share:
+            term = self.linear(arrays, n_threads)
+            if term is None:
+                return None
+            values = <const double*>address(term)
+            for i in range(cnp.PyArray_SIZE(result)):
+                total[i] += self.share * values[i]
+        return dense(result, cnp.NPY_FLOAT32) if self.single and result is not None else result

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from mtot._arguments import check_count
 from mtot._kernels._pool import Budget, current_budget, forget_helpers, run_tasks
+from mtot._kernels._pool import stop_if_abandoned as stop_if_abandoned
 from mtot._kernels.blas_limit import blas_limit
 from mtot._machine import usable_cpus
 

@@ -13,6 +13,7 @@ import numpy as np
 from mtot._arguments import check_count
 from mtot._model.fitted import FittedModel
 from mtot._model.imputer import Imputer
+from mtot._model.nonlinear import MaternTerm, NonlinearPart
 from mtot._model.schema_fields import label_fields, read_schema
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
@@ -40,26 +41,18 @@ def check_format(tree: dict[str, Any]) -> None:
 
 
 def to_fields(fitted: FittedModel) -> dict[str, Any]:
-    schema, model, imputers = fitted.schema, fitted.tucker, fitted.imputers
-    inputs: list[dict[str, Any]] = [
-        {
-            "mean": model.means[j],
-            "bases": list(model.input_bases[j]),
-            "labels": label_fields(schema.labels[j]),
-            "imputer": imputers and [imputers[j].mean, imputers[j].loadings],
-            "interpolation": imputers and [imputers[j].smooth_modes, imputers[j].widths],
-        }
-        for j in range(len(schema.shapes))
-    ]
-    return version_fields() | {
+    schema, imputers, tree = fitted.schema, fitted.imputers, _tucker_fields(fitted.tucker)
+    for j, entry in enumerate(tree["inputs"]):
+        entry["labels"] = label_fields(schema.labels[j])
+        entry["imputer"] = entry["interpolation"] = None
+        if imputers is not None:
+            entry["imputer"] = [imputers[j].mean, imputers[j].loadings]
+            entry["interpolation"] = [imputers[j].smooth_modes, imputers[j].widths]
+    return {
+        **version_fields(),
+        **tree,
         "names": schema.names,
-        "inputs": inputs,
         "output_labels": label_fields(schema.output_labels),
-        "mixing": model.mixing,
-        "loadings": model.loadings,
-        "output_bases": list(model.output_bases),
-        "output_mean": model.output_mean,
-        "float32": model.single,
         "variance": fitted.uncertainty.variance,
         "leverage": fitted.uncertainty.leverage,
         "dof": fitted.uncertainty.dof,
@@ -68,16 +61,58 @@ def to_fields(fitted: FittedModel) -> dict[str, Any]:
         "shares": fitted.shares,
         "n_samples": fitted.n_samples,
         "search": fitted.search,
+        "nonlinear": fitted.nonlinear and _nonlinear_fields(fitted.nonlinear),
     }
 
 
 def from_fields(tree: dict[str, Any]) -> FittedModel:
     """Rebuild a model from the fields of this or an earlier format, checking every one."""
     check_format(tree)
+    inputs, model, imputers = tree["inputs"], _read_tucker(tree), None
+    _ = model.predictor  # compiling it checks the cores against the bases
+    shape = model.output_mean.shape
+    if any(entry["imputer"] for entry in inputs):
+        imputers = list(map(_read_imputer, inputs, model.means))
+    if not 0 < tree["dof"] < math.inf:
+        raise ValueError("dof is not positive")
+    uncertainty = Uncertainty(
+        _array(tree["variance"], "variance", shape, nan=True),
+        _optional(tree["leverage"], "leverage", (len(model.mixing), None)),
+        float(tree["dof"]),
+    )
+    fitted = FittedModel(
+        read_schema(tree, [mean.shape for mean in model.means], shape),
+        model,
+        imputers,
+        uncertainty,
+        _array(tree["loss_curve"], "loss_curve", (None,)),
+        bool(tree["converged"]),
+        _array(tree["shares"], "shares", (len(inputs),)),
+        check_count(tree["n_samples"], "n_samples"),
+        None if tree["search"] is None else _check_search(tree["search"], len(inputs)),
+        None if tree["format"] == 1 else _read_nonlinear(tree["nonlinear"], shape),
+    )
+    _ = fitted.predictor  # and this the nonlinear part against both
+    return fitted
+
+
+def _tucker_fields(model: TuckerModel) -> dict[str, Any]:
+    pairs = zip(model.means, model.input_bases, strict=True)
+    return {
+        "inputs": [{"mean": mean, "bases": list(bases)} for mean, bases in pairs],
+        "mixing": model.mixing,
+        "loadings": model.loadings,
+        "output_bases": list(model.output_bases),
+        "output_mean": model.output_mean,
+        "float32": model.single,
+    }
+
+
+def _read_tucker(tree: dict[str, Any]) -> TuckerModel:
     inputs = tree["inputs"]
     means = tuple(_array(entry["mean"], "an input's mean", nan=True) for entry in inputs)
     output_mean = _array(tree["output_mean"], "output_mean", nan=True)
-    model = TuckerModel(
+    return TuckerModel(
         means,
         tuple(
             _bases(entry["bases"], mean.shape) for entry, mean in zip(inputs, means, strict=True)
@@ -88,28 +123,29 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
         output_mean,
         bool(tree["float32"]),
     )
-    _ = model.predictor  # compiling it checks the cores against the bases
-    imputers = None
-    if any(entry["imputer"] for entry in inputs):
-        imputers = list(map(_read_imputer, inputs, means))
-    if not 0 < tree["dof"] < math.inf:
-        raise ValueError("dof is not positive")
-    uncertainty = Uncertainty(
-        _array(tree["variance"], "variance", output_mean.shape, nan=True),
-        _optional(tree["leverage"], "leverage", (len(model.mixing), None)),
-        float(tree["dof"]),
+
+
+def _nonlinear_fields(part: NonlinearPart) -> dict[str, Any]:
+    terms = [{"axes": list(t.axes), "landmarks": t.landmarks, "duals": t.duals} for t in part.terms]
+    linear = {"linear_share": part.linear_share, "linear_variance": part.linear_variance}
+    return {**_tucker_fields(part.tucker), "terms": terms, **linear}
+
+
+def _read_nonlinear(tree: dict[str, Any] | None, shape: Shape) -> NonlinearPart | None:
+    if tree is None:
+        return None
+    if not 0 <= tree["linear_share"] <= 1:
+        raise ValueError("linear_share is not between 0 and 1")
+    terms = tuple(
+        MaternTerm(
+            tuple(_array(axes, "axes", (None, None)) for axes in term["axes"]),
+            _array(term["landmarks"], "landmarks", (None, None)),
+            _array(term["duals"], "duals", (None, None)),
+        )
+        for term in tree["terms"]
     )
-    return FittedModel(
-        read_schema(tree, [mean.shape for mean in means], output_mean.shape),
-        model,
-        imputers,
-        uncertainty,
-        _array(tree["loss_curve"], "loss_curve", (None,)),
-        bool(tree["converged"]),
-        _array(tree["shares"], "shares", (len(inputs),)),
-        check_count(tree["n_samples"], "n_samples"),
-        None if tree["search"] is None else _check_search(tree["search"]),
-    )
+    variance = _array(tree["linear_variance"], "linear_variance", shape, nan=True)
+    return NonlinearPart(_read_tucker(tree), terms, float(tree["linear_share"]), variance)
 
 
 def _read_imputer(entry: dict[str, Any], mean: Array) -> Imputer:
@@ -124,12 +160,21 @@ def _read_imputer(entry: dict[str, Any], mean: Array) -> Imputer:
     )
 
 
-def _check_search(search: dict[str, Any]) -> dict[str, Any]:
+def _check_search(search: dict[str, Any], n_inputs: int) -> dict[str, Any]:
     results = search["results"]
     _array(results["mean_error"], "mean_error", (None,))
     if len(set(map(len, results.values()))) != 1:
         raise ValueError("the columns of cv_results_ differ in length")
-    return {"search": str(search["search"]), "best": dict(search["best"]), "results": results}
+    checked = {"search": str(search["search"]), "best": dict(search["best"]), "results": results}
+    if (report := search.get("nonlinear")) is not None:
+        members = [str(name) for name in report["members"]]
+        checked["nonlinear"] = {
+            "members": members,
+            "errors": _array(report["errors"], "the members' errors", (len(members),)),
+            "shares": _array(report["shares"], "the members' shares", (len(members),)),
+            "uses": _array(report["uses"], "the inputs' uses", (n_inputs,)),
+        }
+    return checked
 
 
 def _bases(bases: list[Any], shape: Shape) -> Bases:

@@ -21,9 +21,9 @@ def checked_input(fitted: FittedModel, block: Block, j: int) -> Array:
 
 def predict_block(fitted: FittedModel, block: Block) -> Array:
     inputs = range(len(fitted.tucker.means))
-    result = fitted.tucker.predict([block.arrays[j] for j in inputs])
+    result = fitted.predict([block.arrays[j] for j in inputs])
     if result is None:
-        result = fitted.tucker.predict([checked_input(fitted, block, j) for j in inputs])
+        result = fitted.predict([checked_input(fitted, block, j) for j in inputs])
     if result is None:
         raise ValueError("X holds values so large that the prediction overflows")
     return result

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 from mtot._model.fitted import FittedModel
 from mtot._types import Shape
 
@@ -15,15 +18,9 @@ def summarize(owner: str, fitted: FittedModel) -> str:
         name = key if isinstance(key, str) else f"input {key}"
         table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}"))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [f"{owner} fitted on {fitted.n_samples:,} samples"]
-    for name, *cells in table:
-        aligned = [name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]
-        lines.append("  ".join(aligned).rstrip())
-
-    bases = [basis for group in (*model.input_bases, model.output_bases) for basis in group]
-    parts = [model.mixing, model.loadings, model.output_mean, *bases]
-    lines.append(f"parameters: {sum(part.size for part in parts if part is not None):,}")
+    lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
+    n_parameters = model.n_parameters + (fitted.nonlinear.n_parameters if fitted.nonlinear else 0)
+    lines.append(f"parameters: {n_parameters:,}")
     if fitted.search is not None:
         results = fitted.search["results"]
         lines.append(
@@ -32,7 +29,32 @@ def summarize(owner: str, fitted: FittedModel) -> str:
         )
     if not fitted.converged:
         lines.append(f"not converged after {len(fitted.loss_curve)} sweeps")
+    if fitted.nonlinear_report is not None:
+        lines += _nonlinear_lines(fitted.nonlinear_report, [row[0] for row in table[1:-1]])
     return "\n".join(lines)
+
+
+def _nonlinear_lines(report: dict[str, Any], inputs: list[str]) -> list[str]:
+    names, errors, shares = report["members"], report["errors"], report["shares"]
+    if len(names) == 1:
+        return ["no nonlinear members: the linear part leaves nothing for them to learn"]
+    members = [("member", "CV error", "gain", "weight")]
+    for name, error, share in zip(names, errors, shares, strict=True):
+        members.append((name, f"{error:.4g}", f"{1 - error / errors[0]:.1%}", f"{share:.1%}"))
+    uses = [(name, f"{use:.1%}") for name, use in zip(inputs, report["uses"], strict=True)]
+    return [
+        "The above describes the linear part. With the nonlinear members:",
+        *_aligned(members),
+        *(_aligned([("they use", ""), *uses]) if report["uses"].any() else []),
+    ]
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in table
+    ]
 
 
 def _sizes(shape: Shape) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mtot._data.arrays import FLOAT32, FLOAT64
-from mtot._kernels import Predictor, expand, matmul, project
+from mtot._kernels import MaternTerms, Predictor, expand, matmul, project
 from mtot._linalg import leading_vectors, spans, triangle
 from mtot._machine import check_memory
 from mtot._model.frozen import Frozen
@@ -38,12 +38,12 @@ class TuckerModel(Frozen):
     @cached_property
     def input_ranks(self) -> list[Shape]:
         return [
-            _ranks(m.shape, bases) for m, bases in zip(self.means, self.input_bases, strict=True)
+            ranks_of(m.shape, bases) for m, bases in zip(self.means, self.input_bases, strict=True)
         ]
 
     @cached_property
     def output_ranks(self) -> Shape:
-        return _ranks(self.output_mean.shape, self.output_bases)
+        return ranks_of(self.output_mean.shape, self.output_bases)
 
     @cached_property
     def rows(self) -> list[slice]:
@@ -53,11 +53,17 @@ class TuckerModel(Frozen):
     @cached_property
     def predictor(self) -> Predictor:
         """The compiled map, in the precision of the training data."""
-        return self._compile(self.single)
+        return self.compile(self.single)
 
     @cached_property
-    def _double_predictor(self) -> Predictor:
-        return self._compile(False) if self.single else self.predictor
+    def double_predictor(self) -> Predictor:
+        return self.compile(False) if self.single else self.predictor
+
+    @property
+    def n_parameters(self) -> int:
+        bases = [basis for group in (*self.input_bases, self.output_bases) for basis in group]
+        parts = [self.mixing, self.loadings, self.output_mean, *bases]
+        return sum(part.size for part in parts if part is not None)
 
     def dtype_for(self, data: np.dtype[Any]) -> np.dtype[Any]:
         return FLOAT32 if self.single and data == FLOAT32 else FLOAT64
@@ -66,7 +72,7 @@ class TuckerModel(Frozen):
         """None if an input is not finite."""
         if self.dtype_for(arrays[0].dtype) == FLOAT32:
             return self.predictor(arrays)
-        return self._double_predictor([array.astype(FLOAT64, copy=False) for array in arrays])
+        return self.double_predictor([array.astype(FLOAT64, copy=False) for array in arrays])
 
     def scores(self, j: int, x: Array, centred: bool = True) -> Array:
         x = x.astype(self.dtype_for(x.dtype), copy=False)
@@ -126,7 +132,7 @@ class TuckerModel(Frozen):
     def _respond(self, mixed: Array) -> Array:
         return expand(self._load(mixed).reshape(len(mixed), *self.output_ranks), self.output_bases)
 
-    def _compile(self, single: bool) -> Predictor:
+    def compile(self, single: bool, curved: MaternTerms | None = None) -> Predictor:
         return Predictor(
             self.means,
             self.input_bases,
@@ -135,10 +141,11 @@ class TuckerModel(Frozen):
             self.output_bases,
             self.output_mean,
             single,
+            curved,
         )
 
 
-def _ranks(shape: Shape, bases: Bases) -> Shape:
+def ranks_of(shape: Shape, bases: Bases) -> Shape:
     return tuple(size if b is None else b.shape[1] for size, b in zip(shape, bases, strict=True))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate
 from mtot._search.errors import Scorer
 
-_MOST_DRAWS, _FEWEST_DRAWS = 24, 4
+MOST_DRAWS, _FEWEST_DRAWS = 24, 4
 _DRAW_BUDGET = 2**25  # values of the compressed response, over all draws
 # The plainest model was not selected, so its error alone is free of the winner's luck. It gets this
 # weight against the rest's 1, and loses it only to a lead of the size that selection cannot give.
@@ -23,7 +23,11 @@ _PLAIN_WEIGHT, _SELECTION_LEAD = 0.5, 3.0
 
 
 def averaging_shares(
-    scorer: Scorer, admitted: Sequence[Candidate], plainest: Candidate, stages: list[int]
+    scorer: Scorer,
+    admitted: Sequence[Candidate],
+    plainest: Candidate,
+    stages: list[int],
+    most_draws: int,
 ) -> dict[Candidate, float]:
     """Which of the admitted candidates to average, and their shares.
 
@@ -37,14 +41,14 @@ def averaging_shares(
     leads = scorer.leads(order[0], order)
     # Evenly spaced draws from the weights stand in for them, which bounds the cost of the refit.
     affordable = _DRAW_BUDGET // scorer.folds[0].train.response.size
-    n_draws = min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
+    n_draws = min(max(affordable, _FEWEST_DRAWS), most_draws)
     cumulative = np.cumsum(np.exp(-(leads**2) / 2) * [prior[candidate] for candidate in order])
     draws = np.searchsorted(cumulative, (np.arange(n_draws) + 0.5) / n_draws * cumulative[-1])
     weights = {order[index]: count / n_draws for index, count in Counter(draws.tolist()).items()}
 
     index = next(i for i, c in enumerate(order) if replace(c, alpha=plainest.alpha) == plainest)
     extra = _PLAIN_WEIGHT * float(np.exp(-((leads[index] / _SELECTION_LEAD) ** 2) / 2))
-    if extra > 1 / _MOST_DRAWS / 2:
+    if extra > 1 / MOST_DRAWS / 2:
         weights[order[index]] = weights.get(order[index], 0.0) + extra
     total = sum(weights.values())
     return {candidate: weight / total for candidate, weight in weights.items()}

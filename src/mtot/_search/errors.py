@@ -15,7 +15,7 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import expand, gram, matmul, project
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, factor_scores, inner, sliced, squared_norm
+from mtot._linalg import column_squares, inner, sliced, squared_norm
 from mtot._search.folds import Fold
 from mtot._solve.problem import CompressedProblem, Solution
 from mtot._solve.solver import nested_start, solve, uses_bcd
@@ -110,16 +110,13 @@ class _FoldScorer:
 
     def __init__(self, fold: Fold, candidates: Sequence[Candidate], options: Options) -> None:
         self.fold, self.options = fold, options
-        self.joined, self.held_scores = fold.chosen_scores(candidates[0].inputs)
         least_alpha = min(0.0 if c.is_sparse else c.alpha for c in candidates)
-        self.factor = factor_scores(self.joined.scores, self.joined.noise, least_alpha)
-        self.rotated = matmul(self.held_scores, self.factor.w)
+        self.scores = fold.factored(candidates[0].inputs, least_alpha)
 
     def problem(self) -> CompressedProblem:
-        q, s, w = self.factor
-        response = self.fold.train.response
-        g = matmul(q.T, response.reshape(len(q), -1)).reshape(len(s), *response.shape[1:])
-        return CompressedProblem(s, w, g, self.joined.sizes, self.fold.total, self.fold.blank)
+        fold, scores, response = self.fold, self.scores, self.fold.train.response
+        g = scores.project(response.reshape(len(response), -1)).reshape(-1, *response.shape[1:])
+        return CompressedProblem(scores.s, scores.w, g, scores.sizes, fold.total, fold.blank)
 
     def solve(self, problem: CompressedProblem, candidate: Candidate) -> Solution:
         """The solution, without the work that only its training loss needs."""
@@ -128,7 +125,7 @@ class _FoldScorer:
         return solve(problem, candidate, self.options)
 
     def predicted_core(self, solution: Solution) -> Array:
-        scores = self.held_scores if solution.left is None else self.rotated
+        scores = self.scores.held if solution.left is None else self.scores.rotated
         core = matmul(scores, solution.core.reshape(len(solution.core), -1))
         return core.reshape(len(core), *solution.core.shape[1:])
 
@@ -151,16 +148,16 @@ class _FoldScorer:
         return np.asarray(squares + self.fold.held.rest.sum())
 
     def _ridge_path(self, alphas: Array) -> Array:
-        q, s, _ = self.factor
+        s = self.scores.s
         train, held = self.fold.narrow_responses
-        g, gains = matmul(q.T, train), s / (s**2 + alphas[:, None])
-        if self.fold.held.mask is not None or held.shape[1] * len(alphas) < len(s):
+        g, gains = self.scores.project(train), s / (s**2 + alphas[:, None])
+        if self.fold.held.mask is not None or len(alphas) < max(2, len(s) / held.shape[1]):
             mask = True if self.fold.held.mask is None else self.fold.held.mask.reshape(held.shape)
-            residuals = (matmul(self.rotated * gain, g) * mask - held for gain in gains)
+            residuals = (matmul(self.scores.rotated * gain, g) * mask - held for gain in gains)
             return np.array(list(map(squared_norm, residuals)))
         # The error is a quadratic form in the gains.
-        linear = np.einsum("ij,ij->i", matmul(self.rotated.T, held), g)
-        quadratic = gram(self.rotated, 1) * gram(g, 0)
+        linear = np.einsum("ij,ij->i", matmul(self.scores.rotated.T, held), g)
+        quadratic = gram(self.scores.rotated, 1) * gram(g, 0)
         change = np.einsum("ij,ij->i", matmul(gains, quadratic) - 2 * linear, gains)
         return np.asarray(squared_norm(held) + change)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Opt
 from mtot._data.samples import Samples
 from mtot._fit.imputation import complete, has_gaps
 from mtot._fit.response_gaps import refilled
-from mtot._kernels import gram, gram_root
+from mtot._kernels import gram, gram_root, matmul
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, factor_scores, spans, squared_norm
 from mtot._solve.problem import Blank
-from mtot._types import Array
+from mtot._types import Array, Shape
 
 _PILOT_ITERATIONS = 10
 
@@ -37,6 +38,20 @@ class CompressedSamples:
     mask: Array | None = None  # the entries of `response` that count, if not all
 
 
+class FactoredScores(NamedTuple):
+    """A fold's training scores as ``q * s @ w.T``, where None is the identity."""
+
+    q: Array | None
+    s: Array
+    w: Array | None
+    sizes: Sequence[int]
+    held: Array  # the held-out scores
+    rotated: Array  # and those times w
+
+    def project(self, response: Array) -> Array:
+        return response if self.q is None else matmul(self.q.T, response)
+
+
 @dataclass(frozen=True)
 class Fold:
     projectors: Sequence[Projector]
@@ -48,11 +63,14 @@ class Fold:
     blank: Blank | None
     _chosen: dict[tuple[int, InputChoice], tuple[InputScores, Array]] = field(default_factory=dict)
 
-    def chosen_scores(self, choices: InputChoices) -> tuple[JoinedScores, Array]:
-        """The training scores under these choices, and the held-out scores to go with them."""
+    def factored(self, choices: InputChoices, least_alpha: float) -> FactoredScores:
         inputs, held = zip(*map(self._input_scores, range(len(choices)), choices), strict=True)
         joined = JoinedScores(inputs, [choice.weight for choice in choices])
-        return joined, joined.join(held)
+        held_scores, factor = (
+            joined.join(held),
+            factor_scores(joined.scores, joined.noise, least_alpha),
+        )
+        return FactoredScores(*factor, joined.sizes, held_scores, matmul(held_scores, factor.w))
 
     def rescaled(self, factors: Array) -> Fold:
         """The fold with each entry of the response multiplied by its factor."""
@@ -145,16 +163,14 @@ def _compress(
     compressed = _compress_subsets(samples, subsets)
 
     folds, blank = [], Blank.of(samples.response_blank)
-    in_use = np.ones(samples.shapes[-1], bool) if blank is None else ~blank.mask
-    observed: Array
     for (train_side, held_side), held_weights in zip(splits, held, strict=True):
-        if missing is None:
-            held_rows, observed = compressed[held_side], in_use.astype(float)
-        else:
-            # What the training side never saw cannot be predicted, and is not scored.
-            counted = in_use & ~missing & ~missing[train_side.weights > 0].all(axis=0)
-            held_rows = _masked_rows(samples, held_side, counted)
-            observed = np.tensordot(held_side.weights, counted, 1)
+        rows = np.flatnonzero(held_weights)
+        mask, observed = held_out_entries(
+            missing, blank, train_side.weights, rows, held_side.weights[rows], samples.shapes[-1]
+        )
+        held_rows = (
+            compressed[held_side] if mask is None else _masked_rows(samples, held_side, mask)
+        )
         folds.append(
             Fold(
                 train_side.projectors,
@@ -167,6 +183,23 @@ def _compress(
             )
         )
     return folds
+
+
+def held_out_entries(
+    missing: Array | None,
+    blank: Blank | None,
+    train: Array,
+    rows: Array,
+    weights: Array,
+    shape: Shape,
+) -> tuple[Array | None, Array]:
+    """Which entries of the held-out `rows` count, if that varies; and their weight by position."""
+    in_use = np.ones(shape, bool) if blank is None else ~blank.mask
+    if missing is None:
+        return None, in_use.astype(float)
+    # What the training side never saw cannot be predicted, and is not scored.
+    mask = in_use & ~missing[rows] & ~missing[train > 0].all(axis=0)
+    return mask, np.tensordot(weights, mask, 1)
 
 
 def _learn_splits(
@@ -213,12 +246,12 @@ def _compress_subsets(
     return compressed
 
 
-def _masked_rows(samples: Samples, subset: _Subset, counted: Array) -> CompressedSamples:
+def _masked_rows(samples: Samples, subset: _Subset, mask: Array) -> CompressedSamples:
     chosen = subset.weights > 0
     roots = np.sqrt(subset.weights[chosen])[:, None]
     scores = [
         projector.encode(x[chosen]) * (roots / projector.scale)
         for projector, x in zip(subset.projectors, samples.arrays, strict=False)
     ]
-    response = weighted_rows(samples.arrays[-1], subset.weights, subset.shift) * counted[chosen]
-    return CompressedSamples(scores, response, np.zeros(samples.shapes[-1]), counted[chosen])
+    response = weighted_rows(samples.arrays[-1], subset.weights, subset.shift) * mask
+    return CompressedSamples(scores, response, np.zeros(samples.shapes[-1]), mask)

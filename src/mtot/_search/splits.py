@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,32 @@ from mtot._types import Array
 _SMALL_RESPONSE = 1 << 20  # values
 
 
-def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> tuple[Array, Array]:
+class Splits(NamedTuple):
     """Training and validation weights, each of shape (n_splits, n_samples)."""
+
+    train: Array
+    held: Array
+
+    @property
+    def n_held(self) -> float:
+        """How many samples of equal weight the held-out ones are worth."""
+        return float(self.held.sum() ** 2 / np.sum(self.held.sum(axis=0) ** 2))
+
+    def at_most(self, count: int) -> Splits:
+        """Neighbouring splits joined, as leave-one-out joins into k-fold.
+
+        Where that would leave little to train on, the first of them stands for the rest.
+        """
+        sides = []
+        for group in np.array_split(np.arange(len(self.train)), min(count, len(self.train))):
+            train, held = self.train[group].min(axis=0), self.held[group].max(axis=0)
+            if 2 * train.sum() < self.train[group[0]].sum():
+                train, held = self.train[group[0]], self.held[group[0]]
+            sides.append((train, held))
+        return Splits(*map(np.array, zip(*sides, strict=True)))
+
+
+def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> Splits:
     n = len(weights)
     if groups is not None:
         groups = _check_groups(groups, n)
@@ -31,7 +55,7 @@ def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> tuple[Array, 
     sides = [_count_sides(pair, f"cv's split {i}", weights) for i, pair in enumerate(pairs)]
     if not sides:
         raise ValueError("cv gave no splits; a generator can be used only once, so pass a list")
-    return np.array([train for train, _ in sides]), np.array([held for _, held in sides])
+    return Splits(*map(np.array, zip(*sides, strict=True)))
 
 
 def _check_groups(groups: Any, n_samples: int) -> Array:

@@ -34,6 +34,7 @@ def bcd_sweeps(
     start: Sweep | None,
 ) -> Iterator[Sweep]:
     """Yield the state after each pass through lines 6 to 8."""
+    assert problem.w is not None
     g = g.astype(np.float64, copy=False)
     unit = math.sqrt(problem.total)  # so that l1 does not depend on the response's units
     l1, group_l1 = candidate.l1 * unit, candidate.group_l1 * unit

@@ -41,7 +41,7 @@ class CompressedProblem:
     """The regression of g on scores ``s * w.T``, whose columns belong to inputs of `sizes`."""
 
     s: Array
-    w: Array
+    w: Array | None  # None is the identity, which only the joint sweep takes
     g: Array  # (rank, *response shape)
     sizes: Sequence[int]
     total: float  # the response's mean square, which is the loss of the null model
@@ -91,6 +91,6 @@ class Solution:
 def fitted_rows(problem: CompressedProblem, solution: Solution) -> Array:
     """The solution's prediction of g, as a new array."""
     core = solution.core.reshape(len(solution.core), -1)
-    core = matmul(problem.w.T, core) if solution.left is None else core
+    core = matmul(problem.w.T, core) if solution.left is None and problem.w is not None else core
     core = (core * problem.s[:, None]).astype(problem.g.dtype)
     return expand(core.reshape(-1, *solution.core.shape[1:]), solution.bases)

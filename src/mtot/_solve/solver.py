@@ -40,7 +40,7 @@ def solve(
         core = scale_rows(core, 1 / np.sqrt(problem.s**2 + candidate.alpha))
     elif candidate.is_sparse:
         return Solution(None, *roughness.restore_tucker(core, last.bases), last, losses, converged)
-    else:
+    elif left is not None:
         # Of all the cores that give these fitted values, take the smallest.
         core = matmul(left.T, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
     return Solution(left, *roughness.restore_tucker(core, last.bases), last, losses, converged)

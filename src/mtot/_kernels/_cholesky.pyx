@@ -1,0 +1,85 @@
+"""The Cholesky factorization of a row-major float64 matrix, with the GIL released."""
+
+cimport numpy as cnp
+from libc.math cimport log
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+
+from mtot._kernels._blas cimport address, checked, mirror, trsm
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    SOLVE_WIDTH = 128  # fewer right-hand sides than this do not repay a task's packing of the root
+
+
+cdef class Cholesky:
+    """``matrix + ridge * I = R' R``, for a symmetric matrix of which the upper triangle is read.
+
+    A LinAlgError says that the sum is not positive definite.
+    """
+
+    cdef cnp.ndarray root
+    cdef int n
+    cdef readonly double log_determinant
+
+    def __cinit__(self, matrix, double ridge=0, bint overwrite=False):
+        convert = np.asarray if overwrite else np.array
+        self.root = convert(matrix, dtype=np.float64, order="C")
+        if self.root.ndim != 2 or self.root.shape[0] != self.root.shape[1] or not self.root.size:
+            raise ValueError(f"expected a square matrix, got shape {np.shape(matrix)}")
+        if not cnp.PyArray_ISCARRAY(self.root):
+            self.root = self.root.copy()
+        checked(self.root.size)
+        cdef int n = self.root.shape[0], info = 0
+        cdef double* data = <double*>address(self.root)
+        cdef double total = 0
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(n):
+                data[i * n + i] += ridge
+            dpotrf("L", &n, data, &n, &info)
+            for i in range(n):
+                total += 2 * log(data[i * n + i])
+        if info or total - total != 0:  # some LAPACKs let NaN through
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self.n, self.log_determinant = n, total
+
+    def whiten(self, columns):
+        """inv(R') @ columns."""
+        return self.divide(columns, True)
+
+    def restore(self, columns):
+        """inv(R) @ columns; after `whiten`, that solves the system."""
+        return self.divide(columns, False)
+
+    def inverse(self):
+        cdef cnp.ndarray result = self.root.copy()
+        cdef double* data = <double*>address(result)
+        cdef int n = self.n, info = 0
+        with nogil:
+            dpotri("L", &n, data, &n, &info)
+            mirror(data, n)
+        if info:
+            raise np.linalg.LinAlgError(f"LAPACK's potri failed with info={info}")
+        return result
+
+    cdef divide(self, columns, bint transpose):
+        cdef cnp.ndarray result = np.array(columns, dtype=np.float64, order="C")
+        if result.ndim != 2 or result.shape[0] != self.n:
+            raise ValueError(f"expected {self.n} rows, got shape {np.shape(columns)}")
+        cdef int n = self.n, width = checked(result.shape[1])
+        cdef const double* root = <const double*>address(self.root)
+        cdef double* data = <double*>address(result)
+
+        def divide_span(span):
+            cdef int first = span[0], count = span[1] - span[0]
+            with nogil:
+                trsm(transpose, n, count, root, data + first, width)
+
+        if width:
+            parallel_map(divide_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))
+        return result

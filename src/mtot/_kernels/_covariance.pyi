@@ -1,0 +1,9 @@
+from collections.abc import Sequence
+
+from mtot._types import Array
+
+def add_matern(total: Array, left: Array, right: Array, amplitude: float) -> None: ...
+def matern_gradient(pull: Array, positions: Array) -> tuple[float, Array]: ...
+
+class MaternTerms:
+    def __init__(self, terms: Sequence[tuple[Sequence[Array], Array, Array]]) -> None: ...

@@ -1,0 +1,205 @@
+"""Matérn covariances between rows, and the sums that give their gradient in the length scales.
+
+Squared distances come from one GEMM for each panel of rows, and are used while still in cache.
+"""
+
+cimport numpy as cnp
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+
+from mtot._kernels._blas cimport address, checked, dense, gemm, wide_void
+from mtot._kernels._matern cimport decay, matern, reach
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    PANEL = 64
+    FLOPS_PER_ENTRY = 60
+
+
+cdef wide_void add_row(const double* products, double own, const double* norms, Py_ssize_t n,
+                       double amplitude, double* total) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        total[j] += amplitude * matern(own + norms[j] - 2 * products[j])
+
+
+cdef wide_void convert_row(double* products, double own, const double* norms,
+                           Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        products[j] = matern(own + norms[j] - 2 * products[j])
+
+
+cdef wide_void weigh_row(double* products, double own, const double* norms, Py_ssize_t n,
+                         const double* pull, double* value_sums, double* slope_sums) noexcept nogil:
+    """Turn a row of products into pull * slope, and add to the sums of each column."""
+    cdef Py_ssize_t j
+    cdef double r, pulled
+    for j in range(n):
+        r = reach(own + norms[j] - 2 * products[j])
+        pulled = pull[j] * decay(r)
+        value_sums[j] += (1 + r + r * r * (1.0 / 3)) * pulled
+        products[j] = (-5.0 / 6) * (1 + r) * pulled  # the slope is in the squared distance
+        slope_sums[j] += products[j]
+
+
+cdef const double[:, ::1] points(array):
+    cdef object matrix = dense(array, cnp.NPY_FLOAT64)
+    if matrix.ndim != 2 or not matrix.size:
+        raise ValueError(f"expected a non-empty matrix, got shape {matrix.shape}")
+    checked(max(matrix.shape))
+    return matrix
+
+
+def add_matern(double[:, ::1] total, left, right, double amplitude):
+    """Add amplitude * matern(distance from left[i] to right[j]) to total[i, j]."""
+    cdef const double[:, ::1] a = points(left), b = points(right)
+    cdef Py_ssize_t m = a.shape[0], n = b.shape[0], width = a.shape[1]
+    if total is None or (total.shape[0], total.shape[1], b.shape[1]) != (m, n, width):
+        raise ValueError(f"points of shapes {left.shape} and {right.shape} do not suit the total")
+    cdef const double[::1] a_norms = np.einsum("ij,ij->i", a, a)
+    cdef const double[::1] b_norms = np.einsum("ij,ij->i", b, b)
+
+    def add_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, i
+        cdef double[:, ::1] products = np.empty((PANEL, n))
+        with nogil:
+            while first < stop:
+                rows = min(<Py_ssize_t>PANEL, stop - first)
+                gemm(False, True, rows, n, width, &a[first, 0], width, &b[0, 0], width, 0.0,
+                     &products[0, 0], n)
+                for i in range(rows):
+                    add_row(&products[i, 0], a_norms[first + i], &b_norms[0], n, amplitude,
+                            &total[first + i, 0])
+                first += rows
+
+    parallel_map(add_span, split(m, (2.0 * width + FLOPS_PER_ENTRY) * m * n, m // PANEL))
+
+
+def matern_gradient(pull, positions):
+    """The sum of pull * matern(distances) over all pairs of rows, for a symmetric `pull`.
+
+    Also its derivative in the log of each column's squared scale. Only one triangle is worked on.
+    """
+    cdef const double[:, ::1] weights = points(pull), z = points(positions)
+    cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
+    if (weights.shape[0], weights.shape[1]) != (n, n):
+        raise ValueError(f"pull has shape {pull.shape}, but there are {n} points")
+    cdef const double[::1] norms = np.einsum("ij,ij->i", z, z)
+
+    def sum_span(span):
+        cdef Py_ssize_t panel, first, stop, rows, i, j, c, begin = span[0], end = span[1]
+        cdef double[::1] products = np.empty(PANEL * n), gradient = np.zeros(width)
+        cdef double[:, ::1] sums = np.zeros((2, n)), pulled = np.empty((PANEL, width))
+        cdef double* row
+        cdef double row_sum
+        with nogil:
+            for panel in range(begin, end):
+                first, stop = panel * PANEL, min(panel * PANEL + PANEL, n)
+                rows = stop - first
+                gemm(False, True, rows, stop, width, &z[first, 0], width, &z[0, 0], width, 0.0,
+                     &products[0], stop)
+                for i in range(first, stop):
+                    row = &products[(i - first) * stop]
+                    weigh_row(row, norms[i], &norms[0], i, &weights[i, 0], &sums[0, 0], &sums[1, 0])
+                    sums[0, i] += weights[i, i] / 2
+                    row_sum = 0
+                    for j in range(i):
+                        row_sum += row[j]
+                    sums[1, i] += row_sum
+                    for j in range(i, stop):
+                        row[j] = 0
+                gemm(False, False, rows, width, stop, &products[0], stop, &z[0, 0], width, 0.0,
+                     &pulled[0, 0], width)
+                for i in range(rows):
+                    for c in range(width):
+                        gradient[c] -= 2 * z[first + i, c] * pulled[i, c]
+            for i in range(n):
+                for c in range(width):
+                    gradient[c] += sums[1, i] * z[i, c] * z[i, c]
+        return np.sum(sums[0]), np.asarray(gradient)
+
+    flops = (2.0 * width + FLOPS_PER_ENTRY) * n * n
+    values, gradients = zip(*parallel_map(sum_span, split((n + PANEL - 1) // PANEL, flops, 8)))
+    return 2 * float(sum(values)), 2 * sum(gradients)
+
+
+cdef class MaternTerms:
+    """The curved part of a prediction: the sum over terms of matern(distances) @ duals.
+
+    Each term is (axes, landmarks, duals). A sample's position among the landmarks is each input's
+    scores times that input's axes, side by side.
+    """
+
+    def __cinit__(self, terms):
+        cdef Py_ssize_t n_inputs = len(terms[0][0]), t, j
+        cdef Placement* placement
+        cdef Term* term
+        self.n_terms, self.keep_alive = len(terms), []
+        self.n_mixed = checked(terms[0][2].shape[1])
+        self.sizes = tuple([len(matrix) for matrix in terms[0][0]])
+        self.terms = <Term*>PyMem_Calloc(self.n_terms, sizeof(Term))
+        self.placements = <Placement*>PyMem_Calloc(self.n_terms * n_inputs, sizeof(Placement))
+        if self.terms == NULL or self.placements == NULL:
+            raise MemoryError
+        for t, (axes, landmarks, duals) in enumerate(terms):
+            term = self.terms + t
+            term.first_column, (term.n_landmarks, term.width) = self.width, landmarks.shape
+            if (
+                tuple([len(matrix) for matrix in axes]) != self.sizes
+                or sum([matrix.shape[1] for matrix in axes]) != term.width
+                or duals.shape != (term.n_landmarks, self.n_mixed)
+            ):
+                raise ValueError("a nonlinear member's axes, landmarks and duals do not match")
+            for j, matrix in enumerate(axes):
+                placement = self.placements + j * self.n_terms + t
+                placement.width, placement.column = matrix.shape[1], self.width
+                placement.axes = hold(self.keep_alive, matrix)
+                self.width = checked(self.width + placement.width)
+                self.flops += 2.0 * matrix.size
+            term.landmarks = hold(self.keep_alive, landmarks)
+            term.duals = hold(self.keep_alive, duals)
+            term.norms = hold(self.keep_alive, np.square(landmarks).sum(axis=1)[None])
+            self.most_landmarks = max(self.most_landmarks, term.n_landmarks)
+            self.flops += (2.0 * (term.width + self.n_mixed) + FLOPS_PER_ENTRY) * term.n_landmarks
+
+    def __dealloc__(self):
+        PyMem_Free(self.terms)
+        PyMem_Free(self.placements)
+
+    cdef void place(self, Py_ssize_t j, const double* scores, Py_ssize_t size, Py_ssize_t rows,
+                    double* positions) noexcept nogil:
+        cdef const Placement* placement
+        cdef Py_ssize_t t
+        for t in range(self.n_terms):
+            placement = self.placements + j * self.n_terms + t
+            gemm(False, False, rows, placement.width, size, scores, size, placement.axes,
+                 placement.width, 0.0, positions + placement.column, self.width)
+
+    cdef void add(self, const double* positions, Py_ssize_t rows, double* mixed,
+                  double* work) noexcept nogil:
+        cdef const Term* term
+        cdef const double* own
+        cdef Py_ssize_t t, i, c, n
+        cdef double norm
+        for t in range(self.n_terms):
+            term = self.terms + t
+            own, n = positions + term.first_column, term.n_landmarks
+            gemm(False, True, rows, n, term.width, own, self.width, term.landmarks, term.width,
+                 0.0, work, n)
+            for i in range(rows):
+                norm = 0
+                for c in range(term.width):
+                    norm += own[i * self.width + c] * own[i * self.width + c]
+                convert_row(work + i * n, norm, term.norms, n)
+            gemm(False, False, rows, self.n_mixed, n, <const double*>work, n, term.duals,
+                 self.n_mixed, 1.0, mixed, self.n_mixed)
+
+
+cdef const double* hold(list keep_alive, matrix) except NULL:
+    keep_alive.append(np.asarray(points(matrix)))
+    return <const double*>address(keep_alive[len(keep_alive) - 1])
