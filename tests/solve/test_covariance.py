@@ -30,7 +30,7 @@ def gaussian_process(train, test, weights, centred):
     """scikit-learn's predictions at that covariance; a huge constant term is a free intercept."""
     mean = np.average(TABLE, 0, weights) * centred
     z = (TABLE - mean) / np.sqrt(np.average((TABLE - mean) ** 2, 0, weights))
-    kernel = 2.0 * DotProduct(1e4 * centred) + 50.0 * Matern(1 / SCALES, nu=2.5)
+    kernel = 2.0 * DotProduct(1e4 * centred, "fixed") + 50.0 * Matern(1 / SCALES, nu=2.5)
     model = GaussianProcessRegressor(
         kernel, alpha=(weights.mean() / weights)[train], optimizer=None
     )
