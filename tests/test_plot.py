@@ -71,7 +71,9 @@ def test_bases():
 def test_cv_error(input):
     line = plot.cv_error(SEARCH, input).axes[0].lines[0]
     assert min(line.get_ydata()) == SEARCH.cv_results_["mean_error"].min()
-    assert line.get_xdata()[0] == 1
+    results, name = SEARCH.cv_results_, {"image": "image", 1: "curve"}.get(input)
+    tried = [ranks[name] for ranks in results["input_ranks"]] if name else results["output_ranks"]
+    assert line.get_xdata()[0] == min(ranks[0] for ranks in tried if ranks[0])
 
 
 @pytest.mark.parametrize(

@@ -285,6 +285,7 @@ def test_cholesky(n, width):
     root = _kernels.Cholesky(a @ a.T, ridge=0.5)
     assert_close(root.whiten(b), np.linalg.solve(np.linalg.cholesky(matrix), b))
     assert_close(root.restore(root.whiten(b)), np.linalg.solve(matrix, b))
+    assert_close(root.solve(b), np.linalg.solve(matrix, b))
     assert_close(root.inverse(), np.linalg.inv(matrix))
     assert root.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     for bad in -matrix, matrix * np.nan:

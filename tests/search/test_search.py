@@ -15,7 +15,7 @@ from mtot import MTOT, MTOTCV, datasets, metrics
 from mtot._data.hyperparameters import InputChoice, check_options
 from mtot._data.validation import check_training_data
 from mtot._search import folds as scoring
-from mtot._search.folds import build_folds
+from mtot._search.fold_building import build_folds
 from tests.helpers import assert_close, each, problem, rows
 
 X, y = problem(n=63, output=(9, 8), noise=3.0)
@@ -233,10 +233,10 @@ def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch):
     search = MTOTCV(2, 2, n_threads=2, **SMALL).fit(X, y)
     expected, calls, factor = search.predict(X), itertools.count(), scoring.factor_scores
 
-    def interrupting(*args):
+    def interrupting(*args, **options):
         if next(calls) == 3:
             _thread.interrupt_main()
-        return factor(*args)
+        return factor(*args, **options)
 
     monkeypatch.setattr(scoring, "factor_scores", interrupting)
     with pytest.raises(KeyboardInterrupt):

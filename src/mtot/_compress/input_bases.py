@@ -237,7 +237,7 @@ def _stack_fibres(
 def weighted_rows(array: Array, weights: Array, shift: Array | None, scale: float = 1.0) -> Array:
     """A float64 copy of the samples that have weight: centred, and times the root of the weight."""
     chosen = np.flatnonzero(weights)
-    rows = array.reshape(len(array), -1)[chosen].astype(np.float64, copy=False)
+    rows = array.reshape(len(array), -1).take(chosen, axis=0).astype(np.float64, copy=False)
     if shift is not None:
         rows -= shift
     rows *= np.sqrt(weights[chosen])[:, None] / scale

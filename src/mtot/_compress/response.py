@@ -73,7 +73,7 @@ class _Task:
         self.rotation: Array | None = None
         if len(q) == np.count_nonzero(weights) or not w.any():
             self.positions = np.flatnonzero(weights)
-            self.q = q if w.any() else np.zeros((len(self.positions), 1))
+            self.q = q if w.any() else np.zeros((len(self.positions), len(s)))
         else:
             self.projectors = [part.projector for part in axes.joined.inputs]
             self.rotation = axes.joined.pull_back(w / s, to_projector=True)

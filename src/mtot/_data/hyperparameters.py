@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,8 +22,7 @@ SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than
 BasisRule = str | tuple[Array | None, ...]
 
 
-@dataclass(frozen=True)
-class InputChoice:
+class InputChoice(NamedTuple):
     """How one input enters the model."""
 
     ranks: Ranks
@@ -34,8 +33,7 @@ class InputChoice:
 InputChoices = tuple[InputChoice, ...]  # one for each input
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """The hyperparameters that a search may vary."""
 
     inputs: InputChoices

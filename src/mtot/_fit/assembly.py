@@ -13,8 +13,9 @@ from mtot._compress.chosen_scores import JoinedScores
 from mtot._data.hyperparameters import Candidate
 from mtot._data.samples import Samples
 from mtot._kernels import eigh, expand, gram, matmul
+from mtot._kernels.threads import parallel_map
 from mtot._linalg import BASIS_RESOLUTION, leading_vectors, numerical_rank, orthonormalize, thin_svd
-from mtot._model.tucker_model import TuckerModel
+from mtot._model.tucker_model import TuckerModel, ranks_of
 from mtot._solve.problem import CompressedProblem, Solution
 from mtot._types import Array, Bases
 
@@ -27,35 +28,58 @@ class SolvedCandidate(NamedTuple):
     joined: JoinedScores
     problem: CompressedProblem
     solution: Solution
+    q: Array  # of the scores' SVD
+
+    @property
+    def rows(self) -> Array:
+        """Times the solution's core, these give the fitted values."""
+        return self.joined.scores if self.solution.left is None else self.q * self.problem.s
 
 
-def assemble(members: Sequence[SolvedCandidate], output_mean: Array, single: bool) -> TuckerModel:
+DROPPED_ERROR = 2e-3  # of the held-out error: the most that cutting an average back adds to it
+_LARGE_MODEL = 1 << 17  # values; a smaller average is kept whole
+
+
+def assemble(
+    members: Sequence[SolvedCandidate], output_mean: Array, single: bool, tolerance: float = 0.0
+) -> TuckerModel:
+    """A large model drops output directions whose fitted values add up to `tolerance`."""
     smoothed = any(members[0].candidate.smoothing)
     output_bases = common_bases([member.solution for member in members], smoothed)
     # Candidates with the same scores share their left factor, so their cores simply add up.
-    sums: dict[tuple[JoinedScores, bool], tuple[Array | None, Array]] = {}
-    for share, _, joined, _, solution in members:
-        core = core_on(solution, output_bases)
-        key = joined, solution.left is None
+    sums: dict[tuple[JoinedScores, bool], tuple[SolvedCandidate, Array]] = {}
+    for member in members:
+        core = core_on(member.solution, output_bases)
+        key = member.joined, member.solution.left is None
         if len(members) > 1:
-            core = share * core + (sums[key][1] if key in sums else 0)
-        sums[key] = solution.left, core
+            core = member.share * core + (sums[key][1] if key in sums else 0)
+        sums[key] = member, core
 
     first = members[0].joined
     to_projector = any(member.joined is not first for member in members)
     input_bases = tuple(
         part.projector.bases if to_projector else part.bases for part in first.inputs
     )
-    terms: list[tuple[Array, Array | None]] = [
-        (joined.pull_back(core, to_projector), None)
-        if left is None
-        else (joined.pull_back(left, to_projector), core)
-        for (joined, _), (left, core) in sums.items()
-    ]
     means = tuple(part.projector.mean for part in first.inputs)
-    return TuckerModel(
-        means, input_bases, *_smallest_form(terms), output_bases, output_mean, single
-    )
+    n_scores = sum(math.prod(ranks_of(m.shape, b)) for m, b in zip(means, input_bases, strict=True))
+    loadings = None
+    if tolerance and n_scores * core.shape[1] > _LARGE_MODEL:
+        fitted = (matmul(member.rows, core) for member, core in sums.values())
+        loadings = leading_loadings(sum(fitted, next(fitted)), tolerance, n_scores)
+
+    def term(member: SolvedCandidate, core: Array) -> tuple[Array, Array | None]:
+        left = member.solution.left
+        if loadings is not None:
+            core = matmul(core, loadings.T)
+        if left is not None and (loadings is not None or len(core) >= core.shape[1]):
+            core, left = matmul(left, core), None
+        if left is None:
+            return member.joined.pull_back(core, to_projector), None
+        return member.joined.pull_back(left, to_projector), core
+
+    mixing, right = _smallest_form(parallel_map(lambda pair: term(*pair), list(sums.values())))
+    loadings = right if loadings is None else loadings
+    return TuckerModel(means, input_bases, mixing, loadings, output_bases, output_mean, single)
 
 
 def common_bases(solutions: Sequence[Solution], smoothed: bool) -> list[Array | None]:
@@ -70,16 +94,16 @@ def core_on(solution: Solution, bases: Bases) -> Array:
     return expand(solution.core, changes).reshape(len(solution.core), -1)
 
 
-def leading_loadings(fitted: Array, tolerance: float) -> Array | None:
+def leading_loadings(fitted: Array, tolerance: float, n_rows: int) -> Array | None:
     """Orthonormal rows that span the fitted values but for a sum of squares of `tolerance`.
 
-    None if so many are needed that two factors would be no smaller than one.
+    None if so many are needed that, for a matrix of `n_rows`, two factors would gain little.
     """
     n, size = fitted.shape
     values, vectors = eigh(gram(fitted, int(n > size)), min(n, size))
     tails = np.cumsum(np.maximum(values, 0)[::-1])[::-1]
     rank = max(1, int(np.count_nonzero(tails > tolerance)))
-    if 4 * rank > 3 * size:
+    if rank * (n_rows + size) > 0.9 * n_rows * size:
         return None
     if values[rank - 1] <= BASIS_RESOLUTION * values[0]:  # too faint for the Gram matrix
         return leading_vectors(fitted, 1, rank)[1].T

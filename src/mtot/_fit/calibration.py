@@ -24,7 +24,7 @@ _RESOLVED_DIGITS = 1e4
 
 def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, float]:
     """The lone member's mean squared residual per entry, and what its loss is off by."""
-    _, candidate, _, problem, solution = solved.members[0]
+    _, candidate, _, problem, solution, _ = solved.members[0]
     shape = problem.g.shape[1:]
     counted = 1 if problem.blank is None else ~problem.blank.mask.reshape(-1)
     misfit = fitted_rows(problem, solution)
@@ -51,7 +51,7 @@ def from_leverage(
     Noise is taken to be spread evenly over the output directions, so cutting or smoothing the
     output keeps only a share of it. `observed` is the share of the n samples seen at each entry.
     """
-    _, candidate, joined, problem, solution = member
+    _, candidate, joined, problem, solution, _ = member
     s, w = problem.s, problem.w
     assert w is not None
     if solution.left is None:  # only the scores that a sparse fit uses cost anything

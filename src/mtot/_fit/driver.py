@@ -9,7 +9,7 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
-from mtot._fit.assembly import with_blanks
+from mtot._fit.assembly import DROPPED_ERROR, with_blanks
 from mtot._fit.calibration import from_leverage, residual_squares
 from mtot._fit.imputation import all_imputers, complete
 from mtot._fit.regression import Regression
@@ -39,7 +39,10 @@ def fit_model(
         samples, missing = completed.samples, completed.missing
         imputers = all_imputers(completed, weights)
 
-    regression = Regression(samples, weights, shares, options)
+    tolerance = 0.0
+    if uncertainty is not None and len(shares) > 1:
+        tolerance = DROPPED_ERROR * float(np.nansum(uncertainty.variance))
+    regression = Regression(samples, weights, shares, options, tolerance)
     solved = regression.solve()
     observed = np.ones(schema.output_shape)
     if samples.response_blank is not None:

@@ -64,7 +64,8 @@ def assemble_nonlinear(
         cores.append(member.ridge.root.restore(share * sum(parts[1:], parts[0])))
         mean = member.feature_shift + member.ridge.mean
         fitted.append(matmul(member.features.of_points - mean, cores[-1]))
-    loadings = leading_loadings(sum(fitted[1:], fitted[0]), tolerance * len(fitted[0]))
+    n_rows = sum(map(len, cores)) + members[0][1].features.landmarks.shape[1]
+    loadings = leading_loadings(sum(fitted[1:], fitted[0]), tolerance * len(fitted[0]), n_rows)
 
     terms, mixings, intercept = [], [], np.zeros(response_shift.shape)
     ranks = ranks_of(response_shift.shape, bases)

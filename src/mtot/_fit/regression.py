@@ -18,10 +18,10 @@ from mtot._data.samples import Samples
 from mtot._fit.assembly import SolvedCandidate, assemble
 from mtot._kernels import column_moments, gram, matmul
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import factor_scores, inner
+from mtot._linalg import Factor, factor_scores, inner
 from mtot._model.tucker_model import TuckerModel
 from mtot._solve.problem import Blank, CompressedProblem, Sweep
-from mtot._solve.solver import solve
+from mtot._solve.solver import solve, uses_bcd
 from mtot._types import Array
 
 
@@ -41,9 +41,15 @@ class Regression:
     """Passes 1 to 3, whose results serve any response. Nothing here changes after `__init__`."""
 
     def __init__(
-        self, samples: Samples, weights: Array, shares: Mapping[Candidate, float], options: Options
+        self,
+        samples: Samples,
+        weights: Array,
+        shares: Mapping[Candidate, float],
+        options: Options,
+        tolerance: float = 0.0,
     ) -> None:
         self.samples, self.weights, self.shares, self.options = samples, weights, shares, options
+        self.tolerance = tolerance  # of `assemble`
         all_choices = list(dict.fromkeys(candidate.inputs for candidate in shares))
         check_can_stream(samples, all_choices, options)
         [moments] = measure(samples, weights[None])
@@ -57,7 +63,16 @@ class Regression:
 
         joined = parallel_map(join, all_choices)
         self.joined = dict(zip(all_choices, joined, strict=True))
-        self.factors = parallel_map(lambda z: factor_scores(z.scores, z.noise), joined)
+
+        def factor(choices: InputChoices) -> Factor:
+            own = [0.0 if uses_bcd(c, options) else c.alpha for c in shares if c.inputs == choices]
+            # Where a triangle stands in for the samples, the last pass divides by every s.
+            least_alpha = min(own) if len(self.scores[0]) == np.count_nonzero(weights) else 0.0
+            return factor_scores(
+                self.joined[choices].scores, self.joined[choices].noise, least_alpha
+            )
+
+        self.factors = dict(zip(all_choices, parallel_map(factor, all_choices), strict=True))
 
     def solve(self) -> SolvedResponse:
         """Solve for the samples' own response."""
@@ -95,11 +110,14 @@ class Regression:
         def solve_member(candidate: Candidate) -> SolvedCandidate:
             joined, problem = self.joined[candidate.inputs], problems[candidate.inputs]
             solution = solve(problem, candidate, self.options, starts.get(candidate))
-            return SolvedCandidate(self.shares[candidate], candidate, joined, problem, solution)
+            q = self.factors[candidate.inputs].q
+            return SolvedCandidate(self.shares[candidate], candidate, joined, problem, solution, q)
 
         members = parallel_map(solve_member, list(self.shares))
         mean = np.zeros(len(totals)) if shift is None else shift
-        model = assemble(members, mean.reshape(samples.shapes[-1]), samples.dtype == np.float32)
+        model = assemble(
+            members, mean.reshape(samples.shapes[-1]), samples.dtype == np.float32, self.tolerance
+        )
         if len(members) == 1:
             losses = members[0].solution.losses
         else:
@@ -112,7 +130,7 @@ class Regression:
     ) -> dict[InputChoices, CompressedProblem]:
         all_axes = [
             ResponseAxes(0, joined, factor, shift)
-            for joined, factor in zip(self.joined.values(), self.factors, strict=True)
+            for joined, factor in zip(self.joined.values(), self.factors.values(), strict=True)
         ]
         responses = project_response(samples, self.weights[None], all_axes)
         problems, blank = {}, Blank.of(samples.response_blank)

@@ -2,30 +2,52 @@
 
 cimport numpy as cnp
 
-from mtot._kernels._blas cimport address, check_mode, extent
+from mtot._kernels._blas cimport address, check_mode, dense, extent, wide_void
 
 import numpy as np
 
+from mtot._kernels.threads import parallel_map, split
+
 cnp.import_array()
 
+cdef enum:
+    LANES = 16  # independent recurrences to run side by side, as each waits on its own last step
+    FLOPS_PER_ENTRY = 24
 
-cdef void substitute(double* slab, Py_ssize_t size, Py_ssize_t right, const double[:, ::1] band,
-                     bint transpose) noexcept nogil:
-    cdef Py_ssize_t count, i, j, back = right if transpose else -right
-    cdef double near, far, inverse
+
+cdef wide_void substitute(const double* source, double* target, Py_ssize_t size, Py_ssize_t width,
+                          const double* steps, bint backwards) noexcept nogil:
+    """Solve along the rows of a (size, width) slab; `source` may be `target`."""
+    cdef Py_ssize_t count, i, j, back = width if backwards else -width
+    cdef double inverse, near, far
+    cdef const double* given
     cdef double* row
-    cdef double* one_back
-    cdef double* two_back
     for count in range(size):
-        i = size - 1 - count if transpose else count
-        row, inverse = slab + i * right, 1 / band[0, i]
-        near, far, one_back, two_back = 0, 0, row, row
-        if count >= 1:
-            near, one_back = band[1, i if transpose else i - 1], row + back
+        i = size - 1 - count if backwards else count
+        given, row = source + i * width, target + i * width
+        inverse, near, far = steps[3 * i], steps[3 * i + 1], steps[3 * i + 2]
         if count >= 2:
-            far, two_back = band[2, i if transpose else i - 2], row + 2 * back
+            for j in range(width):
+                row[j] = (given[j] - far * row[j + 2 * back] - near * row[j + back]) * inverse
+        else:
+            for j in range(width):
+                row[j] = (given[j] - (near * row[j + back] if count else 0)) * inverse
+
+
+cdef void substitute_narrow(const double* source, double* target, Py_ssize_t n_slabs,
+                            Py_ssize_t size, Py_ssize_t right, const double* steps, bint backwards,
+                            double* panel) noexcept nogil:
+    """Several narrow slabs, laid side by side in `panel`."""
+    cdef Py_ssize_t slab, i, j, width = n_slabs * right
+    for slab in range(n_slabs):
         for j in range(right):
-            row[j] = (row[j] - near * one_back[j] - far * two_back[j]) * inverse
+            for i in range(size):
+                panel[i * width + slab * right + j] = source[(slab * size + i) * right + j]
+    substitute(panel, panel, size, width, steps, backwards)
+    for slab in range(n_slabs):
+        for j in range(right):
+            for i in range(size):
+                target[(slab * size + i) * right + j] = panel[i * width + slab * right + j]
 
 
 def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False):
@@ -33,14 +55,39 @@ def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False
 
     `band` holds the lower triangle L by diagonals, as LAPACK does: band[d, j] = L[j + d, j].
     """
-    cdef cnp.ndarray result = np.array(tensor, dtype=np.float64, order="C")
-    check_mode(result, mode)
-    cdef Py_ssize_t size = result.shape[mode], left = extent(result, 0, mode), i
-    cdef Py_ssize_t right = extent(result, mode + 1, result.ndim)
+    cdef cnp.ndarray t = dense(tensor, cnp.NPY_FLOAT64)
+    check_mode(t, mode)
+    cdef Py_ssize_t size = t.shape[mode], left = extent(t, 0, mode), i
+    cdef Py_ssize_t right = extent(t, mode + 1, t.ndim)
     if band.shape[0] != 3 or band.shape[1] != size:
         raise ValueError(f"the band must have shape (3, {size})")
-    cdef double* data = <double*>address(result)
-    with nogil:
-        for i in range(left):
-            substitute(data + i * size * right, size, right, band, transpose)
+    result = np.empty_like(t)
+    if not result.size:
+        return result
+    cdef double[:, ::1] steps = np.zeros((size, 3))
+    for i in range(size):
+        steps[i, 0] = 1 / band[0, i]
+        if transpose or i >= 1:
+            steps[i, 1] = band[1, i if transpose else i - 1]
+        if transpose or i >= 2:
+            steps[i, 2] = band[2, i if transpose else i - 2]
+    cdef const double* source = <const double*>address(t)
+    cdef double* target = <double*>address(result)
+    cdef Py_ssize_t group = max(1, LANES // right), slab_size = size * right
+
+    def solve_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1]
+        cdef double[::1] panel = np.empty(group * slab_size if group > 1 else 1)
+        with nogil:
+            while first < stop:
+                if group == 1:
+                    substitute(source + first * slab_size, target + first * slab_size, size, right,
+                               &steps[0, 0], transpose)
+                else:
+                    substitute_narrow(source + first * slab_size, target + first * slab_size,
+                                      min(group, stop - first), size, right, &steps[0, 0],
+                                      transpose, &panel[0])
+                first += group
+
+    parallel_map(solve_span, split(left, FLOPS_PER_ENTRY * result.size, 8))
     return result

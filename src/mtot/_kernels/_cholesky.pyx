@@ -50,11 +50,15 @@ cdef class Cholesky:
 
     def whiten(self, columns):
         """inv(R') @ columns."""
-        return self.divide(columns, True)
+        return self.divide(columns, True, False)
 
     def restore(self, columns):
-        """inv(R) @ columns; after `whiten`, that solves the system."""
-        return self.divide(columns, False)
+        """inv(R) @ columns."""
+        return self.divide(columns, False, True)
+
+    def solve(self, columns):
+        """inv(R' R) @ columns."""
+        return self.divide(columns, True, True)
 
     def inverse(self):
         cdef cnp.ndarray result = self.root.copy()
@@ -67,7 +71,7 @@ cdef class Cholesky:
             raise np.linalg.LinAlgError(f"LAPACK's potri failed with info={info}")
         return result
 
-    cdef divide(self, columns, bint transpose):
+    cdef divide(self, columns, bint whiten, bint restore):
         cdef cnp.ndarray result = np.array(columns, dtype=np.float64, order="C")
         if result.ndim != 2 or result.shape[0] != self.n:
             raise ValueError(f"expected {self.n} rows, got shape {np.shape(columns)}")
@@ -78,7 +82,10 @@ cdef class Cholesky:
         def divide_span(span):
             cdef int first = span[0], count = span[1] - span[0]
             with nogil:
-                trsm(transpose, n, count, root, data + first, width)
+                if whiten:
+                    trsm(True, n, count, root, data + first, width)
+                if restore:
+                    trsm(False, n, count, root, data + first, width)
 
         if width:
             parallel_map(divide_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))

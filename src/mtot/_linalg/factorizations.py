@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, matmul, qr, svd
+from mtot._kernels import eigh, gram, matmul, pivoted_root, qr, svd
 from mtot._kernels.threads import parallel_map, split
 from mtot._linalg.basics import EPS, squared_norm
 from mtot._types import Array
@@ -15,6 +15,7 @@ from mtot._types import Array
 _SOLVE_RESOLUTION = 1e-6
 # A cross-validation score needs fewer digits than a prediction does.
 _SCORE_RESOLUTION = 1e-10
+_NOISE_MARGIN = 1e6  # a ridge this far above the data's rounding fits none of it
 
 
 class Factor(NamedTuple):
@@ -67,10 +68,14 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
         return thin_svd(matrix)
     rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
     rng, pieces = np.random.default_rng(0), []
-    for _ in range(4):
+    left = squared_norm(rest)
+    for blocks_to_come in reversed(range(4)):
         pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 6)))))
         rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
-        if squared_norm(rest) <= k:
+        previous, left = left, squared_norm(rest)
+        if left * (left / previous) ** blocks_to_come > k:  # even at this rate it would not do
+            break
+        if left <= k:
             basis = orthonormalize(np.hstack(pieces))
             q, s, w = thin_svd(matmul(basis.T, matrix))
             return Factor(matmul(basis, q), s, w)
@@ -82,15 +87,19 @@ def numerical_rank(singular_values: Array, size: int, eps: float = EPS) -> int:
     return int(np.count_nonzero(singular_values > 4 * eps * size**0.5 * singular_values[0]))
 
 
-def factor_scores(scores: Array, noise: Array, least_alpha: float = 0.0) -> Factor:
+def factor_scores(
+    scores: Array, noise: Array, least_alpha: float = 0.0, rough: bool = False
+) -> Factor:
     """The thin SVD of scores, without the directions that hold only rounding error.
 
-    `noise` is the variance of that error in each column. In a search, a ridge of at least
-    `least_alpha` hides the small end of the spectrum, and so may allow the faster Gram matrix.
+    `noise` is the variance of that error in each column. A ridge of at least `least_alpha` hides
+    the small end of the spectrum, and so may allow the faster Gram matrix; the sooner if `rough`
+    says that only a held-out error is wanted.
     Scores with nothing in them give one null direction, so that no later array is empty.
     """
     m, k = scores.shape
-    q, s, w = _factor_by_gram(scores, least_alpha) or truncated_svd(scores, noise)
+    ridge = least_alpha * (_SOLVE_RESOLUTION / _SCORE_RESOLUTION if rough else 1)
+    q, s, w = _factor_by_gram(scores, ridge) or truncated_svd(scores, noise)
     rounding = np.sqrt(matmul(noise[None], w * w)[0]) * (1 + (k / m) ** 0.5)
     keep = s > rounding
     keep[numerical_rank(s, max(m, k)) :] = False
@@ -99,12 +108,11 @@ def factor_scores(scores: Array, noise: Array, least_alpha: float = 0.0) -> Fact
     return Factor(q, s, w) if keep.all() else Factor(q[:, keep], s[keep], w[:, keep])
 
 
-def _factor_by_gram(scores: Array, least_alpha: float) -> Factor | None:
+def _factor_by_gram(scores: Array, ridge: float) -> Factor | None:
     m, k = scores.shape
-    if m <= k and not least_alpha:
+    if m <= k and ridge < _SOLVE_RESOLUTION * squared_norm(scores) / m:
         return None  # centred, so singular
     product = gram(scores, int(m > k))
-    ridge = least_alpha * _SOLVE_RESOLUTION / _SCORE_RESOLUTION
     if product.diagonal().min() + ridge <= _SOLVE_RESOLUTION * product.diagonal().max():
         return None
     values, vectors = eigh(product, len(product))
@@ -134,3 +142,30 @@ class RowStack:
 
     def matrix(self) -> Array:
         return self.pieces[0] if len(self.pieces) == 1 else np.vstack(self.pieces)
+
+
+def ridge_hides_rounding(alpha: float, trace: float, noise: float) -> bool:
+    """Whether a held-out error at this ridge may come from a Gram matrix of this trace."""
+    return alpha > _SCORE_RESOLUTION * trace + _NOISE_MARGIN * noise
+
+
+def factor_sample_gram(
+    product: Array, noise: float, least_alpha: float
+) -> tuple[Array, Array] | None:
+    """The q and s of wide scores from their rows' Gram matrix; None if that would lose digits.
+
+    Centring leaves one null direction, which is no sign of that.
+    """
+    trace, last = float(product.trace()), max(len(product) - 2, 0)
+    is_hidden = ridge_hides_rounding(least_alpha, trace, noise)
+    if not is_hidden:
+        root, pivots = pivoted_root(product)  # a tenth of the work of `eigh`, and an upper bound
+        if len(pivots) <= last or not ridge_hides_rounding(
+            root[pivots[last], last] ** 2 / 100, trace, noise
+        ):
+            return None
+    values, vectors = eigh(product, len(product))
+    if values[0] <= 0 or not (is_hidden or ridge_hides_rounding(values[last] / 10, trace, noise)):
+        return None
+    rank = np.count_nonzero(values > (16 * EPS if is_hidden else _SCORE_RESOLUTION) * values[0])
+    return vectors[:, :rank], np.sqrt(values[:rank])

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import cholesky_banded
 
-from mtot._kernels import band_solve, mode_product, qr
+from mtot._kernels import band_solve, eigh, gram, matmul, mode_product, qr
+from mtot._linalg.basics import squared_norm
 from mtot._linalg.factorizations import thin_svd
 from mtot._types import Array, Bases, Shape
 
@@ -84,6 +85,10 @@ def _band(size: int, strength: float) -> Array:
 
 def _whitener(basis: Array, strength: float) -> Array:
     """The inverse root of I + strength * U'D'DU."""
-    stacked = np.vstack([np.eye(basis.shape[1]), strength**0.5 * np.diff(basis, 2, axis=0)])
+    differences = strength**0.5 * (basis[2:] - 2 * basis[1:-1] + basis[:-2])
+    if squared_norm(differences) < 1e5:  # so the Gram matrix keeps eleven digits of the identity
+        values, vectors = eigh(gram(differences, 1), basis.shape[1])
+        return matmul(vectors / np.sqrt(1 + values), vectors.T)
+    stacked = np.vstack([np.eye(basis.shape[1]), differences])
     _, s, w = thin_svd(qr(stacked).r)
     return mode_product(w / s, w, 1)

@@ -20,7 +20,7 @@ from mtot._kernels.threads import thread_budget
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._search.errors import Scorer
-from mtot._search.folds import build_folds
+from mtot._search.fold_building import build_folds
 from mtot._search.landmarks import Landmarks
 from mtot._search.nonlinear import add_nonlinear_members, with_report
 from mtot._search.selection import Selector
@@ -40,7 +40,8 @@ def search_and_fit(
         samples, weights = weighted_samples(samples, sample_weight, options)
         splits = split_weights(params["cv"], samples.arrays[-1], groups, weights)
         space = check_space(params, schema, samples)
-        folds = build_folds(samples, *splits, space.envelope(), options)
+        needs_scores = space.is_sparse or options.solver == "bcd"
+        folds = build_folds(samples, *splits, space.envelope(), options, needs_scores)
 
         scorer = Scorer(folds, splits.n_held, options, tick)
         selection = selector.select(space.clipped(folds), scorer)

@@ -1,31 +1,23 @@
-"""Both sides of every split, compressed once. No candidate then needs the samples again."""
+"""Both sides of one split, in a form from which no candidate needs the samples again."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._compress.chosen_scores import InputScores, JoinedScores
-from mtot._compress.footprint import check_can_stream
-from mtot._compress.input_bases import Projector, learn_projectors, weighted_rows
-from mtot._compress.moments import measure
-from mtot._compress.response import ResponseAxes, project_response
-from mtot._compress.scores import gather_scores
-from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
-from mtot._data.samples import Samples
-from mtot._fit.imputation import complete, has_gaps
-from mtot._fit.response_gaps import refilled
+from mtot._compress.input_bases import Projector
+from mtot._data.hyperparameters import InputChoices
 from mtot._kernels import gram, gram_root, matmul
-from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, factor_scores, spans, squared_norm
+from mtot._linalg import factor_sample_gram, factor_scores, inner, squared_norm
+from mtot._search.fold_inputs import FoldInput
 from mtot._solve.problem import Blank
-from mtot._types import Array, Shape
+from mtot._types import Array, Ranks
 
-_PILOT_ITERATIONS = 10
+_NARROW = 16
 
 
 @dataclass(frozen=True)
@@ -61,25 +53,8 @@ class Fold:
     held_weight: float
     observed: Array  # per entry, the share of that weight which counts
     blank: Blank | None
-    _chosen: dict[tuple[int, InputChoice], tuple[InputScores, Array]] = field(default_factory=dict)
-
-    def factored(self, choices: InputChoices, least_alpha: float) -> FactoredScores:
-        inputs, held = zip(*map(self._input_scores, range(len(choices)), choices), strict=True)
-        joined = JoinedScores(inputs, [choice.weight for choice in choices])
-        held_scores, factor = (
-            joined.join(held),
-            factor_scores(joined.scores, joined.noise, least_alpha),
-        )
-        return FactoredScores(*factor, joined.sizes, held_scores, matmul(held_scores, factor.w))
-
-    def rescaled(self, factors: Array) -> Fold:
-        """The fold with each entry of the response multiplied by its factor."""
-        train, held = (
-            replace(side, response=side.response * factors, rest=side.rest * factors**2)
-            for side in (self.train, self.held)
-        )
-        total = squared_norm(train.response) + float(train.rest.sum())
-        return replace(self, train=train, held=held, total=total)
+    input_of: Callable[[int, Ranks, tuple[float, ...]], FoldInput] | None = None  # cached
+    narrowed: tuple[Array, Array] | None = None  # `narrow_responses`, if they are known already
 
     @property
     def counted(self) -> Array | None:
@@ -94,164 +69,77 @@ class Fold:
 
         That leaves the error of every candidate that treats all entries alike as it was.
         """
+        if self.narrowed is not None:
+            return self.narrowed
         train, held = (s.response.reshape(len(s.response), -1) for s in (self.train, self.held))
-        if self.held.mask is not None or train.shape[1] <= len(train) + len(held):
+        if self.held.mask is not None or train.shape[1] <= 2 * (len(train) + len(held)):
             return train, held
         cross = gram(train, 0, left=held)
         root = gram_root(np.block([[gram(train, 0), cross.T], [cross, gram(held, 0)]]))
         return root[: len(train)], root[len(train) :]
 
-    def _input_scores(self, j: int, choice: InputChoice) -> tuple[InputScores, Array]:
-        key = j, InputChoice(choice.ranks, choice.smoothing)
-        if key not in self._chosen:
-            part = InputScores(self.projectors[j], self.train.scores[j], choice)
-            self._chosen[key] = part, part.apply(self.held.scores[j])
-        return self._chosen[key]
-
-
-def build_folds(
-    samples: Samples,
-    train: Array,
-    held: Array,
-    all_choices: Sequence[InputChoices],
-    options: Options,
-) -> list[Fold]:
-    """One fold for each row of the weights `train` and `held`, with room for all `all_choices`."""
-    check_can_stream(samples, all_choices, options, 2 * len(train))
-    if not (options.impute and has_gaps(samples)):
-        return _compress(samples, train, held, all_choices, options, None)
-
-    # An EM iteration for every candidate would be too dear, so all share one fill of the training
-    # side's response: that of least squares on the widest scores, stopped early.
-    n_modes = len(samples.shapes[-1])
-    widest = tuple(InputChoice(c.ranks, (0.0,) * len(c.ranks)) for c in all_choices[0])
-    pilot = Candidate(widest, (None,) * n_modes, (0.0,) * n_modes)
-    pilot_options = replace(options, solver="joint", max_iter=_PILOT_ITERATIONS)
-
-    def fill_and_compress(i: int) -> Fold:
-        completed = complete(samples, train[i])
-        filled = refilled(completed, train[i], pilot, pilot_options)
-        sides = train[i : i + 1], held[i : i + 1]
-        return _compress(filled, *sides, all_choices, options, completed.missing)[0]
-
-    return parallel_map(fill_and_compress, range(len(train)))
-
-
-@dataclass(frozen=True, eq=False)
-class _Subset:
-    """One side of one split, seen through what the training side alone has taught."""
-
-    weights: Array  # they sum to one
-    projectors: Sequence[Projector]
-    shift: Array | None  # of the response
-    squares: Array  # the response's mean square about that shift, at each entry
-
-
-def _compress(
-    samples: Samples,
-    train: Array,
-    held: Array,
-    all_choices: Sequence[InputChoices],
-    options: Options,
-    missing: Array | None,
-) -> list[Fold]:
-    splits = _learn_splits(samples, train, held, all_choices, options)
-    # A mask applies to the samples themselves, so a held-out side with gaps is not compressed.
-    subsets = [train_side for train_side, _ in splits]
-    if missing is None:
-        subsets += [held_side for _, held_side in splits]
-    compressed = _compress_subsets(samples, subsets)
-
-    folds, blank = [], Blank.of(samples.response_blank)
-    for (train_side, held_side), held_weights in zip(splits, held, strict=True):
-        rows = np.flatnonzero(held_weights)
-        mask, observed = held_out_entries(
-            missing, blank, train_side.weights, rows, held_side.weights[rows], samples.shapes[-1]
+    def rescaled(self, factors: Array) -> Fold:
+        """The fold with each entry of the response multiplied by its factor."""
+        train, held = (
+            replace(side, response=side.response * factors, rest=side.rest * factors**2)
+            for side in (self.train, self.held)
         )
-        held_rows = (
-            compressed[held_side] if mask is None else _masked_rows(samples, held_side, mask)
-        )
-        folds.append(
-            Fold(
-                train_side.projectors,
-                compressed[train_side],
-                held_rows,
-                total=train_side.squares.sum(),
-                held_weight=held_weights.sum(),
-                observed=observed,
-                blank=blank,
-            )
-        )
-    return folds
+        total = squared_norm(train.response) + float(train.rest.sum())
+        return replace(self, train=train, held=held, total=total, narrowed=None)
+
+    def chosen(self, choices: InputChoices) -> ChosenInputs:
+        assert self.input_of is not None
+        inputs = [
+            self.input_of(j, ranks, smoothing) for j, (ranks, smoothing, _) in enumerate(choices)
+        ]
+        return ChosenInputs(inputs, [choice.weight for choice in choices], len(self.train.response))
+
+    def factored(self, choices: InputChoices, least_alpha: float, needs_w: bool) -> FactoredScores:
+        chosen = self.chosen(choices)
+        if chosen.is_wide and not needs_w:
+            product, cross = chosen.products()
+            if (found := factor_sample_gram(product, chosen.total_noise, least_alpha)) is not None:
+                q, s = found
+                rotated = matmul(cross, q / s)
+                return FactoredScores(q, s, None, [len(s)], rotated, rotated)
+        train, held, noise = chosen.rows()
+        q, s, w = factor_scores(train, noise, least_alpha, rough=True)
+        return FactoredScores(q, s, w, chosen.sizes, held, matmul(held, w))
 
 
-def held_out_entries(
-    missing: Array | None,
-    blank: Blank | None,
-    train: Array,
-    rows: Array,
-    weights: Array,
-    shape: Shape,
-) -> tuple[Array | None, Array]:
-    """Which entries of the held-out `rows` count, if that varies; and their weight by position."""
-    in_use = np.ones(shape, bool) if blank is None else ~blank.mask
-    if missing is None:
-        return None, in_use.astype(float)
-    # What the training side never saw cannot be predicted, and is not scored.
-    mask = in_use & ~missing[rows] & ~missing[train > 0].all(axis=0)
-    return mask, np.tensordot(weights, mask, 1)
+class ChosenInputs:
+    """All the inputs of a fold side by side, each times its weight."""
 
+    def __init__(self, inputs: Sequence[FoldInput], weights: Sequence[float], n_rows: int) -> None:
+        self.inputs, self.weights, self.n_rows = inputs, np.array(weights), n_rows
+        self.sizes = [part.size for part in inputs]
+        self.is_wide = sum(self.sizes) > n_rows
+        self.total_noise = inner(self.weights**2, np.array([part.total_noise for part in inputs]))
 
-def _learn_splits(
-    samples: Samples,
-    train: Array,
-    held: Array,
-    all_choices: Sequence[InputChoices],
-    options: Options,
-) -> list[tuple[_Subset, _Subset]]:
-    """Passes 1 and 2, for the training side and the held-out side of every split at once."""
-    train, held = (side / side.sum(axis=1, keepdims=True) for side in (train, held))
-    moments = measure(samples, np.vstack([train, held]))
-    train_moments, held_moments = moments[: len(train)], moments[len(train) :]
-    projectors = learn_projectors(samples, train, train_moments, all_choices, options)
-    splits = []
-    for i in range(len(train)):
-        train_response, held_response = train_moments[i][-1], held_moments[i][-1]
-        shift = train_response.mean if options.fit_intercept else None
-        train_side = _Subset(train[i], projectors[i], shift, train_response.about(shift))
-        held_side = _Subset(held[i], projectors[i], shift, held_response.about(shift))
-        splits.append((train_side, held_side))
-    return splits
+    def rows(self, which: Iterable[int] | None = None) -> tuple[Array, Array, Array]:
+        which = list(range(len(self.inputs)) if which is None else which)
+        train, held, noise = zip(*(self.inputs[j].rows for j in which), strict=True)
+        weights = np.repeat(self.weights[which], list(map(len, noise)))
+        joined = [np.concatenate(parts, axis=-1) for parts in (train, held, noise)]
+        return joined[0] * weights, joined[1] * weights, joined[2] * weights**2
 
+    def is_narrow(self, j: int) -> bool:
+        """Whether an input's products are sooner formed than added."""
+        return self.sizes[j] <= _NARROW
 
-def _compress_subsets(
-    samples: Samples, subsets: Sequence[_Subset]
-) -> dict[_Subset, CompressedSamples]:
-    """Passes 3 and 4, for all the subsets at once."""
-    weights = np.array([subset.weights for subset in subsets])
-    scores = gather_scores(samples, weights, [subset.projectors for subset in subsets])
-
-    def axes_of(i: int) -> ResponseAxes:
-        joined = JoinedScores.whole(subsets[i].projectors, scores[i])
-        return ResponseAxes(i, joined, factor_scores(joined.scores, joined.noise), subsets[i].shift)
-
-    all_axes = parallel_map(axes_of, range(len(subsets)))
-    responses = project_response(samples, weights, all_axes, precise=True)
-    compressed = {}
-    for subset, axes, g in zip(subsets, all_axes, responses, strict=True):
-        rows = (axes.factor.w * axes.factor.s).T
-        parts = [np.ascontiguousarray(rows[:, columns]) for columns in spans(axes.joined.sizes)]
-        rest = np.maximum(subset.squares - column_squares(g), 0)
-        compressed[subset] = CompressedSamples(parts, g, rest.reshape(samples.shapes[-1]))
-    return compressed
-
-
-def _masked_rows(samples: Samples, subset: _Subset, mask: Array) -> CompressedSamples:
-    chosen = subset.weights > 0
-    roots = np.sqrt(subset.weights[chosen])[:, None]
-    scores = [
-        projector.encode(x[chosen]) * (roots / projector.scale)
-        for projector, x in zip(subset.projectors, samples.arrays, strict=False)
-    ]
-    response = weighted_rows(samples.arrays[-1], subset.weights, subset.shift) * mask
-    return CompressedSamples(scores, response, np.zeros(samples.shapes[-1]), mask)
+    def products(self) -> tuple[Array, Array]:
+        narrow = [j for j in range(len(self.inputs)) if self.is_narrow(j)]
+        totals = None
+        if narrow:
+            train, held, _ = self.rows(narrow)
+            totals = gram(train, 0), matmul(held, train.T)
+        for j, (part, weight) in enumerate(zip(self.inputs, self.weights, strict=True)):
+            if self.is_narrow(j):
+                continue
+            if totals is None:
+                totals = part.products[0] * weight**2, part.products[1] * weight**2
+            else:
+                for total, product in zip(totals, part.products, strict=True):
+                    total += product if weight == 1 else product * weight**2
+        assert totals is not None
+        return totals

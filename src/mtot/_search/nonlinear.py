@@ -12,7 +12,7 @@ import numpy as np
 from mtot._compress.components import Components, is_table
 from mtot._compress.features import Covariance, Features
 from mtot._data.hyperparameters import InputChoice, InputChoices
-from mtot._fit.assembly import with_blanks
+from mtot._fit.assembly import DROPPED_ERROR, with_blanks
 from mtot._fit.nonlinear import assemble_nonlinear, input_uses
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import inner
@@ -32,7 +32,6 @@ _LINEAR_PRIOR = (
     2.0  # the linear model is an average itself, and has fewer ways to overfit the splits
 )
 _LEAST_SHARE = 0.01  # a member with less is not worth its time at predict
-_DROPPED_ERROR = 1e-3  # of the held-out error: what cutting the rank back may add to it
 _PROBES = 64  # samples on which the inputs' uses are measured
 
 
@@ -75,7 +74,7 @@ def add_nonlinear_members(
         return with_report(linear, report)
 
     shift = rows.response_shift.reshape(rows.shape)
-    tolerance = _DROPPED_ERROR * float(np.nansum(output.entry_errors))
+    tolerance = DROPPED_ERROR * float(np.nansum(output.entry_errors))
     tucker, terms = assemble_nonlinear(kept, output.shares, shift, tolerance, options)
     tucker = with_blanks(tucker, rows.samples, np.isnan(linear.tucker.output_mean))
     part = NonlinearPart(tucker, terms, float(shares[0]), linear.uncertainty.variance)

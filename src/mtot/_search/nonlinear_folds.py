@@ -12,7 +12,8 @@ from mtot._compress.features import Features, FeatureSums, sum_features
 from mtot._data.hyperparameters import InputChoices
 from mtot._fit.nonlinear import FeatureRidge, NonlinearMember
 from mtot._kernels.threads import parallel_map
-from mtot._search.folds import CompressedSamples, FactoredScores, Fold, held_out_entries
+from mtot._search.fold_building import held_out_entries
+from mtot._search.folds import CompressedSamples, FactoredScores, Fold
 from mtot._search.landmarks import Landmarks
 from mtot._solve.problem import Blank
 from mtot._types import Array
@@ -22,7 +23,7 @@ from mtot._types import Array
 class WhitenedFold(Fold):
     """A fold whose training scores are the identity, with the penalty already in them."""
 
-    def factored(self, choices: InputChoices, least_alpha: float) -> FactoredScores:
+    def factored(self, choices: InputChoices, least_alpha: float, needs_w: bool) -> FactoredScores:
         [held] = self.held.scores
         return FactoredScores(None, np.ones(held.shape[1]), None, [held.shape[1]], held, held)
 

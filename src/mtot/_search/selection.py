@@ -36,11 +36,11 @@ class Selector:
         )
 
     def select(self, space: Space, scorer: Scorer, most_draws: int = MOST_DRAWS) -> Selection:
-        strategy, stages = self._search(space, scorer)
+        strategy, priors = self._search(space, scorer)
 
         def choose(admitted: list[Candidate]) -> dict[Candidate, float]:
             if self.average:
-                return averaging_shares(scorer, admitted, space.plainest(), stages, most_draws)
+                return averaging_shares(scorer, admitted, space.plainest(), priors, most_draws)
             return {scorer.ranked(admitted)[0]: 1.0}
 
         if self.protects_small_entries:
@@ -52,8 +52,8 @@ class Selector:
             strategy, winner, scorer.errors[winner], scorer.entry_errors({winner: 1.0}), shares
         )
 
-    def _search(self, space: Space, scorer: Scorer) -> tuple[str, list[int]]:
-        """The search that ran, and how many candidates each of its stages scored."""
+    def _search(self, space: Space, scorer: Scorer) -> tuple[str, dict[Candidate, float]]:
+        """The search that ran, and each candidate's prior weight."""
         size = space.size()
         if self.strategy == "stepwise" or (self.strategy == "auto" and size > _SMALL_GRID):
             return "stepwise", StepwiseSearch(space, scorer).run()
@@ -62,7 +62,7 @@ class Selector:
                 f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'"
             )
         scorer.score(space.grid())
-        return "grid", [size]
+        return "grid", dict.fromkeys(scorer.errors, 1.0)
 
 
 class Selection(NamedTuple):

@@ -6,8 +6,9 @@ would smooth a column in large units into its neighbours, or cut the rank down t
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+import collections
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from mtot._types import Array
 
 _UNLIKE = 100.0  # the ratio of two entries' variances at which the smaller may go unnoticed
 _MARGIN = 0.1  # of an entry's R²: a smaller loss is no harm, and may well be chance
+_STAND_INS = 6
 _CONSTANT = 1e-24  # of the largest variance: an entry below this holds only rounding
 
 
@@ -40,16 +42,30 @@ def harmless_shares(
     uncut = [c for c in unsmoothed if c.output_ranks == plainest.output_ranks]
     for admitted in tried, unsmoothed, uncut:
         shares = choose(admitted)
-        errors = scorer.entry_errors(shares)[varies]
+        errors = scorer.entry_errors(_stand_ins(shares, scorer.ranked(admitted)[0]))[varies]
         harm = np.maximum((errors - baseline) / variance[varies] - _MARGIN, 0).mean()
         if not harm or harm * baseline.sum() < baseline.sum() - errors.sum():
             return admitted, shares
     return [fair], {fair: 1.0}
 
 
+def _stand_ins(shares: Mapping[Candidate, float], winner: Candidate) -> dict[Candidate, float]:
+    """A cheap likeness of the average: some of its members' outputs, on the winner's inputs."""
+    members = sorted(
+        shares, key=lambda c: (c.smoothing, [rank or math.inf for rank in c.output_ranks])
+    )
+    cumulative = np.cumsum([shares[member] for member in members])
+    found: dict[Candidate, float] = collections.defaultdict(float)
+    for index in np.searchsorted(cumulative, (np.arange(_STAND_INS) + 0.5) / _STAND_INS):
+        member = members[index]
+        found[winner._replace(output_ranks=member.output_ranks, smoothing=member.smoothing)] += (
+            1 / _STAND_INS
+        )
+    return found
+
+
 def _fairest_ridge(scorer: Scorer, space: Space, factors: Array) -> Candidate:
     """The plainest candidate, at the penalty that is best when every entry counts alike."""
-    folds = [fold.rescaled(factors) for fold in scorer.folds]
-    balanced = Scorer(folds, scorer.n_held, scorer.options, scorer.tick)
-    balanced.score(replace(space.plainest(), alpha=alpha) for alpha in space.alpha)
+    balanced = scorer.rescaled(factors)
+    balanced.score(space.plainest()._replace(alpha=alpha) for alpha in space.alpha)
     return balanced.ranked(balanced.errors)[0]

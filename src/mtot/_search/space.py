@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._arguments import check_number
+from mtot._compress.footprint import can_hold_samples, count_scores
 from mtot._data.hyperparameters import (
     SHORTEST_SMOOTH_MODE,
     Candidate,
@@ -33,6 +34,7 @@ _Value = TypeVar("_Value")
 
 # Inputs have unit total variance, so these run from least squares to the null model.
 _ALPHAS = [0.0, *(10 ** (half / 2) for half in (*range(-32, -20, 2), *range(-20, 7)))]
+_MOST_SCORES = 1024
 _WEIGHTS = [3.0**exponent for exponent in range(-4, 5)]
 
 
@@ -68,6 +70,10 @@ class Space:
         ranks = sum((ladder[0] for ladder in self.output_ranks), ())
         smoothing = sum((ladder[0] for ladder in self.smoothing), ())
         return Candidate(choices, ranks, smoothing, self.alpha[0], self.l1[0], self.group_l1[0])
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(self.l1) or any(self.group_l1)
 
     def grid(self) -> Iterator[Candidate]:
         by_input = (
@@ -130,7 +136,7 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     )
     inputs = [
         InputSpace(
-            _rank_ladder(entry, label, samples, j) or _default_input_ranks(shape, samples.n),
+            _rank_ladder(entry, label, samples, j) or _default_input_ranks(shape, samples),
             _input_smoothing(params["input_smoothing"], shape),
             weights,
         )
@@ -145,7 +151,7 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
         output_ranks=[given] if given else list(map(_default_output_ranks, schema.output_shape)),
         smoothing=_output_smoothing(params["smoothing"], schema.output_shape),
     )
-    if params["solver"] == "joint" and (any(space.l1) or any(space.group_l1)):
+    if params["solver"] == "joint" and space.is_sparse:
         raise ValueError("l1 and group_l1 need the BCD sweep: use another solver than 'joint'")
     return space
 
@@ -195,21 +201,19 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
     return max(1, int(np.count_nonzero(s > tolerance * s[0])))
 
 
-def _default_input_ranks(shape: Shape, n_samples: int) -> list[Ranks]:
+def _default_input_ranks(shape: Shape, samples: Samples) -> list[Ranks]:
     """Uncut, then falling powers of two.
 
-    A fold's factorization costs min(n, scores)² * scores, which the number of scores is capped
-    to keep within seconds.
+    A fold's factorization costs min(n, scores)² * scores, so the scores are capped. An uncut input
+    of few samples is exempt: all the folds share one product between those.
     """
-    budget = 4096 if n_samples <= 1024 else 1024
     longest = max(shape, default=1)
-    powers = [2**i for i in reversed(range((longest - 1).bit_length()))]
+    # Nearer than this to the size or to the rank of the samples, a cut is hardly one.
+    most = min(0.75 * longest, samples.n * math.prod(shape) / longest / 3)
+    powers = [2**i for i in reversed(range((longest - 1).bit_length())) if 2**i <= max(most, 1)]
     ladder = [check_ranks(rank, shape, "") for rank in (None, *powers)]
-    return [
-        ranks
-        for ranks in ladder
-        if math.prod(rank or size for rank, size in zip(ranks, shape, strict=True)) <= budget
-    ]
+    are_few = samples.n <= _MOST_SCORES and (samples.in_memory or can_hold_samples(samples))
+    return [r for r in ladder if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:

@@ -1,138 +1,215 @@
 """The search for spaces too large to try whole.
 
-Every move starts from one common point, and the moves that help are then made together, so the
-order of the inputs does not matter.
+Every input's moves start from one common point, and those that help are then made together, so the
+order of the inputs does not matter. A walk along a ladder ends once its error is clearly rising.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._search.errors import Scorer
 from mtot._search.space import Space, halvings, in_step
+from mtot._types import Array
 
 _Value = TypeVar("_Value")
+_Move = tuple[int, str, Any]  # an input, the field of its choice, and the new value
 
-_INPUT_ROUNDS, _OUTPUT_ROUNDS = 3, 2
-_RUNNERS_UP = 6
+_INPUT_ROUNDS = 3
+_SMOOTHING_STRIDE = 3
+_FEW_MOVES, _FEW_ROWS = 20, 200
+# Before any error is seen, the output's stage is as likely to be right as the four before it.
+_OUTPUT_PRIOR = 4.0
+_FLAT, _CLEAR = 0.002, 0.05  # shares of the error: a rise that is none yet, and one that is
 
 
 class StepwiseSearch:
     def __init__(self, space: Space, scorer: Scorer) -> None:
         self.space, self.scorer, self.best = space, scorer, space.plainest()
 
-    def run(self) -> list[int]:
-        """Search, and return how many candidates each stage has added to the scorer."""
-        stages: list[tuple[Callable[[], None], int]] = [
-            (self._move_alpha, 1),
-            (partial(self._move_all_inputs, "smoothing"), 1),
-            (partial(self._move_all_inputs, "ranks"), 1),
-            (self._move_each_input, _INPUT_ROUNDS),
-            (self._move_output, _OUTPUT_ROUNDS),
-            (self._revisit_inputs, 1),
+    def run(self) -> dict[Candidate, float]:
+        """Search, and return each candidate's prior weight.
+
+        A stage's weight is shared among its candidates, or the many small variations of the winner
+        would outvote all the rest.
+        """
+        stages: list[tuple[Callable[[], None], float]] = [
+            (self._move_alpha, 1.0),
+            (partial(self._move_all_inputs, "smoothing"), 1.0),
+            (partial(self._move_all_inputs, "ranks"), 1.0),
+            (self._move_each_input, 1.0),
+            (self._move_output, _OUTPUT_PRIOR),
         ]
-        counts: list[int] = []
-        for move, rounds in stages:
-            for _ in range(rounds):
-                before = self.best
-                move()
-                if self.best == before:
-                    break
-            counts.append(len(self.scorer.errors) - sum(counts))
+        priors: dict[Candidate, float] = {}
+        for stage, prior in stages:
+            stage()
+            new = list(self.scorer.errors)[len(priors) :]
+            priors |= {candidate: prior / len(new) for candidate in new}
             if self.scorer.is_exact(self.best):
                 break
-        return counts
-
-    def _try(self, candidates: Iterable[Candidate]) -> None:
-        candidates = [self.best, *candidates]
-        self.scorer.score(candidates)
-        self.best = self.scorer.ranked(candidates)[0]
-
-    def _with_alphas(self, choices: InputChoices, reach: int = 3) -> list[Candidate]:
-        alphas = _around(self.space.alpha, self.best.alpha, reach)
-        return [replace(self.best, inputs=choices, alpha=alpha) for alpha in alphas]
+        return priors
 
     def _move_alpha(self) -> None:
-        self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha)
+        self._try(self.best._replace(alpha=alpha) for alpha in self.space.alpha)
+
+    def _least(self, candidates: Iterable[Candidate]) -> Candidate:
+        candidates = list(candidates)
+        self.scorer.score(candidates)
+        return min(candidates, key=self.scorer.errors.__getitem__)
+
+    def _try(self, candidates: Iterable[Candidate]) -> None:
+        self.best = self._least([self.best, *candidates])
+
+    def _with_best_alpha(self, candidate: Candidate) -> Candidate:
+        """Go downhill along the penalties."""
+        while True:
+            alphas = _around(self.space.alpha, candidate.alpha, 1)
+            lowest = self._least(
+                [candidate, *(candidate._replace(alpha=alpha) for alpha in alphas)]
+            )
+            if lowest == candidate:
+                return candidate
+            candidate = lowest
 
     def _move_all_inputs(self, name: str) -> None:
         """Walk all the inputs in step along their smoothing, or along their ranks."""
         ladders = [getattr(space, name) for space in self.space.inputs]
-        all_choices = [
-            _changed(self.best.inputs, [(j, name, value) for j, value in enumerate(values)])
-            for values in in_step(ladders, from_end=name == "ranks")
-        ]
-        self._try(c for choices in all_choices for c in self._with_alphas(choices, reach=8))
+        steps = in_step(ladders, from_end=name == "ranks")
+        start = latest = self.best
+        for values in steps[::-1] if name == "ranks" else steps:
+            inputs = _changed(start.inputs, [(j, name, value) for j, value in enumerate(values)])
+            if inputs == start.inputs:
+                continue
+            previous, latest = latest, self._with_best_alpha(latest._replace(inputs=inputs))
+            self._try([latest])
+            if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
+                break
+
+    def _gap(self, candidate: Candidate) -> float:
+        """The share by which its error exceeds the best."""
+        return self.scorer.errors[candidate] / (self.scorer.errors[self.best] or 1) - 1
+
+    def _clearly_trails(self, candidate: Candidate) -> bool:
+        return self._gap(candidate) > _CLEAR and self.scorer.leads(self.best, [candidate])[0] > 2
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
-        start = self.best
-        moves = {
-            (j, name, value): self._with_alphas(_changed(start.inputs, [(j, name, value)]))
+        for _ in range(_INPUT_ROUNDS):
+            start = self.best
+            changes, n_moves = self._changes_in_error(start)
+            if not changes:
+                return
+            leads = -self.scorer.in_standard_errors(np.array(list(changes.values())), start)
+            # The largest of m useless moves would be about sqrt(2 log m) standard errors ahead.
+            bar = math.sqrt(2 * math.log(n_moves + 1))
+            helpful = [move for move, lead in zip(changes, leads, strict=True) if lead > bar]
+            helpful.sort(key=lambda move: changes[move].sum())
+            if not helpful:
+                return
+            together = (_changed(start.inputs, helpful[:n][::-1]) for n in halvings(len(helpful)))
+            self._try(
+                [self._with_best_alpha(self._least(start._replace(inputs=i) for i in together))]
+            )
+            if self.best == start:
+                return
+
+    def _changes_in_error(self, start: Candidate) -> tuple[dict[_Move, Array], int]:
+        """For each move of one input by one rung, the change on each fold; and the count of moves.
+
+        Those of the weights are estimated, all at once, from their slopes. Where the others are
+        dear, each is left out as soon as it loses on a fold.
+        """
+        moves = [
+            (j, name, value)
             for j, (space, choice) in enumerate(zip(self.space.inputs, start.inputs, strict=True))
             for name, ladder in vars(space).items()
-            for value in _around(ladder, getattr(choice, name), 2 if name == "ranks" else 1)
+            for value in _around(ladder, getattr(choice, name), 1)
             if value != getattr(choice, name)
+        ]
+        changes = {}
+        scalings = [m for m in moves if m[1] == "weight" and m[2] and start.inputs[m[0]].weight]
+        if scalings and (slopes := self.scorer.weight_slopes(start)) is not None:
+            for j, name, weight in scalings:
+                changes[j, name, weight] = slopes[j] * math.log(weight / start.inputs[j].weight)
+        tried = {
+            m: start._replace(inputs=_changed(start.inputs, [m])) for m in moves if m not in changes
         }
-        self.scorer.score(itertools.chain.from_iterable(moves.values()))
-        winners = {move: self.scorer.ranked(group)[0] for move, group in moves.items()}
-        # The largest of m useless moves would be about sqrt(2 log m) standard errors ahead.
-        bar = math.sqrt(2 * math.log(len(moves) + 1))
-        helpful = [move for move, c in winners.items() if self.scorer.leads(c, [start])[0] > bar]
-        helpful.sort(key=lambda move: self.scorer.errors[winners[move]])
-        counts = halvings(len(helpful))
-        all_choices = [_changed(start.inputs, helpful[:count][::-1]) for count in counts]
-        self._try(candidate for choices in all_choices for candidate in self._with_alphas(choices))
-
-    def _revisit_inputs(self) -> None:
-        """Give the runners-up among the inputs' choices the output that suits the best one."""
-        by_inputs: dict[InputChoices, Candidate] = {}
-        for candidate in self.scorer.ranked(self.scorer.errors):
-            by_inputs.setdefault(candidate.inputs, candidate)
-        runners_up = list(by_inputs.values())[:_RUNNERS_UP]
-        centres = (replace(self.best, inputs=c.inputs, alpha=c.alpha) for c in runners_up)
-        self._try(candidate for centre in centres for candidate in self._near_output(centre))
+        if len(tried) > _FEW_MOVES or self.scorer.n_rows > _FEW_ROWS:
+            self.scorer.score(self.scorer.survivors(list(tried.values()), start))
+        else:
+            self.scorer.score(tried.values())
+        for move, candidate in tried.items():
+            if candidate in self.scorer.errors:
+                changes[move] = self.scorer.squares[candidate] - self.scorer.squares[start]
+        return changes, len(moves)
 
     def _move_output(self) -> None:
-        common = in_step(
-            [ladder[1:] or ladder for ladder in self.space.output_ranks], from_end=True
-        )
-        self._try(replace(self.best, output_ranks=sum(parts, ())) for parts in common)
-        for k, ladder in enumerate(self.space.output_ranks):
-            tuples = (_swap(self.best.output_ranks, k, part) for part in ladder)
-            self._try(replace(self.best, output_ranks=ranks) for ranks in tuples)
-        for k, strengths in enumerate(self.space.smoothing):
-            self._try_smoothing(k, strengths[:: math.ceil(len(strengths) / 5)])
-            current = self.best.smoothing[k : k + len(strengths[0])]
-            self._try_smoothing(k, _around(strengths, current, 1))
-        alphas = _around(self.space.alpha, self.best.alpha, 2)
-        self._try(c for alpha in alphas for c in self._near_output(replace(self.best, alpha=alpha)))
+        self._move_output_ranks()
+        unsmoothed = self.best
+        for k, ladder in enumerate(self.space.smoothing):
+            self._move_smoothing(k, ladder)
+        if self.best != unsmoothed:
+            self._move_output_ranks()
+        # A cut or smoothing takes over some of the penalty's work, so a lower one may now do.
+        while True:
+            start = self.best
+            alphas = _around(self.space.alpha, start.alpha, 1)
+            self._try(c for a in alphas for c in self._near_output(start._replace(alpha=a)))
+            if self.best.alpha == start.alpha:
+                break
         self._move_sparsity()
 
-    def _try_smoothing(self, k: int, parts: Sequence[tuple[float, ...]]) -> None:
-        centres = (replace(self.best, smoothing=_swap(self.best.smoothing, k, p)) for p in parts)
-        self._try(candidate for centre in centres for candidate in self._near_output(centre))
+    def _move_output_ranks(self) -> None:
+        """Cut all modes in step and then each alone, which one solve serves; then uncut some."""
+        ladders = self.space.output_ranks
+        cuts = [[part for part in ladder if any(part)] or ladder for ladder in ladders]
+        common = [sum(parts, ()) for parts in in_step(cuts, from_end=True)] or [()]
+        cut = self._least(self.best._replace(output_ranks=ranks) for ranks in common)
+        for k, ladder in enumerate(cuts):
+            tuples = (_swap(cut.output_ranks, k, part) for part in ladder)
+            cut = self._least(cut._replace(output_ranks=ranks) for ranks in tuples)
+        for k, ladder in enumerate(ladders):
+            if cut.output_ranks[k : k + len(ladder[0])] in ladder[:3]:
+                uncut = cut._replace(output_ranks=_swap(cut.output_ranks, k, ladder[0]))
+                cut = self._least([cut, uncut])
+        self._try([cut])
+
+    def _move_smoothing(self, k: int, ladder: Sequence[tuple[float, ...]]) -> None:
+        """Stride along the ladder until that hurts, and then look at the best one's neighbours."""
+
+        def visit(part: tuple[float, ...]) -> Candidate:
+            centre = self.best._replace(smoothing=_swap(self.best.smoothing, k, part))
+            found = centre if centre == self.best else self._least(self._near_output(centre))
+            self._try([found])
+            return found
+
+        for part in ladder[min(2, len(ladder) - 1) :: _SMOOTHING_STRIDE]:
+            if self._gap(visit(part)) > _FLAT:
+                break
+        for part in _around(ladder, self.best.smoothing[k : k + len(ladder[0])], 1):
+            visit(part)
 
     def _move_sparsity(self) -> None:
-        self._try(replace(self.best, group_l1=value) for value in self.space.group_l1)
-        self._try(replace(self.best, l1=value) for value in self.space.l1)
+        self._try(self.best._replace(group_l1=value) for value in self.space.group_l1)
+        self._try(self.best._replace(l1=value) for value in self.space.l1)
         if self.best.is_sparse:
-            self._try(replace(self.best, alpha=alpha) for alpha in self.space.alpha[::3])
+            self._try(self.best._replace(alpha=alpha) for alpha in self.space.alpha[::3])
 
     def _near_output(self, centre: Candidate) -> list[Candidate]:
-        """The candidate with each output rank a few steps either way; one solve serves them."""
-        tuples = [
-            _swap(centre.output_ranks, k, part)
-            for k, ladder in enumerate(self.space.output_ranks)
-            for part in _around(ladder, centre.output_ranks[k : k + len(ladder[0])], 2)
-        ]
-        return [centre, *(replace(centre, output_ranks=ranks) for ranks in tuples)]
+        """The candidate with each of its cuts a few steps either way; one solve serves them."""
+        found = [centre]
+        for k, ladder in enumerate(self.space.output_ranks):
+            own = centre.output_ranks[k : k + len(ladder[0])]
+            for part in _around(ladder, own, 2):
+                if list(map(bool, part)) == list(map(bool, own)):
+                    found.append(centre._replace(output_ranks=_swap(centre.output_ranks, k, part)))
+        return found
 
 
 def _around(ladder: Sequence[_Value], value: _Value, reach: int) -> Sequence[_Value]:
@@ -144,9 +221,9 @@ def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple
     return (*values[:k], *part, *values[k + len(part) :])
 
 
-def _changed(choices: InputChoices, moves: Iterable[tuple[int, str, Any]]) -> InputChoices:
+def _changed(choices: InputChoices, moves: Iterable[_Move]) -> InputChoices:
     """The choices after some moves; of two on the same ladder, the later one stands."""
     changed = list(choices)
     for j, name, value in moves:
-        changed[j] = replace(changed[j], **{name: value})
+        changed[j] = changed[j]._replace(**{name: value})
     return tuple(changed)

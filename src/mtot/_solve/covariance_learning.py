@@ -184,7 +184,7 @@ def learn_covariance(objective: Objective, tick: Callable[[], object]) -> Covari
 def held_out_residuals(precision: Array, dual: Array, rows: Array) -> tuple[Array, Cholesky]:
     """The residuals of these rows under a fit to all the others, with no refit."""
     block = Cholesky(precision[np.ix_(rows, rows)], overwrite=True)
-    return block.restore(block.whiten(dual[rows])), block
+    return block.solve(dual[rows]), block
 
 
 def _evidence(root: Cholesky, target: Target, with_pull: bool) -> tuple[float, Array | None]:
@@ -209,7 +209,7 @@ def _held_out_error(root: Cholesky, target: Target, with_pull: bool) -> tuple[fl
         error += squared_norm(residual)
         if with_pull:
             columns = precision[rows].T
-            left.append(matmul(columns, block.restore(block.whiten(residual))))
+            left.append(matmul(columns, block.solve(residual)))
             right.append(matmul(columns, residual) - dual)
     n, error = sum(map(len, target.blocks)), error + 1e-300
     if not with_pull:

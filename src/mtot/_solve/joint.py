@@ -17,6 +17,11 @@ def scale_rows(tensor: Array, factors: Array) -> Array:
     return tensor * factors.reshape(-1, *[1] * (tensor.ndim - 1))
 
 
+def shrink(g: Array, s: Array, alpha: float) -> Array:
+    """What ridge does to the problem: its best cores then lose as much as these rows leave out."""
+    return scale_rows(g, (s / np.sqrt(s**2 + alpha)).astype(g.dtype)) if alpha else g
+
+
 def joint_sweeps(
     problem: CompressedProblem,
     g: Array,
@@ -25,8 +30,7 @@ def joint_sweeps(
     start: Sweep | None,
 ) -> Iterator[Sweep]:
     """With all the cores as one block, they drop out, and a partial Tucker problem is left."""
-    if candidate.alpha:
-        g = scale_rows(g, (problem.s / np.sqrt(problem.s**2 + candidate.alpha)).astype(g.dtype))
+    g = shrink(g, problem.s, candidate.alpha)
     if options.solver == "hosvd":
         bases = hosvd_bases(g, candidate.output_ranks)
         steps = iter([(bases, project(g, bases), 0.0)])
