@@ -2,19 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 BASE ?= main
+RELEASE ?= 2bb07da
 PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format check-wheel wheel test-wheels test-asan test-huge
-.PHONY: bench bench-check bench-compare bench-site compare accuracy nonlinear reproduce streaming clean
+.PHONY: bench bench-check bench-compare bench-site compare compare-release
+.PHONY: accuracy nonlinear reproduce streaming clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --upgrade pip
 
 # The editable install compiles the kernels.
-$(VENV)/built: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
+$(VENV)/built: pyproject.toml setup.py $(KERNELS) $(wildcard src/mtot/_kernels/*.h) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
@@ -98,6 +100,15 @@ $(VENV)/pyttb: $(VENV)/extra-bench
 
 compare: $(VENV)/built $(VENV)/pyttb
 	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+# An earlier commit, built beside this checkout.
+build/release-%/site: | $(BIN)/python
+	rm -rf $(@D) && mkdir -p $(@D)/source
+	git archive $* | tar -x -C $(@D)/source
+	$(BIN)/pip install --quiet --no-deps --target $@ $(@D)/source
+
+compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
+	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)
 
 accuracy nonlinear reproduce streaming: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)

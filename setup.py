@@ -22,18 +22,20 @@ if blas_int and blas_int[1] != "int":
 # MTOT_SANITIZE=1 builds with bounds checks and AddressSanitizer (make test-asan).
 sanitize = os.environ.get("MTOT_SANITIZE") == "1"
 if sanitize:
-    flags = ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
+    flags = ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer", "-DMTOT_EMULATE_AVX512"]
 else:
     # The last two let loops with a square root or a comparison vectorise, and change no result.
     flags = (
         [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
     )
 
+headers = [header.as_posix() for header in Path("src/mtot/_kernels").glob("*.h")]
 extensions = [
     Extension(
         f"mtot._kernels.{source.stem}",
         [source.as_posix()],
-        include_dirs=[np.get_include()],
+        include_dirs=[np.get_include(), "src/mtot/_kernels"],
+        depends=headers if source.stem == "_tiles" else [],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=flags,
         extra_link_args=flags if sanitize else [],

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks import shared
+from mtot._kernels import _tiles
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -22,3 +23,11 @@ def reference():
 @pytest.fixture(scope="session")
 def load_set():
     return lambda name: skipping_if_absent(shared.load_set, name)
+
+
+@pytest.fixture(scope="module", params=_tiles.instruction_sets())
+def instruction_set(request):
+    """Each way to multiply that this CPU has: BLAS alone, and each width of tiles."""
+    _tiles.use_instruction_set(request.param)
+    yield
+    _tiles.use_instruction_set(_tiles.instruction_sets()[-1])

@@ -12,6 +12,8 @@ from mtot._kernels.threads import thread_budget
 from tests import helpers
 from tests.helpers import assert_close, peak_bytes
 
+pytestmark = pytest.mark.usefixtures("instruction_set")
+
 LAYOUTS = [
     lambda t: t,
     np.asfortranarray,

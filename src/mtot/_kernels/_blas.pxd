@@ -1,4 +1,5 @@
-# The one BLAS layer: row-major, fused over float32 and float64, with const operands.
+# The one BLAS layer: row-major, fused over float32 and float64, with const operands. Thin
+# products go to the register tiles, and all others to SciPy's BLAS.
 # BLAS takes 32-bit sizes and reports a bad one only on stdout, so each entry point passes its
 # sizes through `checked` while it holds the GIL.
 
@@ -7,6 +8,8 @@ from cython cimport floating
 from libc.limits cimport INT_MAX
 from libc.math cimport isfinite
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm, sgemm, ssyrk
+
+from mtot._kernels._tiles cimport Ahead, tiled_gemm
 
 
 cdef extern from *:
@@ -82,11 +85,27 @@ cdef inline bint all_finite(const floating* values, Py_ssize_t n) noexcept nogil
     return True
 
 
+cdef inline Ahead nothing_ahead() noexcept nogil:
+    cdef Ahead ahead
+    ahead.start, ahead.size = NULL, 0
+    return ahead
+
+
 cdef inline void gemm(
     bint trans_a, bint trans_b, int m, int n, int k,
     const floating* a, int lda, const floating* b, int ldb, floating beta, floating* c, int ldc,
 ) noexcept nogil:
-    """c (m x n) = op(a) op(b) + beta c."""
+    """c (m x n) = op(a) op(b) + beta c, for a beta of 0 or 1."""
+    gemm_before(nothing_ahead(), trans_a, trans_b, m, n, k, a, lda, b, ldb, beta, c, ldc)
+
+
+cdef inline void gemm_before(
+    Ahead ahead, bint trans_a, bint trans_b, int m, int n, int k,
+    const floating* a, int lda, const floating* b, int ldb, floating beta, floating* c, int ldc,
+) noexcept nogil:
+    """`gemm`, with a hint of what the caller reads next."""
+    if tiled_gemm(trans_a, trans_b, m, n, k, a, lda, b, ldb, beta != 0, c, ldc, False, ahead):
+        return
     cdef char op_a = b"T" if trans_a else b"N"
     cdef char op_b = b"T" if trans_b else b"N"
     cdef floating one = 1
@@ -97,9 +116,12 @@ cdef inline void gemm(
 
 
 cdef inline void syrk(
-    bint trans, int n, int k, const floating* a, int lda, floating beta, floating* c, int ldc,
+    Ahead ahead, bint trans, int n, int k, const floating* a, int lda, floating beta, floating* c,
+    int ldc,
 ) noexcept nogil:
-    """The upper triangle of c (n x n) = op(a) op(a)' + beta c."""
+    """The upper triangle of c (n x n) = op(a) op(a)' + beta c. The rest may change too."""
+    if tiled_gemm(trans, not trans, n, n, k, a, lda, a, lda, beta != 0, c, ldc, True, ahead):
+        return
     cdef char op = b"N" if trans else b"T"
     cdef char triangle = b"L"
     cdef floating one = 1

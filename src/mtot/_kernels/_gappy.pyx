@@ -5,7 +5,7 @@ from libc.math cimport isnan
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dposv
 
-from mtot._kernels._blas cimport checked, dense, syrk
+from mtot._kernels._blas cimport checked, dense, nothing_ahead, syrk
 
 import numpy as np
 
@@ -31,7 +31,7 @@ cdef int solve_row(const double* row, const double[:, ::1] factors, double* pane
                 solution[k] += row[position] * panel[count * rank + k]
             count += 1
         if count == PANEL or (count and position == size - 1):
-            syrk(True, rank, count, <const double*>panel, rank, 1.0, normal, rank)
+            syrk(nothing_ahead(), True, rank, count, <const double*>panel, rank, 1.0, normal, rank)
             count = 0
     dposv("L", &rank, &one, normal, &rank, solution, &rank, &info)
     return info

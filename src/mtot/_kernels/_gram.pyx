@@ -4,9 +4,10 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, check_mode, checked, dense, extent, float_type, gemm, mirror, scratch, syrk, vector,
-    wide_void
+    address, check_mode, checked, dense, extent, float_type, gemm_before, mirror, nothing_ahead,
+    scratch, syrk, vector, wide_void
 )
+from mtot._kernels._tiles cimport Ahead, lanes
 
 import numpy as np
 
@@ -18,6 +19,9 @@ cdef enum:
     PANEL_ITEMS = 24576
     MIN_PANEL_WIDTH = 512
     IN_PLACE_WIDTH = 96  # slices this wide go to BLAS where they lie
+    TILED_ROWS = 256
+    TILED_ITEMS = 12288
+    TILED_WIDTH = 96
     WINDOW = 512  # rows of a wide unfolding taken at once
     FLOPS_PER_READ = 8
 
@@ -93,6 +97,15 @@ cdef const floating* panel_at(const Unfolding* u, floating* buffer, Py_ssize_t c
     return buffer
 
 
+cdef inline Ahead after(const Unfolding* u, Py_ssize_t column, Py_ssize_t width) noexcept nogil:
+    """The memory behind the next panel, if that is one stretch."""
+    cdef Ahead ahead = nothing_ahead()
+    cdef Py_ssize_t item = 4 if u.single else 8
+    if u.rows == u.size and u.right <= width:
+        ahead.start, ahead.size = <const char*>u.data + column * u.size * item, width * u.size * item
+    return ahead
+
+
 cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, Py_ssize_t stop,
                      Py_ssize_t most, floating* work, double* total, int ld_total) noexcept nogil:
     """Add the product of columns column .. stop to `total`; b is NULL for a Gram."""
@@ -116,11 +129,12 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
             width = min(width, a.right - column % a.right)
         panel_a = panel_at(a, work, column, width, &lda)
         if b == NULL:
-            syrk(transposed, a.rows, width, panel_a, lda, <floating>(not single), product, ldc)
+            syrk(after(a, column + width, width), transposed, a.rows, width, panel_a, lda,
+                 <floating>(not single), product, ldc)
         else:
             panel_b = panel_at(b, work + a.rows * most, column, width, &ldb)
-            gemm(transposed, not transposed, a.rows, n_b, width, panel_a, lda, panel_b, ldb,
-                 <floating>(not single), product, ldc)
+            gemm_before(after(b, column + width, width), transposed, not transposed, a.rows, n_b,
+                        width, panel_a, lda, panel_b, ldb, <floating>(not single), product, ldc)
         if single:
             for i in range(a.rows):
                 for j in range(i if b == NULL else 0, n_b):
@@ -132,6 +146,10 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
                      bint single, cnp.ndarray total) except -1:
     cdef Py_ssize_t rows = min(b.rows, <Py_ssize_t>WINDOW) if cross else b.rows
     cdef Py_ssize_t most = min(stop - first, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows))
+    if lanes(8) and max(a.rows, rows) <= TILED_ROWS:
+        # Room in the second cache for this panel and the next, and whole slices if they fit.
+        most = max(<Py_ssize_t>(TILED_WIDTH if is_transposed(&b) else 256), TILED_ITEMS // rows)
+        most = min(stop - first, most if most < b.right else most // b.right * b.right)
     cdef Py_ssize_t end = b.first + b.rows
     work = scratch((a.rows + rows) * most + single * a.rows * rows,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)

@@ -6,9 +6,10 @@ from cython cimport floating
 from libc.string cimport memcpy
 
 from mtot._kernels._blas cimport (
-    address, all_finite, check_mode, checked, dense, extent, float_type, gemm, scratch, vector,
-    wide_void
+    address, all_finite, check_mode, checked, dense, extent, float_type, gemm, gemm_before,
+    nothing_ahead, scratch, vector, wide_void
 )
+from mtot._kernels._tiles cimport Ahead, lanes
 
 import math
 
@@ -24,6 +25,7 @@ cdef enum:
     MAX_BLOCK_ITEMS = 2097152
     MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
     FLOPS_PER_READ = 8
+    SLICE_AHEAD = 200000  # bytes of a slice that may wait in the second cache beside another
 
 
 cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):
@@ -36,22 +38,37 @@ cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):
     return dense(matrix.T if transposed[0] else matrix, typenum)
 
 
+cdef cnp.ndarray stored_for(Step* step, matrix, int typenum):
+    """Along the last mode, tiles want whichever side of the matrix fills their vectors."""
+    cdef int width = lanes(4 if typenum == cnp.NPY_FLOAT32 else 8)
+    if width and step.right == 1 and cnp.PyArray_NDIM(matrix) == 2 and matrix.size < MAX_BLOCK_ITEMS:
+        matrix = np.asarray(matrix, order="F" if len(matrix) >= width else "C")
+    return stored(matrix, typenum, &step.transposed)
+
+
 cdef void apply_step(const Step* step, const floating* source, floating* target, Py_ssize_t left,
-                     Py_ssize_t columns, floating beta) noexcept nogil:
-    """Multiply `left` slices, in their first `columns` columns."""
+                     Py_ssize_t columns, floating beta, Ahead later) noexcept nogil:
+    """Multiply `left` slices, in their first `columns` columns; `later` is read after them."""
     cdef const floating* matrix = <const floating*>step.matrix
     cdef Py_ssize_t ld = step.rank if step.transposed else step.size, i = 0
+    cdef Py_ssize_t size = step.size * step.right
+    cdef Ahead ahead = nothing_ahead()
     if step.right == 1:
         while i < left:
-            gemm(False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS), step.rank,
-                 step.size, source + i * step.size, step.size, matrix, ld,
-                 beta, target + i * step.rank, step.rank)
+            gemm_before(later, False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS),
+                        step.rank, step.size, source + i * size, size, matrix, ld,
+                        beta, target + i * step.rank, step.rank)
             i += MAX_ROWS
         return
     for i in range(left):
-        gemm(step.transposed, False, step.rank, columns, step.size, matrix, ld,
-             source + i * step.size * step.right, step.right,
-             beta, target + i * step.rank * step.right, step.right)
+        if later.start != NULL:
+            ahead.size = later.size // left
+            ahead.start = later.start + i * ahead.size
+        elif size * <Py_ssize_t>sizeof(floating) <= SLICE_AHEAD:
+            ahead.start, ahead.size = <const char*>(source + (i + 1) * size), size * sizeof(floating)
+        gemm_before(ahead, step.transposed, False, step.rank, columns, step.size, matrix, ld,
+                    source + i * size, step.right, beta, target + i * step.rank * step.right,
+                    step.right)
 
 
 def mode_product(tensor, matrix, int mode):
@@ -60,9 +77,10 @@ def mode_product(tensor, matrix, int mode):
     cdef cnp.ndarray t = dense(tensor, typenum)
     cdef Step step
     check_mode(t, mode)
-    cdef cnp.ndarray m = stored(matrix, typenum, &step.transposed)
-    step.matrix, step.rank, step.size = address(m), len(matrix), t.shape[mode]
     step.left, step.right = extent(t, 0, mode), checked(extent(t, mode + 1, t.ndim))
+    float_type(matrix)
+    cdef cnp.ndarray m = stored_for(&step, matrix, typenum)
+    step.matrix, step.rank, step.size = address(m), len(matrix), t.shape[mode]
     if matrix.shape[1] != step.size:
         raise ValueError(
             f"the matrix has {matrix.shape[1]} columns, but mode {mode} has size {step.size}"
@@ -85,9 +103,11 @@ def mode_product(tensor, matrix, int mode):
         cdef Py_ssize_t columns = count if by_column else step.right
         with nogil:
             if typenum == cnp.NPY_FLOAT32:
-                apply_step(&step, <const float*>a, <float*>b, left, columns, <float>0)
+                apply_step(&step, <const float*>a, <float*>b, left, columns, <float>0,
+                           nothing_ahead())
             else:
-                apply_step(&step, <const double*>a, <double*>b, left, columns, <double>0)
+                apply_step(&step, <const double*>a, <double*>b, left, columns, <double>0,
+                           nothing_ahead())
 
     count = step.right if by_column else step.left
     flops = (2.0 * step.rank + FLOPS_PER_READ) * cnp.PyArray_SIZE(t)
@@ -154,7 +174,10 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
     cdef floating* centred = front if chain.n_steps else target
     cdef const Step* step
     cdef int k
+    cdef Ahead later = nothing_ahead()
     if shift != NULL:
+        # Centring waits on memory, so the next block is fetched during this one's first product.
+        later.start, later.size = <const char*>(source + n * size), n * size * sizeof(floating)
         for i in range(n):
             for j in range(size):
                 centred[i * size + j] = <floating>(source[i * size + j] - shift[j])
@@ -172,14 +195,14 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
         return
     for k in range(chain.n_steps - 1):
         step = chain.steps + k
-        apply_step(step, source, back, n * step.left, step.right, <floating>0)
-        source = back
+        apply_step(step, source, back, n * step.left, step.right, <floating>0, later)
+        source, later = back, nothing_ahead()
         front, back = back, front
     if offset != NULL:
         for i in range(n):
             memcpy(target + i * chain.size_out, offset, chain.size_out * sizeof(floating))
     step = chain.steps + chain.n_steps - 1
-    apply_step(step, source, target, n * step.left, step.right, <floating>(offset != NULL))
+    apply_step(step, source, target, n * step.left, step.right, <floating>(offset != NULL), later)
 
 
 cdef class Chain:
@@ -208,9 +231,9 @@ cdef class Chain:
             matrix = matrices[mode]
             if matrix.shape[1] != sizes[mode] or not len(matrix):
                 raise ValueError(f"a matrix of shape {matrix.shape} does not suit mode {mode + 1}")
-            self.keep_alive.append(stored(matrix, typenum, &step.transposed))
-            step.matrix = address(self.keep_alive[self.n_steps])
             step.left, step.right = math.prod(sizes[:mode]), math.prod(sizes[mode + 1:])
+            self.keep_alive.append(stored_for(step, matrix, typenum))
+            step.matrix = address(self.keep_alive[self.n_steps])
             step.rank, step.size = matrix.shape
             sizes[mode] = step.rank
             self.flops += 2.0 * step.rank * self.size_out

@@ -1,0 +1,193 @@
+"""This checkout against an earlier release, each in a process of its own, timed in turns.
+
+`make compare-release` builds the release, and names its folder in $MTOT_RELEASE.
+"""
+
+import functools
+import multiprocessing
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import mtot
+from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set, noisy_wafer
+from benchmarks.timing import duration, geometric_mean, run_tables, timed
+from mtot import MTOT, MTOTCV, datasets, metrics, tensor
+
+SHAPES = [(500, 100, 200), (200, 40, 40, 40), (499, 101, 197), (211, 37, 43, 39)]
+
+
+@functools.cache
+def workers():
+    """The release's process, and then this checkout's."""
+    release, pools = os.path.abspath(os.environ["MTOT_RELEASE"]), []
+    for path in [release, *sys.path], sys.path:
+        sys.path, usual = path, sys.path
+        pools.append(multiprocessing.get_context("spawn").Pool(1))
+        sys.path = usual
+    assert [pool.apply(location).startswith(release) for pool in pools] == [True, False]
+    return pools
+
+
+def location():
+    return mtot.__file__
+
+
+def in_turns(case, *arguments, rounds=1):
+    """For the release and for this checkout, the median of each number that `case` returns."""
+    found = [[pool.apply(case, arguments) for pool in workers()] for _ in range(rounds)]
+    return np.median(found, axis=0)
+
+
+def typical_seconds(function, budget=0.15):
+    times = [timed(function)[0] for _ in range(2)]
+    while sum(times) < budget:
+        times.append(timed(function)[0])
+    return np.median(times[1:])
+
+
+def search_case(name):
+    train, test = load_set(name)
+    whole, new = train.filled(train), test.filled(train).X
+    seconds, model = timed(lambda: MTOTCV().fit(whole.X, whole.y, groups=whole.groups))
+    one = {key: x[:1].copy() for key, x in new.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(f"{folder}/model")
+        size = Path(folder, "model").stat().st_size
+    error = np.nansum((model.predict(new) - test.y) ** 2)
+    return seconds, error, size, typical_seconds(lambda: model.predict(one), 0.03)
+
+
+def search_rows():
+    times, errors, shrunk = [], [], []
+    for name in PUBLIC_SETS:
+        old, new = in_turns(search_case, name)
+        if old[0] < 3:  # the first run of a process is slow, and short runs are noisy
+            old, new = in_turns(search_case, name, rounds=3)
+        times.append((old[0], new[0]))
+        errors.append(new[1] / old[1])
+        sizes = ["", ""]
+        if old[2] > 2e6:
+            shrunk.append(new[2:] / old[2:])
+            sizes = list(shrunk[-1])
+        yield name, *map(duration, times[-1]), old[0] / new[0], f"{errors[-1]:.3f}", *sizes
+    speedup, sizes = (
+        geometric_mean(a / b for a, b in times),
+        map(geometric_mean, np.transpose(shrunk)),
+    )
+    yield "geometric mean", "", "", speedup, f"{geometric_mean(errors):.4f}", *sizes
+    totals = np.sum(times, axis=0)
+    yield "all", *map(duration, totals), totals[0] / totals[1], "", "", ""
+
+
+def wafer_case(seed, noisy):
+    study = noisy_wafer(seed) if noisy else datasets.make_wafer(seed=seed)
+    seconds, model = timed(lambda: MTOTCV().fit(study.X_train, study.y_train))
+    return seconds, metrics.smspe(study.y_test, model.predict(study.X_test))
+
+
+def scalars_case(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(1500, 200))
+    y = x[:, :20] @ rng.normal(size=(20, 30)) + rng.normal(size=(1500, 30))
+    train, test = ({f"x{j}": part[:, j] for j in range(200)} for part in (x[:500], x[500:]))
+    seconds, model = timed(lambda: MTOTCV().fit(train, y[:500]))
+    return seconds, metrics.smspe(y[500:], model.predict(test))
+
+
+def hard_rows():
+    for label, case, *rest in (
+        ("noisy wafers", wafer_case, True),
+        ("200 named scalars", scalars_case),
+    ):
+        old, new = np.transpose([in_turns(case, seed, *rest) for seed in range(3)], (1, 2, 0))
+        times = (duration(np.median(found[0])) for found in (old, new))
+        yield label, *times, np.median(old[0] / new[0]), f"{np.median(new[1] / old[1]):.3f}"
+
+
+def clean_wafer_rows():
+    seconds, errors = np.transpose([wafer_case(seed, False) for seed in range(10)])
+    for label, summary in ("median", np.median), ("largest", np.max):
+        yield label, duration(summary(seconds)), summary(errors)
+
+
+@functools.lru_cache(1)
+def random_tensor(shape, dtype):
+    return np.random.default_rng(0).random(shape, dtype)
+
+
+def kernel_case(kernel, shape, dtype, mode):
+    t = random_tensor(shape, dtype)
+    matrix = np.ones((shape[mode] // 4, shape[mode]), dtype)
+    arguments = (t, mode) if kernel == "mode_gram" else (t, matrix, mode)
+    return (typical_seconds(lambda: getattr(tensor, kernel)(*arguments), 0.08),)
+
+
+def kernel_rows():
+    ratios = {"mode_gram": [], "mode_product": []}
+    for dtype in "float64", "float32":
+        for shape in SHAPES:
+            cells = []
+            for kernel, found in ratios.items():
+                pairs = [
+                    in_turns(kernel_case, kernel, shape, dtype, k, rounds=5)
+                    for k in range(1, len(shape))
+                ]
+                found += [old[0] / new[0] for old, new in pairs]
+                cells.append(", ".join(f"{ratio:.2f}" for ratio in found[-len(pairs) :]))
+            yield " x ".join(map(str, shape)), dtype, *cells
+    yield "geometric mean", "", *map(geometric_mean, ratios.values())
+
+
+@functools.lru_cache(1)
+def study_of(name):
+    return STUDIES[name][0](seed=0)
+
+
+def fit_case(name):
+    if name == "tiny":
+        x = np.random.default_rng(0).normal(size=(20, 4, 3))
+        return (typical_seconds(lambda: MTOT(2, 2).fit(x, x)),)
+    study, model = study_of(name), MTOT(*STUDIES[name][1:], fit_intercept=False)
+    return (typical_seconds(lambda: model.fit(study.X_train, study.y_train)),)
+
+
+def fit_rows():
+    ratios = []
+    for name in *STUDIES, "tiny":
+        (old,), (new,) = in_turns(fit_case, name, rounds=7)
+        if name == "tiny":
+            yield "geometric mean", "", "", geometric_mean(ratios)
+        ratios.append(old / new)
+        yield name, duration(old), duration(new), ratios[-1]
+
+
+TABLES = {
+    "search": (
+        "MTOTCV() on the public sets; the last three columns are over the release's",
+        ["set", "release", "now", "speed-up", "test error", "file size", "one prediction"],
+        search_rows,
+    ),
+    "hard": (
+        "MTOTCV(), as medians over three seeds",
+        ["case", "release", "now", "speed-up", "test error over the release's"],
+        hard_rows,
+    ),
+    "clean": ("Ten draws of noise-free wafers", ["", "time", "test SMSPE"], clean_wafer_rows),
+    "kernels": (
+        "Speed-up along each mode",
+        ["shape", "type", "mode_gram", "mode_product"],
+        kernel_rows,
+    ),
+    "fit": ("Fixed-rank fits", ["study", "release", "now", "speed-up"], fit_rows),
+}
+
+if __name__ == "__main__":
+    try:
+        run_tables(TABLES, __doc__)
+    finally:
+        for pool in workers():
+            pool.terminate()

@@ -1,0 +1,98 @@
+"""Which products go to the register tiles of `tiles.h`, and in what pieces. The rest go to BLAS."""
+
+from cython cimport floating
+
+
+cdef extern from "tiles.h" nogil:
+    ctypedef struct mtot_product:
+        Py_ssize_t m, n, k, a_row, a_step, ldb, ldc, ahead_bytes
+        const void* a
+        const void* b
+        void* c
+        bint add, upper
+        const char* ahead
+
+    ctypedef void (*mtot_kernel)(const mtot_product*) noexcept nogil
+
+    ctypedef struct mtot_tiles:
+        const char* name
+        int vector_bytes
+        mtot_kernel broadcast[2]
+        mtot_kernel dot[2]
+
+    enum: DEPTH "MTOT_DEPTH"
+    const mtot_tiles mtot_all_tiles[]
+    int mtot_count_usable_tiles()
+
+cdef enum:
+    THIN = 64  # a product with more rows and columns than this repays BLAS's packing
+    THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
+    FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
+    SECOND_CACHE = 131072
+    STREAMS = 8  # rows of a wide b to read at once, where there is little else to do
+    DOT_DEPTH = 4096  # bytes of each row
+
+cdef const mtot_tiles* tiles = &mtot_all_tiles[mtot_count_usable_tiles() - 1]
+
+
+def instruction_sets():
+    """Those that this CPU has, the one in use by default last."""
+    return [mtot_all_tiles[i].name.decode() for i in range(mtot_count_usable_tiles())]
+
+
+def use_instruction_set(str name):
+    """For tests and benchmarks; no kernel may be running."""
+    global tiles
+    tiles = &mtot_all_tiles[<int>instruction_sets().index(name)]
+
+
+cdef int lanes(Py_ssize_t item_size) noexcept nogil:
+    return tiles.vector_bytes // item_size
+
+
+cdef bint tiled_gemm(
+    bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const floating* a,
+    Py_ssize_t lda, const floating* b, Py_ssize_t ldb, bint add, floating* c, Py_ssize_t ldc,
+    bint upper, Ahead ahead,
+) noexcept nogil:
+    """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
+    cdef Py_ssize_t item = sizeof(floating), width = lanes(item), rows = m, depth, i = 0, first
+    cdef mtot_kernel kernel
+    cdef mtot_product p
+    if not width or min(m, n) > (THIN_GRAM if upper else THIN):
+        return False
+    if not trans_b:
+        if n < width:
+            return False
+        kernel, depth = tiles.broadcast[item == 8], DEPTH
+        if m <= 2 and n * k * item > SECOND_CACHE:
+            depth = STREAMS
+        elif m > THIN and not upper:
+            rows = max(48, FIRST_CACHE // (min(k, depth) * item) // 12 * 12)
+    else:
+        if trans_a or k < 4 * width:  # summing the lanes would outweigh the products
+            return False
+        kernel, depth = tiles.dot[item == 8], DOT_DEPTH // item
+        if n * min(k, depth) * item > 4 * SECOND_CACHE and m > 4:
+            return False
+        if m > THIN and not upper:
+            rows = max(4, FIRST_CACHE // (k * item) // 4 * 4)
+
+    cdef Py_ssize_t n_pieces = (k + depth - 1) // depth, piece
+    cdef Py_ssize_t share = ahead.size // (n_pieces * ((m + rows - 1) // rows))
+    p.a_row, p.a_step = 1 if trans_a else lda, lda if trans_a else 1
+    p.n, p.ldb, p.ldc, p.upper, p.ahead, p.ahead_bytes = n, ldb, ldc, upper, ahead.start, share
+    while i < m:
+        p.m, p.c = min(rows, m - i), c + i * ldc
+        for piece in range(n_pieces):
+            first = k * piece // n_pieces
+            p.k, p.add = k * (piece + 1) // n_pieces - first, add or piece > 0
+            p.a, p.b = a + i * p.a_row + first * p.a_step, b + first * (1 if trans_b else ldb)
+            if ahead.start == NULL and rows < m and not trans_a:  # a's next rows come next
+                p.ahead_bytes = rows * lda * item // n_pieces
+                p.ahead = <const char*>(a + (i + rows) * lda) + piece * p.ahead_bytes
+            kernel(&p)
+            if ahead.start != NULL:
+                p.ahead += share
+        i += rows
+    return True

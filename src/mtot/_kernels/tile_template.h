@@ -1,0 +1,148 @@
+/* Register tiles for one number type and one vector width. tiles.h includes this once for each,
+   with REAL, VECTOR_BYTES, REGISTERS, TARGET and NAME defined.
+
+   A tile keeps a small block of the result in registers while it reads both operands where they lie.
+   Its sizes are constants after inlining, so its loops unroll and its arrays become registers. */
+
+#define LANES ((ptrdiff_t)(VECTOR_BYTES / sizeof(REAL)))
+#define VECTOR NAME(vector)
+#define INLINE static inline __attribute__((always_inline, target(TARGET)))
+
+typedef REAL VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
+
+/* c (rows x vectors) += a b: each entry of a is broadcast, and multiplies a piece of a row of b.
+   The last vector starts at `last`, so that it may overlap the one before and needs no mask. */
+INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_product *p,
+                                 const REAL *a, const REAL *b, ptrdiff_t ldb, ptrdiff_t b_last,
+                                 REAL *c, ptrdiff_t last, const char *ahead, ptrdiff_t ahead_step) {
+    const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc;
+    const ptrdiff_t at[3] = {vectors == 1 ? last : 0, vectors == 2 ? last : LANES, last};
+    VECTOR sums[8][3], piece[3];
+    UNROLLED(i, rows) UNROLLED(v, vectors)
+        sums[i][v] = p->add ? *(const VECTOR *)(c + i * ldc + at[v]) : (VECTOR){0};
+    for (ptrdiff_t left = p->k; left > 0; left--, a += a_step, b += ldb, ahead += ahead_step) {
+        __builtin_prefetch(ahead, 0, 2);
+        UNROLLED(v, vectors) piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
+        UNROLLED(i, rows) UNROLLED(v, vectors) sums[i][v] += a[i * a_row] * piece[v];
+    }
+    UNROLLED(i, rows) UNROLLED(v, vectors) *(VECTOR *)(c + i * ldc + at[v]) = sums[i][v];
+}
+
+/* Strips of two or three vectors, each worked down by tiles while it stays in the first cache. */
+__attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *p) {
+    const REAL *a = p->a, *b = p->b;
+    REAL *c = p->c;
+    const ptrdiff_t n_vectors = (p->n + LANES - 1) / LANES, n_strips = (n_vectors + 2) / 3;
+    const ptrdiff_t steps = n_strips * ((p->m + REGISTERS / 4 - 1) / (REGISTERS / 4)) * p->k;
+    const ptrdiff_t step = mtot_prefetch_step(p, p->upper ? steps / 2 : steps);
+    const char *ahead = p->ahead;
+    VECTOR copy[3 * MTOT_DEPTH] __attribute__((aligned(64)));
+    for (ptrdiff_t strip = 0, done = 0; strip < n_strips; strip++) {
+        const int vectors = (int)((n_vectors - done) / (n_strips - strip));
+        const ptrdiff_t j = done * LANES, stop = mtot_least(j + vectors * LANES, p->n);
+        const ptrdiff_t m = p->upper ? mtot_least(p->m, stop) : p->m, last = stop - LANES - j;
+        const ptrdiff_t most = mtot_least(8, (REGISTERS - 1) / vectors - 1);
+        ptrdiff_t tiles = (m + most - 1) / most;
+        const REAL *from = b + j;
+        ptrdiff_t ldb = p->ldb, b_last = last;
+        if (tiles >= 5 && p->k <= MTOT_DEPTH) { /* used this often, an aligned copy repays itself */
+            for (ptrdiff_t k = 0; k < p->k; k++)
+                for (int v = 0; v < vectors; v++)
+                    copy[k * vectors + v] =
+                        *(const VECTOR *)(from + k * ldb + (v + 1 < vectors ? v * LANES : last));
+            from = (const REAL *)copy, ldb = vectors * LANES, b_last = ldb - LANES;
+        }
+        for (ptrdiff_t i = 0, line = 0; tiles > 0; tiles--, line++) {
+            const int rows = (int)((m - i + tiles - 1) / tiles);
+            /* Without a hint, fetch a later strip of the same rows of b. */
+            const char *next = ahead ? ahead : (const char *)(b + stop) + 64 * (1 + line % 3);
+            const ptrdiff_t stride = ahead ? step : p->ldb * (ptrdiff_t)sizeof(REAL);
+#define TILE(R, V) case 4 * R + V: if (V * (R + 1) < REGISTERS) NAME(broadcast_tile)( \
+    R, V, p, a + i * p->a_row, from, ldb, b_last, c + i * p->ldc + j, last, next, stride); break;
+#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3)
+            switch (4 * rows + vectors) {
+                TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
+            }
+#undef TILE
+#undef TILES
+            ahead = ahead ? ahead + step * p->k : NULL;
+            i += rows;
+        }
+        done += vectors;
+    }
+}
+
+INLINE REAL NAME(sum_lanes)(VECTOR whole) {
+    typedef REAL quad __attribute__((vector_size(16)));
+    union { VECTOR whole; quad parts[VECTOR_BYTES / 16]; } split = {whole};
+    quad part = split.parts[0];
+    UNROLLED(i, VECTOR_BYTES / 16 - 1) part += split.parts[i + 1];
+    return sizeof(REAL) == 8 ? part[0] + part[1] : (part[0] + part[2 % (16 / sizeof(REAL))])
+                                                 + (part[1] + part[3 % (16 / sizeof(REAL))]);
+}
+
+/* c (rows x columns) += a b': both are read along their rows, and the lanes are summed at the end.
+   A remainder is one more vector, which overlaps the last and has those lanes cleared. */
+INLINE void NAME(dot_tile)(const int rows, const int columns, const mtot_product *p, const REAL *a,
+                           const REAL *b, REAL *c, const char *ahead, ptrdiff_t ahead_step) {
+    typedef __typeof__((VECTOR){0} < (VECTOR){0}) mask;
+    const ptrdiff_t lda = p->a_row, ldb = p->ldb, whole = p->k / LANES * LANES;
+    VECTOR sums[4][REGISTERS / 5], piece[REGISTERS / 5], row, lane;
+    UNROLLED(i, rows) UNROLLED(j, columns) sums[i][j] = (VECTOR){0};
+    if (whole < p->k) {
+        UNROLLED(i, LANES) lane[i] = (REAL)i;
+        const mask kept = lane >= (REAL)(LANES - (p->k - whole));
+        UNROLLED(j, columns) piece[j] = (VECTOR)((mask)*(const VECTOR *)(b + j * ldb + p->k - LANES) & kept);
+        UNROLLED(i, rows) {
+            row = (VECTOR)((mask)*(const VECTOR *)(a + i * lda + p->k - LANES) & kept);
+            UNROLLED(j, columns) sums[i][j] = row * piece[j];
+        }
+    }
+    for (const REAL *end = a + whole; a < end; a += LANES, b += LANES, ahead += ahead_step) {
+        __builtin_prefetch(ahead, 0, 2);
+        UNROLLED(j, columns) piece[j] = *(const VECTOR *)(b + j * ldb);
+        UNROLLED(i, rows) {
+            row = *(const VECTOR *)(a + i * lda);
+            IN_REGISTER(row);
+            UNROLLED(j, columns) sums[i][j] += row * piece[j];
+        }
+    }
+    UNROLLED(i, rows) UNROLLED(j, columns) {
+        REAL *entry = c + i * p->ldc + j;
+        *entry = NAME(sum_lanes)(sums[i][j]) + (p->add ? *entry : 0);
+    }
+}
+
+__attribute__((target(TARGET))) static void NAME(dot)(const mtot_product *p) {
+    const REAL *a = p->a, *b = p->b;
+    REAL *c = p->c;
+    const ptrdiff_t most = REGISTERS / 5, depth = p->k / LANES;
+    const ptrdiff_t steps = (p->m + 3) / 4 * ((p->n + most - 1) / most) * depth;
+    const ptrdiff_t step = mtot_prefetch_step(p, p->upper ? steps / 2 : steps);
+    const char *ahead = p->ahead;
+    for (ptrdiff_t i = 0, count = 0; i < p->m; i += 4) {
+        const int rows = (int)mtot_least(4, p->m - i);
+        ptrdiff_t j = p->upper ? i : 0;
+        for (ptrdiff_t tiles = (p->n - j + most - 1) / most; tiles > 0; tiles--) {
+            const int columns = (int)((p->n - j + tiles - 1) / tiles);
+            /* Without a hint, each tile fetches the next stretch of one row of b. */
+            const char *next = ahead ? ahead : (const char *)(b + count * p->ldb + p->k);
+            const ptrdiff_t stride = ahead ? step : VECTOR_BYTES;
+#define TILE(R, C) case 8 * R + C: if (C <= REGISTERS / 5) NAME(dot_tile)( \
+    R, C, p, a + i * p->a_row, b + j * p->ldb, c + i * p->ldc + j, next, stride); break;
+#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3) TILE(R, 4) TILE(R, 5) TILE(R, 6)
+            switch (8 * rows + columns) { TILES(1) TILES(2) TILES(3) TILES(4) }
+#undef TILE
+#undef TILES
+            ahead = ahead ? ahead + step * depth : NULL;
+            count += count + 1 < p->n;
+            j += columns;
+        }
+    }
+}
+
+#undef LANES
+#undef VECTOR
+#undef INLINE
+#undef REAL
+#undef NAME

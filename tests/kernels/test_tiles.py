@@ -1,0 +1,53 @@
+"""Every tile shape, remainder and piece of the thin products, on each instruction set."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from mtot import _kernels, tensor
+from tests import helpers
+
+pytestmark = [
+    pytest.mark.usefixtures("instruction_set"),
+    pytest.mark.parametrize("dtype", [np.float32, np.float64]),
+]
+
+
+def integers(shape, dtype, seed=0):
+    """Small enough that every sum is exact, so results can be compared bit for bit."""
+    return np.random.default_rng(seed).integers(-3, 4, shape).astype(dtype)
+
+
+@pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
+def test_every_tile_and_remainder(orders, dtype):
+    cases = [
+        *itertools.product(range(1, 19), [*range(1, 52), 97], [1, 70]),
+        *itertools.product([1, 5, 64, 150], [7, 33, 64, 150], [*range(63, 82, 3), 129, 1100]),
+        (2, 3000, 21),
+        (2000, 3, 90),
+    ]
+    for m, n, k in cases:
+        a, b = integers((m, k), dtype), integers((k, n), dtype, seed=1)
+        found = _kernels.matmul(np.asarray(a, order=orders[0]), np.asarray(b, order=orders[1]))
+        assert np.array_equal(found, np.einsum("ik,kj", a, b)), (m, n, k)
+
+
+@pytest.mark.parametrize("size", [*range(1, 54), 97, 128, 255, 257])
+def test_grams_and_products_along_every_mode(size, dtype):
+    for mode, shape in enumerate([(size, 9, 23), (11, size, 37), (5, 29, size), (2, size, 700)]):
+        t, mode = integers(shape, dtype), mode if mode < 3 else 1
+        shift, matrix = integers(shape[1:], float, seed=1), integers((size // 3 + 1, size), dtype)
+        assert np.array_equal(tensor.mode_gram(t, mode), helpers.cross_gram(t, t, mode))
+        centred = helpers.cross_gram(t - shift, t - shift, mode)
+        assert np.array_equal(_kernels.gram(t, mode, shift=shift), centred)
+        assert np.array_equal(
+            tensor.mode_product(t, matrix, mode), helpers.mode_product(t, matrix, mode)
+        )
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_an_overlapping_vector_spreads_no_inf(order, dtype):
+    a, b = np.ones((5, 69), dtype), np.ones((69, 21), dtype, order)
+    a[2, 62], b[61, 15] = np.inf, np.inf
+    assert np.array_equal(_kernels.matmul(a, b), np.einsum("ik,kj", a, b))
