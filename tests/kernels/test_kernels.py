@@ -293,3 +293,11 @@ def test_cholesky(n, width):
     for bad in -matrix, matrix * np.nan:
         with pytest.raises(np.linalg.LinAlgError):
             _kernels.Cholesky(bad)
+
+
+@given(tensors(), st.data())
+def test_inner_products(a, data):
+    b = data.draw(tensors(list(a.shape)))
+    products = a.astype(float) * b
+    np.testing.assert_allclose(_kernels.inner(a, b), products.sum(), atol=1e-11)
+    np.testing.assert_allclose(_kernels.column_products(a, b), products.sum(0).ravel(), atol=1e-12)

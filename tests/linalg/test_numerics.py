@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mtot import MTOT, datasets
-from mtot._linalg import truncated_svd
+from mtot._linalg import leading_eigenpairs, truncated_svd
 from tests.helpers import assert_close, each, peak_bytes, problem
 
 
@@ -132,3 +132,17 @@ def test_results_do_not_depend_on_the_run_or_the_thread_count():
     models = [MTOT(12, 12, n_threads=n).fit(study.X_train, study.y_train) for n in (1, 2, 2, 5)]
     for model in models[1:]:
         assert np.array_equal(model.predict(study.X_test), models[0].predict(study.X_test))
+
+
+@pytest.mark.parametrize("tail", [0, 1e-6, 1e-3, 0.5])
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_few_leading_eigenpairs_of_a_large_matrix(tail, hidden):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(199, 199)))[0]
+    product = np.zeros((200, 200))
+    rest = np.ix_(*[np.arange(200) != 7] * 2)
+    product[rest] = axes * np.r_[9, 4, 1, tail * rng.random(196)] @ axes.T
+    product[7, 7] = 2 * hidden  # a direction that no other row shows
+    values, vectors = leading_eigenpairs(product, 3)
+    assert_close(values, [9, 4, 2 if hidden else 1], 1e-14)
+    assert_close(product @ vectors, vectors * values, 1e-12)

@@ -22,6 +22,7 @@ from mtot._linalg import (
     column_squares,
     fibres,
     leading_eigenpairs,
+    leading_vectors_by_gram,
     numerical_rank,
     truncated_svd,
 )
@@ -134,6 +135,10 @@ class _BasisLearner:
             self._keep_signal(mode, values[:resolved], vectors[:, :resolved])
 
     def learn_from_fibres(self, mode: int, rows: Array) -> None:
+        found = leading_vectors_by_gram(rows, 1, self._width(mode))
+        if found is not None:
+            self._keep_signal(mode, *found)
+            return
         _, s, vectors = truncated_svd(rows)
         count = max(1, min(self._width(mode), numerical_rank(s, max(rows.shape))))
         self._keep_signal(mode, s[:count] ** 2, vectors[:, :count])

@@ -13,7 +13,7 @@ from mtot._kernels._covariance import MaternTerms, add_matern, matern_gradient
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
-from mtot._kernels._moments import column_moments
+from mtot._kernels._moments import column_moments, column_products, inner
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
@@ -27,11 +27,13 @@ __all__ = [
     "band_solve",
     "cheapest_order",
     "column_moments",
+    "column_products",
     "eigh",
     "expand",
     "gappy_ridge",
     "gram",
     "gram_root",
+    "inner",
     "matern_gradient",
     "matmul",
     "mode_product",

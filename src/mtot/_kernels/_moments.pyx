@@ -1,7 +1,8 @@
-"""Weighted means and sums of squares of every position of a sample, in one read."""
+"""Sums in one read: weighted moments of every position of a sample, and inner products."""
 
 cimport numpy as cnp
 from cython cimport floating
+from libc.string cimport memset
 
 from mtot._kernels._blas cimport address, check_mode, dense, extent, float_type, vector, wide_void
 
@@ -13,6 +14,7 @@ cnp.import_array()
 
 cdef enum:
     WIDE = 8192
+    LANES = 64  # of partial sums in an inner product
     FLOPS_PER_READ = 16
 
 
@@ -89,3 +91,53 @@ def column_moments(tensor, weights):
             result[1, j] = 0
     mean, squares = np.asarray(result)
     return mean, squares
+
+
+cdef wide_void add_products(const floating* a, const floating* b, Py_ssize_t n, Py_ssize_t width,
+                            double* sums) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for i in range(n):
+        for j in range(width):
+            sums[j] += <double>a[i * width + j] * b[i * width + j]
+
+
+def column_products(a, b):
+    """The float64 sum over the first mode of ``a * b``, flat."""
+    cdef int typenum = float_type(a) if float_type(a) == float_type(b) else cnp.NPY_FLOAT64
+    cdef cnp.ndarray x = dense(a, typenum), y = x if b is a else dense(b, typenum)
+    check_mode(x, 0)
+    if not cnp.PyArray_SAMESHAPE(x, y):
+        raise ValueError(f"shapes {a.shape} and {b.shape} differ")
+    cdef cnp.npy_intp n = x.shape[0], width = extent(x, 1, x.ndim)
+    sums = cnp.PyArray_ZEROS(1, &width, cnp.NPY_FLOAT64, 0)
+    sum_products(x, y, n, width, <double*>address(sums), 0)
+    return sums
+
+
+def inner(a, b):
+    """The float64 sum of ``a * b``, for arrays of the same size."""
+    cdef int typenum = float_type(a) if float_type(a) == float_type(b) else cnp.NPY_FLOAT64
+    cdef cnp.ndarray x = dense(a, typenum), y = x if b is a else dense(b, typenum)
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(x), rest = size % LANES, j
+    cdef double sums[LANES]
+    cdef double total = 0
+    if cnp.PyArray_SIZE(y) != size:
+        raise ValueError(f"shapes {a.shape} and {b.shape} differ in size")
+    memset(sums, 0, sizeof(sums))
+    sum_products(x, y, size // LANES, LANES, sums, 0)
+    sum_products(x, y, 1, rest, sums, size - rest)
+    for j in range(LANES):
+        total += sums[j]
+    return total
+
+
+cdef void sum_products(cnp.ndarray x, cnp.ndarray y, Py_ssize_t n, Py_ssize_t width, double* sums,
+                       Py_ssize_t first) noexcept:
+    cdef bint single = cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT32
+    cdef void* a = address(x)
+    cdef void* b = address(y)
+    with nogil:
+        if single:
+            add_products(<const float*>a + first, <const float*>b + first, n, width, sums)
+        else:
+            add_products(<const double*>a + first, <const double*>b + first, n, width, sums)

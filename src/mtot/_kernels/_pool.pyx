@@ -19,7 +19,9 @@ from cpython.pythread cimport (
 import sys
 import threading
 
+from mtot._arguments import check_count
 from mtot._kernels.blas_limit import blas_limit
+from mtot._machine import usable_cpus
 
 
 cdef extern from "pythread.h":
@@ -28,6 +30,8 @@ cdef extern from "pythread.h":
 
 cdef enum:
     RESTORE_ATTEMPTS = 8
+    MAX_TASKS = 64
+    TASK_FLOPS = 5000000  # a task must outweigh waking a thread: a fifth of a millisecond
 
 cdef list idle_helpers = []
 cdef object this_thread = threading.local()
@@ -38,20 +42,25 @@ cpdef int current_budget() except -1:
     return this_thread.__dict__.get("budget", 0)
 
 
-cdef class Budget:
-    """Holds BLAS at one thread and sets this thread's budget, until it is left in any way."""
+cdef class thread_budget:
+    """A context in which the kernels use `n_threads`, and BLAS one; an enclosing budget wins.
 
-    cdef object choose
+    None means as many as both the usable CPUs and the limit on SciPy's BLAS allow.
+    """
+
+    cdef int n_threads
     cdef bint is_outermost
 
-    def __cinit__(self, choose):
-        self.choose = choose  # from the limit that BLAS had, to the budget
+    def __cinit__(self, n_threads=None):
+        if n_threads is not None:
+            self.n_threads = min(check_count(n_threads, "n_threads"), MAX_TASKS)
 
     def __enter__(self):
         self.is_outermost = not current_budget()
         if self.is_outermost:
             try:
-                this_thread.budget = self.choose(blas_limit.acquire())
+                limit = blas_limit.acquire()
+                this_thread.budget = self.n_threads or min(limit, usable_cpus(), MAX_TASKS)
             except BaseException:
                 leave_budget()
                 raise
@@ -169,8 +178,31 @@ cdef Helper hire():
     return helper
 
 
-def run_tasks(function, list items):
-    """Map in order, on this thread and on as many helpers as its budget allows."""
+def split(Py_ssize_t count, double flops, Py_ssize_t most=MAX_TASKS):
+    """Cut ``range(count)`` into spans that are each worth a task, whatever the thread count."""
+    cdef Py_ssize_t n_tasks = 1, i
+    most = min(most, count, <Py_ssize_t>MAX_TASKS)
+    while 2 * n_tasks <= most and 2.0 * n_tasks * TASK_FLOPS <= flops:
+        n_tasks *= 2  # a power of two shares out evenly
+    return [(count * i // n_tasks, count * (i + 1) // n_tasks) for i in range(n_tasks)]
+
+
+def parallel_map(function, items):
+    """Map in order, on the budgeted threads. No task is still running when this returns or raises.
+
+    After an error or Ctrl-C no further task starts. Kernels inside a task run on its thread alone.
+    """
+    cdef list results = []
+    if len(items) > 1 and current_budget() != 1:
+        with thread_budget():
+            return run_tasks(function, list(items))
+    for item in items:
+        results.append(function(item))
+        PyErr_CheckSignals()
+    return results
+
+
+cdef run_tasks(function, list items):
     cdef Job job = Job()
     cdef Helper helper
     cdef int budget = current_budget()

@@ -162,6 +162,9 @@ def cheapest_order(shapes):
 
     Swapping two neighbours shows that the one with the larger 1/rank - 1/size goes first.
     """
+    shapes = list(shapes)
+    if len(shapes) < 2:
+        return [0] * len(shapes)
     gains = [1.0 / max(rank, 1) - 1.0 / max(size, 1) for rank, size in shapes]
     return sorted(range(len(gains)), key=gains.__getitem__, reverse=True)
 

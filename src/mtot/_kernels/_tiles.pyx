@@ -65,7 +65,7 @@ cdef bint tiled_gemm(
         if n < width:
             return False
         kernel, depth = tiles.broadcast[item == 8], DEPTH
-        if m <= 2 and n * k * item > SECOND_CACHE:
+        if m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
             depth = STREAMS
         elif m > THIN and not upper:
             rows = max(48, FIRST_CACHE // (min(k, depth) * item) // 12 * 12)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import itertools
 import os
 import sys
 import threading
@@ -26,8 +27,10 @@ _VARIABLES = (
 
 
 class _Library:
-    """One loaded BLAS. Where the limit is per thread, threadpoolctl's versions differ in which of
-    its settings they touch, so that one is called by name."""
+    """One loaded BLAS, found by threadpoolctl, but called by name where that is known.
+
+    threadpoolctl's versions differ in which limit they set, and some obey only one thread.
+    """
 
     def __init__(self, controller: Any) -> None:
         self.controller, symbols = controller, controller.dynlib
@@ -35,11 +38,15 @@ class _Library:
         self.is_mkl = hasattr(symbols, "MKL_Set_Num_Threads_Local")
         on_openmp = getattr(controller, "threading_layer", None) == "openmp"
         self.per_thread = self.is_mkl or (on_openmp and hasattr(symbols, "omp_set_num_threads"))
+        self._get, self._set = (
+            _openblas_function(symbols, "get"),
+            _openblas_function(symbols, "set"),
+        )
+        if self.per_thread and not self.is_mkl:
+            self._get, self._set = symbols.omp_get_max_threads, symbols.omp_set_num_threads
 
     def get(self) -> int:
-        if self.per_thread and not self.is_mkl:
-            return int(self.controller.dynlib.omp_get_max_threads())
-        return int(self.controller.num_threads or 1)
+        return int(self._get() if self._get else self.controller.num_threads or 1)
 
     def set(self, count: int) -> None:
         symbols = self.controller.dynlib
@@ -47,15 +54,8 @@ class _Library:
             symbols.MKL_Set_Num_Threads_Local(0)  # follow the process's setting again, if that does
             if self.get() != count:
                 symbols.MKL_Set_Num_Threads_Local(count)
-        elif self.per_thread:
-            symbols.omp_set_num_threads(count)
         else:
-            # threadpoolctl 3.8 obeys only the first thread that calls it. Any thread may be the
-            # first in or the last out here, and none may keep that claim afterwards.
-            disown = getattr(self.controller, "clear_controlling_thread", lambda force: None)
-            disown(force=True)
-            self.controller.set_num_threads(count)
-            disown(force=True)
+            (self._set or self.controller.set_num_threads)(count)
 
 
 class _BlasLimit:
@@ -113,6 +113,12 @@ blas_limit = _BlasLimit()
 @functools.cache
 def _libraries() -> list[_Library]:
     return list(map(_Library, ThreadpoolController().select(user_api="blas").lib_controllers))
+
+
+def _openblas_function(symbols: Any, verb: str) -> Any:
+    affixes = itertools.product(("", "scipy_"), ("", "64_", "_64"))
+    names = (f"{prefix}openblas_{verb}_num_threads{suffix}" for prefix, suffix in affixes)
+    return next((getattr(symbols, name) for name in names if hasattr(symbols, name)), None)
 
 
 def _restore(limits: dict[_Library, int]) -> None:

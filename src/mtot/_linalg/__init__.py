@@ -5,7 +5,12 @@ Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness pe
 """
 
 from mtot._linalg.basics import EPS, EPS_SINGLE, column_squares, fibres, inner, spans, squared_norm
-from mtot._linalg.eigenvectors import BASIS_RESOLUTION, leading_eigenpairs, leading_vectors
+from mtot._linalg.eigenvectors import (
+    BASIS_RESOLUTION,
+    leading_eigenpairs,
+    leading_vectors,
+    leading_vectors_by_gram,
+)
 from mtot._linalg.factorizations import (
     Factor,
     RowStack,
@@ -39,6 +44,7 @@ __all__ = [
     "inner",
     "leading_eigenpairs",
     "leading_vectors",
+    "leading_vectors_by_gram",
     "numerical_rank",
     "orthonormalize",
     "positive_inverse",

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mtot._kernels import column_moments, permuted
+from mtot._kernels import column_products, permuted
+from mtot._kernels import inner as inner
 from mtot._types import Array
 
 EPS = float(np.finfo(np.float64).eps)
@@ -19,16 +19,8 @@ def squared_norm(array: Array) -> float:
     return inner(array, array)
 
 
-def inner(a: Array, b: Array) -> float:
-    return float(np.einsum("i,i", a.reshape(-1), b.reshape(-1), dtype=np.float64))
-
-
 def column_squares(array: Array) -> Array:
-    flat = array.reshape(len(array), math.prod(array.shape[1:]))
-    if flat.size > 1 << 18:  # worth the kernel's threads
-        mean, squares = column_moments(flat, np.ones(len(flat)))
-        return np.asarray(squares + len(flat) * mean**2)
-    return np.asarray(np.einsum("ij,ij->j", flat, flat, dtype=np.float64))
+    return column_products(array, array)
 
 
 def fibres(tensor: Array, mode: int) -> Array:

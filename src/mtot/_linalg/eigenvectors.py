@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mtot._kernels import eigh, gram, gram_root, matmul
-from mtot._linalg.basics import EPS_SINGLE, fibres
-from mtot._linalg.factorizations import numerical_rank, thin_svd, triangle
+from mtot._linalg.basics import EPS, EPS_SINGLE, fibres, squared_norm
+from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
 
 # A Gram matrix resolves an eigenvector to about eps * largest / own eigenvalue. That is enough
 # for a basis down to the first of these ratios, and for a least-squares solve down to the second.
 BASIS_RESOLUTION = 1e-11
 _SINGLE_RESOLUTION = 1e-4
+_ITERATIONS = 6
 
 
 def _polish(basis: Array) -> Array:
@@ -27,8 +30,11 @@ def _polish(basis: Array) -> Array:
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a Gram matrix and their vectors; fewer if its rank is lower.
 
-    Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`.
+    Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`. And
+    a few vectors that stand well clear of the noise are sooner found by iteration.
     """
+    if len(product) >= max(128, 12 * count) and (found := _by_iteration(product, count)):
+        return found
     if len(product) >= max(32, 3 * count):
         root = gram_root(product)
         if 3 * root.shape[1] <= len(product):
@@ -38,11 +44,44 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     return eigh(product, count)
 
 
+def _by_iteration(product: Array, count: int) -> tuple[Array, Array] | None:
+    """Subspace iteration; None as soon as it proves slow, or if it may have missed a vector."""
+    image = product[:: len(product) // (count + 2)].T
+    previous = math.inf
+    for _ in range(_ITERATIONS):
+        basis = orthonormalize(image)
+        image = matmul(product, basis)
+        values, rotation = eigh(matmul(basis.T, image), count)
+        # What the values leave of the squared norm bounds every other eigenvalue.
+        if squared_norm(product) - squared_norm(values) >= values[-1] ** 2 - 1e-12 * values[0] ** 2:
+            return None
+        vectors = matmul(basis, rotation)
+        residual = math.sqrt(squared_norm(matmul(image, rotation) - vectors * values))
+        if residual <= 16 * EPS * values[0]:
+            return values, vectors
+        if residual > previous / 30:
+            return None
+        previous = residual
+    return None
+
+
 def leading_vectors(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
     """Squared singular values and left singular vectors of an unfolding, at most `rank` of each.
 
     There is always one, and never more than the numerical rank allows.
     """
+    if (found := leading_vectors_by_gram(tensor, mode, rank)) is not None:
+        return found
+    rows = fibres(tensor, mode).astype(np.float64, copy=False)
+    _, s, vectors = thin_svd(triangle(rows) if len(rows) > rows.shape[1] else rows)
+    single = tensor.dtype == np.float32
+    most = numerical_rank(s, 1, EPS_SINGLE / 4) if single else numerical_rank(s, max(rows.shape))
+    rank = max(1, min(rank, most))
+    return s[:rank] ** 2, vectors[:, :rank]
+
+
+def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array, Array] | None:
+    """`leading_vectors`, if a Gram matrix resolves them all."""
     size = tensor.shape[mode]
     n_fibres = tensor.size // size
     rank = min(rank, size, n_fibres)
@@ -63,8 +102,4 @@ def leading_vectors(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
                 if single or values[-1] < 1e-3 * values[0]:
                     vectors = _polish(vectors)
             return values, vectors
-    rows = (fibres(tensor, mode) if rows is None else rows).astype(np.float64, copy=False)
-    _, s, vectors = thin_svd(triangle(rows) if n_fibres > size else rows)
-    found = numerical_rank(s, 1, EPS_SINGLE / 4) if single else numerical_rank(s, max(rows.shape))
-    rank = max(1, min(rank, found))
-    return s[:rank] ** 2, vectors[:, :rank]
+    return None

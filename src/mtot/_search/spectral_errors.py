@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
-from mtot._kernels import expand, gram, matmul, project
-from mtot._linalg import Roughness, hosvd_bases, inner, sliced, squared_norm
+from mtot._kernels import column_products, expand, gram, matmul, project
+from mtot._linalg import Roughness, column_squares, hosvd_bases, inner, sliced, squared_norm
 from mtot._search.folds import FactoredScores, Fold
 from mtot._solve.joint import shrink
 from mtot._solve.problem import CompressedProblem, Solution
@@ -160,9 +160,9 @@ def _nested_squares(fold: Fold, core: Array, bases: Bases, tuples: Sequence[Rank
     orthonormal = all(m is None or np.abs(m - np.eye(len(m))).max() < 1e-9 for m in overlaps)
     # ||y - p||² = ||y||² - 2 <y, p> + ||p||². The middle term is a sum over the output components,
     # and with orthonormal bases so is the last: cumulative sums then give every tuple at once.
-    table = -2 * np.einsum("i...,i...->...", core, project(held.response, bases))
+    table = -2 * column_products(core, project(held.response, bases)).reshape(core.shape[1:])
     if orthonormal:
-        table += np.einsum("i...,i...->...", core, core)
+        table += column_squares(core).reshape(table.shape)
     for mode in range(table.ndim):
         table = table.cumsum(axis=mode)
     squares, total = [], squared_norm(held.response)
