@@ -6,8 +6,9 @@ import resource
 import tracemalloc
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.shared import STUDIES, load_reference, reference_inputs
+from benchmarks.shared import STUDIES, load_reference, noisy_wafer, reference_inputs
 from benchmarks.timing import (
     duration,
     geometric_mean,
@@ -43,14 +44,14 @@ def reference_rows():
         theirs = functools.partial(
             reference.fit, reference_inputs(study.X_train), study.y_train, *ranks
         )
-        best, fits = race(
+        median, fits = race(
             {"mtot": functools.partial(fit, name), "reference": theirs}, 2 if name == "wafer" else 8
         )
         loss = np.sum((study.y_train - fits["mtot"].predict(study.X_train)) ** 2)
-        ratios.append(best["reference"] / best["mtot"])
+        ratios.append(median["reference"] / median["mtot"])
         yield (
             name,
-            *map(duration, best.values()),
+            *map(duration, median.values()),
             ratios[-1],
             f"{loss / fits['reference'][-1][-1]:.6f}",
         )
@@ -102,14 +103,14 @@ def time_peer(peer, name, study):
 
 def peer_rows():
     for name in STUDIES:
-        best, models = race({"mtot": functools.partial(fit, name)}, rounds=3)
-        cells = [f"{duration(best['mtot'])}, {error_of(models['mtot'], study_of(name)):.3g}"]
+        median, models = race({"mtot": functools.partial(fit, name)}, rounds=3)
+        cells = [f"{duration(median['mtot'])}, {error_of(models['mtot'], study_of(name)):.3g}"]
         for peer in cp_regressor, ikpls, kernel_ridge:
             try:
                 seconds, error = in_new_process(
                     time_peer, peer, name, study_of(name), timeout=TIME_CAP
                 )
-                cells.append(f"{seconds / best['mtot']:.3g}x, {error:.3g}")
+                cells.append(f"{seconds / median['mtot']:.3g}x, {error:.3g}")
             except multiprocessing.TimeoutError:
                 cells.append(f"over {TIME_CAP} s")
             except MemoryError:
@@ -122,14 +123,14 @@ def predict_rows():
     theirs = reference.fit(reference_inputs(study.X_train), study.y_train, *STUDIES["waveform"][1:])
     model, one = fit("waveform"), {name: x[:1] for name, x in study.X_test.items()}
     listed = reference_inputs(one)
-    best, found = race(
+    median, found = race(
         {"mtot": lambda: model.predict(one), "peer": lambda: reference.predict(theirs, listed)}
     )
     np.testing.assert_allclose(found["mtot"], found["peer"], atol=1e-3)
     yield (
         "one waveform sample; the reference",
-        *map(duration, best.values()),
-        best["peer"] / best["mtot"],
+        *map(duration, median.values()),
+        median["peer"] / median["mtot"],
     )
 
     model, x = fit("wafer"), study_of("wafer").X_train["shape"]
@@ -141,16 +142,16 @@ def predict_rows():
 
     for threads in 1, 2:
         floor = functools.partial(read_and_write, threads)
-        best, _ = race({"mtot": lambda: model.predict({"shape": x}), "peer": floor})
+        median, _ = race({"mtot": lambda: model.predict({"shape": x}), "peer": floor})
         label = f"500 wafers; reading X and writing y on {threads} thread(s)"
-        yield label, *map(duration, best.values()), best["peer"] / best["mtot"]
+        yield label, *map(duration, median.values()), median["peer"] / median["mtot"]
 
 
 def scaling_rows():
     study = study_of("wafer")
     x, y = study.X_train["shape"].astype(np.float32), study.y_train.astype(np.float32)
     single = type(study)({"shape": x}, y, study.X_test, study.y_test, study.signal_test)
-    best, models = race(
+    median, models = race(
         {
             "one thread": lambda: fit("wafer", n_threads=1),
             "two threads": lambda: fit("wafer", n_threads=2),
@@ -158,7 +159,7 @@ def scaling_rows():
         },
         rounds=8,
     )
-    times = list(best.values())
+    times = list(median.values())
     for (name, model), before, seconds in zip(
         models.items(), times[:1] + times, times, strict=False
     ):
@@ -182,38 +183,62 @@ def paper_search_rows():
     reference = load_reference()
     for name in "waveform", "jump":
         study = study_of(name)
-        best, found = race({"mtot": lambda s=study: MTOTCV.paper().fit(s.X_train, s.y_train)})
+        median, found = race({"mtot": lambda s=study: MTOTCV.paper().fit(s.X_train, s.y_train)})
         seconds, errors = timed(
             lambda s=study: reference.cross_validate(reference_inputs(s.X_train), s.y_train)
         )
         ratio = found["mtot"].cv_results_["mean_error"].min() / min(errors.values())
         yield (
             name,
-            duration(best["mtot"]),
+            duration(median["mtot"]),
             duration(seconds),
-            seconds / best["mtot"],
+            seconds / median["mtot"],
             f"{ratio:.5f}",
         )
 
 
-def tune_on_wafer(name):
-    study = study_of("wafer")
+def tuned(name, x, y, new):
+    """Tune a linear model on the wafers, and predict new ones."""
     if name == "MTOTCV":
-        seconds, model = timed(lambda: MTOTCV().fit(study.X_train, study.y_train))
-        predicted = model.predict(study.X_test)
-    else:
+        return MTOTCV().fit(x, y).predict(new)
+    x, y, new = (array.reshape(len(array), -1) for array in (x, y, new))
+    if name == "ridge in the dual form":
+        folds = np.array_split(np.arange(len(x)), 5)
+        with threadpool_limits(1):  # it mixes NumPy's and SciPy's pools
+            return load_reference("kernel_blend").ridge([x], y, folds, [new])
+    alphas = np.logspace(-14, 0, 15)
+    if name == "scikit-learn RidgeCV":
         from sklearn.linear_model import RidgeCV
 
-        x, y = flat(study.X_train), flat({"y": study.y_train})
-        seconds, model = timed(lambda: RidgeCV(np.logspace(-14, 0, 15)).fit(x, y))
-        predicted = model.predict(flat(study.X_test)).reshape(study.y_test.shape)
-    return seconds, metrics.smspe(study.y_test, predicted), peak_resident_bytes() / 1e9
+        return RidgeCV(alphas).fit(x, y).predict(new)
+    from himalaya.kernel_ridge import KernelRidgeCV
+
+    shared = {"local_alpha": False}  # one penalty for all entries, as the others have
+    model = KernelRidgeCV(alphas, fit_intercept=True, solver_params=shared, warn=False)
+    return model.fit(x, y).predict(new)
+
+
+def tune_on_wafer(name, seed):
+    study = noisy_wafer(seed)
+    arrays = study.X_train["shape"], study.y_train, study.X_test["shape"]
+    seconds, predicted = timed(lambda: tuned(name, *arrays))
+    error = metrics.smspe(study.y_test, np.reshape(predicted, study.y_test.shape))
+    return seconds, error, peak_resident_bytes() / 1e9
 
 
 def wafer_search_rows():
-    found = {name: in_new_process(tune_on_wafer, name) for name in ("MTOTCV", "RidgeCV")}
-    for name, (seconds, *rest) in found.items():
-        yield name, duration(seconds), seconds / found["MTOTCV"][0], *rest
+    seeds = {
+        "MTOTCV": 3,
+        "ridge in the dual form": 3,
+        "himalaya KernelRidgeCV": 3,
+        "scikit-learn RidgeCV": 1,
+    }
+    ours = None
+    for name, count in seeds.items():
+        runs = [in_new_process(tune_on_wafer, name, seed) for seed in range(count)]
+        seconds, *rest = np.median(runs, axis=0)
+        ours = ours or seconds
+        yield name, count, duration(seconds), seconds / ours, *rest
 
 
 TABLES = {
@@ -240,8 +265,8 @@ TABLES = {
         paper_search_rows,
     ),
     "wafer": (
-        "Tuned models on the wafer study",
-        ["model", "time", "over MTOTCV's", "test SMSPE", "peak memory of the process, GB"],
+        "Tuned models on noisy wafers, as medians over seeds",
+        ["model", "seeds", "time", "over MTOTCV's", "test SMSPE", "peak memory of the process, GB"],
         wafer_search_rows,
     ),
 }

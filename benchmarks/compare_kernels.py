@@ -81,23 +81,23 @@ def kernel_rows(shapes):
             for mode in range(1, t.ndim):
                 functions, flops = contenders(kernel, t, mode)
                 traffic = functools.partial(memory_traffic, t, functions["mtot"]().size)
-                best, results = race(functions | {"traffic": traffic}, rounds=3, seconds=0.2)
+                median, results = race(functions | {"traffic": traffic}, rounds=3, seconds=0.2)
                 for name in functions:
                     np.testing.assert_allclose(results[name], results["mtot"], atol=1e-8)
-                limit = max(flops / gemm_rate(), best["traffic"])
+                limit = max(flops / gemm_rate(), median["traffic"])
                 share = (
                     "a view"
                     if np.shares_memory(results["mtot"], t)
-                    else f"{limit / best['mtot']:.0%}"
+                    else f"{limit / median['mtot']:.0%}"
                 )
-                speedups = [best[name] / best["mtot"] for name in list(functions)[1:]]
+                speedups = [median[name] / median["mtot"] for name in list(functions)[1:]]
                 ratios.append(speedups)
                 label = " x ".join(map(str, shape))
                 yield (
                     kernel,
                     label,
                     mode,
-                    duration(best["mtot"]),
+                    duration(median["mtot"]),
                     *speedups,
                     share if shapes is LARGE else "",
                 )
@@ -136,7 +136,7 @@ def tucker_rows():
             ),
         }
         for peer, (ours, other) in cases.items():
-            best, cores = race({"mtot": ours, peer: other}, rounds=2)
+            median, cores = race({"mtot": ours, peer: other}, rounds=2)
             errors = [np.sqrt(1 - np.sum(core**2) / np.sum(t**2)) for core in cores.values()]
             assert errors[0] < 1.001 * errors[1]
             label = " x ".join(map(str, shape))
@@ -144,8 +144,8 @@ def tucker_rows():
                 peer,
                 label,
                 rank,
-                duration(best["mtot"]),
-                best[peer] / best["mtot"],
+                duration(median["mtot"]),
+                median[peer] / median["mtot"],
                 *(f"{e:.5f}" for e in errors),
             )
 

@@ -12,11 +12,11 @@ from benchmarks.shared import AbsentError
 
 
 def race(contenders, rounds=5, seconds=0.3):
-    """Each function's best time, and its result.
+    """Each function's median time, and its result.
 
     They take turns for several rounds, so that a slow spell of the machine hits all of them.
     """
-    best, results = dict.fromkeys(contenders, np.inf), {}
+    times, results = {name: [] for name in contenders}, {}
     for _ in range(rounds):
         for name, function in contenders.items():
             time.sleep(0.15)  # the last contender's BLAS threads spin for a while
@@ -26,12 +26,12 @@ def race(contenders, rounds=5, seconds=0.3):
                 for _ in range(batch):
                     results[name] = function()
                 end = time.perf_counter()
-                best[name] = min(best[name], (end - start) / batch)
+                times[name].append((end - start) / batch)
                 if end > deadline:
                     break
                 if end - start < 2e-4:  # too short for the clock
                     batch *= 2
-    return best, results
+    return {name: np.median(found) for name, found in times.items()}, results
 
 
 def timed(function):

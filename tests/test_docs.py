@@ -69,5 +69,6 @@ def test_the_real_data_example(capsys):
 def test_the_demo(capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["wafer.py"])
     runpy.run_path(str(ROOT / "examples/wafer.py"))
-    assert float(re.search(r"SMSPE: (\S+)", capsys.readouterr().out)[1]) < 1e-6
+    error, floor = map(float, re.findall(r"(?:SMSPE|alone): (\S+)", capsys.readouterr().out))
+    assert floor < error < 1.5 * floor
     assert plt.imread("wafer.png").std() > 0

@@ -7,6 +7,7 @@ slices. It also avoids OpenMP, which is not fork-safe.
 import os
 
 from mtot._kernels._pool import (
+    current_budget,
     forget_helpers,
     parallel_map,
     split,
@@ -16,7 +17,14 @@ from mtot._kernels._pool import (
 from mtot._kernels.blas_limit import blas_limit
 from mtot._machine import usable_cpus
 
-__all__ = ["parallel_map", "split", "stop_if_abandoned", "thread_budget", "usable_cpus"]
+__all__ = [
+    "current_budget",
+    "parallel_map",
+    "split",
+    "stop_if_abandoned",
+    "thread_budget",
+    "usable_cpus",
+]
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=forget_helpers)

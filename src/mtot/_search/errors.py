@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
-from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, inner, squared_norm
+from mtot._kernels.threads import current_budget, parallel_map
+from mtot._linalg import column_squares, inner, ridge_hides_rounding, squared_norm
 from mtot._search.cholesky_errors import RidgeSystem
 from mtot._search.folds import Fold
 from mtot._search.spectral_errors import SpectralFold, held_out_residual, is_plain_ridge
@@ -201,6 +201,10 @@ class Scorer:
     def _map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
         if self.n_rows**3 / 3 + self.n_rows * self.folds[0].train.response.size < _SMALLEST_TASK:
             return list(map(function, items))
+        if (
+            len(items) % (current_budget() or 1) == 1
+        ):  # the odd one out has all the threads to itself
+            return [*parallel_map(function, items[:-1]), function(items[-1])]
         return parallel_map(function, items)
 
     def _pooled(self, squares: Array) -> float:
@@ -209,7 +213,8 @@ class Scorer:
 
 def _least_alpha(group: Sequence[Candidate]) -> float:
     """With room to spare, as the next candidates are likely to have penalties nearby."""
-    return min(0.0 if candidate.is_sparse else candidate.alpha / 10 for candidate in group)
+    least = min(0.0 if candidate.is_sparse else candidate.alpha / 10 for candidate in group)
+    return least if ridge_hides_rounding(least, 1.0, 0.0) else 0.0
 
 
 def _by_inputs(candidates: Iterable[Candidate]) -> list[list[Candidate]]:
