@@ -88,17 +88,22 @@ class SampleSpan:
         self.size, self.scale = projector.noise.size, projector.scale * math.sqrt(len(samples))
         chosen = self._chosen()
         self.gram, self.noise = gram(chosen.scores, 0), chosen.noise
-        self._root, self._lock = (
-            chosen.scores if self.size <= len(samples) else None,
-            threading.Lock(),
-        )
+        self._root = chosen.scores if self.size <= len(samples) else None
+        self._scores: Array | None = chosen.scores
+        self._lock = threading.Lock()
 
     def root(self) -> Array:
         """At most as many columns as samples, with the same products between rows to all digits."""
         with self._lock:
             if self._root is None:
-                self._root = np.ascontiguousarray(triangle(self._chosen().scores.T).T)
+                scores = self._scores
+                scores = self._chosen().scores if scores is None else scores
+                self._root, self._scores = np.ascontiguousarray(triangle(scores.T).T), None
             return self._root
+
+    def drop_scores(self) -> None:
+        """They are as large as the input, and kept only in case the root is wanted at once."""
+        self._scores = None
 
     def _chosen(self) -> InputScores:
         scores = self.projector.encode(self.samples.astype(np.float64, copy=False)) / self.scale
@@ -140,6 +145,9 @@ class SharedSpans:
     def get(self, j: int, choice: InputChoice) -> SampleSpan:
         with self._locks[j]:
             if (j, choice) not in self._spans:
+                for (owner, _), span in list(self._spans.items()):
+                    if owner == j:
+                        span.drop_scores()
                 self._spans[j, choice] = SampleSpan(self.projectors[j], self.arrays[j], choice)
             return self._spans[j, choice]
 

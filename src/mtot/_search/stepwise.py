@@ -26,7 +26,7 @@ _SMOOTHING_STRIDE = 3
 _FEW_MOVES, _FEW_ROWS = 20, 200
 # Before any error is seen, the output's stage is as likely to be right as the four before it.
 _OUTPUT_PRIOR = 4.0
-_FLAT, _CLEAR = 0.002, 0.05  # shares of the error: a rise that is none yet, and one that is
+_FLAT, _CLEAR, _RUINOUS = 0.002, 0.05, 0.25  # rises of the error, as shares of it
 
 
 class StepwiseSearch:
@@ -189,8 +189,11 @@ class StepwiseSearch:
             self._try([found])
             return found
 
-        for part in ladder[min(2, len(ladder) - 1) :: _SMOOTHING_STRIDE]:
-            if self._gap(visit(part)) > _FLAT:
+        for count, part in enumerate(ladder[min(2, len(ladder) - 1) :: _SMOOTHING_STRIDE]):
+            gap = self._gap(visit(part))
+            if gap > _RUINOUS and not count:  # even a little smoothing does harm
+                return
+            if gap > _FLAT:
                 break
         for part in _around(ladder, self.best.smoothing[k : k + len(ladder[0])], 1):
             visit(part)
