@@ -29,11 +29,6 @@ def squared_error(model, test):
     return np.nansum((model.predict(test.X).astype(float) - test.y) ** 2)
 
 
-def coverage(model, X, y):
-    low, high = model.predict_interval(X, 0.9)
-    return float(np.mean(((low <= y) & (y <= high))[~np.isnan(y + low)]))
-
-
 def public_sets():
     reference, table = load_reference("kernel_blend"), []
     for name in PUBLIC_SETS:
@@ -48,15 +43,9 @@ def public_sets():
         model = fit_default(name, train, nonlinear=True)
         linear, whole = squared_error(model.linear_, test), squared_error(model, test)
         table.append([pls / ridge, rbf / ridge, linear / ridge, whole / ridge, whole / rbf])
-        covered = [coverage(m, test.X, test.y) for m in (model.linear_, model)]
-        yield (
-            name,
-            f"{ridge / null:.4g}",
-            *(f"{v:.3f}" for v in table[-1]),
-            "{:.2f}, {:.2f}".format(*covered),
-        )
+        yield name, f"{ridge / null:.4g}", *(f"{v:.3f}" for v in table[-1])
     for label, *cells in summary_rows(table):
-        yield label, "", *cells, ""
+        yield label, "", *cells
 
 
 def studies():
@@ -99,22 +88,10 @@ def imputation():
         yield f"waveform, 30% missing, {type(model).__name__}: over the noise floor", f"{ratio:.4f}"
 
 
-def intervals():
-    cases = [
-        (datasets.make_waveform, MTOT([2, 3], 3)),
-        (datasets.make_jump, MTOT([5, 47], 25)),
-        (datasets.make_curves, MTOT([5, 7, 7, 7], 13)),
-    ]
-    for make, fixed in cases:
-        study = make(seed=0)
-        models = (model.fit(study.X_train, study.y_train) for model in (fixed, MTOTCV()))
-        yield make.__name__[5:], *(coverage(m, study.X_test, study.y_test) for m in models)
-
-
 TABLES = {
     "public": (
         "Ridge's test error over the training mean's, and the others' over ridge's",
-        ["set", "ridge", "PLS", "RBF", "default", "nonlinear", "nonlinear / RBF", "90% coverage"],
+        ["set", "ridge", "PLS", "RBF", "default", "nonlinear", "nonlinear / RBF"],
         public_sets,
     ),
     "studies": (
@@ -124,7 +101,6 @@ TABLES = {
     ),
     "curves": ("MSEE on the curve files", ["file", "sigComp", "MTOTCV", "ratio"], curve_files),
     "missing": ("Missing data", ["case", "ratio"], imputation),
-    "intervals": ("Coverage of 90% intervals", ["study", "MTOT", "MTOTCV"], intervals),
 }
 
 if __name__ == "__main__":

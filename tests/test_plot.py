@@ -2,9 +2,11 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
-from mtot import MTOT, MTOTCV, plot
+from mtot import MTOT, MTOTCV, datasets, plot
 from tests.helpers import assert_close, problem
 
 plt.switch_backend("agg")
@@ -91,3 +93,47 @@ def test_cv_error(input):
 def test_bad_arguments(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_control_chart_shows_when_and_where():
+    study = datasets.make_waveform(seed=0)
+    model = MTOT(3, 3).fit(study.X_train, study.y_train)
+    study.X_test["image"][11, 20] = 3
+    figure = plot.control_chart(model, study.X_test, study.y_test)
+    charts, details = figure.axes[:8:2], figure.axes[1:8:2]
+    assert [ax.get_ylabel() for ax in charts] == ["T²", "Q of curve", "Q of image", "residual"]
+    assert list(charts[2].lines[1].get_xdata()) == [11]
+    assert details[0].get_title() == "Sample 11"
+    assert np.abs(details[2].images[0].get_array()).sum(axis=1).argmax() == 20
+    assert plot.control_chart(model, study.X_test, sample=-1).axes[1].get_title() == "Sample 39"
+    with pytest.raises(ValueError, match="index into 40 samples"):
+        plot.control_chart(model, study.X_test, sample=40)
+
+
+def test_the_control_chart_of_many_inputs_in_time():
+    rng, days = np.random.default_rng(0), pd.date_range("2024", periods=50, name="day")
+    X = {f"x{j}": pd.Series(rng.normal(size=50), days) for j in range(6)}
+    X |= {"tool": ["a", "b"] * 25, "film": rng.normal(size=(50, 3, 4, 2))}
+    figure = plot.control_chart(MTOTCV().fit(X, X["x0"] + X["x1"]), X, X["x0"] + X["x1"])
+    assert figure.axes[2].get_ylabel().startswith("largest Q")
+    assert figure.axes[4].get_xlabel() == "day"
+    assert np.array_equal(figure.axes[4].lines[0].get_xdata(), days.values)
+
+
+def test_axes_carry_the_labels():
+    rng = np.random.default_rng(0)
+    coords = {"depth": [0, 5, 50], "site": list("wxyz"), "part": ["u", "v"]}
+    y = xr.DataArray(rng.normal(size=(20, 3, 4, 2)), coords, ("sample", *coords))
+    X = pd.DataFrame(rng.normal(size=(20, 3)), columns=["power", "flow", "heat"])
+    model = MTOT(2, 2).fit(X, y)
+    ax = plot.prediction(y, model.predict(X)).axes[0]
+    assert (ax.get_ylabel(), ax.get_xlabel(), ax.get_title()) == (
+        "depth",
+        "site",
+        "observed (part = u)",
+    )
+    assert [text.get_text() for text in ax.get_xticklabels()] == list("wxyz")
+    ax = plot.prediction(y.values[..., 0, 0], y[..., 0, 0]).axes[1]
+    assert (ax.get_xlabel(), list(ax.lines[1].get_xdata())) == ("depth", [0, 5, 50])
+    assert [ax.get_xlabel() for ax in plot.bases(model).axes] == list(coords)
+    assert [text.get_text() for text in plot.bases(model, 0).axes[0].get_xticklabels()] == list(X)

@@ -33,6 +33,12 @@ def check_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def check_level(value: Any) -> float:
+    if not 0 < check_number(value, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1, got {value}")
+    return float(value)
+
+
 def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")

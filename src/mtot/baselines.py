@@ -20,7 +20,7 @@ from mtot._linalg import numerical_rank, squared_norm, thin_svd
 from mtot._machine import check_memory
 from mtot._model.fields import check_format, version_fields
 from mtot._model.r_squared import r_squared
-from mtot._model.schema_fields import label_fields, read_schema
+from mtot._model.schema_fields import read_schema, schema_fields
 from mtot._search.splits import split_weights
 from mtot._solve.cp import fit_cp, merge_inputs
 from mtot._types import Array
@@ -91,19 +91,12 @@ class _Baseline(Estimator):
         samples = check_new_data(fitted.schema, X, type(self).__name__, y)
         predicted = fitted.model.apply(self._merge(_read(samples)[:-1]))
         weights = check_sample_weight(sample_weight, samples.n)
-        return r_squared(samples, weights, lambda block: predicted[block.rows], False)
+        return float(r_squared(samples, weights, lambda block: predicted[block.rows], False))
 
     def _to_fields(self) -> dict[str, Any]:
         schema, model, choice = self._fitted
-        inputs = [
-            {"shape": shape, "labels": label_fields(labels)}
-            for shape, labels in zip(schema.shapes, schema.labels, strict=True)
-        ]
-        own = {
-            "names": schema.names,
-            "inputs": inputs,
-            "output_labels": label_fields(schema.output_labels),
-            "choice": choice,
+        own = schema_fields(schema, [{"shape": shape} for shape in schema.shapes]) | {
+            "choice": choice
         }
         return version_fields() | own | dict(zip(_MAP_FIELDS, model, strict=True))
 

@@ -301,3 +301,29 @@ def test_inner_products(a, data):
     products = a.astype(float) * b
     np.testing.assert_allclose(_kernels.inner(a, b), products.sum(), atol=1e-11)
     np.testing.assert_allclose(_kernels.column_products(a, b), products.sum(0).ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("ranks", [(None, None), (2, None), (3, 2)])
+def test_scales_in_a_chain(dtype, ranks):
+    rng = np.random.default_rng(0)
+    t, (shift, scale) = rng.normal(size=(700, 5, 37)).astype(dtype), rng.uniform(1, 2, (2, 5, 37))
+    bases = [rank and rng.normal(size=(n, rank)) for n, rank in zip((5, 37), ranks, strict=True)]
+    for offset in None, shift:
+        moved = 0 if offset is None else offset
+        core = _kernels.project(t, bases, offset, scale)
+        assert_close(core, _kernels.project((t - moved) / scale, bases), 1e-5)
+        expected = _kernels.expand(core, bases) * scale + moved
+        assert_close(_kernels.expand(core, bases, offset, scale), expected, 1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 16, 45])
+def test_studentized_residuals_leave_themselves_out(size):
+    residuals = np.random.default_rng(0).normal(size=(9, size))
+    squares = residuals**2
+    expected = squares / np.maximum((squares.sum(axis=0) - squares) / 8, 0.7)
+    residuals[2, 0] = expected[2, 0] = np.nan
+    found, sums = _kernels.studentize(residuals / 2, squares.mean(axis=0), np.full(9, 4.0), 9, 0.7)
+    assert_close(found, expected)
+    counted = np.nan_to_num(expected)
+    assert_close(sums.T, [counted.sum(axis=1), counted.max(axis=1), np.sum(counted > 0, axis=1)])

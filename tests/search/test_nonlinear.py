@@ -100,10 +100,14 @@ def test_format_2_still_opens(kind):
     path = FIXTURES / f"format2_nonlinear.{kind}"
     loaded = mtot.load(path) if kind == "npz" else pickle.loads(path.read_bytes())
     with np.load(FIXTURES / "format2_expected.npz") as expected:
-        inputs = {name: expected[name] for name in X}
+        inputs = {name: expected[name] for name in (*X, "tool")}
         assert_close(loaded.predict(inputs), expected["predicted"], 1e-8)
         assert_close(loaded.linear_.predict(inputs), expected["linear"], 1e-8)
         assert_close(loaded.predict_interval(inputs), expected["interval"], 1e-7)
+        assert_close(loaded.predict_interval(inputs, band=True), expected["band"], 1e-7)
+        for name in "t2", "q_curve", "residual":
+            assert_close(loaded.diagnose(inputs, expected["y"])[name], expected[name], 1e-7)
+    assert list(loaded.predict(inputs, labels=True).depth) == [1, 2, 4, 8]
     assert list(loaded._fitted.schema.labels[1].names) == ["pressure", "speed"]
 
 

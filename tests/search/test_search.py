@@ -14,6 +14,7 @@ from benchmarks.shared import reference_inputs
 from mtot import MTOT, MTOTCV, datasets, metrics
 from mtot._data.hyperparameters import InputChoice, check_options
 from mtot._data.validation import check_training_data
+from mtot._fit.checks import Checks
 from mtot._search import folds as scoring
 from mtot._search.fold_building import build_folds
 from tests.helpers import assert_close, each, problem, rows
@@ -97,9 +98,11 @@ def test_validation_rows_do_not_leak(gaps):
 
     def fold(data):
         schema, samples = check_training_data({name: data[name] for name in X}, data["y"])
-        options = check_options(MTOTCV(missing="impute").get_params(), schema)
+        options = check_options(MTOT(missing="impute").get_params(), schema)
         choices = tuple(InputChoice((2,) * len(shape), ()) for shape in schema.shapes)
-        return build_folds(samples, train, 1 - train, [choices], options)[0]
+        return build_folds(
+            samples, train, 1 - train, [choices], options, Checks(samples, np.ones(63))
+        )[0]
 
     first, second = fold(data), fold(changed)
     assert first.held.response.std() < 0.1 * second.held.response.std()
@@ -249,8 +252,9 @@ def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch):
     ("params", "fit_params", "message"),
     [
         ({"cv": 64}, {}, "cv=64 needs at least 64 samples, but there are only 63"),
-        ({}, {"groups": np.arange(63) % 3}, "at least 5 groups, but there are only 3"),
-        ({}, {"sample_weight": np.arange(63) < 4}, "only 4 sample"),
+        ({"cv": 4}, {"groups": np.arange(63) % 3}, "at least 4 groups, but there are only 3"),
+        ({}, {"groups": np.zeros(63)}, "at least 2 groups, but there are only 1"),
+        ({}, {"sample_weight": np.arange(63) < 1}, "only 1 sample"),
         ({}, {"groups": [1, 2]}, "groups must have shape"),
         ({"cv": 1}, {}, "cv must be at least 2"),
         ({"cv": "five"}, {}, "cv must be an integer, a splitter"),

@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,13 @@ from mtot._kernels import gram, matmul, project
 from mtot._linalg import (
     BASIS_RESOLUTION,
     EPS,
-    EPS_SINGLE,
     RowStack,
     column_squares,
     fibres,
     leading_eigenpairs,
     leading_vectors_by_gram,
     numerical_rank,
+    rounding_of,
     truncated_svd,
 )
 from mtot._types import Array, Bases, Ranks, Shape
@@ -41,7 +42,8 @@ class Projector:
 
     shape: Shape
     shift: Array | None
-    scale: float  # the root of the total variance, which the scores are divided by
+    spreads: Array | None  # with `scale_inputs`, what each position is divided by
+    scale: float  # the root of the total variance after that, which the scores are divided by
     bases: Bases
     reserve: Bases
     noise: Array  # the variance of rounding error in each score, shaped like one sample's scores
@@ -58,8 +60,9 @@ class Projector:
         return [size if basis is None else basis.shape[1] for size, basis in pairs]
 
     def encode(self, samples: Array) -> Array:
-        """Scores in the input's own units, one row a sample."""
-        return project(samples, self.bases, self.shift).reshape(len(samples), self.noise.size)
+        """Scores before the division by `scale`, one row a sample."""
+        scores = project(samples, self.bases, self.shift, self.spreads)
+        return scores.reshape(len(samples), self.noise.size)
 
 
 def oversampled(rank: int) -> int:
@@ -102,6 +105,21 @@ def learn_projectors(
     return [[learner.finish() for learner in row] for row in learners]
 
 
+class _Centring(NamedTuple):
+    """The part of a projector that the passes for its bases need."""
+
+    shift: Array | None
+    spreads: Array | None
+    scale: float
+
+    def prepare(self, samples: Array) -> tuple[Array, Array | None]:
+        """The samples over their spreads, and the shift that is still to be taken off them."""
+        if self.spreads is None:
+            return samples, self.shift
+        samples = samples.astype(np.float64, copy=False)
+        return project(samples, [None] * self.spreads.ndim, self.shift, self.spreads), None
+
+
 class _BasisLearner:
     """A projector whose bases are still being learned."""
 
@@ -110,16 +128,23 @@ class _BasisLearner:
     ) -> None:
         self.shape, self.rule = samples.shapes[j], options.bases[j]
         self.shift = moments.mean if options.fit_intercept else None
-        self.scale = math.sqrt(moments.about(self.shift).sum()) or 1.0
-        self.eps = EPS_SINGLE if samples.stored_single[j] else EPS
+        self.eps, self.spreads = rounding_of(samples.stored_single[j]), None
+        variance, square = moments.about(self.shift), moments.about(None)
+        if (modes := options.scaled_inputs[j]) is not None:
+            self.spreads = moments.spreads(self.shape, modes, options.fit_intercept, self.eps)
+            variance, square = (part / self.spreads.reshape(-1) ** 2 for part in (variance, square))
+        self.scale = math.sqrt(variance.sum()) or 1.0
         # The mean's own rounding is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
-        self.noise = (moments.about(None) / self.scale**2 * error).reshape(self.shape)
+        self.noise = (square / self.scale**2 * error).reshape(self.shape)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
         self.whole = [None in wanted for wanted in by_mode]
         self.refine = self.rule == "tucker" and sum(map(bool, self.ranks)) > 1
         self.bases = _fixed_bases(self.rule, self.shape, self.ranks, self.whole)
+
+    def centring(self) -> _Centring:
+        return _Centring(self.shift, self.spreads, self.scale)
 
     def modes_to_learn(self) -> list[int]:
         learns = self.rule in ("tucker", "hosvd")
@@ -155,7 +180,15 @@ class _BasisLearner:
             )
         noise = carry_noise(self.noise, bases) * (self.scale / scale) ** 2
         return Projector(
-            self.shape, self.shift, scale, bases, reserve, noise, self.eps, self.refine
+            self.shape,
+            self.shift,
+            self.spreads,
+            scale,
+            bases,
+            reserve,
+            noise,
+            self.eps,
+            self.refine,
         )
 
     def _width(self, mode: int) -> int:
@@ -193,40 +226,39 @@ def _fixed_bases(
 def _sum_grams(
     samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
 ) -> dict[_Key, Array]:
-    centres = {
-        key: (learners[key[0]][key[1]].shift, learners[key[0]][key[1]].scale) for key in keys
-    }
+    centres = {key: learners[key[0]][key[1]].centring() for key in keys}
 
     def summarize(block: Block) -> dict[_Key, Array]:
         roots = np.sqrt(block.weights)
         uniform = roots.min(axis=1) == roots.max(axis=1)
 
         def mode_gram(key: _Key) -> Array:
-            (subset, j, mode), (shift, scale) = key, centres[key]
+            (subset, j, mode), centring = key, centres[key]
+            x, shift = centring.prepare(block.arrays[j])
             # Unscaled samples may go to BLAS where they lie. float32 products would resolve
             # only three digits of the spectrum.
             each, common = (None, roots[subset, 0]) if uniform[subset] else (roots[subset], 1.0)
-            product = gram(block.arrays[j], mode + 1, shift=shift, scale=each, precise=True)
-            product *= (common / scale) ** 2
+            product = gram(x, mode + 1, shift=shift, scale=each, precise=True)
+            product *= (common / centring.scale) ** 2
             return product
 
         return dict(zip(keys, block.map(mode_gram, keys), strict=True))
 
     use = sorted({j for _, j, _ in keys})
-    return samples.reduce(summarize, merge_each(operator.iadd), use, weights) if keys else {}
+    width = max((c.spreads.size for c in centres.values() if c.spreads is not None), default=0)
+    return samples.reduce(summarize, merge_each(operator.iadd), use, weights, width) if keys else {}
 
 
 def _stack_fibres(
     samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
 ) -> dict[_Key, RowStack]:
-    centres = {
-        key: (learners[key[0]][key[1]].shift, learners[key[0]][key[1]].scale) for key in keys
-    }
+    centres = {key: learners[key[0]][key[1]].centring() for key in keys}
 
     def summarize(block: Block) -> dict[_Key, RowStack]:
         stacks = {}
-        for (subset, j, mode), (shift, scale) in centres.items():
-            rows = weighted_rows(block.arrays[j], block.weights[subset], shift, scale)
+        for (subset, j, mode), centring in centres.items():
+            x, shift = centring.prepare(block.arrays[j])
+            rows = weighted_rows(x, block.weights[subset], shift, centring.scale)
             stacks[subset, j, mode] = RowStack(
                 (fibres(rows, mode + 1),), 2 * rows.shape[mode + 1]
             ).shrunk()

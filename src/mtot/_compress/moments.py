@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import column_moments
-from mtot._types import Array
+from mtot._types import Array, Shape
 
 # Squares of values beyond this range overflow or vanish in float64.
 _SMALLEST, _LARGEST = 1e-140, 1e140
@@ -39,10 +40,38 @@ class Moments:
         gap = self.mean if shift is None else self.mean - shift
         return np.asarray(self.squares + self.weight * gap**2)
 
+    @classmethod
+    def of_observed(cls, array: Array, weights: Array) -> Moments:
+        """Of an array with gaps, each position by its own observed entries, at unit weight."""
+        flat = array.reshape(len(array), -1)[weights > 0].astype(np.float64, copy=False)
+        mean = observed_mean(flat, weights[weights > 0])
+        return cls(1.0, mean, observed_mean((flat - mean) ** 2, weights[weights > 0]))
 
-def measure(samples: Samples, weights: Array) -> list[list[Moments]]:
-    """The moments of each array, under each row of `weights`."""
-    use = range(len(samples.arrays))
+    def spreads(self, shape: Shape, modes: Sequence[int], centred: bool, eps: float) -> Array:
+        """At each position, the standard deviation of its channel along `modes`.
+
+        A channel that varies only by rounding, of relative size `eps`, gets its magnitude instead.
+        """
+        pooled = tuple(mode for mode in range(len(shape)) if mode not in modes)
+        variance, square = (
+            self.about(shift).reshape(shape).mean(axis=pooled, keepdims=True) / self.weight
+            for shift in (self.mean if centred else None, None)
+        )
+        variance = np.where(variance > (4 * eps) ** 2 * square, variance, square)
+        return np.asarray(np.sqrt(np.where(variance, variance, 1)) * np.ones(shape))
+
+
+def observed_mean(flat: Array, weights: Array, fallback: Array | float = 0.0) -> Array:
+    seen = np.sum(weights[:, None] * ~np.isnan(flat), axis=0)
+    # Sums run about an observed value, so that a constant position has an exact mean.
+    pivot = np.fmax.reduce(flat, axis=0)
+    mean = pivot + np.nansum(weights[:, None] * (flat - pivot), axis=0) / np.where(seen, seen, 1)
+    return np.where(seen, mean, fallback)
+
+
+def measure(samples: Samples, weights: Array, use: Sequence[int] = ()) -> list[list[Moments]]:
+    """The moments of each array, or of those in `use`, under each row of `weights`."""
+    use = use or range(len(samples.arrays))
     found = samples.reduce(_block_moments, merge_each(Moments.merge), use, weights)
     return [[found[subset, j] for j in use] for subset in range(len(weights))]
 

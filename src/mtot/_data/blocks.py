@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,6 +67,21 @@ def as_block(values: Any, label: str, dtype: np.dtype[Any]) -> Array:
 
 def blanked(array: Array, blank: Array | None) -> Array:
     return array if blank is None else np.where(blank, array.dtype.type(0), array)
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """What is done to the arrays before any pass sees them, by the arrays' positions."""
+
+    blanks: Mapping[int, Array] = field(default_factory=dict)  # positions that are read as zero
+    scales: Mapping[int, Array] = field(default_factory=dict)  # divisors
+
+    def __contains__(self, j: int) -> bool:
+        return j in self.blanks or j in self.scales
+
+    def apply(self, j: int, array: Array) -> Array:
+        array = blanked(array, self.blanks.get(j))
+        return array / self.scales[j] if j in self.scales else array
 
 
 def read_error(label: str, rows: slice, cause: BaseException) -> OSError:

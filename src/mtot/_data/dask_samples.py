@@ -16,7 +16,7 @@ import dask.array as da
 import numpy as np
 
 from mtot._data.arrays import in_memory, is_a, is_dask
-from mtot._data.blocks import Block, as_block, blanked, read_error, read_rows
+from mtot._data.blocks import Adjustments, Block, as_block, read_error, read_rows
 from mtot._data.samples import Samples
 from mtot._kernels.threads import thread_budget
 from mtot._types import Array, Shape
@@ -53,13 +53,13 @@ class DaskSamples(Samples):
     def can_hold(self, width: int) -> bool:
         return False
 
-    def reduce(
+    def _reduce(
         self,
         summarize: Callable[[Block], _Summary],
         merge: Callable[[_Summary, _Summary], _Summary],
         use: Sequence[int],
         weights: Array,
-        width: int = 0,
+        width: int,
     ) -> _Summary:
         totals: list[_Summary] = []
         for batch in self._batches(use, len(self._rows)):
@@ -70,7 +70,9 @@ class DaskSamples(Samples):
             totals = [_merge_all(merge, *totals, *self._compute(level, use))]
         return totals[0]
 
-    def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
+    def map(
+        self, function: Callable[[Block], Array], shape: Shape, out: Any = None, width: int = 0
+    ) -> Any:
         use, weights = range(len(self.arrays)), np.empty((0, self.n))
         if out is None:
             tasks = self._tasks(function, use, weights, range(len(self._rows)), lazy=True)
@@ -109,7 +111,7 @@ class DaskSamples(Samples):
             return dask.delayed(rows if lazy else rows.read(), traverse=False)
 
         # One key for the function, so that the bases it closes over go to each worker once.
-        job = _Job(function, list(use), self.labels, self.dtype, self.blanks)
+        job = _Job(function, list(use), self.labels, self.dtype, self.adjustments)
         job, run = dask.delayed(job, traverse=False), dask.delayed(_Job.run, name="mtot-block")
         return [
             run(job, self._rows[i].start, weights[:, self._rows[i]], *(chunk(j, i) for j in use))
@@ -170,13 +172,13 @@ class _Job:
     use: list[int]
     labels: list[str]
     dtype: Any
-    blanks: dict[int, Array]
+    adjustments: Adjustments
 
     def run(self, start: int, weights: Array, *chunks: Any) -> Any:
         try:
             chunks = tuple(c.read() if isinstance(c, _LocalRows) else c for c in chunks)
             arrays = {
-                j: blanked(as_block(chunk, self.labels[j], self.dtype), self.blanks.get(j))
+                j: self.adjustments.apply(j, as_block(chunk, self.labels[j], self.dtype))
                 for j, chunk in zip(self.use, chunks, strict=True)
             }
             with thread_budget(1):  # Dask runs a task on each core already

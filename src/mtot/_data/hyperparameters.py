@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mtot._arguments import check_choice, check_count, check_flag, check_number
+from mtot._arguments import check_choice, check_count, check_flag, check_number, is_integer
 from mtot._data.arrays import as_finite
 from mtot._data.schema import Schema
 from mtot._types import Array, Ranks, Shape
@@ -20,6 +20,8 @@ SOLVERS = ("auto", "joint", "bcd", "hosvd")
 SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
+# The modes, counted from 0, along which each channel is scaled on its own; None scales nothing.
+ScaleRule = tuple[int, ...] | None
 
 
 class InputChoice(NamedTuple):
@@ -58,6 +60,8 @@ class Options:
     impute: bool
     tol: float
     max_iter: int
+    scaled_inputs: tuple[ScaleRule, ...]
+    scaled_output: ScaleRule
 
 
 def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
@@ -68,6 +72,10 @@ def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
         impute=check_choice(params["missing"], "missing", ("raise", "impute")) == "impute",
         tol=check_number(params["tol"], "tol"),
         max_iter=check_count(params["max_iter"], "max_iter"),
+        scaled_inputs=_check_scaled_inputs(params["scale_inputs"], schema),
+        scaled_output=_check_scaled(
+            params["scale_output"], len(schema.output_shape), "scale_output"
+        ),
     )
 
 
@@ -110,6 +118,11 @@ def candidate_params(candidate: Candidate, schema: Schema) -> dict[str, Any]:
         "l1": candidate.l1,
         "group_l1": candidate.group_l1,
     }
+
+
+def scale_argument(rule: ScaleRule) -> tuple[int, ...] | bool:
+    """The entry of `scale_inputs` that stands for this rule."""
+    return False if rule is None else tuple(mode + 1 for mode in rule)
 
 
 def per_input(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
@@ -157,6 +170,31 @@ def check_smoothing(value: Any, name: str) -> float:
 
 def is_flat(value: Any) -> bool:
     return not isinstance(value, list | tuple | range) and not getattr(value, "ndim", 0)
+
+
+def _check_scaled_inputs(value: Any, schema: Schema) -> tuple[ScaleRule, ...]:
+    if isinstance(value, list | Mapping):
+        entries = per_input(value, schema, "scale_inputs")
+        pairs = zip(entries, schema.shapes, strict=True)
+        return tuple(_check_scaled(entry, len(shape), label) for (entry, label), shape in pairs)
+    most = max(map(len, schema.shapes))
+    return tuple(_check_scaled(value, len(shape), "scale_inputs", most) for shape in schema.shapes)
+
+
+def _check_scaled(value: Any, n_modes: int, name: str, most: int = 0) -> ScaleRule:
+    """A value that inputs of up to `most` modes share may name modes that this one lacks."""
+    if isinstance(value, bool | np.bool_):
+        return tuple(range(n_modes)) if value and n_modes else None
+    modes, most = value if isinstance(value, tuple) else (value,), max(most, n_modes)
+    if not all(map(is_integer, modes)):
+        raise TypeError(f"{name} must be True, False, a mode or a tuple of modes, got {value!r}")
+    if not all(0 < abs(mode) <= most for mode in modes):
+        raise ValueError(
+            f"{name} has no mode {value}: there are {most} after the samples' axis 0, counted "
+            "from 1, or back from -1"
+        )
+    own = {mode - 1 if mode > 0 else n_modes + mode for mode in modes if abs(mode) <= n_modes}
+    return tuple(sorted(map(int, own))) or None
 
 
 def _is_matrix(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mtot._arguments import is_integer
 from mtot._data.arrays import as_numeric, is_a, take_rows
+from mtot._data.categories import has_categories
 from mtot._data.labels import labels_of
 from mtot._data.sample_axis import dataset_inputs
 
@@ -47,7 +49,10 @@ class Inputs:
 
     def __init__(self, X: Any) -> None:
         names, values, labels = split_inputs(X)
-        arrays = [as_numeric(value, label) for value, label in zip(values, labels, strict=True)]
+        arrays = [
+            _as_indexable(value) if has_categories(value) else as_numeric(value, label)
+            for value, label in zip(values, labels, strict=True)
+        ]
         self.shape = (count_samples(arrays, labels),)
         self.names: tuple[str, ...] | None = names
         # Labelled arrays stay as they are, so that their labels can still be checked.
@@ -76,6 +81,13 @@ class Inputs:
         names = self.names or range(len(self.arrays))
         parts = (f"{name} {tuple(x.shape[1:])}" for name, x in zip(names, self.arrays, strict=True))
         return f"Inputs({len(self)} samples: {', '.join(parts)})"
+
+
+def _as_indexable(value: Any) -> Any:
+    """Categories stay as they are until a fit encodes them, in a container that has a shape."""
+    if is_a(value, "pyarrow", "Array", "ChunkedArray"):
+        return sys.modules["pyarrow"].table({"level": value})
+    return value if hasattr(value, "shape") else np.array(value, dtype=object)
 
 
 def split_inputs(

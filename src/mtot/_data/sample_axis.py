@@ -41,7 +41,7 @@ def check_sample_order(values: Sequence[Any], labels: Sequence[str]) -> None:
     """Warn if two arrays carry the same sample labels in different orders."""
     earlier: list[tuple[Any, str]] = []
     for value, label in zip(values, labels, strict=True):
-        index = _sample_index(value)
+        index = sample_index(value)
         if index is None or any(index.equals(other) for other, _ in earlier):
             continue
         for other, other_label in earlier:
@@ -77,7 +77,7 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
                 return
 
 
-def _sample_index(value: Any) -> Any:
+def sample_index(value: Any) -> Any:
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.index
     if is_a(value, "xarray", "DataArray") and value.ndim:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from mtot._data.arrays import FLOAT32, FLOAT64, LazyVariable, in_memory, is_single
-from mtot._data.blocks import MEGABYTE, Block, blanked, read_rows
+from mtot._data.blocks import MEGABYTE, Adjustments, Block, read_rows
 from mtot._types import Array, Shape
 
 _Summary = TypeVar("_Summary")
@@ -20,6 +22,16 @@ _MEMORY_BLOCK = 512 * MEGABYTE  # what one block may allocate when the data is i
 _STORED_BLOCK = 128 * MEGABYTE  # and when it is not
 _MAPPED_BLOCK = 256 * MEGABYTE  # pages of a memory map that several kernels read in turn
 _CONVERT_ONCE = 64 * MEGABYTE  # a small array is converted whole, not in every pass
+
+
+@dataclass(eq=False)
+class Rider(Generic[_Summary]):
+    """Work that waits for the next pass over all the arrays."""
+
+    summarize: Callable[[Block], _Summary]
+    merge: Callable[[_Summary, _Summary], _Summary]
+    width: int
+    summary: _Summary | None = None
 
 
 class Samples:
@@ -33,7 +45,8 @@ class Samples:
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
-        self.blanks: dict[int, Array] = {}  # by array, the positions that no sample has observed
+        self.adjustments = Adjustments()  # made already in memory, and else to each block
+        self._riders: list[Rider[Any]] = []
         self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
@@ -44,17 +57,24 @@ class Samples:
     def replaced(self, arrays: Sequence[Array]) -> Samples:
         """The same samples with other values, such as filled ones."""
         other = Samples(arrays, self.labels)
-        other.stored_single, other.blanks = self.stored_single, self.blanks
+        other.stored_single, other.adjustments = self.stored_single, self.adjustments
         return other
 
     def with_blanks(self, blanks: Mapping[int, Array]) -> Samples:
         """The same samples, with zeros at these positions of these arrays."""
+        return self._adjusted(Adjustments(blanks=blanks))
+
+    def with_response_scale(self, scale: Array) -> Samples:
+        """The same samples, with the response divided by `scale`."""
+        return self._adjusted(Adjustments(scales={len(self.arrays) - 1: scale}))
+
+    def _adjusted(self, new: Adjustments) -> Samples:
         if self.in_memory:
-            arrays = [blanked(x, blanks.get(j)) for j, x in enumerate(self.arrays)]
-            other = self.replaced(arrays)
+            other = self.replaced([new.apply(j, x) for j, x in enumerate(self.arrays)])
         else:
             other = copy.copy(self)
-        other.blanks = dict(blanks)
+        old = self.adjustments
+        other.adjustments = Adjustments({**old.blanks, **new.blanks}, {**old.scales, **new.scales})
         return other
 
     def loaded(self, feature: str, remedy: str) -> Samples:
@@ -80,14 +100,22 @@ class Samples:
         convert: Callable[[list[Array]], list[Array]] = list,
     ) -> list[Array]:
         """One pass for some samples, by rising index: the arrays in `use`, after `convert`."""
+        summarize = functools.partial(_pieces, rows, convert)
+        return _joined(self.reduce(summarize, operator.iadd, use, np.empty((0, self.n))))
 
-        def summarize(block: Block) -> list[list[Array]]:
-            chosen = block.weights[0] > 0
-            return [convert([x[chosen] for x in block.arrays.values()])] if chosen.any() else []
+    def take_along(self, rows: Array) -> Callable[[], list[Array]]:
+        """`take` of all the arrays, in the manner of `along`."""
+        pieces = self.along(functools.partial(_pieces, rows, list), operator.iadd)
+        return lambda: _joined(pieces())
 
-        indicator = np.bincount(rows, minlength=self.n)[None]
-        pieces = self.reduce(summarize, operator.iadd, use, indicator)
-        return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+    @property
+    def blanks(self) -> Mapping[int, Array]:
+        """By array, the positions that no sample has observed."""
+        return self.adjustments.blanks
+
+    @property
+    def response_scale(self) -> Array | None:
+        return self.adjustments.scales.get(len(self.arrays) - 1)
 
     @property
     def response_blank(self) -> Array | None:
@@ -110,6 +138,45 @@ class Samples:
         `merge` may overwrite its first argument. `width` is how many values `summarize` derives
         from each sample.
         """
+        if not (self._riders and len(use) == len(self.arrays)):
+            return self._reduce(summarize, merge, use, weights, width)
+        rider = self._riders.pop(0)
+        both = functools.partial(_summarize_both, summarize, rider.summarize)
+        merge_both = functools.partial(_merge_both, merge, rider.merge)
+        own, rider.summary = self._reduce(both, merge_both, use, weights, width + rider.width)
+        return own
+
+    def along(
+        self,
+        summarize: Callable[[Block], _Summary],
+        merge: Callable[[_Summary, _Summary], _Summary],
+        width: int = 0,
+    ) -> Callable[[], _Summary]:
+        """A `reduce` of all the arrays, without weights, that shares a later pass if it can.
+
+        The function that is returned gives the summary, by a pass of its own if none has come.
+        """
+        rider = Rider(summarize, merge, width)
+        if not self.in_memory:
+            self._riders.append(rider)
+
+        def summary() -> _Summary:
+            if rider.summary is None:
+                self._riders[:] = [other for other in self._riders if other is not rider]
+                use, weights = range(len(self.arrays)), np.empty((0, self.n))
+                rider.summary = self._reduce(summarize, merge, use, weights, width)
+            return rider.summary
+
+        return summary
+
+    def _reduce(
+        self,
+        summarize: Callable[[Block], _Summary],
+        merge: Callable[[_Summary, _Summary], _Summary],
+        use: Sequence[int],
+        weights: Array,
+        width: int,
+    ) -> _Summary:
         total = None
         for rows in self._spans(use, width):
             summary = summarize(self._read(rows, use, weights))
@@ -118,10 +185,12 @@ class Samples:
         assert total is not None
         return total
 
-    def map(self, function: Callable[[Block], Array], shape: Shape, out: Any = None) -> Any:
-        """Apply a function that gives an array of `shape` for each sample."""
+    def map(
+        self, function: Callable[[Block], Array], shape: Shape, out: Any = None, width: int = 0
+    ) -> Any:
+        """Apply a function that gives an array of `shape` for each sample, and derives `width`."""
         use = range(len(self.arrays))
-        for rows in self._spans(use, math.prod(shape)):
+        for rows in self._spans(use, max(math.prod(shape), width)):
             values = function(self._read(rows, use, np.empty((0, self.n))))
             if out is None:
                 if len(values) == self.n:
@@ -133,7 +202,7 @@ class Samples:
     def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
         arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}
         if not self.in_memory:
-            arrays = {j: blanked(array, self.blanks.get(j)) for j, array in arrays.items()}
+            arrays = {j: self.adjustments.apply(j, array) for j, array in arrays.items()}
         return Block(arrays, self.labels, rows, weights[:, rows])
 
     def _spans(self, use: Sequence[int], width: int) -> Iterator[slice]:
@@ -141,7 +210,11 @@ class Samples:
         for j in use:
             array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
             is_ready = isinstance(array, np.ndarray) and array.dtype == self.dtype
-            if is_ready and array.flags.c_contiguous and (self.in_memory or j not in self.blanks):
+            if (
+                is_ready
+                and array.flags.c_contiguous
+                and (self.in_memory or j not in self.adjustments)
+            ):
                 viewed += size
             else:
                 copied += size
@@ -164,3 +237,23 @@ class Samples:
 def _chunk_rows(array: Any) -> int:
     chunks = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunks", None)
     return chunks[0] if chunks and isinstance(chunks[0], int) else 1
+
+
+def _pieces(
+    rows: Array, convert: Callable[[list[Array]], list[Array]], block: Block
+) -> list[list[Array]]:
+    first, stop = np.searchsorted(rows, (block.rows.start, block.rows.stop))
+    chosen = rows[first:stop] - block.rows.start
+    return [convert([x[chosen] for x in block.arrays.values()])] if len(chosen) else []
+
+
+def _joined(pieces: list[list[Array]]) -> list[Array]:
+    return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+
+
+def _summarize_both(first: Any, second: Any, block: Block) -> tuple[Any, Any]:
+    return first(block), second(block)
+
+
+def _merge_both(first: Any, second: Any, a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+    return first(a[0], b[0]), second(a[1], b[1])

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._arguments import is_integer
+from mtot._data.categories import Encoding
+from mtot._data.labelling import Form
 from mtot._data.labels import Labels
 from mtot._types import Shape
 
@@ -24,10 +26,17 @@ class Schema:
     labels: tuple[Labels | None, ...]
     output_shape: Shape
     output_labels: Labels | None
+    encodings: dict[int, Encoding]  # of the inputs that have categorical columns
+    output_form: Form | None
 
     @property
     def keys(self) -> Sequence[str | int]:
         return self.names or range(len(self.shapes))
+
+    @property
+    def titles(self) -> list[str]:
+        """What to call each input in a table or a picture."""
+        return list(self.names or (f"input {j}" for j in self.keys))
 
     def by_input(self, values: Sequence[_Value]) -> dict[str, _Value] | list[_Value]:
         """One value per input: a dict if the inputs have names, else a list."""
@@ -43,6 +52,8 @@ class Schema:
     def unchecked(self, X: Any) -> list[Any]:
         """X's values in fitted order, for the compiled predictor to check; empty if unusual."""
         kind = type(X)
+        if self.encodings:
+            return []
         if self.names is None:
             return [X] if kind is np.ndarray else list(X) if kind is list or kind is tuple else []
         if kind is dict and len(X) == len(self.names):

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from mtot._data.arrays import as_finite, as_numeric, is_dask
+from mtot._data.categories import learn_encoding
 from mtot._data.inputs import count_samples, split_inputs
+from mtot._data.labelling import form_of
 from mtot._data.labels import check_input_labels, check_labels, labels_of
 from mtot._data.sample_axis import check_sample_order, check_samples_come_first
 from mtot._data.samples import Samples
@@ -26,14 +28,23 @@ def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
     response = as_numeric(y, "y")
     names, values, labels = split_inputs(X, n_samples=next(iter(response.shape), None))
     check_samples_come_first([*values, y], [*labels, "y"])
-    samples = _open([*values, response], [*labels, "y"])
+    arrays, encodings = list(values), {}
+    for j, (value, label) in enumerate(zip(values, labels, strict=True)):
+        if (encoding := learn_encoding(value, label)) is not None:
+            arrays[j], encodings[j] = encoding.encode(value, label, False), encoding
+    samples = _open([*arrays, response], [*labels, "y"])
     check_sample_order([*values, y], samples.labels)
     *shapes, output_shape = samples.shapes
-    schema = Schema(names, tuple(shapes), tuple(map(labels_of, values)), output_shape, labels_of(y))
+    input_labels = tuple(map(labels_of, values))
+    schema = Schema(
+        names, tuple(shapes), input_labels, output_shape, labels_of(y), encodings, form_of(y)
+    )
     return schema, samples
 
 
-def check_new_data(schema: Schema, X: Any, owner: str, *response: Any) -> Samples:
+def check_new_data(
+    schema: Schema, X: Any, owner: str, *response: Any, imputes: bool = False
+) -> Samples:
     """The samples hold the inputs in their fitted order, then the response if one is given."""
     names, values, labels = split_inputs(X, fitted_names=schema.names)
     if schema.names is not None and names is not None:
@@ -54,7 +65,10 @@ def check_new_data(schema: Schema, X: Any, owner: str, *response: Any) -> Sample
     for y in response:
         check_labels(labels_of(y), schema.output_labels, "y", "at fit")
     values, labels = [*values, *response], [*labels, *["y"] * len(response)]
-    arrays = list(map(as_numeric, values, labels))
+    arrays = list(values)
+    for j, encoding in schema.encodings.items():
+        arrays[j] = encoding.encode(values[j], labels[j], unseen_is_gap=imputes)
+    arrays = list(map(as_numeric, arrays, labels))
     for array, label, shape in zip(
         arrays, labels, [*schema.shapes, schema.output_shape], strict=False
     ):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,21 +21,23 @@ class FittedAttributes(Estimator):
 
     @property
     def input_bases_(self) -> Any:
-        """For each input, a list with one (size, rank) matrix per mode."""
-        schema, model = self._require_fit().schema, self._fitted.tucker
+        """For each input, a list with one read-only (size, rank) matrix per mode."""
+        schema, model = self._require_fit().schema, self._fitted.shown
         return schema.by_input(list(map(as_matrices, schema.shapes, model.input_bases)))
 
     @property
     def output_bases_(self) -> list[Array]:
         """One orthonormal (size, rank) matrix per mode of the response."""
-        return as_matrices(
-            self._require_fit().schema.output_shape, self._fitted.tucker.output_bases
-        )
+        return as_matrices(self._require_fit().schema.output_shape, self._fitted.shown.output_bases)
 
     @property
     def cores_(self) -> Any:
-        """For each input, its core, of shape (*its ranks, *output ranks)."""
-        schema, model = self._require_linear("cores_").schema, self._fitted.tucker
+        """For each input, its core, of shape ``(*its ranks, *output ranks)``.
+
+        Cores and bases are in the data's own units. They cannot hold a scaling that varies along
+        several modes of which one is cut, and then describe the scaled data.
+        """
+        schema, model = self._require_linear("cores_").schema, self._fitted.shown
         return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
 
     @property
@@ -74,8 +77,11 @@ class FittedAttributes(Estimator):
 
     @property
     def n_features_in_(self) -> int:
-        """The number of values in one sample of all the inputs."""
-        return sum(mean.size for mean in self._require_fit().tucker.means)
+        """The number of values in one sample of all the inputs; a categorical column is one."""
+        schema = self._require_fit().schema
+        sizes = {j: math.prod(shape) for j, shape in enumerate(schema.shapes)}
+        sizes |= {j: len(encoding.levels) for j, encoding in schema.encodings.items()}
+        return sum(sizes.values())
 
     @property
     def feature_names_in_(self) -> Array:
@@ -90,11 +96,12 @@ class FittedAttributes(Estimator):
     def coef_(self) -> Array:
         """All the coefficients as scikit-learn holds them: (n_outputs, n_features_in_).
 
-        Inputs and response are flattened in C order. A scalar response has no first axis.
+        Inputs and response are flattened in C order. A scalar response has no first axis. A
+        categorical column takes one place for each of its levels, in the order of their text.
         """
         fitted = self._require_linear("coef_")
         model, n_outputs = fitted.tucker, fitted.tucker.output_mean.size
-        if not fits_in_memory(16 * n_outputs * self.n_features_in_):
+        if not fits_in_memory(16 * n_outputs * sum(mean.size for mean in model.means)):
             # An AttributeError, as tools probe for this attribute with `hasattr`.
             raise AttributeError("coef_ is too large for memory: use contributions() or cores_")
         parts = [model.coefficient(j, f"input {key!r}") for j, key in enumerate(fitted.schema.keys)]

@@ -8,8 +8,7 @@ from mtot._data.hyperparameters import check_candidate, check_options
 from mtot._data.validation import check_training_data
 from mtot._estimators.regressor import Regressor
 from mtot._exceptions import warn_unless
-from mtot._fit.driver import fit_model
-from mtot._fit.imputation import weighted_samples
+from mtot._fit.driver import fit_candidate
 from mtot._kernels.threads import thread_budget
 
 
@@ -26,7 +25,7 @@ class MTOT(Regressor):
     ----------
     input_ranks : int, tuple, list, dict or None
         Per input and per mode. Ranks are upper bounds, cut to the mode's size and numerical rank.
-        None leaves a mode uncut.
+        None leaves a mode uncut, with the identity as its basis.
     output_ranks : int, tuple or None
         The same, per mode of the response.
     alpha : float
@@ -46,6 +45,14 @@ class MTOT(Regressor):
         coefficient than for its size.
     input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict
         Per input, where its bases come from. Give your own as one (size, rank) matrix per mode.
+        A cut of ``"identity"`` keeps the first positions.
+    scale_inputs : bool, int, tuple, list or dict
+        Per input, put entries in unrelated units on one footing. True divides each entry by its
+        standard deviation. A mode, or a tuple of modes, does so for each channel along them. Modes
+        are the array's axes: 1 is the first after the samples, and -1 the last.
+    scale_output : bool, int or tuple
+        The same for the response, whose loss is then in those units. Predictions, intervals and
+        coefficients are always in the data's own units.
     fit_intercept : bool
         Whether to centre the data. False gives the paper's model.
     solver : {"auto", "joint", "bcd", "hosvd"}
@@ -97,6 +104,8 @@ class MTOT(Regressor):
         input_weights: Any = None,
         input_smoothing: Any = 0.0,
         input_basis: Any = "tucker",
+        scale_inputs: Any = False,
+        scale_output: Any = False,
         fit_intercept: bool = True,
         solver: str = "auto",
         missing: str = "raise",
@@ -113,6 +122,8 @@ class MTOT(Regressor):
         self.input_weights = input_weights
         self.input_smoothing = input_smoothing
         self.input_basis = input_basis
+        self.scale_inputs = scale_inputs
+        self.scale_output = scale_output
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.missing = missing
@@ -127,7 +138,8 @@ class MTOT(Regressor):
         ----------
         X : array, list or dict of arrays, or Inputs
             Each input of shape (n_samples, ...); (n_samples,) is one scalar. Memory maps, and
-            HDF5, Zarr and Dask arrays are read block by block.
+            HDF5, Zarr and Dask arrays are read block by block. Categorical and text columns become
+            one indicator for each level.
         y : array of shape (n_samples, ...)
             The response.
         sample_weight : array of shape (n_samples,), optional
@@ -147,8 +159,7 @@ class MTOT(Regressor):
         params = self._own_params()
         options, candidate = check_options(params, schema), check_candidate(params, schema)
         with thread_budget(self.n_threads):
-            samples, weights = weighted_samples(samples, sample_weight, options)
-            fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
+            fitted = fit_candidate(schema, samples, sample_weight, candidate, options)
         warn_unless(fitted.converged, options.max_iter)
         self._fitted = fitted
         return self

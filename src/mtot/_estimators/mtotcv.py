@@ -20,11 +20,12 @@ class MTOTCV(Regressor):
     ----------
     input_ranks : int, tuple, list, dict, "halving" or None
         Candidates that each input chooses from; or a dict or list of lists, with candidates for
-        each input. By default: uncut and the powers of two. ``"halving"`` is the paper's grid.
+        each input. By default: uncut and the powers of two. ``"halving"`` is the paper's grid,
+        and ``[None]`` is uncut alone.
     output_ranks : int, tuple, list, "halving" or None
         Candidates for the response. By default each mode chooses its own rank.
     alphas : float, list or "auto"
-        Ridge penalties.
+        Ridge penalties. Here and below, a single number fixes the value.
     smoothing : float, tuple, list or "auto"
         Roughness penalties, from which each mode of the response chooses its own.
     l1, group_l1 : float or list
@@ -43,9 +44,17 @@ class MTOTCV(Regressor):
         Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
         are at most 1000.
     cv : int, splitter or list of (train, test) indices
-        An int makes that many unshuffled folds, of whole groups if `fit` is given `groups`.
-    input_basis, fit_intercept, solver, missing, tol, max_iter, n_threads
+        An int makes that many unshuffled folds, of whole groups if `fit` is given `groups`. The
+        default of 5 falls to the number of groups or samples, where that is less.
+    input_basis : {"hosvd", "tucker", "identity"}, matrices, list or dict
         As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
+    scale_inputs : "auto", bool, int, tuple, list or dict
+        As for `MTOT`. ``"auto"`` tries it on short modes and on tables with categories, where the
+        channels' spreads differ over fivefold, and keeps it if it lowers the held-out error.
+    scale_output : bool, int or tuple
+        As for `MTOT`. The held-out errors are then in units of the channels' variances.
+    fit_intercept, solver, missing, tol, max_iter, n_threads : optional
+        As for `MTOT`.
     progress : bool
         Show a progress bar; needs tqdm.
 
@@ -91,6 +100,8 @@ class MTOTCV(Regressor):
         search: str = "auto",
         cv: Any = 5,
         input_basis: Any = "hosvd",
+        scale_inputs: Any = "auto",
+        scale_output: Any = False,
         fit_intercept: bool = True,
         solver: str = "hosvd",
         missing: str = "raise",
@@ -112,6 +123,8 @@ class MTOTCV(Regressor):
         self.search = search
         self.cv = cv
         self.input_basis = input_basis
+        self.scale_inputs = scale_inputs
+        self.scale_output = scale_output
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.missing = missing
@@ -153,6 +166,7 @@ class MTOTCV(Regressor):
             average=False,
             cv=cv,
             input_basis="tucker",
+            scale_inputs=False,
             fit_intercept=False,
             solver="auto",
         )

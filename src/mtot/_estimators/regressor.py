@@ -9,8 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mtot._arguments import check_choice, check_number
+from mtot._arguments import check_choice, check_flag, check_level
 from mtot._data.blocks import Block
+from mtot._data.inputs import split_inputs
+from mtot._data.labelling import labelled
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
 from mtot._estimators.attributes import FittedAttributes
@@ -18,9 +20,10 @@ from mtot._estimators.score_tables import CONTAINERS, as_table, configured_conta
 from mtot._kernels.threads import thread_budget
 from mtot._model.fitted import FittedModel
 from mtot._model.model_file import write_model
-from mtot._model.on_blocks import contribution_block, interval_block, predict_block, transform_block
+from mtot._model.on_blocks import contribution_block, predict_block, transform_block
 from mtot._model.r_squared import r_squared
 from mtot._model.summary import summarize
+from mtot._model.trust import control_limits, diagnosis, interval_block, statistics_block
 from mtot._types import Array, Shape
 
 
@@ -30,7 +33,7 @@ class Regressor(FittedAttributes):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
         raise NotImplementedError
 
-    def predict(self, X: Any, *, out: Any = None) -> Any:
+    def predict(self, X: Any, *, out: Any = None, labels: bool = False) -> Any:
         """Predict the response. Any number of threads may call this at once.
 
         Parameters
@@ -40,6 +43,9 @@ class Regressor(FittedAttributes):
         out : array of shape (n_samples, ...), optional
             Where to write the predictions, block by block: an ndarray, a memory map, or an HDF5
             or Zarr array.
+        labels : bool
+            Return a DataFrame, Series, Arrow table or DataArray, as y was at fit, with its names
+            and coordinates. The samples are labelled as in X.
 
         Returns
         -------
@@ -55,6 +61,8 @@ class Regressor(FittedAttributes):
         (40, 60, 40)
         """
         fitted: FittedModel = self._require_fit()
+        if labels is not False and check_flag(labels, "labels"):
+            return self._predict_with_labels(fitted, X, out)
         if out is None:
             # Plain finite arrays are checked and predicted in one compiled call.
             result = fitted.predictor(fitted.schema.unchecked(X), self.n_threads)
@@ -64,11 +72,12 @@ class Regressor(FittedAttributes):
         check_out(out, samples, fitted.schema.output_shape)
         return self._map(fitted, samples, predict_block, fitted.schema.output_shape, out)
 
-    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """Bound each entry of a new response.
+    def predict_interval(self, X: Any, level: float = 0.95, band: bool = False) -> tuple[Any, Any]:
+        """Bound a new response: each of its entries, or all of them at once.
 
-        `MTOTCV` takes the width from held-out residuals, and `MTOT` from leverage. Both assume
-        that errors are normal, with a variance that may depend on the entry but not on the sample.
+        The bounds are set by the errors of held-out samples, normal or not; `MTOT` has none, and
+        corrects its residuals by their leverage instead. They widen far from the training data,
+        and for inputs that had to be imputed.
 
         Parameters
         ----------
@@ -76,6 +85,8 @@ class Regressor(FittedAttributes):
             As at fit.
         level : float
             The chance, between 0 and 1, that one entry falls within its bounds.
+        band : bool
+            Make `level` the chance that a whole curve or image does.
 
         Returns
         -------
@@ -91,19 +102,61 @@ class Regressor(FittedAttributes):
         0.9
         """
         fitted: FittedModel = self._require_fit()
-        if not 0 < check_number(level, "level") < 1:
-            raise ValueError(f"level must be between 0 and 1, got {level}")
-        if np.isnan(fitted.uncertainty.variance).all():
-            raise ValueError(
-                "this fit has as many parameters as samples, which leaves no residual to size an "
-                "interval by: lower the ranks, raise alpha, or use MTOTCV"
-            )
+        level = check_level(level)
+        fitted.require_errors("an interval")
+        if check_flag(band, "band") or fitted.calibration is not None:
+            fitted.require_calibration("band=True")
         samples = self._open(fitted, X)
         shape = (2, *fitted.schema.output_shape)
-        bounds = self._map(fitted, samples, functools.partial(interval_block, level=level), shape)
+        function = functools.partial(interval_block, level=level, band=band)
+        bounds = self._map(fitted, samples, function, shape, width=fitted.width)
         return bounds[:, 0], bounds[:, 1]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def diagnose(self, X: Any, y: Any = None, level: float = 0.99) -> dict[str, Array]:
+        """Say which samples are unlike the training ones, and so should be measured after all.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        y : array of shape (n_samples, *response shape), optional
+            The measured response, to check the residuals too.
+        level : float
+            The chance that a usual sample passes all the checks together.
+
+        Returns
+        -------
+        dict of ndarray of shape (n_samples,)
+            Columns for a DataFrame. The checks are divided by their control limits, so that above
+            1 is an alarm:
+
+            - ``"t2"``: Hotelling's T², the distance from the training data along the directions
+              in which that varies.
+            - ``"q_<name>"``, or ``"q_0"`` and so on: for each input, the squared size of the part
+              that lies outside those directions.
+            - ``"residual"``, with y: the mean square of the errors, each over its variance.
+
+            ``"unusual"`` is True if any is above 1. ``"cause"`` then names the largest, and is
+            otherwise empty.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> study.X_test["image"][1, 20] = 0  # a dead row in the second image
+        >>> report = model.diagnose(study.X_test, study.y_test)
+        >>> report["unusual"][:3].tolist(), report["cause"][:3].tolist()
+        ([False, True, False], ['', 'q_image', ''])
+        """
+        fitted: FittedModel = self._require_fit()
+        limits = control_limits(fitted, check_level(level), y is not None)
+        samples = self._open(fitted, X, *([] if y is None else [y]))
+        out = np.empty((samples.n, len(limits)))
+        statistics = self._map(fitted, samples, statistics_block, limits.shape, out, fitted.width)
+        return diagnosis(fitted, statistics, limits)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, per_entry: bool = False) -> Any:
         """Return R², with squared errors and variances summed over all entries of the response.
 
         This is scikit-learn's ``multioutput="variance_weighted"``. With ``missing="impute"``,
@@ -117,10 +170,12 @@ class Regressor(FittedAttributes):
             The true response.
         sample_weight : array of shape (n_samples,), optional
             Non-negative weights.
+        per_entry : bool
+            Return each entry's own R², which is NaN where it has no observation.
 
         Returns
         -------
-        float
+        float, or ndarray shaped like one response
             NaN, with a warning, for fewer than two samples.
 
         Examples
@@ -133,9 +188,12 @@ class Regressor(FittedAttributes):
         fitted: FittedModel = self._require_fit()
         samples = self._open(fitted, X, y)
         weights = check_sample_weight(sample_weight, samples.n)
-        predict = functools.partial(predict_block, fitted)
+        predict, per_entry = (
+            functools.partial(predict_block, fitted),
+            check_flag(per_entry, "per_entry"),
+        )
         with thread_budget(self.n_threads):
-            return r_squared(samples, weights, predict, fitted.imputers is not None)
+            return r_squared(samples, weights, predict, fitted.imputers is not None, per_entry)
 
     def transform(self, X: Any) -> Any:
         """Return the scores: each input, less its training mean, projected on its bases.
@@ -317,8 +375,20 @@ class Regressor(FittedAttributes):
         """
         write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
 
+    def _predict_with_labels(self, fitted: FittedModel, X: Any, out: Any) -> Any:
+        if out is not None:
+            raise ValueError("labels=True returns a new object, so it cannot go with out")
+        if fitted.schema.output_form is None:
+            raise ValueError(
+                "labels=True needs a refit with y as a DataFrame, Series or DataArray: this model "
+                "knows no labels of y, as it had none or comes from a release that kept none"
+            )
+        inputs = split_inputs(X, fitted_names=fitted.schema.names)[1]
+        return labelled(self.predict(X), fitted.schema.output_form, inputs)
+
     def _open(self, fitted: FittedModel, X: Any, *response: Any) -> Samples:
-        samples = check_new_data(fitted.schema, X, type(self).__name__, *response)
+        owner, imputes = type(self).__name__, fitted.imputers is not None
+        samples = check_new_data(fitted.schema, X, owner, *response, imputes=imputes)
         # Read in the model's precision, so that any conversion is made block by block.
         samples.dtype = fitted.tucker.dtype_for(samples.dtype)
         return samples
@@ -330,6 +400,7 @@ class Regressor(FittedAttributes):
         function: Callable[[FittedModel, Block], Array],
         shape: Shape,
         out: Any = None,
+        width: int = 0,
     ) -> Any:
         with thread_budget(self.n_threads):
-            return samples.map(functools.partial(function, fitted), shape, out)
+            return samples.map(functools.partial(function, fitted), shape, out, width)

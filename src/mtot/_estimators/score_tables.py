@@ -18,13 +18,14 @@ CONTAINERS = ("default", "pandas", "polars")
 
 
 def score_names(fitted: FittedModel, owner: str) -> Array:
-    """One for each score: its input's name, and its index in each mode."""
+    """One for each score: its input's name, and its index in each mode or its column and level."""
     prefixes = fitted.schema.names or [f"{owner}{j}" for j in range(len(fitted.schema.shapes))]
-    names = [
-        "_".join(map(str, [prefix, *index]))
-        for prefix, ranks in zip(prefixes, fitted.tucker.input_ranks, strict=True)
-        for index in np.ndindex(*ranks)
-    ]
+    names = []
+    for j, (prefix, ranks) in enumerate(zip(prefixes, fitted.tucker.input_ranks, strict=True)):
+        if j in fitted.schema.encodings and fitted.tucker.input_bases[j][0] is None:
+            names += [f"{prefix}_{name}" for name in fitted.schema.encodings[j].names]
+        else:
+            names += ["_".join(map(str, [prefix, *index])) for index in np.ndindex(*ranks)]
     return np.array(names, dtype=object)
 
 

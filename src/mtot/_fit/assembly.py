@@ -79,7 +79,10 @@ def assemble(
 
     mixing, right = _smallest_form(parallel_map(lambda pair: term(*pair), list(sums.values())))
     loadings = right if loadings is None else loadings
-    return TuckerModel(means, input_bases, mixing, loadings, output_bases, output_mean, single)
+    scales = tuple(part.projector.spreads for part in first.inputs)
+    return TuckerModel(
+        means, input_bases, mixing, loadings, output_bases, output_mean, single, scales
+    )
 
 
 def common_bases(solutions: Sequence[Solution], smoothed: bool) -> list[Array | None]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +12,32 @@ from mtot._data.hyperparameters import Candidate, Options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._fit.assembly import DROPPED_ERROR, with_blanks
-from mtot._fit.calibration import from_leverage, residual_squares
-from mtot._fit.imputation import all_imputers, complete
+from mtot._fit.calibration import calibrated_by_leverage
+from mtot._fit.checks import Checks
+from mtot._fit.error_sizes import with_floor
+from mtot._fit.imputation import all_imputers, complete, weighted_samples
+from mtot._fit.leverage import from_leverage, residual_squares
 from mtot._fit.regression import Regression
 from mtot._fit.response_gaps import refill_until_settled
+from mtot._fit.response_scale import with_scaled_response
 from mtot._linalg import inner
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._types import Array
+
+
+def fit_candidate(
+    schema: Schema, samples: Samples, sample_weight: Any, candidate: Candidate, options: Options
+) -> FittedModel:
+    """All that `MTOT.fit` does."""
+    samples, weights = weighted_samples(samples, sample_weight, options)
+    samples = with_scaled_response(samples, weights, options)
+    checks = Checks(samples, weights)
+    fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
+    shares = weights / weights.sum()
+    checks.load()
+    fitted = calibrated_by_leverage(fitted, checks, options, 1 / inner(shares, shares))
+    return fitted.in_own_units(samples.response_scale)
 
 
 def fit_model(
@@ -35,9 +55,9 @@ def fit_model(
     weights = sample_weight / sample_weight.sum()
     imputers, missing = None, None
     if options.impute:
-        completed = complete(samples, weights)
+        completed = complete(samples, weights, options)
         samples, missing = completed.samples, completed.missing
-        imputers = all_imputers(completed, weights)
+        imputers = all_imputers(completed, weights, options)
 
     tolerance = 0.0
     if uncertainty is not None and len(shares) > 1:
@@ -57,13 +77,16 @@ def fit_model(
         losses = [loss + correction for loss in losses]
         n = 1 / inner(weights, weights)
         uncertainty = from_leverage(solved.members[0], squares, n, observed, options.fit_intercept)
+    variance = with_floor(
+        uncertainty.variance, model.output_mean, float(solved.totals.mean()), model.single
+    )
     if options.impute:
         model = with_blanks(model, samples, observed == 0)
     return FittedModel(
         schema,
         model,
         imputers,
-        uncertainty,
+        replace(uncertainty, variance=variance),
         loss_curve=np.maximum(losses, 0) * sample_weight.sum(),
         converged=solved.converged,
         shares=regression.explained_shares(solved),

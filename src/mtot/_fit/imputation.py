@@ -76,17 +76,20 @@ def has_gaps(samples: Samples) -> bool:
     return samples.in_memory and any(np.isnan(array).any() for array in samples.arrays)
 
 
-def complete(samples: Samples, weights: Array) -> Completed:
+def complete(samples: Samples, weights: Array, options: Options) -> Completed:
     if not has_gaps(samples):
         return Completed(samples, {}, None)
     arrays = [np.asarray(array, samples.dtype) for array in samples.arrays]
-    imputers = {j: learn_imputer(x, weights) for j, x in enumerate(arrays) if np.isnan(x).any()}
+    rules = [*options.scaled_inputs, None]  # the response has been scaled already
+    imputers = {
+        j: learn_imputer(x, weights, rules[j]) for j, x in enumerate(arrays) if np.isnan(x).any()
+    }
     filled = [imputers[j].fill(x) if j in imputers else x for j, x in enumerate(arrays)]
     missing = np.isnan(arrays[-1]) if imputers.pop(len(arrays) - 1, None) else None
     return Completed(samples.replaced(filled), imputers, missing)
 
 
-def all_imputers(completed: Completed, weights: Array) -> list[Imputer]:
+def all_imputers(completed: Completed, weights: Array, options: Options) -> list[Imputer]:
     """One for every input, as any of them may have gaps at predict."""
     samples = completed.samples
 
@@ -94,7 +97,7 @@ def all_imputers(completed: Completed, weights: Array) -> list[Imputer]:
         rows = np.flatnonzero(weights)
         size = 8 * len(rows) * math.prod(samples.shapes[j])
         rows = rows[:: math.ceil(size / _LEARNING_BYTES)]
-        return learn_imputer(samples.take(rows, [j])[0], weights[rows])
+        return learn_imputer(samples.take(rows, [j])[0], weights[rows], options.scaled_inputs[j])
 
     return [completed.imputers.get(j) or learn(j) for j in range(len(samples.arrays) - 1)]
 

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE
+from mtot._compress.moments import Moments, observed_mean
+from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, ScaleRule
 from mtot._kernels import gappy_ridge, matmul
-from mtot._linalg import leading_vectors, squared_norm
+from mtot._linalg import leading_vectors, rounding_of, squared_norm
 from mtot._model.imputer import Imputer, Interpolator
 from mtot._types import Array
 
@@ -33,12 +34,16 @@ class _Trial(NamedTuple):
     filled: Array
 
 
-def learn_imputer(array: Array, weights: Array) -> Imputer:
+def learn_imputer(array: Array, weights: Array, scaled: ScaleRule = None) -> Imputer:
     """Fit the model to the samples that have weight."""
+    if scaled is not None:
+        eps = rounding_of(array.dtype == np.float32)
+        scale = Moments.of_observed(array, weights).spreads(array.shape[1:], scaled, True, eps)
+        return replace(learn_imputer(array / scale, weights), scale=scale)
     data = array[weights > 0].astype(np.float64, copy=False)
     weights = weights[weights > 0] / weights.sum()
     flat = data.reshape(len(data), -1)
-    mean, seen = _observed_mean(flat, weights), ~np.isnan(flat).all(axis=0)
+    mean, seen = observed_mean(flat, weights), ~np.isnan(flat).all(axis=0)
     imputer = Imputer(mean, np.zeros((len(mean), 1)), _smooth_modes(data, mean))
     n_varying = int(np.count_nonzero(np.nan_to_num(flat - mean).any(axis=0)))
     most = min(_RANKS[-1], len(data) // 3, n_varying // 2)
@@ -88,7 +93,7 @@ class _HiddenEntries:
 
     def means(self, weights: Array, fallback: Array) -> list[Array]:
         """Each position's own mean, which is rough if few samples have it, and smoothed ones."""
-        mean = _observed_mean(self.visible.reshape(len(weights), -1), weights, fallback)
+        mean = observed_mean(self.visible.reshape(len(weights), -1), weights, fallback)
         image, level = mean.reshape(1, *self.visible.shape[1:]), mean.mean()
         smoothed = (
             Interpolator(np.zeros(image.shape, bool), self.modes, fine.width)(image - level) + level
@@ -108,14 +113,6 @@ class _HiddenEntries:
                 widths.append(interpolator.width)
         filled = np.where(self.missing, estimate, self.visible)
         return _Trial(error, replace(imputer, widths=tuple(widths)), filled)
-
-
-def _observed_mean(flat: Array, weights: Array, fallback: Array | float = 0.0) -> Array:
-    seen = np.sum(weights[:, None] * ~np.isnan(flat), axis=0)
-    # Sums run about an observed value, so that a constant position has an exact mean.
-    pivot = np.fmax.reduce(flat, axis=0)
-    mean = pivot + np.nansum(weights[:, None] * (flat - pivot), axis=0) / np.where(seen, seen, 1)
-    return np.where(seen, mean, fallback)
 
 
 def _smooth_modes(data: Array, mean: Array) -> tuple[int, ...]:
@@ -147,7 +144,7 @@ def _refit(imputer: Imputer, data: Array, filled: Array, weights: Array, rank: i
     """
     n, roots = len(data), np.sqrt(weights * len(data))[:, None]
     filled = filled.reshape(n, -1)
-    mean = _observed_mean(filled, weights)
+    mean = observed_mean(filled, weights)
     centred = (filled - mean) * roots
     squares, axes = leading_vectors(centred, 1, rank)
     if not squares[0]:

@@ -84,8 +84,9 @@ def assemble_nonlinear(
 
     projectors = [part.projector for part in members[0][1].features.components.inputs]
     means, input_bases = tuple(p.mean for p in projectors), tuple(p.bases for p in projectors)
-    mixing = sum(mixings[1:], mixings[0])
-    return TuckerModel(means, input_bases, mixing, loadings, bases, intercept, False), tuple(terms)
+    mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.spreads for p in projectors)
+    tucker = TuckerModel(means, input_bases, mixing, loadings, bases, intercept, False, scales)
+    return tucker, tuple(terms)
 
 
 def input_uses(part: NonlinearPart, inputs: Sequence[Array]) -> Array:

@@ -17,6 +17,7 @@ from mtot._kernels._moments import column_moments, column_products, inner
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
+from mtot._kernels._residuals import studentize
 
 __all__ = [
     "BlendPredictor",
@@ -41,5 +42,6 @@ __all__ = [
     "pivoted_root",
     "project",
     "qr",
+    "studentize",
     "svd",
 ]

@@ -14,6 +14,8 @@ class Predictor:
         output_bases: Bases,
         intercept: Array,
         single: bool,
+        input_scales: Sequence[Array | None],
+        output_scale: Array | None,
         curved: MaternTerms | None = None,
     ) -> None: ...
     def __call__(self, arrays: list[Any], n_threads: int | None = ...) -> Array | None: ...

@@ -43,14 +43,14 @@ cdef class Predictor:
     cdef double flops
 
     def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single,
-                  MaternTerms curved=None):
+                  input_scales, output_scale, MaternTerms curved=None):
         cdef Chain chain
         cdef Py_ssize_t n_scores = 0
         self.typenum, self.item = (cnp.NPY_FLOAT32, 4) if single else (cnp.NPY_FLOAT64, 8)
         self.inputs, self.shapes = [], [mean.shape for mean in means]
-        for mean, bases in zip(means, input_bases, strict=True):
+        for mean, bases, scale in zip(means, input_bases, input_scales, strict=True):
             matrices = [None if basis is None else basis.T for basis in bases]
-            chain = Chain(mean.shape, matrices, mean if mean.any() else None, None, single)
+            chain = Chain(mean.shape, matrices, mean if mean.any() else None, None, single, scale)
             self.inputs.append(chain)
             self.widest = max(self.widest, chain.size_out)
             self.flops += chain.flops
@@ -60,7 +60,7 @@ cdef class Predictor:
             for size, basis in zip(intercept.shape, output_bases, strict=True)
         ])
         offset = intercept if intercept.any() else None
-        self.output = Chain(core_shape, output_bases, None, offset, single)
+        self.output = Chain(core_shape, output_bases, None, offset, single, None, output_scale)
         self.mixing = dense(mixing, self.typenum)
         self.loadings = None if loadings is None else dense(loadings, self.typenum)
         self.n_mixed = checked(self.output.size_in if loadings is None else len(loadings))

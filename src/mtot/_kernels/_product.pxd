@@ -13,6 +13,8 @@ cdef class Chain:
     cdef bint single, has_blanks
     cdef list keep_alive
     cdef const double* shift
+    cdef const double* factors_in
+    cdef const double* factors_out
     cdef const void* offset
     cdef Py_ssize_t size_in, size_out, block, buffer_size
     cdef double flops

@@ -173,6 +173,7 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
                          floating* front, floating* back) noexcept nogil:
     cdef Py_ssize_t i, j, size = chain.size_in
     cdef const double* shift = chain.shift
+    cdef const double* factors = chain.factors_in
     cdef const floating* offset = <const floating*>chain.offset
     cdef floating* centred = front if chain.n_steps else target
     cdef const Step* step
@@ -182,12 +183,20 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
         # Centring waits on memory, so the next block is fetched during this one's first product.
         later.start, later.size = <const char*>(source + n * size), n * size * sizeof(floating)
         for i in range(n):
-            for j in range(size):
-                centred[i * size + j] = <floating>(source[i * size + j] - shift[j])
+            if factors == NULL:
+                for j in range(size):
+                    centred[i * size + j] = <floating>(source[i * size + j] - shift[j])
+            else:
+                for j in range(size):
+                    centred[i * size + j] = <floating>(
+                        (source[i * size + j] - shift[j]) * factors[j]
+                    )
             if chain.has_blanks:
                 for j in range(size):
                     centred[i * size + j] = centred[i * size + j] if shift[j] == shift[j] else 0
         source = centred
+    if chain.factors_out != NULL:
+        offset = NULL  # it comes after them, in `rescale`
     if not chain.n_steps:
         if offset != NULL:
             for i in range(n):
@@ -208,19 +217,34 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
     apply_step(step, source, target, n * step.left, step.right, <floating>(offset != NULL), later)
 
 
+cdef wide_void rescale(Chain chain, floating* target, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, j, size = chain.size_out
+    cdef const double* factors = chain.factors_out
+    cdef const floating* offset = <const floating*>chain.offset
+    for i in range(n if factors != NULL else 0):
+        for j in range(size):
+            target[i * size + j] = <floating>(target[i * size + j] * factors[j] + offset[j])
+
+
 cdef class Chain:
-    """Subtract a shift from each sample, multiply its modes by matrices, and add an offset.
+    """Take (sample - shift) / scale_in, multiply its modes by matrices, then by scale_out, and add
+    an offset.
 
     Samples go through in blocks, so no intermediate is ever as large as the data. Where the shift
     is NaN, the position is blank: it counts as zero, whatever it holds.
     """
 
-    def __cinit__(self, tuple shape, matrices, shift, offset, bint single):
+    def __cinit__(self, tuple shape, matrices, shift, offset, bint single, scale_in=None,
+                  scale_out=None):
         cdef int typenum = cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64
         cdef Step* step
         cdef Py_ssize_t fewest_rows = GEMM_ROWS
         if len(matrices) != len(shape) or 0 in shape:
             raise ValueError(f"{len(matrices)} matrices do not suit samples of shape {shape}")
+        if scale_in is not None and shift is None:
+            shift = np.zeros(shape)
+        if scale_out is not None and offset is None:
+            offset = np.zeros(np.shape(scale_out))
         modes = [mode for mode, matrix in enumerate(matrices) if matrix is not None]
         self.steps = <Step*>PyMem_Malloc((len(modes) + 1) * sizeof(Step))
         if self.steps == NULL:
@@ -248,7 +272,11 @@ cdef class Chain:
             self.n_steps += 1
         shift = vector(shift, self.size_in, cnp.NPY_FLOAT64)
         offset = vector(offset, self.size_out, typenum)
-        self.keep_alive += [shift, offset]
+        factors = vector(None if scale_in is None else 1 / scale_in, self.size_in, cnp.NPY_FLOAT64)
+        scale_out = vector(scale_out, self.size_out, cnp.NPY_FLOAT64)
+        self.keep_alive += [shift, offset, factors, scale_out]
+        self.factors_in = <const double*>address(factors)
+        self.factors_out = <const double*>address(scale_out)
         self.shift, self.offset = <const double*>address(shift), address(offset)
         self.has_blanks = shift is not None and not all_finite(self.shift, self.size_in)
         self.shape_out = tuple(sizes)
@@ -270,20 +298,23 @@ cdef class Chain:
                 run_block(self, <const float*>source + i * self.size_in,
                           <float*>target + i * self.size_out, min(self.block, n - i),
                           <float*>work, <float*>work + half)
+                rescale(self, <float*>target + i * self.size_out, min(self.block, n - i))
             else:
                 run_block(self, <const double*>source + i * self.size_in,
                           <double*>target + i * self.size_out, min(self.block, n - i),
                           <double*>work, <double*>work + half)
+                rescale(self, <double*>target + i * self.size_out, min(self.block, n - i))
             i += self.block
 
 
-cdef run_chain(tensor, list matrices, shift, offset):
+cdef run_chain(tensor, list matrices, shift, offset, scale_in, scale_out):
     cdef int typenum = float_type(tensor)
     cdef cnp.ndarray t = dense(tensor, typenum)
     check_mode(t, 0)
-    if shift is None and offset is None and all([matrix is None for matrix in matrices]):
+    if all([part is None for part in (shift, offset, scale_in, scale_out, *matrices)]):
         return t
-    cdef Chain chain = Chain(tensor.shape[1:], matrices, shift, offset, typenum == cnp.NPY_FLOAT32)
+    cdef bint single = typenum == cnp.NPY_FLOAT32
+    cdef Chain chain = Chain(tensor.shape[1:], matrices, shift, offset, single, scale_in, scale_out)
     result = np.empty((t.shape[0], *chain.shape_out), t.dtype)
     cdef char* source = <char*>address(t)
     cdef char* target = <char*>address(result)
@@ -301,14 +332,15 @@ cdef run_chain(tensor, list matrices, shift, offset):
     return result
 
 
-def project(tensor, bases, shift=None):
-    """Subtract `shift` from each sample, and multiply each later mode by its basis, transposed.
+def project(tensor, bases, shift=None, scale=None):
+    """Take (sample - shift) / scale, and multiply each later mode by its basis, transposed.
 
     A basis of None leaves its mode alone; with nothing to do, the tensor itself comes back.
     """
-    return run_chain(tensor, [None if basis is None else basis.T for basis in bases], shift, None)
+    matrices = [None if basis is None else basis.T for basis in bases]
+    return run_chain(tensor, matrices, shift, None, scale, None)
 
 
-def expand(tensor, bases, offset=None):
-    """Multiply each mode after the first by its basis, and add `offset` to each sample."""
-    return run_chain(tensor, list(bases), None, offset)
+def expand(tensor, bases, offset=None, scale=None):
+    """Multiply each mode after the first by its basis, then each sample by `scale`; add `offset`."""
+    return run_chain(tensor, list(bases), None, offset, None, scale)

@@ -4,12 +4,22 @@ In: NumPy arrays in memory.
 Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness penalty.
 """
 
-from mtot._linalg.basics import EPS, EPS_SINGLE, column_squares, fibres, inner, spans, squared_norm
+from mtot._linalg.basics import (
+    EPS,
+    EPS_SINGLE,
+    column_squares,
+    fibres,
+    inner,
+    rounding_of,
+    spans,
+    squared_norm,
+)
 from mtot._linalg.eigenvectors import (
     BASIS_RESOLUTION,
     leading_eigenpairs,
     leading_vectors,
     leading_vectors_by_gram,
+    sketch_columns,
 )
 from mtot._linalg.factorizations import (
     Factor,
@@ -49,7 +59,9 @@ __all__ = [
     "orthonormalize",
     "positive_inverse",
     "ridge_hides_rounding",
+    "rounding_of",
     "sequential_start",
+    "sketch_columns",
     "sliced",
     "spans",
     "squared_norm",

@@ -15,6 +15,11 @@ EPS = float(np.finfo(np.float64).eps)
 EPS_SINGLE = float(np.finfo(np.float32).eps)
 
 
+def rounding_of(single: bool) -> float:
+    """The relative rounding error of data that is stored in float32, or in float64."""
+    return EPS_SINGLE if single else EPS
+
+
 def squared_norm(array: Array) -> float:
     return inner(array, array)
 

@@ -103,3 +103,17 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
                     vectors = _polish(vectors)
             return values, vectors
     return None
+
+
+def sketch_columns(matrix: Array, n_axes: int, n_mixes: int) -> Array:
+    """Fewer columns with about the same products between rows.
+
+    They are the leading principal components, and seeded random mixes of what those leave.
+    """
+    if matrix.shape[1] <= n_axes + n_mixes:
+        return matrix
+    axes = leading_vectors(matrix, 1, n_axes)[1]
+    head = matmul(matrix, axes)
+    rest = matrix - matmul(head, axes.T)
+    mixes = matmul(rest, np.random.default_rng(0).standard_normal((matrix.shape[1], n_mixes)))
+    return np.hstack([head, mixes * math.sqrt(squared_norm(rest) / (squared_norm(mixes) or 1))])

@@ -6,18 +6,20 @@ They are spelled out here, so that no refactoring can change them.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mtot._arguments import check_count
+from mtot._model.array_fields import read_array, read_bases, read_optional, read_scale
+from mtot._model.calibration_fields import calibration_fields, read_calibration
+from mtot._model.deferred import Deferred
 from mtot._model.fitted import FittedModel
 from mtot._model.imputer import Imputer
 from mtot._model.nonlinear import MaternTerm, NonlinearPart
-from mtot._model.schema_fields import label_fields, read_schema
+from mtot._model.schema_fields import read_schema, schema_fields
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
-from mtot._types import Array, Bases, Shape
+from mtot._types import Array, Shape
 from mtot._version import __version__
 
 # Raise this with any change to the fields, teach `from_fields` the old ones, and add fixtures.
@@ -43,16 +45,15 @@ def check_format(tree: dict[str, Any]) -> None:
 def to_fields(fitted: FittedModel) -> dict[str, Any]:
     schema, imputers, tree = fitted.schema, fitted.imputers, _tucker_fields(fitted.tucker)
     for j, entry in enumerate(tree["inputs"]):
-        entry["labels"] = label_fields(schema.labels[j])
         entry["imputer"] = entry["interpolation"] = None
         if imputers is not None:
             entry["imputer"] = [imputers[j].mean, imputers[j].loadings]
             entry["interpolation"] = [imputers[j].smooth_modes, imputers[j].widths]
+            entry["imputer_scale"] = imputers[j].scale
     return {
         **version_fields(),
         **tree,
-        "names": schema.names,
-        "output_labels": label_fields(schema.output_labels),
+        **schema_fields(schema, tree["inputs"]),
         "variance": fitted.uncertainty.variance,
         "leverage": fitted.uncertainty.leverage,
         "dof": fitted.uncertainty.dof,
@@ -62,6 +63,7 @@ def to_fields(fitted: FittedModel) -> dict[str, Any]:
         "n_samples": fitted.n_samples,
         "search": fitted.search,
         "nonlinear": fitted.nonlinear and _nonlinear_fields(fitted.nonlinear),
+        "calibration": fitted.calibration and calibration_fields(fitted.calibration.get()),
     }
 
 
@@ -76,8 +78,8 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
     if not 0 < tree["dof"] < math.inf:
         raise ValueError("dof is not positive")
     uncertainty = Uncertainty(
-        _array(tree["variance"], "variance", shape, nan=True),
-        _optional(tree["leverage"], "leverage", (len(model.mixing), None)),
+        read_array(tree["variance"], "variance", shape, nan=True),
+        read_optional(tree["leverage"], "leverage", (len(model.mixing), None)),
         float(tree["dof"]),
     )
     fitted = FittedModel(
@@ -85,43 +87,53 @@ def from_fields(tree: dict[str, Any]) -> FittedModel:
         model,
         imputers,
         uncertainty,
-        _array(tree["loss_curve"], "loss_curve", (None,)),
+        read_array(tree["loss_curve"], "loss_curve", (None,)),
         bool(tree["converged"]),
-        _array(tree["shares"], "shares", (len(inputs),)),
+        read_array(tree["shares"], "shares", (len(inputs),)),
         check_count(tree["n_samples"], "n_samples"),
         None if tree["search"] is None else _check_search(tree["search"], len(inputs)),
         None if tree["format"] == 1 else _read_nonlinear(tree["nonlinear"], shape),
     )
     _ = fitted.predictor  # and this the nonlinear part against both
+    if tree["format"] > 1 and tree["calibration"] is not None:
+        calibration = read_calibration(tree["calibration"], fitted)
+        fitted = replace(fitted, calibration=Deferred.of(calibration))
     return fitted
 
 
 def _tucker_fields(model: TuckerModel) -> dict[str, Any]:
-    pairs = zip(model.means, model.input_bases, strict=True)
+    parts = zip(model.means, model.input_bases, model.input_scales, strict=True)
     return {
-        "inputs": [{"mean": mean, "bases": list(bases)} for mean, bases in pairs],
+        "inputs": [
+            {"mean": mean, "bases": list(bases), "scale": scale} for mean, bases, scale in parts
+        ],
         "mixing": model.mixing,
         "loadings": model.loadings,
         "output_bases": list(model.output_bases),
         "output_mean": model.output_mean,
+        "output_scale": model.output_scale,
         "float32": model.single,
     }
 
 
 def _read_tucker(tree: dict[str, Any]) -> TuckerModel:
     inputs = tree["inputs"]
-    means = tuple(_array(entry["mean"], "an input's mean", nan=True) for entry in inputs)
-    output_mean = _array(tree["output_mean"], "output_mean", nan=True)
+    means = tuple(read_array(entry["mean"], "an input's mean", nan=True) for entry in inputs)
+    output_mean = read_array(tree["output_mean"], "output_mean", nan=True)
     return TuckerModel(
         means,
         tuple(
-            _bases(entry["bases"], mean.shape) for entry, mean in zip(inputs, means, strict=True)
+            read_bases(entry["bases"], mean.shape)
+            for entry, mean in zip(inputs, means, strict=True)
         ),
-        _array(tree["mixing"], "mixing", (None, None)),
-        _optional(tree["loadings"], "loadings", (None, None)),
-        _bases(tree["output_bases"], output_mean.shape),
+        read_array(tree["mixing"], "mixing", (None, None)),
+        read_optional(tree["loadings"], "loadings", (None, None)),
+        read_bases(tree["output_bases"], output_mean.shape),
         output_mean,
         bool(tree["float32"]),
+        # Format 1 has no scales.
+        tuple(read_scale(e.get("scale"), m.shape) for e, m in zip(inputs, means, strict=True)),
+        read_scale(tree.get("output_scale"), output_mean.shape),
     )
 
 
@@ -138,13 +150,13 @@ def _read_nonlinear(tree: dict[str, Any] | None, shape: Shape) -> NonlinearPart 
         raise ValueError("linear_share is not between 0 and 1")
     terms = tuple(
         MaternTerm(
-            tuple(_array(axes, "axes", (None, None)) for axes in term["axes"]),
-            _array(term["landmarks"], "landmarks", (None, None)),
-            _array(term["duals"], "duals", (None, None)),
+            tuple(read_array(axes, "axes", (None, None)) for axes in term["axes"]),
+            read_array(term["landmarks"], "landmarks", (None, None)),
+            read_array(term["duals"], "duals", (None, None)),
         )
         for term in tree["terms"]
     )
-    variance = _array(tree["linear_variance"], "linear_variance", shape, nan=True)
+    variance = read_array(tree["linear_variance"], "linear_variance", shape, nan=True)
     return NonlinearPart(_read_tucker(tree), terms, float(tree["linear_share"]), variance)
 
 
@@ -153,16 +165,17 @@ def _read_imputer(entry: dict[str, Any], mean: Array) -> Imputer:
     if not set(modes) <= set(range(mean.ndim)) or not all(0 < w <= mean.size for w in widths):
         raise ValueError("an imputer's interpolation does not suit its input")
     return Imputer(
-        _array(entry["imputer"][0], "an imputer's mean", (mean.size,)),
-        _array(entry["imputer"][1], "an imputer's loadings", (mean.size, None)),
+        read_array(entry["imputer"][0], "an imputer's mean", (mean.size,)),
+        read_array(entry["imputer"][1], "an imputer's loadings", (mean.size, None)),
         tuple(modes),
         tuple(widths),
+        read_scale(entry.get("imputer_scale"), mean.shape),
     )
 
 
 def _check_search(search: dict[str, Any], n_inputs: int) -> dict[str, Any]:
     results = search["results"]
-    _array(results["mean_error"], "mean_error", (None,))
+    read_array(results["mean_error"], "mean_error", (None,))
     if len(set(map(len, results.values()))) != 1:
         raise ValueError("the columns of cv_results_ differ in length")
     checked = {"search": str(search["search"]), "best": dict(search["best"]), "results": results}
@@ -170,34 +183,8 @@ def _check_search(search: dict[str, Any], n_inputs: int) -> dict[str, Any]:
         members = [str(name) for name in report["members"]]
         checked["nonlinear"] = {
             "members": members,
-            "errors": _array(report["errors"], "the members' errors", (len(members),)),
-            "shares": _array(report["shares"], "the members' shares", (len(members),)),
-            "uses": _array(report["uses"], "the inputs' uses", (n_inputs,)),
+            "errors": read_array(report["errors"], "the members' errors", (len(members),)),
+            "shares": read_array(report["shares"], "the members' shares", (len(members),)),
+            "uses": read_array(report["uses"], "the inputs' uses", (n_inputs,)),
         }
     return checked
-
-
-def _bases(bases: list[Any], shape: Shape) -> Bases:
-    if len(bases) != len(shape):
-        raise ValueError(f"{len(bases)} bases do not suit shape {shape}")
-    return [_optional(b, "a basis", (size, None)) for b, size in zip(bases, shape, strict=True)]
-
-
-def _optional(value: Any, name: str, shape: tuple[int | None, ...]) -> Array | None:
-    return None if value is None else _array(value, name, shape)
-
-
-def _array(
-    value: Any, name: str, shape: tuple[int | None, ...] | None = None, nan: bool = False
-) -> Array:
-    """A non-empty array of finite floats; None in `shape` stands for any size."""
-    if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or not value.size:
-        raise ValueError(f"{name} is not an array of floats")
-    if shape is not None and (
-        value.ndim != len(shape)
-        or any(size not in (None, found) for size, found in zip(shape, value.shape, strict=True))
-    ):
-        raise ValueError(f"{name} has shape {value.shape}, not {shape}")
-    if np.isinf(value).any() or (not nan and np.isnan(value).any()):
-        raise ValueError(f"{name} is not finite")
-    return value

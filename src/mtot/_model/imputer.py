@@ -25,6 +25,7 @@ class Imputer(Frozen):
     loadings: Array  # (size, rank)
     smooth_modes: tuple[int, ...] = ()
     widths: tuple[float, ...] = ()  # at which the residual is interpolated along those modes
+    scale: Array | None = None  # all the above describe the samples divided by this
 
     def fill(self, array: Array) -> Array:
         """Replace NaN by its expectation given the rest of its sample."""
@@ -32,11 +33,12 @@ class Imputer(Frozen):
         rows = np.flatnonzero(missing.reshape(len(array), -1).any(axis=1))
         if not len(rows):
             return array
-        gappy, filled = array[rows], array.copy()
+        scale, filled = 1.0 if self.scale is None else self.scale, array.copy()
+        gappy = array[rows] / scale
         estimate = self.low_rank(gappy)
         for width in self.widths:
             estimate += Interpolator(missing[rows], self.smooth_modes, width)(gappy - estimate)
-        filled[rows] = np.where(missing[rows], estimate, gappy)
+        filled[rows] = np.where(missing[rows], estimate * scale, array[rows])
         return filled
 
     def low_rank(self, array: Array) -> Array:

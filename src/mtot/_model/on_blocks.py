@@ -23,7 +23,12 @@ def predict_block(fitted: FittedModel, block: Block) -> Array:
     inputs = range(len(fitted.tucker.means))
     result = fitted.predict([block.arrays[j] for j in inputs])
     if result is None:
-        result = fitted.predict([checked_input(fitted, block, j) for j in inputs])
+        result = predict_finite(fitted, [checked_input(fitted, block, j) for j in inputs])
+    return result
+
+
+def predict_finite(fitted: FittedModel, inputs: list[Array]) -> Array:
+    result = fitted.predict(inputs)
     if result is None:
         raise ValueError("X holds values so large that the prediction overflows")
     return result
@@ -31,16 +36,9 @@ def predict_block(fitted: FittedModel, block: Block) -> Array:
 
 def transform_block(fitted: FittedModel, block: Block) -> Array:
     return np.hstack(
-        [fitted.tucker.scores(j, checked_input(fitted, block, j)) for j in block.arrays]
+        [fitted.shown.scores(j, checked_input(fitted, block, j)) for j in block.arrays]
     )
 
 
 def contribution_block(fitted: FittedModel, block: Block, j: int) -> Array:
     return fitted.tucker.contribution(j, checked_input(fitted, block, j))
-
-
-def interval_block(fitted: FittedModel, block: Block, level: float) -> Array:
-    centre = predict_block(fitted, block)
-    scores = None if fitted.uncertainty.leverage is None else transform_block(fitted, block)
-    width = fitted.uncertainty.half_width(scores, level).astype(centre.dtype)
-    return np.stack([centre - width, centre + width], axis=1)

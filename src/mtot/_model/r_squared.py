@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,13 @@ _Sums = tuple[Array, Array, Array, Array]
 
 
 def r_squared(
-    samples: Samples, weights: Array, predict: Callable[[Block], Array], skip_missing: bool
-) -> float:
-    """1 - SSE / SST, both summed over all entries, with SST about each entry's own mean."""
+    samples: Samples,
+    weights: Array,
+    predict: Callable[[Block], Array],
+    skip_missing: bool,
+    per_entry: bool = False,
+) -> Any:
+    """1 - SSE / SST, with SST about each entry's own mean; by default both are summed."""
     response = len(samples.arrays) - 1
 
     def summarize(block: Block) -> _Sums:
@@ -41,12 +46,17 @@ def r_squared(
     if np.count_nonzero(weights) < 2:
         undefined = getattr(sys.modules.get("sklearn.exceptions"), "UndefinedMetricWarning", None)
         warn("R² is not defined for fewer than two samples", undefined or UserWarning)
-        return math.nan
+        return np.full(samples.shapes[-1], np.nan) if per_entry else math.nan
     if not counted.any():
         raise ValueError("y has no observed entry that the model predicts")
-    if not total.any():  # a constant response, scored as scikit-learn scores it
-        return float(not error.any())
-    return float(1 - error.sum() / total.sum())
+    if not per_entry:
+        return float(_explained(error.sum(), total.sum()))
+    return np.where(counted, _explained(error, total), np.nan).reshape(samples.shapes[-1])
+
+
+def _explained(error: Array, total: Array) -> Array:
+    """A constant response is scored as scikit-learn scores it."""
+    return np.where(total, 1 - error / np.where(total, total, 1), error == 0)
 
 
 def _merge(a: _Sums, b: _Sums) -> _Sums:

@@ -7,16 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from mtot._data.categories import Encoding
 from mtot._data.labels import Labels
 from mtot._data.schema import Schema
 from mtot._types import Shape
 
 
-def label_fields(labels: Labels | None) -> dict[str, Any] | None:
-    if labels is None:
-        return None
-    ticks = [t if t is None or t.dtype.kind != "U" else t.tolist() for t in labels.ticks]
-    return {"kind": labels.kind, "dims": labels.dims, "ticks": ticks}
+def schema_fields(schema: Schema, inputs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The schema's fields, around the fields that each of the inputs already has."""
+    entries = []
+    for j, entry in enumerate(inputs):
+        encoding = schema.encodings.get(j)
+        categories = encoding and {"columns": encoding.columns, "levels": encoding.levels}
+        entries.append(
+            entry | {"labels": _label_fields(schema.labels[j]), "categories": categories}
+        )
+    return {
+        "names": schema.names,
+        "inputs": entries,
+        "output_labels": _label_fields(schema.output_labels),
+        "output_form": schema.output_form,
+    }
 
 
 def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Shape) -> Schema:
@@ -24,11 +35,34 @@ def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Sha
     if names is not None and not len(names) == len(set(names)) == len(shapes):
         raise ValueError("the names do not match the inputs")
     if tree["format"] == 1:
-        labels = tuple(_format_1_labels(entry["columns"]) for entry in tree["inputs"])
-        return Schema(names, tuple(shapes), labels, output_shape, None)
-    labels = tuple(map(_read_labels, (entry["labels"] for entry in tree["inputs"]), shapes))
+        labels = [_format_1_labels(entry["columns"]) for entry in tree["inputs"]]
+        return Schema(names, tuple(shapes), tuple(labels), output_shape, None, {}, None)
+    labels, encodings = [], {}
+    for j, (entry, shape) in enumerate(zip(tree["inputs"], shapes, strict=True)):
+        if entry["categories"] is not None:
+            encodings[j] = _read_encoding(entry["categories"], shape)
+            shape = () if encodings[j].columns is None else (len(encodings[j].levels),)
+        labels.append(_read_labels(entry["labels"], shape))
     output_labels = _read_labels(tree["output_labels"], output_shape)
-    return Schema(names, tuple(shapes), labels, output_shape, output_labels)
+    form = None if tree["output_form"] is None else dict(tree["output_form"])
+    return Schema(names, tuple(shapes), tuple(labels), output_shape, output_labels, encodings, form)
+
+
+def _label_fields(labels: Labels | None) -> dict[str, Any] | None:
+    if labels is None:
+        return None
+    ticks = [t if t is None or t.dtype.kind != "U" else t.tolist() for t in labels.ticks]
+    return {"kind": labels.kind, "dims": labels.dims, "ticks": ticks}
+
+
+def _read_encoding(entry: dict[str, Any], shape: Shape) -> Encoding:
+    encoding = Encoding(
+        None if entry["columns"] is None else _text(entry["columns"]),
+        tuple(None if levels is None else _text(levels) for levels in entry["levels"]),
+    )
+    if (len(encoding.names),) != shape:
+        raise ValueError(f"the categories do not suit shape {shape}")
+    return encoding
 
 
 def _read_labels(entry: dict[str, Any] | None, shape: Shape) -> Labels | None:

@@ -12,10 +12,9 @@ from mtot._types import Shape
 def summarize(owner: str, fitted: FittedModel) -> str:
     schema, model = fitted.schema, fitted.tucker
     table = [("", "shape", "ranks", "explained")]
-    for key, shape, ranks, share in zip(
-        schema.keys, schema.shapes, model.input_ranks, fitted.shares, strict=True
+    for name, shape, ranks, share in zip(
+        schema.titles, schema.shapes, model.input_ranks, fitted.shares, strict=True
     ):
-        name = key if isinstance(key, str) else f"input {key}"
         table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}"))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
     lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
@@ -30,7 +29,7 @@ def summarize(owner: str, fitted: FittedModel) -> str:
     if not fitted.converged:
         lines.append(f"not converged after {len(fitted.loss_curve)} sweeps")
     if fitted.nonlinear_report is not None:
-        lines += _nonlinear_lines(fitted.nonlinear_report, [row[0] for row in table[1:-1]])
+        lines += _nonlinear_lines(fitted.nonlinear_report, schema.titles)
     return "\n".join(lines)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,12 +19,13 @@ from mtot._types import Array, Bases, Shape
 
 @dataclass(frozen=True, eq=False)
 class TuckerModel(Frozen):
-    """y = expand(scores @ mixing @ loadings, output_bases) + output_mean.
+    """y = expand(scores @ mixing @ loadings, output_bases) * output_scale + output_mean.
 
-    The scores are each input, less its mean, projected on its bases. A basis of None is the
-    identity. The stacked cores are ``mixing @ loadings``, kept as two factors where that is
-    smaller; otherwise `loadings` is None. A mean is NaN at a position that was never observed: an
-    input's is then ignored, and the response's is predicted as NaN.
+    The scores are each input, less its mean and over its scale, projected on its bases. A basis of
+    None is the identity, and a scale of None is 1. The stacked cores are ``mixing @ loadings``,
+    kept as two factors where that is smaller; otherwise `loadings` is None. A mean is NaN at a
+    position that was never observed: an input's is then ignored, and the response's is predicted
+    as NaN.
     """
 
     means: tuple[Array, ...]
@@ -34,6 +35,8 @@ class TuckerModel(Frozen):
     output_bases: Bases
     output_mean: Array
     single: bool  # fitted on float32 data
+    input_scales: tuple[Array | None, ...]
+    output_scale: Array | None = None
 
     @cached_property
     def input_ranks(self) -> list[Shape]:
@@ -76,11 +79,12 @@ class TuckerModel(Frozen):
 
     def scores(self, j: int, x: Array, centred: bool = True) -> Array:
         x = x.astype(self.dtype_for(x.dtype), copy=False)
-        return project(x, self.input_bases[j], self.means[j] * centred).reshape(len(x), -1)
+        scores = project(x, self.input_bases[j], self.means[j] * centred, self.input_scales[j])
+        return scores.reshape(len(x), -1)
 
     def contribution(self, j: int, x: Array) -> Array:
         """Input j's term of the prediction: x contracted with its coefficient."""
-        term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
+        term = self.respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
         return term.astype(self.dtype_for(x.dtype), copy=False)
 
     def intercept(self) -> Array:
@@ -101,7 +105,9 @@ class TuckerModel(Frozen):
         )
         columns = self.mixing[self.rows[j]].T.reshape(-1, *self.input_ranks[j])
         mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
-        dense = self._respond(mixing).reshape(shape)
+        if (scale := self.input_scales[j]) is not None:
+            mixing = mixing / scale.reshape(-1, 1)
+        dense = self.respond(mixing).reshape(shape)
         dense = dense if dense.flags.writeable else dense.copy()
         dense[np.isnan(self.means[j])] = 0
         return dense
@@ -129,8 +135,14 @@ class TuckerModel(Frozen):
     def _load(self, mixed: Array) -> Array:
         return mixed if self.loadings is None else matmul(mixed, self.loadings)
 
-    def _respond(self, mixed: Array) -> Array:
-        return expand(self._load(mixed).reshape(len(mixed), *self.output_ranks), self.output_bases)
+    def respond(self, mixed: Array, offset: Array | None = None) -> Array:
+        """The effects on the response of rows of ``scores @ mixing``, plus an offset."""
+        core = self._load(mixed).reshape(len(mixed), *self.output_ranks)
+        return expand(core, self.output_bases, offset, self.output_scale)
+
+    def in_own_units(self, scale: Array) -> TuckerModel:
+        """The model of a response, from this one of the response divided by `scale`."""
+        return replace(self, output_mean=np.asarray(self.output_mean * scale), output_scale=scale)
 
     def compile(self, single: bool, curved: MaternTerms | None = None) -> Predictor:
         return Predictor(
@@ -141,6 +153,8 @@ class TuckerModel(Frozen):
             self.output_bases,
             self.output_mean,
             single,
+            self.input_scales,
+            self.output_scale,
             curved,
         )
 

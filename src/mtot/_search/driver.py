@@ -9,13 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from mtot._arguments import check_flag
-from mtot._data.hyperparameters import Candidate, candidate_params, check_options
+from mtot._arguments import check_choice, check_flag
+from mtot._data.hyperparameters import (
+    Candidate,
+    InputChoices,
+    Options,
+    candidate_params,
+    check_options,
+    scale_argument,
+)
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._extras import import_extra
+from mtot._fit.calibration import calibrated_by_splits
+from mtot._fit.checks import MOST_BLOCKS, Checks
 from mtot._fit.driver import fit_model
 from mtot._fit.imputation import weighted_samples
+from mtot._fit.response_scale import with_scaled_response
 from mtot._kernels.threads import thread_budget
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
@@ -23,44 +33,87 @@ from mtot._search.errors import Scorer
 from mtot._search.fold_building import build_folds
 from mtot._search.landmarks import Landmarks
 from mtot._search.nonlinear import add_nonlinear_members, with_report
+from mtot._search.scaling import scaling_to_try
 from mtot._search.selection import Selector
-from mtot._search.space import check_space
+from mtot._search.space import Space, check_space
 from mtot._search.splits import split_weights
+from mtot._search.twins import look_for_twins
 
-_SHARED_PARAMS = ("input_basis", "fit_intercept", "solver", "missing", "tol", "max_iter")
+_SHARED_PARAMS = (
+    "input_basis",
+    "scale_inputs",
+    "scale_output",
+    "fit_intercept",
+    "solver",
+    "missing",
+    "tol",
+    "max_iter",
+)
 
 
 def search_and_fit(
     schema: Schema, samples: Samples, sample_weight: Any, groups: Any, params: Mapping[str, Any]
 ) -> FittedModel:
     """Choose among the candidates that the arguments of `MTOTCV` allow, and fit the best."""
-    options, selector = check_options(params, schema), Selector.of(params)
+    shared = {name: params[name] for name in _SHARED_PARAMS}
+    if tries_scaling := isinstance(shared["scale_inputs"], str):
+        check_choice(shared["scale_inputs"], "scale_inputs", ["auto"])
+        shared["scale_inputs"] = False
+    options, selector = check_options(shared, schema), Selector.of(params)
     nonlinear = check_flag(params["nonlinear"], "nonlinear")
     with thread_budget(params["n_threads"]), _progress(params["progress"]) as tick:
         samples, weights = weighted_samples(samples, sample_weight, options)
         splits = split_weights(params["cv"], samples.arrays[-1], groups, weights)
+        samples = with_scaled_response(samples, weights, options)
         space = check_space(params, schema, samples)
-        needs_scores = space.is_sparse or options.solver == "bcd"
-        folds = build_folds(samples, *splits, space.envelope(), options, needs_scores)
+        joined = splits.at_most(MOST_BLOCKS)
+        checks = Checks(samples, weights, joined.held)
 
-        scorer = Scorer(folds, splits.n_held, options, tick)
-        selection = selector.select(space.clipped(folds), scorer)
-        best = candidate_params(selection.winner, schema) | {k: params[k] for k in _SHARED_PARAMS}
+        def scorer_with(options: Options, all_choices: list[InputChoices]) -> Scorer:
+            needs_scores = space.is_sparse or options.solver == "bcd"
+            folds = build_folds(samples, *splits, all_choices, options, checks, needs_scores)
+            return Scorer(folds, splits.n_held, options, tick)
+
+        scorer = scorer_with(options, space.envelope())
+        if tries_scaling and any(rules := scaling_to_try(schema, checks, options)):
+            scaled = replace(options, scaled_inputs=rules)
+            if _is_better(scorer_with(scaled, [space.plainest().inputs]), scorer, space):
+                del scorer
+                options, scorer = scaled, scorer_with(scaled, space.envelope())
+                shared["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
+        selection = selector.select(space.clipped(scorer.folds), scorer)
+        best = candidate_params(selection.winner, schema) | shared
         results = _results(scorer, selection.shares, schema)
         is_exact = scorer.is_exact(selection.winner)
-        del folds, scorer  # to make room for the final fit
+        del scorer  # to make room for the final fit
 
+        warn_of_twins = look_for_twins(samples, weights, joined, checks) if groups is None else None
         uncertainty = Uncertainty(selection.entry_errors, None, splits.n_held)
         fitted = fit_model(schema, samples, weights, selection.shares, options, uncertainty)
         fitted = replace(
             fitted, search={"search": selection.strategy, "best": best, "results": results}
         )
+        if warn_of_twins:
+            warn_of_twins()
+        held_out = [selection.residuals]
         if nonlinear and is_exact:
-            return with_report(fitted, {"linear": (selection.error, 1.0)})
-        if nonlinear:
-            rows = Landmarks(samples, weights, splits, space.plainest().inputs, fitted, options)
-            return add_nonlinear_members(fitted, selection, rows, space, selector, tick)
-        return fitted
+            fitted = with_report(fitted, {"linear": (selection.error, 1.0)})
+        elif nonlinear:
+            rows = Landmarks(
+                samples, weights, splits, space.plainest().inputs, fitted, options, checks
+            )
+            fitted, held_out = add_nonlinear_members(fitted, selection, rows, space, selector, tick)
+        fitted = calibrated_by_splits(fitted, checks, options, held_out, selection.winner.alpha)
+        return fitted.in_own_units(samples.response_scale)
+
+
+def _is_better(rival: Scorer, scorer: Scorer, space: Space) -> bool:
+    """Whether plain ridge does better on the rival's folds, by more than rounding."""
+    ridges = [space.plainest()._replace(alpha=alpha) for alpha in space.alpha]
+    for each in rival, scorer:
+        each.score(ridges)
+    theirs, ours = (min(each.errors[ridge] for ridge in ridges) for each in (rival, scorer))
+    return theirs < (1 - 1e-6) * ours and not scorer.is_exact(scorer.ranked(ridges)[0])
 
 
 def _results(scorer: Scorer, shares: dict[Candidate, float], schema: Schema) -> dict[str, Any]:

@@ -115,26 +115,32 @@ class Scorer:
             candidates = [c for c in candidates if c not in losers]
         return list(candidates)
 
-    def entry_errors(self, shares: Mapping[Candidate, float]) -> Array:
-        """An average's mean squared held-out residual at each entry; NaN where it has none.
+    def residuals(self, shares: Mapping[Candidate, float]) -> list[Array]:
+        """For each fold, an average's residuals on the held-out rows.
 
         The average of no candidates is the null model.
         """
 
-        def weighted_squares(i: int) -> Array:
-            fold = self.folds[i]
-            predicted = np.zeros_like(fold.held.response)
+        def on_fold(i: int) -> Array:
+            predicted = np.zeros_like(self.folds[i].held.response)
             for group in _by_inputs(shares):
                 for candidate, part in zip(group, self._predicted(group, i), strict=True):
                     predicted += shares[candidate] * part
-            squares = column_squares(held_out_residual(fold, predicted)).reshape(
-                fold.held.rest.shape
-            )
-            return np.asarray(fold.held_weight * (squares + fold.held.rest))
+            return held_out_residual(self.folds[i], predicted)
 
+        return self._map(on_fold, range(len(self.folds)))
+
+    def mean_squares(self, residuals: Sequence[Array]) -> Array:
+        """At each entry; NaN where no held-out sample has it."""
         weight = sum(fold.held_weight * fold.observed for fold in self.folds)
-        squares = sum(self._map(weighted_squares, range(len(self.folds))))
+        squares = sum(
+            fold.held_weight * (column_squares(own).reshape(own.shape[1:]) + fold.held.rest)
+            for fold, own in zip(self.folds, residuals, strict=True)
+        )
         return np.asarray(squares / np.where(weight, weight, np.nan))
+
+    def entry_errors(self, shares: Mapping[Candidate, float]) -> Array:
+        return self.mean_squares(self.residuals(shares))
 
     def rescaled(self, factors: Array) -> Scorer:
         """A scorer for the response with each entry multiplied by its factor."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
 from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
+from mtot._fit.checks import Checks
 from mtot._fit.imputation import complete, has_gaps
 from mtot._fit.response_gaps import refilled
 from mtot._kernels import gram, gram_root, qr
@@ -46,6 +48,7 @@ def build_folds(
     held: Array,
     all_choices: Sequence[InputChoices],
     options: Options,
+    checks: Checks,
     needs_scores: bool = False,
 ) -> list[Fold]:
     """One fold for each row of the weights `train` and `held`, with room for `all_choices`.
@@ -53,7 +56,7 @@ def build_folds(
     `needs_scores` says that some candidate's penalty depends on the scores' own coordinates.
     """
     if not (options.impute and has_gaps(samples)):
-        return _compress(samples, train, held, all_choices, options, None, not needs_scores)
+        return _compress(samples, train, held, all_choices, options, checks, None, not needs_scores)
 
     # An EM iteration for every candidate would be too dear, so all share one fill of the training
     # side's response: that of least squares on the widest scores, stopped early.
@@ -63,10 +66,10 @@ def build_folds(
     pilot_options = replace(options, solver="joint", max_iter=_PILOT_ITERATIONS)
 
     def fill_and_compress(i: int) -> Fold:
-        completed = complete(samples, train[i])
+        completed = complete(samples, train[i], options)
         filled = refilled(completed, train[i], pilot, pilot_options)
         sides = train[i : i + 1], held[i : i + 1]
-        return _compress(filled, *sides, all_choices, options, completed.missing, False)[0]
+        return _compress(filled, *sides, all_choices, options, checks, completed.missing, False)[0]
 
     return parallel_map(fill_and_compress, range(len(train)))
 
@@ -87,6 +90,7 @@ def _compress(
     held: Array,
     all_choices: Sequence[InputChoices],
     options: Options,
+    checks: Checks,
     missing: Array | None,
     may_span: bool,
 ) -> list[Fold]:
@@ -98,6 +102,7 @@ def _compress(
         samples = samples.replaced(samples.take(np.arange(samples.n), range(len(samples.arrays))))
     train, held = (side / side.sum(axis=1, keepdims=True) for side in (train, held))
     moments = measure(samples, np.vstack([train, held]))
+    checks.load()
     train_moments, held_moments = moments[: len(train)], moments[len(train) :]
     spanned = (
         spannable(samples, train, train_moments, all_choices, options)
@@ -127,9 +132,13 @@ def _compress(
         mask, observed = held_out_entries(missing, blank, train[i], rows, held[i, rows], shape)
         train_rows = compressed.get(train_side) or _own_rows(samples, train_side, None)
         held_rows = compressed.get(held_side) or _own_rows(samples, held_side, mask)
-        maker = functools.partial(_fold_input, projectors[i], train_rows, held_rows, spans, split)
         n_kept = max(3 * len(projectors[i]), cache_size // (16 * len(train_rows.response) ** 2))
-        return Fold(
+
+        def input_of(rows: CompressedSamples) -> Any:
+            maker = functools.partial(_fold_input, projectors[i], train_rows, rows, spans, split)
+            return functools.lru_cache(n_kept)(maker)
+
+        whole = Fold(
             projectors[i],
             train_rows,
             held_rows,
@@ -137,8 +146,18 @@ def _compress(
             held_weight=held_weights[i],
             observed=observed,
             blank=blank,
-            input_of=functools.lru_cache(n_kept)(maker),
+            input_of=input_of(held_rows),
             narrowed=None if narrow is None else split.of_rows(narrow),
+        )
+        own = checks.among(rows, held[i, rows])
+        if held_side not in compressed:
+            return replace(whole, checks=own)
+        if not len(own.rows):
+            return whole
+        some = _checks_rows(samples, checks, own.positions, held_side)
+        own = own._replace(rows=np.arange(len(own.rows)))
+        return replace(
+            whole, on_checks=replace(whole, held=some, input_of=input_of(some), checks=own)
         )
 
     return parallel_map(fold, range(len(splits)))
@@ -220,6 +239,17 @@ def _compress_subsets(
         rest = np.maximum(subset.squares - column_squares(g), 0)
         compressed[subset] = CompressedSamples(parts, g, rest.reshape(samples.shapes[-1]))
     return compressed
+
+
+def _checks_rows(
+    samples: Samples, checks: Checks, positions: Array, subset: _Subset
+) -> CompressedSamples:
+    index = checks.index[positions]
+    if samples.in_memory:  # then its gaps may have been filled for this fold
+        arrays = [x[index] for x in samples.arrays]
+    else:
+        arrays = [checks.read(j, positions) for j in range(len(samples.arrays))]
+    return _own_rows(samples.replaced(arrays), replace(subset, weights=subset.weights[index]), None)
 
 
 def _own_rows(samples: Samples, subset: _Subset, mask: Array | None) -> CompressedSamples:

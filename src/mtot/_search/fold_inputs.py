@@ -174,7 +174,8 @@ def spannable(
     [projectors] = learn_projectors(samples, train[:1], moments[:1], [uncut], options)
     found = {}
     for j, (projector, rule) in enumerate(zip(projectors, options.bases, strict=True)):
-        if isinstance(rule, str) and projector.noise.size >= _SMALLEST_SPANNED:
+        is_plain = isinstance(rule, str) and projector.spreads is None
+        if is_plain and projector.noise.size >= _SMALLEST_SPANNED:
             # A fold that leaves out an extreme sample would lose its digits in a shared product.
             squares = [row[j].squares.sum() for row in moments]
             if max(squares) < 100 * min(squares) and any(not any(c[j].ranks) for c in all_choices):

@@ -18,6 +18,7 @@ from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.moments import measure
 from mtot._data.hyperparameters import InputChoices, Options
 from mtot._data.samples import Samples
+from mtot._fit.checks import MOST_BLOCKS, Checks, blocks_of, first_holders, in_priority
 from mtot._fit.imputation import has_gaps
 from mtot._model.fitted import FittedModel
 from mtot._search.splits import Splits
@@ -26,8 +27,6 @@ from mtot._types import Array
 
 MOST_LANDMARKS = 2000
 _MOST_LEARNING_ROWS = 600
-_MOST_SPLITS = 10
-_FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
 
 
 class Landmarks:
@@ -39,20 +38,22 @@ class Landmarks:
         choices: InputChoices,
         linear: FittedModel,
         options: Options,
+        checks: Checks,
     ) -> None:
+        self.checks = checks
         self.options, self.choices, self.shape = options, choices, samples.shapes[-1]
         self.samples, self.missing = _filled(samples, linear)
         # A sample of average weight has unit noise.
         unit = weights.sum() / np.count_nonzero(weights)
         self.weights = weights / unit
-        self.splits = Splits(*(side / unit for side in splits.at_most(_MOST_SPLITS)))
+        self.splits = Splits(*(side / unit for side in splits.at_most(MOST_BLOCKS)))
 
         shares = (weights / weights.sum())[None]
         [moments] = measure(self.samples, shares)
         [self.projectors] = learn_projectors(self.samples, shares, [moments], [choices], options)
         self.response_shift = moments[-1].mean * options.fit_intercept
 
-        order = _priority(self.weights, self.splits.held)
+        order = in_priority(self.weights, self.splits.held)
         self.rows = np.sort(order[:MOST_LANDMARKS])
         self.learning = np.flatnonzero(np.isin(self.rows, order[:_MOST_LEARNING_ROWS]))
         self.are_all = len(self.rows) == len(order)
@@ -72,9 +73,7 @@ class Landmarks:
     def target(self) -> Target:
         """Each learning row is held out with the first split that holds it, if any does."""
         rows = self.rows[self.learning]
-        held = self.splits.held[:, rows] > 0
-        first = np.where(held.any(axis=0), held.argmax(axis=0), -1)
-        blocks = [np.flatnonzero(first == i) for i in np.unique(first[first >= 0])]
+        blocks = blocks_of(first_holders(self.splits.held[:, rows]))
         response = self.response[self.learning]
         return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
 
@@ -111,15 +110,6 @@ def _filled(samples: Samples, linear: FittedModel) -> tuple[Samples, Array | Non
     assert predicted is not None
     filled = samples.replaced([*inputs, np.where(missing, np.nan_to_num(predicted), y)])
     return filled, missing if missing.any() else None
-
-
-def _priority(weights: Array, held: Array) -> Array:
-    """The samples that have weight, in a fixed random order, with some of every split in front."""
-    order = np.random.default_rng(0).permutation(np.flatnonzero(weights))
-    in_front = (
-        (held[:, order] > 0) & (np.cumsum(held[:, order] > 0, axis=1) <= _FROM_EACH_SPLIT)
-    ).any(0)
-    return np.concatenate([order[in_front], order[~in_front]])
 
 
 def _scores_and_response(

@@ -13,6 +13,7 @@ from mtot._compress.components import Components, is_table
 from mtot._compress.features import Covariance, Features
 from mtot._data.hyperparameters import InputChoice, InputChoices
 from mtot._fit.assembly import DROPPED_ERROR, with_blanks
+from mtot._fit.error_sizes import Residuals, with_floor
 from mtot._fit.nonlinear import assemble_nonlinear, input_uses
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import inner
@@ -42,9 +43,10 @@ def add_nonlinear_members(
     space: Space,
     selector: Selector,
     tick: Callable[[], object],
-) -> FittedModel:
+) -> tuple[FittedModel, list[Residuals]]:
+    """The model, and the held-out residuals of its linear part and then of any other whole."""
     if not any(z.any() for z in rows.scores):
-        return with_report(linear, {"linear": (selection.error, 1.0)})
+        return with_report(linear, {"linear": (selection.error, 1.0)}), [selection.residuals]
     options = replace(rows.options, solver="hosvd")
     # The members' penalty is in their covariance, which leaves the output's ranks and smoothing.
     space = replace(space, inputs=[], alpha=[0.0], l1=[0.0], group_l1=[0.0])
@@ -71,7 +73,7 @@ def add_nonlinear_members(
     report = dict(zip(names, zip(all_errors, shares, strict=True), strict=True))
     kept = [(share, member) for share, member in zip(shares[1:], members, strict=True) if share]
     if not kept:
-        return with_report(linear, report)
+        return with_report(linear, report), [selection.residuals]
 
     shift = rows.response_shift.reshape(rows.shape)
     tolerance = DROPPED_ERROR * float(np.nansum(output.entry_errors))
@@ -81,13 +83,15 @@ def add_nonlinear_members(
     own_variance = output.entry_errors * (inner(shares[1:], all_errors[1:]) / (output.error or 1))
     variance = shares[0] * part.linear_variance + own_variance
     variance = np.where(np.isnan(variance), part.linear_variance, variance)
+    total = float(np.mean(rows.response**2))
+    variance = with_floor(variance, shift, total, linear.tucker.single)
     fitted = replace(
         linear, nonlinear=part, uncertainty=replace(linear.uncertainty, variance=variance)
     )
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
-    return with_report(
-        fitted, report, input_uses(part, rows.samples.take(probes, range(len(rows.scores))))
-    )
+    uses = input_uses(part, rows.samples.take(probes, range(len(rows.scores))))
+    blend = _blended(selection.residuals, output.residuals, part.linear_share)
+    return with_report(fitted, report, uses), [selection.residuals, blend]
 
 
 def with_report(
@@ -98,6 +102,11 @@ def with_report(
     uses = np.zeros(len(fitted.shares)) if uses is None else uses
     report = {"members": list(members), "errors": errors, "shares": shares, "uses": uses}
     return replace(fitted, search={**(fitted.search or {}), "nonlinear": report})
+
+
+def _blended(linear: Residuals, member: Residuals, linear_share: float) -> Residuals:
+    both, a, b = np.intersect1d(linear.positions, member.positions, True, return_indices=True)
+    return Residuals(both, linear_share * linear.values[a] + (1 - linear_share) * member.values[b])
 
 
 def _learn(

@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mtot._arguments import check_choice, check_flag
 from mtot._data.hyperparameters import Candidate
+from mtot._fit.error_sizes import Residuals
 from mtot._search.averaging import MOST_DRAWS, averaging_shares
 from mtot._search.errors import Scorer
 from mtot._search.small_entries import harmless_shares
@@ -48,9 +51,12 @@ class Selector:
         else:
             admitted, shares = list(scorer.errors), choose(list(scorer.errors))
         winner = scorer.ranked(admitted)[0]
-        return Selection(
-            strategy, winner, scorer.errors[winner], scorer.entry_errors({winner: 1.0}), shares
+        residuals = scorer.residuals({winner: 1.0})
+        entry_errors, of_checks = (
+            scorer.mean_squares(residuals),
+            _of_checks(scorer, winner, residuals),
         )
+        return Selection(strategy, winner, scorer.errors[winner], entry_errors, of_checks, shares)
 
     def _search(self, space: Space, scorer: Scorer) -> tuple[str, dict[Candidate, float]]:
         """The search that ran, and each candidate's prior weight."""
@@ -70,4 +76,21 @@ class Selection(NamedTuple):
     winner: Candidate
     error: float  # the winner's, on held-out entries
     entry_errors: Array
+    residuals: Residuals  # the winner's
     shares: dict[Candidate, float]
+
+
+def _of_checks(scorer: Scorer, winner: Candidate, residuals: list[Array]) -> Residuals:
+    """Each check's residual, from the first fold that holds it out."""
+    pairs = [(f, own) for f, own in zip(scorer.folds, residuals, strict=True) if f.checks]
+    if folds := [fold.on_checks for fold in scorer.folds if fold.on_checks]:
+        other = Scorer(folds, scorer.n_held, scorer.options, scorer.tick)
+        pairs += zip(folds, other.residuals({winner: 1.0}), strict=True)
+    positions, values = [np.empty(0, int)], [np.empty((0, scorer.folds[0].held.rest.size))]
+    for fold, own in pairs:
+        assert fold.checks is not None
+        own = own if fold.counted is None else np.where(fold.counted, own, np.nan)
+        values.append(own.reshape(len(own), -1)[fold.checks.rows] / fold.checks.roots)
+        positions.append(fold.checks.positions)
+    distinct, first = np.unique(np.concatenate(positions), return_index=True)
+    return Residuals(distinct, np.concatenate(values)[first])

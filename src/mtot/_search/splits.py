@@ -12,6 +12,7 @@ from mtot._arguments import check_count, is_integer
 from mtot._data.arrays import as_loaded, is_dask, is_null
 from mtot._types import Array
 
+_DEFAULT_FOLDS = 5  # only this number gives way where there are fewer samples or groups
 _SMALL_RESPONSE = 1 << 20  # values
 
 
@@ -75,7 +76,7 @@ def _for_splitter(y: Any) -> Any:
     return as_loaded(y, "y") if math.prod(y.shape) <= max(_SMALL_RESPONSE, y.shape[0]) else y
 
 
-def _contiguous_folds(n_folds: int, groups: Array | None, weights: Array) -> Iterable[Any]:
+def _contiguous_folds(cv: int, groups: Array | None, weights: Array) -> Iterable[Any]:
     """Unshuffled folds of the samples that have weight, or of their groups as they first appear."""
     rows = np.flatnonzero(weights)
     units = np.arange(len(rows))
@@ -85,10 +86,11 @@ def _contiguous_folds(n_folds: int, groups: Array | None, weights: Array) -> Ite
             [numbers.setdefault(label, len(numbers)) for label in groups[rows].tolist()]
         )
     count = int(units.max()) + 1
+    n_folds = min(cv, max(count, 2)) if cv == _DEFAULT_FOLDS else cv
     if count < n_folds:
         kind = "sample" if groups is None else "group"
         raise ValueError(
-            f"cv={n_folds} needs at least {n_folds} {kind}s, but there are only {count} {kind}(s) "
+            f"cv={cv} needs at least {n_folds} {kind}s, but there are only {count} {kind}(s) "
             f"with weight (n_samples={len(weights)})"
         )
     held_out = (np.isin(units, fold) for fold in np.array_split(np.arange(count), n_folds))

@@ -17,7 +17,7 @@ from mtot._compress.components import Components
 from mtot._compress.features import Covariance
 from mtot._kernels import Cholesky, add_matern, gram, matern_gradient, matmul
 from mtot._kernels.threads import stop_if_abandoned
-from mtot._linalg import inner, leading_vectors, squared_norm
+from mtot._linalg import inner, sketch_columns, squared_norm
 from mtot._types import Array
 
 _STEPS, _EVALUATIONS = 30, 45
@@ -70,14 +70,7 @@ class Target:
     def of(cls, response: Array, weights: Array, blocks: Sequence[Array], centred: bool) -> Target:
         roots = np.sqrt(weights)
         y = (response - centred * np.average(response, 0, weights)) * roots[:, None]
-        if y.shape[1] > _COMPONENTS + _SKETCH:
-            axes = leading_vectors(y, 1, _COMPONENTS)[1]
-            head = matmul(y, axes)
-            rest = y - matmul(head, axes.T)
-            sketch = matmul(rest, np.random.default_rng(0).standard_normal((y.shape[1], _SKETCH)))
-            y = np.hstack(
-                [head, sketch * math.sqrt(squared_norm(rest) / (squared_norm(sketch) or 1))]
-            )
+        y = sketch_columns(y, _COMPONENTS, _SKETCH)
         return cls(y / math.sqrt(squared_norm(y) / len(y) or 1), roots, blocks, centred)
 
 

@@ -105,7 +105,7 @@ def _converge(
         if len(losses) == options.max_iter:
             return last, losses, False
         following = next(sweeps)
-        if 0 < following.loss - last.loss <= resolution:  # only rounding is left
+        if 0 <= following.loss - last.loss <= resolution:  # only rounding is left
             break
         last = following
         losses.append(last.loss)

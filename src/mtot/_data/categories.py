@@ -1,0 +1,174 @@
+"""Categorical and text columns, as one indicator for each level that was seen at fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtot._data.arrays import FLOAT32, FLOAT64, as_floats, is_a, is_null
+from mtot._machine import check_memory
+from mtot._types import Array
+
+_SHOWN = 10
+_ALWAYS_FEW = 20  # levels of a text column; more than this and than half the samples is suspect
+_DECLARED = ("categor", "enum", "dictionary")  # how the libraries' names of those types begin
+_TEXT = ("str", "large_string", "utf8", "<u", ">u")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How one input, a table or a lone column, becomes a vector of numbers."""
+
+    columns: tuple[str, ...] | None  # None for a lone column
+    levels: tuple[tuple[str, ...] | None, ...]  # for each column, sorted; None where it has numbers
+
+    @property
+    def names(self) -> list[str]:
+        """One for each of the numbers."""
+        names = []
+        for column, levels in zip(self.columns or [""], self.levels, strict=True):
+            prefix = f"{column}_" if self.columns else ""
+            names += [column] if levels is None else [prefix + level for level in levels]
+        return names
+
+    def encode(self, value: Any, label: str, unseen_is_gap: bool) -> Array:
+        columns = _as_columns(value, self, label)
+        check_memory(
+            8 * len(columns[0]) * len(self.names),
+            f"the indicators of the levels of {label}",
+            "Join its rare levels, or leave out the columns that have many.",
+        )
+        parts, labels = [], _labels(self.columns, label)
+        for column, levels, own in zip(columns, self.levels, labels, strict=True):
+            if levels is None:
+                parts.append(as_floats(column, own).reshape(-1, 1))
+            else:
+                parts.append(_indicators(_as_text(column), levels, own, unseen_is_gap))
+        single = all(part.dtype == FLOAT32 for part in parts)
+        return np.concatenate(parts, axis=1, dtype=FLOAT32 if single else FLOAT64)
+
+
+def has_categories(value: Any) -> bool:
+    return any(map(_is_categorical, _split(value)[1]))
+
+
+def learn_encoding(value: Any, label: str) -> Encoding | None:
+    """None if the input holds numbers alone."""
+    if not has_categories(value):
+        return None
+    names, columns = _split(value)
+    levels = (
+        _learn_levels(column, own) if _is_categorical(column) else None
+        for column, own in zip(columns, _labels(names, label), strict=True)
+    )
+    return Encoding(names, tuple(levels))
+
+
+def _split(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
+    """A table's names and columns; a lone column has no name, and anything else no columns."""
+    if isinstance(value, np.ndarray):
+        return None, [value] if value.ndim == 1 else []
+    if is_a(value, "pandas", "DataFrame"):
+        return tuple(map(str, value.columns)), [column for _, column in value.items()]
+    if is_a(value, "polars", "DataFrame"):
+        return tuple(value.columns), value.get_columns()
+    if is_a(value, "pyarrow", "Table", "RecordBatch"):
+        return tuple(value.column_names), list(value.columns)
+    if isinstance(value, list | tuple):
+        is_flat = not any(isinstance(item, list | tuple | np.ndarray) for item in value)
+        return None, [np.array(value, dtype=object)] if is_flat else []
+    is_arrow = is_a(value, "pyarrow", "Array", "ChunkedArray")
+    return None, [value] if is_arrow or len(getattr(value, "shape", ())) == 1 else []
+
+
+def _as_columns(value: Any, encoding: Encoding, label: str) -> list[Any]:
+    """New data may also be a plain array, or nested lists, with the columns in their order."""
+    columns = _split(value)[1]
+    if not columns and np.ndim(value := np.array(value, dtype=object)) == 2:
+        columns = list(value.T)
+    if len(columns) != len(encoding.levels):
+        raise ValueError(
+            f"{label} must have {len(encoding.levels)} column(s) and a row for each sample, as at "
+            f"fit, but has shape {np.shape(value)}"
+        )
+    return columns
+
+
+def _labels(columns: Sequence[str] | None, label: str) -> list[str]:
+    return [label] if columns is None else [f"column {name!r} of {label}" for name in columns]
+
+
+def _type_name(column: Any) -> str:
+    return str(column.dtype if hasattr(column, "dtype") else getattr(column, "type", "")).lower()
+
+
+def _is_categorical(column: Any) -> bool:
+    name = _type_name(column)
+    if name == "object":
+        return any(isinstance(item, str) for item in _items(column))
+    return name.startswith(_DECLARED + _TEXT)
+
+
+def _items(column: Any) -> list[Any]:
+    for method in "to_pylist", "to_list", "tolist":
+        if hasattr(column, method):
+            return list(getattr(column, method)())
+    return list(np.asarray(column).tolist())
+
+
+def _as_text(column: Any) -> list[str | None]:
+    """Levels are compared as text, so that they survive a change of library or of type."""
+    texts: list[str | None] = []
+    for item in _items(column):
+        if isinstance(item, str):
+            texts.append(str(item))
+        elif is_null(item):
+            texts.append(None)
+        else:  # one gap turns a column of integers into floats
+            texts.append(str(int(item) if isinstance(item, float) and item.is_integer() else item))
+    return texts
+
+
+def _learn_levels(column: Any, label: str) -> tuple[str, ...]:
+    levels = tuple(sorted({text for text in _as_text(column) if text is not None}))
+    if not levels:
+        raise ValueError(f"{label} is categorical, but all its values are missing")
+    if _type_name(column).startswith(_DECLARED):
+        return levels
+    remedy = "If these really are categories, give the column a categorical type."
+    if 2 * sum(map(_is_number, levels)) > len(levels):
+        raise TypeError(f"{label} holds numbers as text: convert them. {remedy}")
+    if len(levels) > max(_ALWAYS_FEW, len(column) / 2):
+        raise ValueError(
+            f"{label} holds text with {len(levels)} distinct values in {len(column)} samples, as "
+            f"identifiers or dates do: leave it out. {remedy}"
+        )
+    return levels
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _indicators(
+    texts: Sequence[str | None], levels: Sequence[str], label: str, unseen_is_gap: bool
+) -> Array:
+    positions: dict[str | None, int] = {level: k for k, level in enumerate(levels)}
+    unseen = sorted({text for text in texts if text is not None and text not in positions})
+    if unseen and not unseen_is_gap:
+        raise ValueError(
+            f"{label} has levels that were not seen at fit: {unseen[:_SHOWN]}; the known ones are "
+            f"{list(levels[:_SHOWN])}{'...' * (len(levels) > _SHOWN)}. Refit with them, or with "
+            "missing='impute' to treat them as gaps."
+        )
+    codes = np.array([positions.get(text, -1) for text in texts], np.intp)
+    indicators = np.asarray(codes[:, None] == np.arange(len(levels)), FLOAT32)
+    indicators[codes < 0] = np.nan
+    return indicators

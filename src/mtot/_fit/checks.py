@@ -1,0 +1,106 @@
+"""The *checks*: the few samples on which a model's errors and distances are measured one by one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._data.blocks import MEGABYTE
+from mtot._data.samples import Samples
+from mtot._model.fitted import FEWEST_TO_CALIBRATE
+from mtot._types import Array
+
+MOST_BLOCKS = 10
+_FEWEST, _MOST = 200, 1000
+_FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
+_FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
+_CHUNK = 1 << 18  # values, so that all that is made from them stays in cache
+
+
+class HeldChecks(NamedTuple):
+    """The checks among the rows of one held-out side."""
+
+    rows: Array
+    positions: Array  # among all the checks
+    roots: Array  # of the weights that their rows were multiplied by
+
+
+class Checks:
+    def __init__(self, samples: Samples, weights: Array, held: Array | None = None) -> None:
+        """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
+        self.width = sum(map(math.prod, samples.shapes))
+        budget = min(max(samples.nbytes // 16, _FEW_BYTES), _MOST_BYTES)
+        count = min(max(budget // (8 * self.width), _FEWEST), _MOST)
+        self.index = _choose(_thinned(weights), held, count)
+        if held is None:
+            size = math.ceil(len(self.index) / MOST_BLOCKS)
+            owners = np.arange(len(self.index)) // size
+        else:
+            owners = first_holders(held[:, self.index])
+        self.owners = owners  # for each, the block that it is held out with, or -1
+        self._samples = samples
+        self._taken = None if samples.in_memory else samples.take_along(self.index)
+
+    def load(self) -> None:
+        """Call this after the first pass, which brings stored checks along, and before `read`."""
+        if self._taken is not None:
+            self._samples, self._taken = self._samples.replaced(self._taken()), None
+
+    @property
+    def are_enough(self) -> bool:
+        sizes = np.bincount(self.owners + 1)[1:]
+        return bool(sizes[len(self.index) - sizes > 1].sum() >= FEWEST_TO_CALIBRATE)
+
+    def chunks(self) -> list[slice]:
+        step = math.ceil(len(self.index) / math.ceil(len(self.index) * self.width / _CHUNK))
+        return [slice(first, first + step) for first in range(0, len(self.index), step)]
+
+    def read(self, j: int, positions: slice | Array) -> Array:
+        """Those of array j in float64, which may be a view of the user's data."""
+        array = self._samples.arrays[j]
+        rows = array[positions if len(array) == len(self.index) else self.index[positions]]
+        return np.asarray(rows, np.float64, "C")
+
+    def among(self, index: Array, weights: Array) -> HeldChecks:
+        """Of a held-out side whose rows are these samples, times the roots of these weights."""
+        _, rows, positions = np.intersect1d(index, self.index, True, return_indices=True)
+        return HeldChecks(rows, positions, np.sqrt(weights[rows])[:, None])
+
+
+def in_priority(weights: Array, held: Array) -> Array:
+    """The samples that have weight, in a fixed random order, with some of every split in front."""
+    order = np.random.default_rng(0).permutation(np.flatnonzero(weights))
+    is_held = held[:, order] > 0
+    in_front = (is_held & (np.cumsum(is_held, axis=1) <= _FROM_EACH_SPLIT)).any(axis=0)
+    return np.concatenate([order[in_front], order[~in_front]])
+
+
+def first_holders(held: Array) -> Array:
+    """For each sample, the first split that holds it out, or -1."""
+    return np.where(held.any(axis=0), (held > 0).argmax(axis=0), -1)
+
+
+def blocks_of(owners: Array) -> Sequence[Array]:
+    return [np.flatnonzero(owners == i) for i in np.unique(owners[owners >= 0])]
+
+
+def _thinned(weights: Array) -> Array:
+    """The checks count alike, so a sample of under half the usual weight is kept only by chance."""
+    usual = weights.sum() / np.count_nonzero(weights) / 2
+    if weights[weights > 0].min() >= usual:
+        return weights
+    return np.where(weights >= usual * np.random.default_rng(0).random(len(weights)), weights, 0)
+
+
+def _choose(weights: Array, held: Array | None, count: int) -> Array:
+    if np.count_nonzero(weights) <= count:
+        return np.flatnonzero(weights)
+    if held is None:
+        return np.sort(in_priority(weights, np.empty((0, len(weights))))[:count])
+    order = in_priority(weights, held)
+    is_held = held.sum(axis=0)[order] > 0
+    # Some that no split holds out are needed too, to learn from, where there is just one split.
+    return np.sort(np.concatenate([order[is_held][:count], order[~is_held][: count // 2]]))

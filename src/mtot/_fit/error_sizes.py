@@ -1,0 +1,128 @@
+"""From the residuals of the checks, to the `ErrorSizes` that intervals and limits are read from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._fit.checks import blocks_of
+from mtot._kernels import studentize
+from mtot._model.quantiles import exceeded_with, tabulate
+from mtot._model.uncertainty import ErrorSizes, Uncertainty
+from mtot._types import Array
+
+_POOLED = 1 << 14  # single entries whose errors are looked at
+_ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
+_CONSTANT_SHARE = 0.1
+_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which the errors are compared with normal ones
+_STEEPNESS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # at the median novelty, its term over the constant
+_PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and of their entries
+
+
+class Residuals(NamedTuple):
+    """Of some of the checks: flat, and NaN where an entry does not count."""
+
+    positions: Array
+    values: Array
+
+
+class ErrorSummary(NamedTuple):
+    """For each of some checks, its squared errors over their variances."""
+
+    positions: Array
+    means: Array
+    largest: Array
+    entries: Array  # a few of them
+
+
+def with_floor(variance: Array, mean: Array, total: float, single: bool) -> Array:
+    """No error is smaller than rounding, and an entry that never varied might yet do so a little.
+
+    `total` is the response's variance, averaged over its entries.
+    """
+    relative = _SINGLE_ROUNDING if single else _ROUNDING
+    rounding = np.maximum((relative * np.nan_to_num(mean)) ** 2 + _ROUNDING**2 * total, 1e-300)
+    real = variance[variance > rounding]
+    least = _CONSTANT_SHARE * real.min() if real.size else 0.0
+    return np.asarray(np.maximum(variance, np.maximum(rounding, least)))
+
+
+class Summarizer:
+    """Takes residuals that went into `variance`, and sizes them as if they had not."""
+
+    def __init__(self, variance: Array, dof: float, n_checks: int) -> None:
+        self.variance, self.dof = variance.reshape(-1), max(dof, 2.0)
+        least = np.nanmin(variance)
+        at_floor = self.variance == least
+        # Several entries that share the least variance are constants, which would dilute the rest.
+        is_floor = 1 < np.count_nonzero(at_floor) < np.count_nonzero(self.variance >= least)
+        self.floor = float(least) * (1.0 if is_floor else _CONSTANT_SHARE)
+        self.columns = np.flatnonzero(self.variance > least if is_floor else self.variance >= least)
+        count = min(len(self.columns), max(_POOLED // n_checks, 1))
+        self.steps = np.arange(count) * len(self.columns) // count
+
+    def __call__(self, residuals: Residuals, factors: Array | None = None) -> ErrorSummary:
+        """The residuals' values are overwritten. `factors` undo what the fit took from each."""
+        positions, values = residuals
+        factors = np.ones(len(values)) if factors is None else factors
+        squares, sums = studentize(values, self.variance, factors, self.dof, self.floor)
+        picks = self.columns[(7919 * positions[:, None] + self.steps) % len(self.columns)]
+        means = sums[:, 0] / np.where(sums[:, 2], sums[:, 2], np.nan)
+        return ErrorSummary(positions, means, sums[:, 1], np.take_along_axis(squares, picks, 1))
+
+
+def error_sizes(
+    summary: ErrorSummary, uncertainty: Uncertainty, novelty: Array, owners: Array
+) -> ErrorSizes:
+    base, slope, edge, growth = 1.0, 0.0, 0.0, np.ones(len(summary.means))
+    counted = ~np.isnan(summary.means)
+    if uncertainty.leverage is None:
+        known = novelty[~np.isnan(novelty)]
+        typical = float(np.median(known)) or 1.0
+        own = np.nan_to_num(novelty[summary.positions], nan=typical)
+        base, slope = _fit_growth(own[counted] / typical, summary.means[counted])
+        slope, edge = slope / typical, exceeded_with(tabulate(known), _PAST_THE_EDGE) or 1.0
+        growth = base + slope * own
+    entries = summary.entries / growth[:, None]
+    caution = _caution(entries, owners[summary.positions]) if uncertainty.leverage is None else 1.0
+    entries = np.sort(entries[~np.isnan(entries)])
+    largest, means = (tabulate((v / growth)[counted]) for v in (summary.largest, summary.means))
+    is_normal = _look_normal(entries, uncertainty)
+    return ErrorSizes(tabulate(entries), is_normal, largest, means, base, slope, edge, caution)
+
+
+def _fit_growth(novelty: Array, squares: Array) -> tuple[float, float]:
+    """The most likely of a few lines for the squares, in units of their mean."""
+
+    def line(steepness: float) -> tuple[float, float, float]:
+        shape = 1 + steepness * novelty
+        size = float(np.mean(squares / shape) / squares.mean()) if squares.any() else 1.0
+        return float(np.mean(np.log(size * shape))), size, size * steepness
+
+    return min(map(line, _STEEPNESS))[1:]
+
+
+def _caution(entries: Array, owners: Array) -> float:
+    """Where whole splits miss at different rates, as under drift, they are the samples that count.
+
+    A few of them understate how different the next may be. This is 1 plus twice the squared
+    relative spread of their rates, beyond what chance explains.
+    """
+    counts = np.sum(~np.isnan(entries), axis=1)
+    misses = np.sum(entries > np.nanquantile(entries, 1 - _USUAL_MISSES), axis=1)
+    rates, blocks = misses[counts > 0] / counts[counts > 0], blocks_of(owners[counts > 0])
+    if len(blocks) < 2:
+        return 1.0
+    between = np.var([rates[block].mean() for block in blocks], ddof=1)
+    by_chance = rates.var() * np.mean([1 / len(block) for block in blocks])
+    return 1 + 2 * max(float(between - by_chance), 0) / _USUAL_MISSES**2
+
+
+def _look_normal(ordered: Array, uncertainty: Uncertainty) -> bool:
+    """Student's quantiles are the more exact, for as long as nothing speaks against them."""
+    for level in _LEVELS:
+        inside = np.searchsorted(ordered, uncertainty.student(level) ** 2)
+        if abs(inside - level * len(ordered)) > 3 * (len(ordered) * level * (1 - level)) ** 0.5:
+            return False
+    return True

@@ -1,0 +1,90 @@
+"""The size of a lone candidate's errors, from its training residuals and their leverage."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mtot._compress.moments import Moments
+from mtot._data.blocks import Block
+from mtot._data.samples import Samples
+from mtot._fit.assembly import SolvedCandidate
+from mtot._fit.regression import SolvedResponse
+from mtot._kernels import column_moments
+from mtot._linalg import column_squares, effective_size, factor_scores, inner, squared_norm
+from mtot._model.tucker_model import TuckerModel
+from mtot._model.uncertainty import Uncertainty
+from mtot._solve.problem import fitted_rows
+from mtot._types import Array
+
+# A loss this close to its own rounding error is measured again, on the residuals themselves.
+_RESOLVED_DIGITS = 1e4
+
+
+def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, float]:
+    """The lone member's mean squared residual per entry, and what its loss is off by."""
+    _, candidate, _, problem, solution, _ = solved.members[0]
+    shape = problem.g.shape[1:]
+    counted = 1 if problem.blank is None else ~problem.blank.mask.reshape(-1)
+    misfit = fitted_rows(problem, solution)
+    misfit -= problem.g
+    squares = (solved.totals - column_squares(problem.g) + column_squares(misfit)) * counted
+    if squares.sum() > _RESOLVED_DIGITS * problem.resolution:
+        return np.maximum(squares, 0).reshape(shape), 0.0
+    squares = _measure_residuals(solved.samples, weights[None], solved.model) * counted
+    if candidate.is_sparse or any(candidate.smoothing):  # these penalties do not cancel
+        return squares.reshape(shape), 0.0
+    ridge = candidate.alpha * inner(solution.core, solution.core)
+    return squares.reshape(shape), float(squares.sum()) + ridge - solved.losses[-1]
+
+
+def from_leverage(
+    member: SolvedCandidate,
+    squares: Array,
+    n: float,
+    observed: Array | float,
+    centred: bool,
+) -> Uncertainty:
+    """Correct the mean squared training residuals for the degrees of freedom that were fitted.
+
+    Noise is taken to be spread evenly over the output directions, so cutting or smoothing the
+    output keeps only a share of it. `observed` is the share of the n samples seen at each entry.
+    """
+    _, candidate, joined, problem, solution, _ = member
+    s, w = problem.s, problem.w
+    assert w is not None
+    if solution.left is None:  # only the scores that a sparse fit uses cost anything
+        active = solution.core.reshape(len(w), -1).any(axis=1)
+        _, s, w = factor_scores((w * s).T * active, joined.noise)
+    hat = s**2 / (s**2 + candidate.alpha) * w.any(axis=0)
+
+    kept, basis_dof = [], 0.0
+    for size, basis, strength in zip(
+        squares.shape, solution.bases, candidate.smoothing, strict=True
+    ):
+        free = effective_size(size, strength)
+        kept.append(free if basis is None else squared_norm(basis))
+        basis_dof += 0 if basis is None else basis.shape[1] * max(free - kept[-1], 0)
+    share = math.prod(kept) / squares.size
+    fixed = centred + basis_dof / squares.size
+    dof = n - fixed - share * float(np.sum(hat * (2 - hat)))
+
+    left = dof - n * (1 - observed)
+    variance = squares * ((n + fixed) / np.where(left >= 1, left, np.nan))
+    leverage = joined.pull_back(w * (hat / s * math.sqrt(share / (n + fixed))), to_projector=False)
+    return Uncertainty(np.asarray(variance), leverage, max(dof, 1.0))
+
+
+def _measure_residuals(samples: Samples, weights: Array, model: TuckerModel) -> Array:
+    def summarize(block: Block) -> Moments:
+        *inputs, y = block.arrays.values()
+        residual = model.predict(inputs)
+        assert residual is not None
+        residual -= y
+        return Moments(float(block.weights.sum()), *column_moments(residual, block.weights[0]))
+
+    use = range(len(samples.arrays))
+    return samples.reduce(summarize, Moments.merge, use, weights, model.output_mean.size).about(
+        None
+    )

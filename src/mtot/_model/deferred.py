@@ -1,0 +1,36 @@
+"""A value that is worked out when it is first wanted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+_Value = TypeVar("_Value")
+
+
+class Deferred(Generic[_Value]):
+    """Once the value is known, its maker is dropped, with all that it holds.
+
+    There is no lock, which a fork could copy while it is held. Two threads may thus both do the
+    work, so it must always give the same result.
+    """
+
+    _value: _Value
+
+    def __init__(self, make: Callable[[], _Value] | None) -> None:
+        self._make = make
+
+    @staticmethod
+    def of(value: _Value) -> Deferred[_Value]:
+        known: Deferred[_Value] = Deferred(None)
+        known._value = value
+        return known
+
+    def get(self) -> _Value:
+        if (make := self._make) is not None:
+            self._value = make()
+            self._make = None
+        return self._value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred.of, (self.get(),)

@@ -1,0 +1,55 @@
+"""A model's bases and cores with its scales multiplied in, which is how users are shown them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mtot._kernels import matmul, mode_product
+from mtot._linalg import orthonormalize
+from mtot._model.tucker_model import TuckerModel
+from mtot._types import Array, Bases
+
+
+def without_scales(model: TuckerModel) -> TuckerModel:
+    """The same map. Only a scale that varies along several modes, one of them cut, has to stay."""
+    if model.output_scale is None and all(scale is None for scale in model.input_scales):
+        return model
+    all_bases, scales, rows = list(model.input_bases), list(model.input_scales), []
+    for j, scale in enumerate(model.input_scales):
+        cores = model.mixing[model.rows[j]].T.reshape(-1, *model.input_ranks[j])
+        if scale is not None and (found := _absorb(1 / scale, all_bases[j], cores)):
+            (all_bases[j], cores), scales[j] = found, None
+        rows.append(cores.reshape(len(cores), -1).T)
+    model = replace(
+        model, input_bases=tuple(all_bases), input_scales=tuple(scales), mixing=np.vstack(rows)
+    )
+
+    last = model.mixing if model.loadings is None else model.loadings
+    cores = last.reshape(-1, *model.output_ranks)
+    if model.output_scale is None or not (
+        found := _absorb(model.output_scale, model.output_bases, cores)
+    ):
+        return model
+    model, last = (
+        replace(model, output_bases=found[0], output_scale=None),
+        found[1].reshape(last.shape),
+    )
+    return replace(model, mixing=last) if model.loadings is None else replace(model, loadings=last)
+
+
+def _absorb(factors: Array, bases: Bases, cores: Array) -> tuple[Bases, Array] | None:
+    """Bases and cores whose expansion is `factors` times that of these, if there are any."""
+    varying = [mode for mode in range(factors.ndim) if np.ptp(factors, axis=mode).any()]
+    factors = factors[tuple(slice(None if mode in varying else 1) for mode in range(factors.ndim))]
+    cut = [(mode, basis) for mode in varying if (basis := bases[mode]) is not None]
+    if not cut:
+        return bases, cores * factors
+    if len(varying) > 1:
+        return None
+    [(mode, basis)] = cut
+    scaled = basis * factors.reshape(-1, 1)
+    basis = orthonormalize(scaled)
+    cores = mode_product(cores, matmul(basis.T, scaled), mode + 1)
+    return [*bases[:mode], basis, *bases[mode + 1 :]], cores

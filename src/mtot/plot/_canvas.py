@@ -1,0 +1,100 @@
+"""What all the pictures share: figures, and axes that are labelled as the data was."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mtot._data.labels import Labels
+from mtot._data.schema import Schema
+from mtot._estimators.regressor import Regressor
+from mtot._extras import import_extra
+from mtot._model.fitted import FittedModel
+from mtot._types import Array, Shape
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_TICKS = 12
+
+
+class Axis(NamedTuple):
+    """Where a mode's positions are drawn, and their names if the places do not say them."""
+
+    title: str
+    places: Array
+    names: Array | None = None
+
+    @classmethod
+    def of(cls, title: str, ticks: Array | None, size: int) -> Axis:
+        if ticks is None:
+            return cls(title, np.arange(size))
+        if ticks.dtype.kind in "UO" and all(str(tick)[4:5] == "-" for tick in ticks):
+            with contextlib.suppress(ValueError):  # labels keep dates as text
+                ticks = ticks.astype(str).astype("datetime64")
+        if ticks.dtype.kind in "fiuM" and (
+            (ticks[1:] > ticks[:-1]).all() or (ticks[1:] < ticks[:-1]).all()
+        ):
+            return cls(title, ticks)
+        return cls(title, np.arange(size), ticks.astype(str))
+
+    def label(self, axis: Any) -> None:
+        """Put the title and the names on one of matplotlib's axes."""
+        axis.set_label_text(self.title)
+        if self.names is not None:
+            step = -(-len(self.names) // _MOST_TICKS)
+            style = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" else {}
+            axis.set_ticks(self.places[::step], self.names[::step], **style)
+        elif self.places.dtype.kind == "M":
+            dates = import_extra("matplotlib.dates", "plot", "mtot.plot")
+            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+
+
+def axes_of(labels: Labels | None, shape: Shape) -> list[Axis]:
+    if labels is None:
+        return [Axis.of("position", None, size) for size in shape]
+    return list(map(Axis.of, labels.dims or [""], labels.ticks, shape))
+
+
+def axes_in(schema: Schema, j: int | None) -> list[Axis]:
+    """Those of input j at fit, or of the response."""
+    if j is None:
+        return axes_of(schema.output_labels, schema.output_shape)
+    if j in schema.encodings:
+        names = schema.encodings[j].names
+        return [Axis("", np.arange(len(names)), np.array(names))]
+    return axes_of(schema.labels[j], schema.shapes[j])
+
+
+def draw_image(ax: Any, image: Array, rows: Axis, columns: Axis, **style: Any) -> Any:
+    """Row 0 is at the top, as in a matrix; coordinates rise upwards, as on a map."""
+    if rows.title == columns.title == "position":
+        return ax.imshow(image, aspect="auto", interpolation="nearest", **style)
+    drawn = ax.pcolormesh(columns.places, rows.places, image, rasterized=True, **style)
+    rows.label(ax.yaxis)
+    columns.label(ax.xaxis)
+    return drawn
+
+
+def fitted_model(model: Any) -> FittedModel:
+    if not isinstance(model, Regressor):
+        raise TypeError(f"model must be an MTOT or MTOTCV, got {type(model).__name__}")
+    fitted: FittedModel = model._require_fit()
+    return fitted
+
+
+def subplots(
+    rows: int, columns: int, size: tuple[float, float], **kwargs: Any
+) -> tuple[Figure, Any]:
+    pyplot = import_extra("matplotlib.pyplot", "plot", "mtot.plot")
+    figure, axes = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+        **kwargs,
+    )
+    return figure, axes

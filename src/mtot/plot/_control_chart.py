@@ -1,0 +1,152 @@
+"""The checks of `diagnose` in the samples' order, and where an alarm came from."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mtot._arguments import is_integer
+from mtot._data.blocks import Block
+from mtot._data.inputs import split_inputs
+from mtot._data.sample_axis import sample_index
+from mtot._estimators.regressor import Regressor
+from mtot._model.trust import assess, standardized_residuals
+from mtot._types import Array
+from mtot.plot._canvas import Axis, axes_in, draw_image, fitted_model, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_INPUTS = 4  # that get a chart of their own; more share one
+_SHOWN_RANGE = 1e-2, 1e4  # values beyond it are drawn at its ends
+
+
+def control_chart(
+    model: Regressor, X: Any, y: Any = None, *, level: float = 0.99, sample: int | None = None
+) -> Figure:
+    """Draw each check of `diagnose` in the samples' order, and what is behind one sample's values.
+
+    Parameters
+    ----------
+    model : MTOT or MTOTCV
+        A fitted model.
+    X, y, level : optional
+        As for `diagnose`.
+    sample : int, optional
+        The sample to explain beside the charts: each input's part of its T², the entries of its
+        inputs that the training data cannot explain, and its residual. By default it is the one
+        that is furthest over a limit, or nearest to one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mtot import MTOT, datasets, plot
+    >>> study = datasets.make_waveform(seed=0)
+    >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+    >>> study.y_test[7, 30] += 1  # a scratch
+    >>> figure = plot.control_chart(model, study.X_test, study.y_test)
+    """
+    fitted = fitted_model(model)
+    report = model.diagnose(X, y, level)
+    ratios = np.array([v for name, v in report.items() if name not in ("unusual", "cause")])
+    n, schema = ratios.shape[1], fitted.schema
+    if sample is None:
+        sample = int(np.nan_to_num(ratios).max(axis=0).argmax())
+    if not is_integer(sample) or not -n <= sample < n:
+        raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")
+    t2_parts, unexplained, residual = _explain(model, X, y, sample % n)
+
+    q = ratios[1 : 1 + len(schema.shapes)]
+    charts = [("T²", ratios[0], t2_parts, [Axis("", np.arange(len(q)), np.array(schema.titles))])]
+    for j in range(len(q)) if len(q) <= _MOST_INPUTS else [int(q[:, sample].argmax())]:
+        title = f"Q of {schema.titles[j]}"
+        if len(q) > _MOST_INPUTS:
+            title = f"largest Q; here {schema.titles[j]}"
+        own = q[j] if len(q) <= _MOST_INPUTS else q.max(axis=0)
+        charts.append((title, own, unexplained[j], axes_in(schema, j)))
+    if residual is not None:
+        charts.append(("residual", ratios[-1], residual, axes_in(schema, None)))
+
+    figure, axes = subplots(len(charts), 2, (5.5, 2.0), width_ratios=(2, 1))
+    order = _sample_axis([*split_inputs(X, fitted_names=schema.names)[1], y], n)
+    for (left, right), (title, values, detail, modes) in zip(axes, charts, strict=True):
+        _draw_check(left, title, values, order, sample)
+        _draw_detail(right, detail, modes, figure)
+    order.label(axes[-1, 0].xaxis)
+    for left in axes[:-1, 0]:
+        left.tick_params(labelbottom=False)
+    axes[0, 0].set_title(f"Each check over its limit, at level {level:g}")
+    axes[0, 1].set_title(f"Sample {(order.places if order.names is None else order.names)[sample]}")
+    return figure
+
+
+def _explain(
+    model: Regressor, X: Any, y: Any, sample: int
+) -> tuple[Array, list[Array], Array | None]:
+    """Each input's part of T², its unexplained entries in its own units, and the residual."""
+    fitted = fitted_model(model)
+    samples = model._open(fitted, X, *([] if y is None else [y]))
+    arrays = samples.take(np.array([sample]), range(len(samples.arrays)))
+    block = Block(
+        dict(enumerate(arrays)), samples.labels, slice(sample, sample + 1), np.ones((1, 1))
+    )
+    found, monitor = assess(fitted, block), fitted.require_calibration("control_chart").monitor
+    components, unexplained = [], []
+    for subspace, x, raw in zip(monitor.subspaces, found.inputs, arrays, strict=False):
+        own, rest = subspace.split(x)
+        components.append(own[0])
+        rest = np.where(np.sum(rest**2) > subspace.floor, rest, 0)
+        unexplained.append(
+            np.where(np.isnan(raw), np.nan, rest)[0]
+            * (1 if subspace.scale is None else subspace.scale)
+        )
+    residual = None if y is None else standardized_residuals(fitted, block, found)[0]
+    return monitor.spread.t2_by_input(np.concatenate(components)), unexplained, residual
+
+
+def _sample_axis(arrays: list[Any], n: int) -> Axis:
+    index = next((i for i in map(sample_index, arrays) if i is not None), None)
+    if index is None:
+        return Axis.of("sample", None, n)
+    return Axis.of(
+        str(index.name or "sample"),
+        np.asarray(index.values if index.nlevels == 1 else index.map(str)),
+        n,
+    )
+
+
+def _draw_check(ax: Any, title: str, values: Array, order: Axis, sample: int) -> None:
+    shown, alarms = np.clip(values, *_SHOWN_RANGE), values > 1
+    ax.plot(order.places, shown, ".-", color="0.45", lw=0.6, ms=4)
+    ax.plot(order.places[alarms], shown[alarms], "o", color="C3", ms=5)
+    ax.plot(order.places[sample], shown[sample], "ko", fillstyle="none", ms=10)
+    ax.axhline(1, color="C3", lw=1)
+    ax.set(yscale="log", ylabel=title)
+    ax.yaxis.set_major_formatter("{x:g}")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+
+
+def _draw_detail(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> None:
+    """Beyond two modes, each pixel shows its entry of the greatest size."""
+    if values.ndim < 2:
+        axis = modes[0] if modes else Axis("", np.zeros(1), np.array([""]))
+        if axis.names is None:
+            ax.plot(axis.places, values)
+        else:
+            ax.bar(axis.places, np.atleast_1d(values))
+        ax.axhline(0, color="0.5", lw=0.6)
+        axis.label(ax.xaxis)
+        return
+    flat = values.reshape(*values.shape[:2], -1)
+    sizes = np.abs(np.nan_to_num(flat))
+    image, reach = (
+        np.take_along_axis(flat, sizes.argmax(axis=2)[..., None], 2)[..., 0],
+        sizes.max() or 1.0,
+    )
+    drawn = draw_image(ax, image, modes[0], modes[1], vmin=-reach, vmax=reach, cmap="RdBu_r")
+    figure.colorbar(drawn, ax=ax)
