@@ -317,13 +317,35 @@ def test_scales_in_a_chain(dtype, ranks):
         assert_close(_kernels.expand(core, bases, offset, scale), expected, 1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 16, 45])
+@pytest.mark.parametrize("size", [1, 64, 150])
 def test_studentized_residuals_leave_themselves_out(size):
-    residuals = np.random.default_rng(0).normal(size=(9, size))
+    rng = np.random.default_rng(0)
+    (observed, residuals), picks = rng.normal(size=(2, 9, size)), rng.integers(size, size=(9, 4))
     squares = residuals**2
     expected = squares / np.maximum((squares.sum(axis=0) - squares) / 8, 0.7)
-    residuals[2, 0] = expected[2, 0] = np.nan
-    found, sums = _kernels.studentize(residuals / 2, squares.mean(axis=0), np.full(9, 4.0), 9, 0.7)
-    assert_close(found, expected)
-    counted = np.nan_to_num(expected)
-    assert_close(sums.T, [counted.sum(axis=1), counted.max(axis=1), np.sum(counted > 0, axis=1)])
+    predicted, variance = (
+        (observed + residuals / 2 - 1, [np.eye(size)], np.ones(size)),
+        squares.mean(0),
+    )
+    observed[2, 0] = expected[2, 0] = np.nan
+    arguments = *predicted, observed, variance**-0.5, 0.7 / variance, np.full(9, 4.0), 9
+    found, counted = _kernels.studentize(*arguments, picks), np.nan_to_num(expected)
+    assert_close(found[:, 3:], np.take_along_axis(expected, picks, 1), 1e-6)
+    sums = [counted.sum(axis=1), np.sum(counted > 0, axis=1), counted.max(axis=1)]
+    assert_close(found[:, :3].T, sums, 1e-6)
+    with pytest.raises(ValueError, match="picks"):
+        _kernels.studentize(*arguments, picks + size)
+
+
+@pytest.mark.parametrize("ranks", [(None, None), (2, None), (3, 2)])
+def test_what_a_projection_leaves(ranks):
+    rng = np.random.default_rng(0)
+    t, (shift, scale) = rng.normal(size=(700, 5, 37)), rng.uniform(1, 2, (2, 5, 37))
+    shift[1, 2] = np.nan
+    pairs = zip((5, 37), ranks, strict=True)
+    bases = [rank and np.linalg.qr(rng.normal(size=(n, rank)))[0] for n, rank in pairs]
+    centred = np.nan_to_num((t - shift) / scale)
+    core = _kernels.project(centred, bases)
+    scores, rest = _kernels.project_with_rest(t, bases, shift, scale)
+    assert_close(scores, core.reshape(700, -1))
+    assert_close(rest, np.sum((centred - _kernels.expand(core, bases)) ** 2, axis=(1, 2)))

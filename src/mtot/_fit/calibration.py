@@ -1,15 +1,16 @@
 """The last step of a fit: from the checks, to what the model knows of when to trust it.
 
-All that needs the user's arrays is done at once. The rest costs as much as a small fit, so it is
-deferred until an interval, a diagnosis or a file asks for it.
+That costs as much as a small fit, so it is deferred until an interval, a diagnosis or a file asks
+for it. Meanwhile the model holds a copy of the checks, or only their scores if they are large.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,33 +20,38 @@ from mtot._data.hyperparameters import Options
 from mtot._fit.checks import Checks
 from mtot._fit.error_sizes import ErrorSummary, Residuals, Summarizer, error_sizes
 from mtot._fit.monitor_learning import InputRows, learn_monitor
-from mtot._kernels import matmul, project
+from mtot._kernels import matmul, project, project_with_rest
 from mtot._kernels.threads import current_budget, parallel_map, thread_budget
 from mtot._linalg import column_squares, sketch_columns, spans, squared_norm
 from mtot._model.deferred import Deferred
 from mtot._model.fitted import FittedModel
-from mtot._model.tucker_model import ranks_of
 from mtot._model.uncertainty import Calibration, Uncertainty
 from mtot._types import Array, Bases
 
-_MOST_DEFERRED = 32 * MEGABYTE  # of scores, that a model may hold until it is asked
+_CHEAP_TO_COPY, _MOST_HELD = 2 * MEGABYTE, 32 * MEGABYTE
 _PROBE_AXES, _PROBE_MIXES = 24, 8
 _LEAST_OBSERVED, _LEAST_LEFT = 0.1, 0.02
+
+
+class _Measurements(NamedTuple):
+    inputs: Sequence[InputRows]
+    errors: Sequence[tuple[ErrorSummary, Uncertainty]]
 
 
 def calibrated_by_leverage(
     fitted: FittedModel, checks: Checks, options: Options, n: float
 ) -> FittedModel:
     """A lone fit has only the residuals of its `n` samples, which leverage makes good."""
-    if not checks.are_enough:
-        return fitted
-    inputs = _input_rows(fitted, checks, options)
-    errors = (
-        [(_training_errors(fitted, checks, inputs, n), fitted.uncertainty)]
-        if fitted.has_intervals
-        else []
-    )
-    return _with_calibration(fitted, checks, inputs, errors, 0.0)
+
+    def measure() -> _Measurements:
+        inputs = _input_rows(fitted, checks, options)
+        if not fitted.has_intervals:
+            return _Measurements(inputs, [])
+        return _Measurements(
+            inputs, [(_training_errors(fitted, checks, inputs, n), fitted.uncertainty)]
+        )
+
+    return _calibrated(fitted, checks, measure, 0.0)
 
 
 def calibrated_by_splits(
@@ -56,71 +62,76 @@ def calibrated_by_splits(
     alpha: float,
 ) -> FittedModel:
     """`held_out` are those of the linear part, and then of the whole if that differs."""
-    if not checks.are_enough or any(np.isnan(own.values).all() for own in held_out):
+
+    def measure() -> _Measurements:
+        errors = []
+        for residuals, model in zip(held_out, (fitted.linear_part(), fitted), strict=False):
+            own = model.uncertainty
+            summarizer = Summarizer(own.variance, own.dof, len(checks.index))
+            errors.append((summarizer.of_held_out(residuals), own))
+        return _Measurements(_input_rows(fitted, checks, options), errors)
+
+    if any(np.isnan(residuals.values).all() for residuals in held_out):
         return fitted
-    errors = []
-    for residuals, model in zip(held_out, (fitted.linear_part(), fitted), strict=False):
-        own = model.uncertainty
-        errors.append((Summarizer(own.variance, own.dof, len(checks.index))(residuals), own))
-    return _with_calibration(fitted, checks, _input_rows(fitted, checks, options), errors, alpha)
+    return _calibrated(fitted, checks, measure, alpha)
 
 
-def _with_calibration(
-    fitted: FittedModel,
-    checks: Checks,
-    inputs: Sequence[InputRows],
-    errors: Sequence[tuple[ErrorSummary, Uncertainty]],
-    alpha: float,
+def _calibrated(
+    fitted: FittedModel, checks: Checks, measure: Callable[[], _Measurements], alpha: float
 ) -> FittedModel:
-    arguments = inputs, checks.owners, errors, alpha, fitted.imputers is not None, current_budget()
+    if not checks.are_enough:
+        return fitted
+    if checks.nbytes <= _CHEAP_TO_COPY:
+        checks.detach()
+        measured, held_bytes = Deferred(measure), checks.nbytes
+    else:
+        measured = Deferred.of(measure())
+        held_bytes = sum(rows.scores.nbytes for rows in measured.get().inputs)
+    arguments = measured, checks.owners, alpha, fitted.imputers is not None, current_budget()
     calibration = Deferred(functools.partial(_calibrate, *arguments))
-    if sum(rows.scores.nbytes for rows in inputs) > _MOST_DEFERRED:
+    if held_bytes > _MOST_HELD:
         calibration.get()
     return replace(fitted, calibration=calibration)
 
 
 def _calibrate(
-    inputs: Sequence[InputRows],
+    measured: Deferred[_Measurements],
     owners: Array,
-    errors: Sequence[tuple[ErrorSummary, Uncertainty]],
     alpha: float,
     imputes: bool,
     n_threads: int | None,
 ) -> Calibration:
     with thread_budget(n_threads):
+        inputs, errors = measured.get()
         monitor, novelty = learn_monitor(inputs, owners, alpha)
         sizes = tuple(error_sizes(*pair, novelty, owners) for pair in errors)
         return Calibration(monitor, sizes, _probes(inputs) if imputes else None)
 
 
 def _input_rows(fitted: FittedModel, checks: Checks, options: Options) -> list[InputRows]:
-    model, m, inputs = fitted.tucker, len(checks.index), []
-    for j, (mean, scale) in enumerate(zip(model.means, model.input_scales, strict=True)):
-        table = is_table(mean.shape) or j in fitted.schema.encodings
-        bases: Bases = [None] * mean.ndim
-        if isinstance(options.bases[j], str) and not (table or options.impute):
-            bases = _if_unbiased(model.input_bases[j], mean, fitted.n_samples)
-        scores = np.empty((m, math.prod(ranks_of(mean.shape, bases))))
-        inputs.append(InputRows(mean, scale, bases, scores, np.zeros(m), np.ones(m), table))
+    return [_rows_of(fitted, checks, options, j) for j in range(len(fitted.schema.shapes))]
 
-    def fill_in(chunk: slice) -> None:
-        for j, rows in enumerate(inputs):
-            x = checks.read(j, chunk)
-            if fitted.imputers is not None:
-                n_gaps = np.isnan(x).reshape(len(x), -1).sum(axis=1)
-                size = max(np.count_nonzero(~np.isnan(rows.mean)), 1)
-                rows.observed[chunk] = np.maximum(1 - n_gaps / size, _LEAST_OBSERVED)
-                x = fitted.imputers[j].fill(x)
-            centred = project(x, [None] * rows.mean.ndim, rows.mean, rows.scale)
-            rows.scores[chunk] = scores = project(centred, rows.bases).reshape(len(x), -1)
-            if scores.size < centred.size:
-                whole, kept = (
-                    np.einsum("ij,ij->i", a, a) for a in (centred.reshape(len(x), -1), scores)
-                )
-                rows.outside[chunk] = np.maximum(whole - kept, 0)
 
-    parallel_map(fill_in, checks.chunks())
-    return inputs
+def _rows_of(fitted: FittedModel, checks: Checks, options: Options, j: int) -> InputRows:
+    mean, scale = fitted.tucker.means[j], fitted.tucker.input_scales[j]
+    table = is_table(mean.shape) or j in fitted.schema.encodings
+    bases: Bases = [None] * mean.ndim
+    if isinstance(options.bases[j], str) and not (table or options.impute):
+        bases = _if_unbiased(fitted.tucker.input_bases[j], mean, fitted.n_samples)
+
+    def measure(chunk: slice) -> tuple[Array, Array, Array]:
+        x = checks.read(j, chunk)
+        observed = np.ones(len(x))
+        if fitted.imputers is not None:
+            size = max(np.count_nonzero(~np.isnan(mean)), 1)
+            observed -= np.isnan(x).reshape(len(x), -1).sum(axis=1) / size
+            x = fitted.imputers[j].fill(x)
+        return *project_with_rest(x, bases, mean, scale), np.maximum(observed, _LEAST_OBSERVED)
+
+    scores, outside, observed = map(
+        np.concatenate, zip(*parallel_map(measure, checks.chunks(j)), strict=True)
+    )
+    return InputRows(mean, scale, bases, scores, outside, observed, table)
 
 
 def _if_unbiased(bases: Bases, mean: Array, n: int) -> Bases:
@@ -151,12 +162,12 @@ def _training_errors(
     summarizer = Summarizer(uncertainty.variance, uncertainty.dof, len(scores))
 
     def summarize(chunk: slice) -> ErrorSummary:
-        residuals = model.respond(mixed[chunk], model.output_mean)
-        residuals -= checks.read(len(inputs), chunk)
-        flat = residuals.reshape(len(residuals), -1)
-        return summarizer(Residuals(positions[chunk], flat), (1 + 1 / n) / left[chunk])
+        predicted = model.output_cores(mixed[chunk]), model.output_bases, model.output_mean
+        return summarizer(
+            positions[chunk], predicted, checks.read(-1, chunk), (1 + 1 / n) / left[chunk]
+        )
 
-    summaries = parallel_map(summarize, checks.chunks())
+    summaries = parallel_map(summarize, checks.chunks(-1))
     return ErrorSummary(*map(np.concatenate, zip(*summaries, strict=True)))
 
 

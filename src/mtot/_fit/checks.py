@@ -17,7 +17,7 @@ MOST_BLOCKS = 10
 _FEWEST, _MOST = 200, 1000
 _FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
 _FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
-_CHUNK = 1 << 18  # values, so that all that is made from them stays in cache
+_CHUNK_BYTES = 2 * MEGABYTE
 
 
 class HeldChecks(NamedTuple):
@@ -31,9 +31,9 @@ class HeldChecks(NamedTuple):
 class Checks:
     def __init__(self, samples: Samples, weights: Array, held: Array | None = None) -> None:
         """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
-        self.width = sum(map(math.prod, samples.shapes))
+        width = sum(map(math.prod, samples.shapes))
         budget = min(max(samples.nbytes // 16, _FEW_BYTES), _MOST_BYTES)
-        count = min(max(budget // (8 * self.width), _FEWEST), _MOST)
+        count = min(max(budget // (8 * width), _FEWEST), _MOST)
         self.index = _choose(_thinned(weights), held, count)
         if held is None:
             size = math.ceil(len(self.index) / MOST_BLOCKS)
@@ -41,26 +41,34 @@ class Checks:
         else:
             owners = first_holders(held[:, self.index])
         self.owners = owners  # for each, the block that it is held out with, or -1
-        self._samples = samples
+        self.nbytes = 8 * width * len(self.index)
+        self._arrays, self._are_own = samples.arrays, False
         self._taken = None if samples.in_memory else samples.take_along(self.index)
 
     def load(self) -> None:
         """Call this after the first pass, which brings stored checks along, and before `read`."""
         if self._taken is not None:
-            self._samples, self._taken = self._samples.replaced(self._taken()), None
+            self._arrays, self._taken, self._are_own = self._taken(), None, True
+
+    def detach(self) -> None:
+        """Let go of the user's arrays, which may change."""
+        if not self._are_own:
+            self._arrays, self._are_own = [x[self.index] for x in self._arrays], True
 
     @property
     def are_enough(self) -> bool:
         sizes = np.bincount(self.owners + 1)[1:]
         return bool(sizes[len(self.index) - sizes > 1].sum() >= FEWEST_TO_CALIBRATE)
 
-    def chunks(self) -> list[slice]:
-        step = math.ceil(len(self.index) / math.ceil(len(self.index) * self.width / _CHUNK))
+    def chunks(self, j: int) -> list[slice]:
+        """Of array j, whose rows may have to be copied to be read."""
+        nbytes = 8 * len(self.index) * math.prod(self._arrays[j].shape[1:])
+        step = math.ceil(len(self.index) / math.ceil(nbytes / _CHUNK_BYTES))
         return [slice(first, first + step) for first in range(0, len(self.index), step)]
 
     def read(self, j: int, positions: slice | Array) -> Array:
         """Those of array j in float64, which may be a view of the user's data."""
-        array = self._samples.arrays[j]
+        array = self._arrays[j]
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
 

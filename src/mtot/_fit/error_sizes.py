@@ -10,9 +10,10 @@ from mtot._fit.checks import blocks_of
 from mtot._kernels import studentize
 from mtot._model.quantiles import exceeded_with, tabulate
 from mtot._model.uncertainty import ErrorSizes, Uncertainty
-from mtot._types import Array
+from mtot._types import Array, Bases
 
 _POOLED = 1 << 14  # single entries whose errors are looked at
+_STRIDE = 7919  # a prime, so that each sample has other entries looked at
 _ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
 _CONSTANT_SHARE = 0.1
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which the errors are compared with normal ones
@@ -42,34 +43,48 @@ def with_floor(variance: Array, mean: Array, total: float, single: bool) -> Arra
     `total` is the response's variance, averaged over its entries.
     """
     relative = _SINGLE_ROUNDING if single else _ROUNDING
-    rounding = np.maximum((relative * np.nan_to_num(mean)) ** 2 + _ROUNDING**2 * total, 1e-300)
-    real = variance[variance > rounding]
-    least = _CONSTANT_SHARE * real.min() if real.size else 0.0
-    return np.asarray(np.maximum(variance, np.maximum(rounding, least)))
+    rounding = relative**2 * mean**2 + max(_ROUNDING**2 * total, 1e-300)
+    least = np.min(variance, where=variance > rounding, initial=np.inf)
+    return np.asarray(
+        np.maximum(variance, np.maximum(rounding, _CONSTANT_SHARE * least if least < np.inf else 0))
+    )
 
 
 class Summarizer:
     """Takes residuals that went into `variance`, and sizes them as if they had not."""
 
     def __init__(self, variance: Array, dof: float, n_checks: int) -> None:
-        self.variance, self.dof = variance.reshape(-1), max(dof, 2.0)
-        least = np.nanmin(variance)
-        at_floor = self.variance == least
+        variance, self.dof = variance.reshape(-1), max(dof, 2.0)
+        least = np.fmin.reduce(variance)
+        known, above = variance >= least, variance > least
         # Several entries that share the least variance are constants, which would dilute the rest.
-        is_floor = 1 < np.count_nonzero(at_floor) < np.count_nonzero(self.variance >= least)
-        self.floor = float(least) * (1.0 if is_floor else _CONSTANT_SHARE)
-        self.columns = np.flatnonzero(self.variance > least if is_floor else self.variance >= least)
+        are_constants = 0 < np.count_nonzero(above) < np.count_nonzero(known) - 1
+        floor = least * (1 if are_constants else _CONSTANT_SHARE)
+        self.units, self.floors = (
+            1 / np.sqrt(variance),
+            np.maximum(floor / variance, 1e-12).astype(np.float32),
+        )
+        self.columns = np.flatnonzero(above if are_constants else known)
         count = min(len(self.columns), max(_POOLED // n_checks, 1))
         self.steps = np.arange(count) * len(self.columns) // count
 
-    def __call__(self, residuals: Residuals, factors: Array | None = None) -> ErrorSummary:
-        """The residuals' values are overwritten. `factors` undo what the fit took from each."""
+    def __call__(
+        self,
+        positions: Array,
+        predicted: tuple[Array, Bases, Array | None],
+        observed: Array,
+        factors: Array,
+    ) -> ErrorSummary:
+        """`predicted` is as for `expand`. `factors` give back what the fit took from each row."""
+        starts = _STRIDE * positions[:, None] % len(self.columns)
+        picks = self.columns.take(starts + self.steps, mode="wrap")
+        found = studentize(*predicted, observed, self.units, self.floors, factors, self.dof, picks)
+        means = found[:, 0] / np.where(found[:, 1], found[:, 1], np.nan)
+        return ErrorSummary(positions, means, found[:, 2], found[:, 3:])
+
+    def of_held_out(self, residuals: Residuals) -> ErrorSummary:
         positions, values = residuals
-        factors = np.ones(len(values)) if factors is None else factors
-        squares, sums = studentize(values, self.variance, factors, self.dof, self.floor)
-        picks = self.columns[(7919 * positions[:, None] + self.steps) % len(self.columns)]
-        means = sums[:, 0] / np.where(sums[:, 2], sums[:, 2], np.nan)
-        return ErrorSummary(positions, means, sums[:, 1], np.take_along_axis(squares, picks, 1))
+        return self(positions, (values, [None], None), np.zeros(values.shape), np.ones(len(values)))
 
 
 def error_sizes(

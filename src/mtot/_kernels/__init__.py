@@ -17,7 +17,7 @@ from mtot._kernels._moments import column_moments, column_products, inner
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
-from mtot._kernels._residuals import studentize
+from mtot._kernels._residuals import project_with_rest, studentize
 
 __all__ = [
     "BlendPredictor",
@@ -41,6 +41,7 @@ __all__ = [
     "permuted",
     "pivoted_root",
     "project",
+    "project_with_rest",
     "qr",
     "studentize",
     "svd",

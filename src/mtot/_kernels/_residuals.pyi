@@ -1,5 +1,16 @@
-from mtot._types import Array
+from mtot._types import Array, Bases
 
 def studentize(
-    residuals: Array, variance: Array, factors: Array, dof: float, floor: float
+    cores: Array,
+    bases: Bases,
+    offset: Array | None,
+    observed: Array,
+    units: Array,
+    floors: Array,
+    factors: Array,
+    dof: float,
+    picks: Array,
+) -> Array: ...
+def project_with_rest(
+    tensor: Array, bases: Bases, shift: Array, scale: Array | None
 ) -> tuple[Array, Array]: ...

@@ -84,7 +84,7 @@ class TuckerModel(Frozen):
 
     def contribution(self, j: int, x: Array) -> Array:
         """Input j's term of the prediction: x contracted with its coefficient."""
-        term = self.respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
+        term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
         return term.astype(self.dtype_for(x.dtype), copy=False)
 
     def intercept(self) -> Array:
@@ -107,7 +107,7 @@ class TuckerModel(Frozen):
         mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
         if (scale := self.input_scales[j]) is not None:
             mixing = mixing / scale.reshape(-1, 1)
-        dense = self.respond(mixing).reshape(shape)
+        dense = self._respond(mixing).reshape(shape)
         dense = dense if dense.flags.writeable else dense.copy()
         dense[np.isnan(self.means[j])] = 0
         return dense
@@ -135,10 +135,12 @@ class TuckerModel(Frozen):
     def _load(self, mixed: Array) -> Array:
         return mixed if self.loadings is None else matmul(mixed, self.loadings)
 
-    def respond(self, mixed: Array, offset: Array | None = None) -> Array:
-        """The effects on the response of rows of ``scores @ mixing``, plus an offset."""
-        core = self._load(mixed).reshape(len(mixed), *self.output_ranks)
-        return expand(core, self.output_bases, offset, self.output_scale)
+    def output_cores(self, mixed: Array) -> Array:
+        """From rows of ``scores @ mixing``, to their effects on the output bases."""
+        return self._load(mixed).reshape(len(mixed), *self.output_ranks)
+
+    def _respond(self, mixed: Array) -> Array:
+        return expand(self.output_cores(mixed), self.output_bases, None, self.output_scale)
 
     def in_own_units(self, scale: Array) -> TuckerModel:
         """The model of a response, from this one of the response divided by `scale`."""

@@ -6,6 +6,8 @@ is among the scores or among the samples, whichever are fewer.
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -90,22 +92,34 @@ class RidgeSystem:
 
     def _refined_residual(self, root: Cholesky, alpha: float) -> Array:
         """Iterative refinement: the scores themselves have the digits that their products lost."""
-        (train, held, _), wide = self._rows, self.chosen.is_wide
-        # Either way this is a ridge regression, of `goal` on `basis`.
-        basis, goal = (train.T, held.T) if wide else (train, self.response)
-        solution, previous = root.solve(self.held.T if wide else self.target), None
-        for _ in range(_REFINEMENTS):
-            predicted = matmul(solution.T, self.response) if wide else matmul(held, solution)
+        previous = None
+        for predicted in itertools.islice(self._refinements(root, alpha), _REFINEMENTS):
             residual = self._residual(predicted)
             if previous is not None and squared_norm(
                 residual - previous
             ) <= _SETTLED * squared_norm(residual):
                 return residual
+            previous = residual
+        raise np.linalg.LinAlgError("the refinement does not settle")
+
+    def _refinements(self, root: Cholesky, alpha: float) -> Iterator[Array]:
+        """Ever better predictions, by the route that has the fewest right-hand sides."""
+        (train, held, _), wide = self._rows, self.chosen.is_wide
+        if wide and self.response.shape[1] < len(held):
+            duals = root.solve(self.response)
+            core = matmul(train.T, duals)
+            while True:
+                yield matmul(held, core)
+                step = root.solve(self.response - matmul(train, core) - alpha * duals)
+                duals, core = duals + step, core + matmul(train.T, step)
+        # Either way this is a ridge regression, of `goal` on `basis`.
+        basis, goal = (train.T, held.T) if wide else (train, self.response)
+        solution = root.solve(self.held.T if wide else self.target)
+        while True:
+            yield matmul(solution.T, self.response) if wide else matmul(held, solution)
             solution += root.solve(
                 matmul(basis.T, goal - matmul(basis, solution)) - alpha * solution
             )
-            previous = residual
-        raise np.linalg.LinAlgError("the refinement does not settle")
 
     def _residual(self, predicted: Array) -> Array:
         if self.fold.held.mask is not None:

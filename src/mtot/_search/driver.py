@@ -12,7 +12,6 @@ import numpy as np
 from mtot._arguments import check_choice, check_flag
 from mtot._data.hyperparameters import (
     Candidate,
-    InputChoices,
     Options,
     candidate_params,
     check_options,
@@ -31,11 +30,12 @@ from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._search.errors import Scorer
 from mtot._search.fold_building import build_folds
+from mtot._search.folds import Fold
 from mtot._search.landmarks import Landmarks
 from mtot._search.nonlinear import add_nonlinear_members, with_report
-from mtot._search.scaling import scaling_to_try
+from mtot._search.scaling import helpful_scaling
 from mtot._search.selection import Selector
-from mtot._search.space import Space, check_space
+from mtot._search.space import check_space
 from mtot._search.splits import split_weights
 from mtot._search.twins import look_for_twins
 
@@ -69,23 +69,24 @@ def search_and_fit(
         joined = splits.at_most(MOST_BLOCKS)
         checks = Checks(samples, weights, joined.held)
 
-        def scorer_with(options: Options, all_choices: list[InputChoices]) -> Scorer:
+        def folds_with(options: Options) -> list[Fold]:
             needs_scores = space.is_sparse or options.solver == "bcd"
-            folds = build_folds(samples, *splits, all_choices, options, checks, needs_scores)
-            return Scorer(folds, splits.n_held, options, tick)
+            return build_folds(samples, *splits, space.envelope(), options, checks, needs_scores)
 
-        scorer = scorer_with(options, space.envelope())
-        if tries_scaling and any(rules := scaling_to_try(schema, checks, options)):
-            scaled = replace(options, scaled_inputs=rules)
-            if _is_better(scorer_with(scaled, [space.plainest().inputs]), scorer, space):
-                del scorer
-                options, scorer = scaled, scorer_with(scaled, space.envelope())
-                shared["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
-        selection = selector.select(space.clipped(scorer.folds), scorer)
+        folds = folds_with(options)
+        if tries_scaling and (rules := helpful_scaling(schema, samples, checks, space, options)):
+            del folds
+            options = replace(options, scaled_inputs=rules)
+            folds, shared["scale_inputs"] = (
+                folds_with(options),
+                schema.by_input(list(map(scale_argument, rules))),
+            )
+        scorer = Scorer(folds, splits.n_held, options, tick)
+        selection = selector.select(space.clipped(folds), scorer)
         best = candidate_params(selection.winner, schema) | shared
         results = _results(scorer, selection.shares, schema)
         is_exact = scorer.is_exact(selection.winner)
-        del scorer  # to make room for the final fit
+        del folds, scorer  # to make room for the final fit
 
         warn_of_twins = look_for_twins(samples, weights, joined, checks) if groups is None else None
         uncertainty = Uncertainty(selection.entry_errors, None, splits.n_held)
@@ -105,15 +106,6 @@ def search_and_fit(
             fitted, held_out = add_nonlinear_members(fitted, selection, rows, space, selector, tick)
         fitted = calibrated_by_splits(fitted, checks, options, held_out, selection.winner.alpha)
         return fitted.in_own_units(samples.response_scale)
-
-
-def _is_better(rival: Scorer, scorer: Scorer, space: Space) -> bool:
-    """Whether plain ridge does better on the rival's folds, by more than rounding."""
-    ridges = [space.plainest()._replace(alpha=alpha) for alpha in space.alpha]
-    for each in rival, scorer:
-        each.score(ridges)
-    theirs, ours = (min(each.errors[ridge] for ridge in ridges) for each in (rival, scorer))
-    return theirs < (1 - 1e-6) * ours and not scorer.is_exact(scorer.ranked(ridges)[0])
 
 
 def _results(scorer: Scorer, shares: dict[Candidate, float], schema: Schema) -> dict[str, Any]:

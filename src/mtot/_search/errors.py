@@ -155,6 +155,20 @@ class Scorer:
             )
         return other
 
+    def on_checks(self, choices: InputChoices) -> Scorer | None:
+        """A scorer for those folds' checks whose own held-out rows are compressed."""
+        folds = [fold.on_checks for fold in self.folds if fold.on_checks]
+        if not folds:
+            return None
+        other = Scorer(folds, self.n_held, self.options, self.tick)
+        least_alpha, spectra = self._spectra.get(choices, (0.0, []))
+        reused = [
+            s.on_checks(choices) for s in spectra if s.fold.on_checks and s.scores.w is not None
+        ]
+        if len(reused) == len(folds):
+            other._spectra[choices] = least_alpha, reused
+        return other
+
     def _squares(self, task: tuple[list[Candidate], int]) -> tuple[Array, SpectralFold | None]:
         group, i = task
         self.tick()

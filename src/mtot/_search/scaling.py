@@ -1,22 +1,54 @@
-"""Which inputs the search should try with their channels on one footing."""
+"""Whether the search should put the channels of some inputs on one footing."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mtot._compress.components import is_table
 from mtot._compress.moments import Moments
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, Options, ScaleRule
+from mtot._data.samples import Samples
 from mtot._data.schema import Schema
-from mtot._fit.checks import Checks
+from mtot._fit.checks import Checks, blocks_of
 from mtot._linalg import EPS_SINGLE
+from mtot._search.errors import Scorer
+from mtot._search.fold_building import build_folds
+from mtot._search.space import Space
 
 _UNLIKE = 5.0  # the ratio of two channels' spreads at which their units may well differ
+_TRIAL_SAMPLES, _GAIN = 200, 0.99
 
 
-def scaling_to_try(schema: Schema, checks: Checks, options: Options) -> tuple[ScaleRule, ...]:
+def helpful_scaling(
+    schema: Schema, samples: Samples, checks: Checks, space: Space, options: Options
+) -> tuple[ScaleRule, ...] | None:
+    """The rules for the inputs, if they lower the error of plain ridge on some of the checks."""
+    rules = _unlike_modes(schema, checks, options)
+    if not (any(rules) and checks.are_enough):
+        return None
+    positions = np.arange(len(checks.index))[:: math.ceil(len(checks.index) / _TRIAL_SAMPLES)]
+    some = samples.replaced([checks.read(j, positions) for j in range(len(samples.arrays))])
+    blocks = [b for b in blocks_of(checks.owners[positions]) if len(b) < len(positions)]
+    held = np.array([np.bincount(block, minlength=len(positions)) for block in blocks], float)
+    ridges = [space.plainest()._replace(alpha=alpha) for alpha in space.alpha]
+
+    def least_error(options: Options) -> float:
+        own_checks = Checks(some, np.ones(some.n), held)
+        folds = build_folds(some, 1 - held, held, [ridges[0].inputs], options, own_checks)
+        scorer = Scorer(folds, some.n, options, lambda: None)
+        scorer.score(ridges)
+        best = scorer.ranked(ridges)[0]
+        return 0.0 if scorer.is_exact(best) else scorer.errors[best]
+
+    if blocks and least_error(replace(options, scaled_inputs=rules)) < _GAIN * least_error(options):
+        return rules
+    return None
+
+
+def _unlike_modes(schema: Schema, checks: Checks, options: Options) -> tuple[ScaleRule, ...]:
     """For each input, the short mode whose channels differ most in spread, if they clearly do."""
     rules: list[ScaleRule] = []
     for j, shape in enumerate(schema.shapes):

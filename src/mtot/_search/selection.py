@@ -83,9 +83,8 @@ class Selection(NamedTuple):
 def _of_checks(scorer: Scorer, winner: Candidate, residuals: list[Array]) -> Residuals:
     """Each check's residual, from the first fold that holds it out."""
     pairs = [(f, own) for f, own in zip(scorer.folds, residuals, strict=True) if f.checks]
-    if folds := [fold.on_checks for fold in scorer.folds if fold.on_checks]:
-        other = Scorer(folds, scorer.n_held, scorer.options, scorer.tick)
-        pairs += zip(folds, other.residuals({winner: 1.0}), strict=True)
+    if (other := scorer.on_checks(winner.inputs)) is not None:
+        pairs += zip(other.folds, other.residuals({winner: 1.0}), strict=True)
     positions, values = [np.empty(0, int)], [np.empty((0, scorer.folds[0].held.rest.size))]
     for fold, own in pairs:
         assert fold.checks is not None

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mtot._data.hyperparameters import Candidate, Options
+from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import column_products, expand, gram, matmul, project
 from mtot._linalg import Roughness, column_squares, hosvd_bases, inner, sliced, squared_norm
 from mtot._search.folds import FactoredScores, Fold
@@ -33,6 +33,16 @@ class SpectralFold:
         fold, scores, response = self.fold, self.scores, self.fold.train.response
         g = scores.project(response.reshape(len(response), -1)).reshape(-1, *response.shape[1:])
         return CompressedProblem(scores.s, scores.w, g, scores.sizes, fold.total, fold.blank)
+
+    def on_checks(self, choices: InputChoices) -> SpectralFold:
+        """The same factorization, for the fold's `on_checks`."""
+        fold, w = self.fold.on_checks, self.scores.w
+        assert fold is not None
+        assert w is not None
+        held = fold.chosen(choices).rows()[1]
+        return SpectralFold(
+            fold, self.scores._replace(held=held, rotated=matmul(held, w)), self.options
+        )
 
     def predicted(self, candidate: Candidate) -> Array:
         core, bases = self._nested_core(candidate)
