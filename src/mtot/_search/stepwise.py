@@ -26,12 +26,18 @@ _SMOOTHING_STRIDE = 3
 _FEW_MOVES, _FEW_ROWS = 20, 200
 # Before any error is seen, the output's stage is as likely to be right as the four before it.
 _OUTPUT_PRIOR = 4.0
-_FLAT, _CLEAR, _RUINOUS = 0.002, 0.05, 0.25  # rises of the error, as shares of it
+_FLAT, _CLEAR_IF_DEAR, _CLEAR, _RUINOUS = (
+    0.002,
+    0.02,
+    0.05,
+    0.25,
+)  # rises of the error, as shares of it
 
 
 class StepwiseSearch:
     def __init__(self, space: Space, scorer: Scorer) -> None:
         self.space, self.scorer, self.best = space, scorer, space.plainest()
+        self.is_dear = scorer.n_rows > _FEW_ROWS
 
     def run(self) -> dict[Candidate, float]:
         """Search, and return each candidate's prior weight.
@@ -66,10 +72,11 @@ class StepwiseSearch:
     def _try(self, candidates: Iterable[Candidate]) -> None:
         self.best = self._least([self.best, *candidates])
 
-    def _with_best_alpha(self, candidate: Candidate) -> Candidate:
+    def _with_best_alpha(self, candidate: Candidate, may_rise: bool = True) -> Candidate:
         """Go downhill along the penalties."""
         while True:
             alphas = _around(self.space.alpha, candidate.alpha, 1)
+            alphas = [alpha for alpha in alphas if may_rise or alpha < candidate.alpha]
             lowest = self._least(
                 [candidate, *(candidate._replace(alpha=alpha) for alpha in alphas)]
             )
@@ -86,7 +93,9 @@ class StepwiseSearch:
             inputs = _changed(start.inputs, [(j, name, value) for j, value in enumerate(values)])
             if inputs == start.inputs:
                 continue
-            previous, latest = latest, self._with_best_alpha(latest._replace(inputs=inputs))
+            # Each step takes over more of the penalty's work, so a higher one is seldom of use.
+            previous = latest
+            latest = self._with_best_alpha(latest._replace(inputs=inputs), not self.is_dear)
             self._try([latest])
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
@@ -96,7 +105,8 @@ class StepwiseSearch:
         return self.scorer.errors[candidate] / (self.scorer.errors[self.best] or 1) - 1
 
     def _clearly_trails(self, candidate: Candidate) -> bool:
-        return self._gap(candidate) > _CLEAR and self.scorer.leads(self.best, [candidate])[0] > 2
+        bar = _CLEAR_IF_DEAR if self.is_dear else _CLEAR
+        return self._gap(candidate) > bar and self.scorer.leads(self.best, [candidate])[0] > 2
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
@@ -140,7 +150,7 @@ class StepwiseSearch:
         tried = {
             m: start._replace(inputs=_changed(start.inputs, [m])) for m in moves if m not in changes
         }
-        if len(tried) > _FEW_MOVES or self.scorer.n_rows > _FEW_ROWS:
+        if len(tried) > _FEW_MOVES or self.is_dear:
             self.scorer.score(self.scorer.survivors(list(tried.values()), start))
         else:
             self.scorer.score(tried.values())
