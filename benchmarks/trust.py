@@ -1,10 +1,12 @@
 """Whether intervals cover what they promise, and what `diagnose` finds and imagines."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.accuracy import fit_default
 from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set
-from benchmarks.timing import run_tables
+from benchmarks.timing import duration, run_tables, timed
 from mtot import MTOT, MTOTCV
 
 SEEDS = range(5)
@@ -104,7 +106,26 @@ def alarm_rows():
             yield name, label, *map(spread, np.transpose(found))
 
 
+def cost_rows():
+    for name in STUDIES:
+        study, found = STUDIES[name][0](seed=0), []
+        one = {key: x[:1] for key, x in study.X_test.items()}
+        for _ in SEEDS:
+            model = models_of(name)["MTOT"]
+            calls = [
+                partial(model.fit, study.X_train, study.y_train),
+                *[partial(model.diagnose, one)] * 2,
+            ]
+            found.append([timed(call)[0] for call in calls])
+        yield name, *map(duration, np.median(found, axis=0))
+
+
 TABLES = {
+    "cost": (
+        "Fixed-rank fits, and diagnoses of one sample",
+        ["study", "fit", "first diagnosis", "later ones"],
+        cost_rows,
+    ),
     "public": (
         "Coverage of 90% intervals, and the share of test samples that are called unusual",
         ["set", "samples", "default", "nonlinear", "unusual by X", "by X and y"],

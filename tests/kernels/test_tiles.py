@@ -33,7 +33,7 @@ def test_every_tile_and_remainder(orders, dtype):
         assert np.array_equal(found, np.einsum("ik,kj", a, b)), (m, n, k)
 
 
-@pytest.mark.parametrize("size", [*range(1, 54), 97, 128, 255, 257])
+@pytest.mark.parametrize("size", [*range(1, 54), 65, 97, 128, 129, 255, 257])
 def test_grams_and_products_along_every_mode(size, dtype):
     for mode, shape in enumerate([(size, 9, 23), (11, size, 37), (5, 29, size), (2, size, 700)]):
         t, mode = integers(shape, dtype), mode if mode < 3 else 1

@@ -102,7 +102,8 @@ cdef inline Ahead after(const Unfolding* u, Py_ssize_t column, Py_ssize_t width)
     cdef Ahead ahead = nothing_ahead()
     cdef Py_ssize_t item = 4 if u.single else 8
     if u.rows == u.size and u.right <= width:
-        ahead.start, ahead.size = <const char*>u.data + column * u.size * item, width * u.size * item
+        ahead.start = <const char*>u.data + column * u.size * item
+        ahead.size = width * u.size * item
     return ahead
 
 
@@ -146,7 +147,7 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
                      bint single, cnp.ndarray total) except -1:
     cdef Py_ssize_t rows = min(b.rows, <Py_ssize_t>WINDOW) if cross else b.rows
     cdef Py_ssize_t most = min(stop - first, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows))
-    if lanes(8) and max(a.rows, rows) <= TILED_ROWS:
+    if lanes(8) and max(a.rows, rows) <= TILED_ROWS // (1 if is_transposed(&b) else 2):
         # Room in the second cache for this panel and the next, and whole slices if they fit.
         most = max(<Py_ssize_t>(TILED_WIDTH if is_transposed(&b) else 256), TILED_ITEMS // rows)
         most = min(stop - first, most if most < b.right else most // b.right * b.right)

@@ -342,5 +342,5 @@ def project(tensor, bases, shift=None, scale=None):
 
 
 def expand(tensor, bases, offset=None, scale=None):
-    """Multiply each mode after the first by its basis, then each sample by `scale`; add `offset`."""
+    """Multiply each later mode by its basis, and take sample * scale + offset."""
     return run_chain(tensor, list(bases), None, offset, None, scale)

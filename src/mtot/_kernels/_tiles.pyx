@@ -30,6 +30,7 @@ cdef enum:
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
     SECOND_CACHE = 131072
     STREAMS = 8  # rows of a wide b to read at once, where there is little else to do
+    TURNED_ITEMS = 10240  # of a piece that is transposed on the stack
     DOT_DEPTH = 4096  # bytes of each row
 
 cdef const mtot_tiles* tiles = &mtot_all_tiles[mtot_count_usable_tiles() - 1]
@@ -50,6 +51,28 @@ cdef int lanes(Py_ssize_t item_size) noexcept nogil:
     return tiles.vector_bytes // item_size
 
 
+cdef void turned_gram(Py_ssize_t m, Py_ssize_t k, const floating* a, Py_ssize_t lda, bint add,
+                      floating* c, Py_ssize_t ldc, Ahead ahead) noexcept nogil:
+    """a a', from transposed pieces of a: beyond THIN rows, broadcasts repay that over dots."""
+    cdef floating piece[TURNED_ITEMS]
+    cdef Py_ssize_t n_pieces = (k + TURNED_ITEMS // m - 1) // (TURNED_ITEMS // m)
+    cdef Py_ssize_t index, first, depth, i, j, r
+    ahead.size //= n_pieces
+    for index in range(n_pieces):
+        first = k * index // n_pieces
+        depth, i = k * (index + 1) // n_pieces - first, 0
+        while i < m:
+            i = min(i, m - 8)  # the last rows overlap those before
+            for j in range(depth):
+                for r in range(8):
+                    piece[j * m + i + r] = a[(i + r) * lda + first + j]
+            i += 8
+        tiled_gemm(True, False, m, m, depth, piece, m, piece, m, add or index > 0, c, ldc, True,
+                   ahead)
+        if ahead.start != NULL:
+            ahead.start += ahead.size
+
+
 cdef bint tiled_gemm(
     bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const floating* a,
     Py_ssize_t lda, const floating* b, Py_ssize_t ldb, bint add, floating* c, Py_ssize_t ldc,
@@ -61,8 +84,14 @@ cdef bint tiled_gemm(
     cdef mtot_product p
     if not width or min(m, n) > (THIN_GRAM if upper else THIN):
         return False
+    if upper and trans_b and m > THIN:
+        if m > 2 * THIN:
+            return False
+        turned_gram(m, k, a, lda, add, c, ldc, ahead)
+        return True
     if not trans_b:
-        if n < width:
+        # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest a.
+        if n < width or (width * item == 64 and m <= 4 and k <= 16 and n > 16 * width):
             return False
         kernel, depth = tiles.broadcast[item == 8], DEPTH
         if m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
