@@ -7,7 +7,7 @@ PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test tools lint format check-wheel wheel test-wheels test-asan test-huge
+.PHONY: demo test tools lint format docs pictures check-wheel wheel test-wheels test-asan test-huge
 .PHONY: bench bench-check bench-compare bench-site compare compare-release
 .PHONY: accuracy nonlinear reproduce streaming trust clean
 
@@ -34,7 +34,7 @@ test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/pytest
 
 # Installed one after another, so that the checks that use them can then run side by side.
-tools: $(VENV)/extra-plot $(VENV)/extra-lint $(VENV)/extra-release $(VENV)/asv-machine
+tools: $(VENV)/extra-plot $(VENV)/extra-lint $(VENV)/extra-docs $(VENV)/extra-release $(VENV)/asv-machine
 
 lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
 	$(BIN)/ruff check .
@@ -46,6 +46,15 @@ lint: $(VENV)/built $(VENV)/extra-plot $(VENV)/extra-lint
 format: $(VENV)/extra-lint
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format .
+
+# The manual as a site, in build/docs. Any warning, such as a broken link, fails it.
+docs: $(VENV)/built $(VENV)/extra-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs build/docs
+
+# The manual's pictures, from the code that it shows.
+pictures: $(VENV)/built $(VENV)/extra-test
+	$(BIN)/python examples/wafer.py docs/wafer.png
+	cd docs && $(BIN)/python ../tools/run_page.py monitoring.md
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release

@@ -80,6 +80,26 @@ class NonlinearPredict(Predict):
         self.model = nonlinear_model().fit(self.study.X_train, self.study.y_train)
 
 
+class Trust(OnStudies):
+    params = ["waveform", "jump"]
+
+    def setup(self, name):
+        if not hasattr(MTOTCV, "diagnose"):
+            raise NotImplementedError
+        super().setup(name)
+        self.model = fixed_rank_model(name)
+        self.time_fit_and_calibrate(name)
+
+    def time_fit_and_calibrate(self, _):
+        self.model.fit(self.study.X_train, self.study.y_train).diagnose(self.study.X_test)
+
+    def time_diagnose(self, _):
+        self.model.diagnose(self.study.X_test, self.study.y_test)
+
+    def time_band(self, _):
+        self.model.predict_interval(self.study.X_test, band=True)
+
+
 class PaperSearch(OnStudies):
     params = ["waveform", "jump"]
 

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import mtot
+from tools.run_page import code_of, run
 
 plt.switch_backend("agg")
 ROOT = Path(__file__).parents[1]
@@ -26,10 +27,6 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-
-
 def test_docstring_examples():
     names = ["mtot", *(info.name for info in pkgutil.walk_packages(mtot.__path__, "mtot."))]
     modules = map(importlib.import_module, names)
@@ -40,24 +37,19 @@ def test_docstring_examples():
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page):
-    exec(compile(code_of(page), str(page), "exec"), {})
+    run(page)
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-            path = page.parent / target if target else page
-            assert path.exists(), (page.name, target)
-            if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
-
-
-def test_the_reference_names_everything_public():
-    names = {name for module in PUBLIC_MODULES for name in module.__all__}
+def test_the_reference_has_every_public_name():
+    """It is made of the docstrings of the modules that it lists."""
+    listed = re.findall(r"automodule:: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(module.__name__ for module in PUBLIC_MODULES)
+    for module in PUBLIC_MODULES:
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
     for estimator in mtot.MTOT, mtot.MTOTCV:
-        names |= {name for name in dir(estimator) if not name.startswith("_")}
-        names |= set(inspect.signature(estimator).parameters)
-    assert names <= set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
+        assert all(getattr(estimator, name).__doc__ for name in dir(estimator) if name[0] != "_")
+        documented = set(re.findall(r"\w+", estimator.__doc__))
+        assert set(inspect.signature(estimator).parameters) <= documented
 
 
 def test_the_real_data_example(capsys):

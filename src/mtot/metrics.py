@@ -148,7 +148,9 @@ class _Scorer:
         return pkgutil.resolve_name, (f"mtot.metrics:{self!r}",)
 
 
+#: Minus `mspe`, for the `scoring` of scikit-learn's searches.
 neg_mspe_scorer = _Scorer(mspe)
+#: Minus `smspe`, in the same way.
 neg_smspe_scorer = _Scorer(smspe)
 
 

@@ -15,7 +15,7 @@ from mtot._types import Array
 _SHOWN = 10
 _ALWAYS_FEW = 20  # levels of a text column; more than this and than half the samples is suspect
 _DECLARED = ("categor", "enum", "dictionary")  # how the libraries' names of those types begin
-_TEXT = ("str", "large_string", "utf8", "<u", ">u")
+_TEXT = ("string", "large_string", "utf8", "<u", ">u")
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Encoding:
 
 
 def has_categories(value: Any) -> bool:
+    if is_a(value, "pandas", "DataFrame") and all(d.kind in "fiub" for d in set(value.dtypes)):
+        return False  # without making a Series of each column
     return any(map(_is_categorical, _split(value)[1]))
 
 
@@ -109,7 +111,7 @@ def _is_categorical(column: Any) -> bool:
     name = _type_name(column)
     if name == "object":
         return any(isinstance(item, str) for item in _items(column))
-    return name.startswith(_DECLARED + _TEXT)
+    return name == "str" or name.startswith(_DECLARED + _TEXT)
 
 
 def _items(column: Any) -> list[Any]:

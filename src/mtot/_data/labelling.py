@@ -108,7 +108,10 @@ def _plain(value: Any) -> Any:
 def _pack(values: Any) -> dict[str, Any]:
     """Dates become counts; objects that are neither numbers nor text become text."""
     array = np.array(values)
-    packed = {"dtype": array.dtype.str, "shape": array.shape}
+    packed = {
+        "dtype": array.dtype.str if array.dtype.kind in "fiubMmU" else "O",
+        "shape": array.shape,
+    }
     if array.dtype.kind in "fiubMm":
         return packed | {"items": array.view(np.int64) if array.dtype.kind in "Mm" else array}
     return packed | {"items": list(map(_plain, array.flat))}

@@ -70,17 +70,6 @@ class MTOT(Regressor):
         By default, as many as the CPU affinity and the BLAS thread limit allow. Fits are the same
         for any number.
 
-    Attributes
-    ----------
-    input_bases_, input_ranks_, cores_ : dict or list
-        One entry per input; a dict if the inputs have names.
-    output_bases_ : list of ndarray
-    output_ranks_ : tuple of int
-    intercept_ : ndarray
-    loss_curve_ : ndarray of shape (n_iter_,)
-    n_iter_ : int
-    converged_ : bool
-
     Examples
     --------
     >>> from mtot import MTOT, datasets

@@ -15,6 +15,7 @@ class MTOTCV(Regressor):
 
     The near-best candidates are averaged into one Tucker model, which predicts at the cost of one.
     In the arguments, a list holds candidates, and a tuple is one candidate with a value per mode.
+    The fitted bases, cores and ranks are those of the average.
 
     Parameters
     ----------
@@ -57,21 +58,6 @@ class MTOTCV(Regressor):
         As for `MTOT`.
     progress : bool
         Show a progress bar; needs tqdm.
-
-    Attributes
-    ----------
-    best_params_ : dict
-        The arguments of `MTOT` for the candidate with the least error, of those that do not
-        sacrifice the response's small entries.
-    cv_results_ : dict of columns
-        One row per candidate: its hyperparameters, ``mean_error`` (the mean squared error of a
-        held-out entry), ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
-    search_ : {"grid", "stepwise"}
-        The search that ran.
-    input_bases_, output_bases_, cores_, intercept_, input_ranks_, output_ranks_
-        As for `MTOT`, of the averaged model.
-    linear_ : MTOTCV
-        The linear part. With `nonlinear`, only this has cores, coefficients and contributions.
 
     Examples
     --------
@@ -202,19 +188,31 @@ class MTOTCV(Regressor):
 
     @property
     def linear_(self) -> MTOTCV:
-        """The linear part, as the estimator that ``nonlinear=False`` would have fitted."""
+        """The linear part, as the estimator that ``nonlinear=False`` would have fitted.
+
+        With nonlinear members, only this has `coefficient`, `coef_`, `cores_` and `contributions`.
+        The bases, the ranks, `transform` and the search's results describe it too.
+        """
         linear = MTOTCV(**self._own_params()).set_params(nonlinear=False)
         linear._fitted = self._require_fit().linear_part()
         return linear
 
     @property
     def best_params_(self) -> dict[str, Any]:
-        """The arguments of `MTOT` for the winning candidate."""
+        """The arguments of `MTOT` for the winner.
+
+        That is the candidate with the least error, of those that do not sacrifice the response's
+        small entries.
+        """
         return dict(self._require_fit().search["best"])
 
     @property
     def cv_results_(self) -> dict[str, Any]:
-        """The candidates and their held-out errors, as columns for a DataFrame."""
+        """Columns for a DataFrame, with one row for each candidate.
+
+        They are its hyperparameters, ``mean_error`` (the mean squared error of a held-out entry),
+        ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
+        """
         return dict(self._require_fit().search["results"])
 
     @property

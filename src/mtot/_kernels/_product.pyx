@@ -41,7 +41,8 @@ cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):
 cdef cnp.ndarray stored_for(Step* step, matrix, int typenum):
     """Along the last mode, tiles want whichever side of the matrix fills their vectors."""
     cdef int width = lanes(4 if typenum == cnp.NPY_FLOAT32 else 8)
-    if width and step.right == 1 and cnp.PyArray_NDIM(matrix) == 2 and matrix.size < MAX_BLOCK_ITEMS:
+    cdef bint is_small = cnp.PyArray_NDIM(matrix) == 2 and matrix.size < MAX_BLOCK_ITEMS
+    if width and step.right == 1 and is_small:
         matrix = np.asarray(matrix, order="F" if len(matrix) >= width else "C")
     return stored(matrix, typenum, &step.transposed)
 
@@ -65,7 +66,8 @@ cdef void apply_step(const Step* step, const floating* source, floating* target,
             ahead.size = later.size // left
             ahead.start = later.start + i * ahead.size
         elif size * <Py_ssize_t>sizeof(floating) <= SLICE_AHEAD:
-            ahead.start, ahead.size = <const char*>(source + (i + 1) * size), size * sizeof(floating)
+            ahead.start = <const char*>(source + (i + 1) * size)
+            ahead.size = size * sizeof(floating)
         gemm_before(ahead, step.transposed, False, step.rank, columns, step.size, matrix, ld,
                     source + i * size, step.right, beta, target + i * step.rank * step.right,
                     step.right)

@@ -12,6 +12,7 @@ _LOG_ODDS = np.linspace(7, -14, 85)  # part of the file format
 _CHANCES = 1 / (1 + np.exp(-_LOG_ODDS))
 N_QUANTILES = len(_CHANCES)
 
+_LARGEST = 1e298  # so that the tail stays finite
 _SURE_COUNT = 3  # values beyond a quantile; with fewer, one outlier could set it
 _WILD = 5.0  # times the median excess, which an exponential tail passes once in 32
 
@@ -23,7 +24,7 @@ def tabulate(values: Array) -> Array:
     k / (m + 1), whatever their distribution. For chances too small for that, a power law is fitted
     to the largest 2 sqrt(m).
     """
-    ordered, m = np.sort(values), len(values)
+    ordered, m = np.sort(np.minimum(values, _LARGEST)), len(values)
     beyond = _CHANCES * (m + 1)
     counted = np.maximum(beyond, min(_SURE_COUNT, m / 4))
     table: Array = np.interp(m - counted, np.arange(m), ordered)
@@ -34,7 +35,7 @@ def tabulate(values: Array) -> Array:
     threshold = positive[-count - 1]
     excesses = np.log(positive[-count:]) - np.log(threshold)
     slope = np.minimum(excesses, _WILD * np.median(excesses)).mean()
-    tail = threshold * np.exp(np.clip(slope * np.log((count + 1) / beyond), 0, 100))
+    tail = threshold * np.exp(np.clip(slope * np.log((count + 1) / beyond), 0, 20))
     return np.where(beyond < counted, np.maximum(table, tail), table)
 
 
