@@ -269,7 +269,7 @@ def make_wafer(
     Returns
     -------
     Study
-        Input ``"shape"`` (n, *shape); response (n, *shape) or (n, *shape, 2).
+        Input ``"shape"`` ``(n, *shape)``; response the same, or ``(n, *shape, 2)``.
 
     Examples
     --------

@@ -94,7 +94,7 @@ class FittedAttributes(Estimator):
 
     @property
     def coef_(self) -> Array:
-        """All the coefficients as scikit-learn holds them: (n_outputs, n_features_in_).
+        """All the coefficients as scikit-learn holds them: ``(n_outputs, n_features_in_)``.
 
         Inputs and response are flattened in C order. A scalar response has no first axis. A
         categorical column takes one place for each of its levels, in the order of their text.

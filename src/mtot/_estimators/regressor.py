@@ -49,9 +49,9 @@ class Regressor(FittedAttributes):
 
         Returns
         -------
-        ndarray of shape (n_samples, *response shape)
-            float32 if both the training data and X are. It is `out` if that is given, and else
-            a lazy Dask array if X holds one.
+        ndarray of shape (n_samples, ...)
+            Shaped like y; float32 if both the training data and X are. It is `out` if that is
+            given, and else a lazy Dask array if X holds one.
 
         Examples
         --------
@@ -90,7 +90,7 @@ class Regressor(FittedAttributes):
 
         Returns
         -------
-        low, high : ndarray of shape (n_samples, *response shape)
+        low, high : ndarray of shape (n_samples, ...)
 
         Examples
         --------
@@ -119,7 +119,7 @@ class Regressor(FittedAttributes):
         ----------
         X : array, list or dict of arrays, or Inputs
             As at fit.
-        y : array of shape (n_samples, *response shape), optional
+        y : array of shape (n_samples, ...), optional
             The measured response, to check the residuals too.
         level : float
             The chance that a usual sample passes all the checks together.
@@ -166,7 +166,7 @@ class Regressor(FittedAttributes):
         ----------
         X : array, list or dict of arrays, or Inputs
             As at fit.
-        y : array of shape (n_samples, *response shape)
+        y : array of shape (n_samples, ...)
             The true response.
         sample_weight : array of shape (n_samples,), optional
             Non-negative weights.
@@ -290,7 +290,7 @@ class Regressor(FittedAttributes):
 
         Returns
         -------
-        dict or list of ndarray of shape (n_samples, *response shape)
+        dict or list of ndarray of shape (n_samples, ...)
             A dict if the inputs have names. With `intercept_`, they sum to the predictions.
 
         Examples
@@ -322,8 +322,9 @@ class Regressor(FittedAttributes):
 
         Returns
         -------
-        ndarray of shape (*input shape, *response shape)
-            A ValueError is raised if it would take more than half of the memory.
+        ndarray
+            The input's modes, and then the response's. A ValueError is raised if it would take
+            more than half of the memory.
 
         Examples
         --------

@@ -61,6 +61,8 @@ def add_nonlinear_members(
         if errors[-1] == min(errors):
             best = scorer
     assert best is not None
+    if selector.strategy == "auto":  # its grid would look small, but every point of it is a solve
+        selector = replace(selector, strategy="stepwise")
     output = selector.select(space, best, _OUTPUT_DRAWS)
     del best, scorer, folds
 

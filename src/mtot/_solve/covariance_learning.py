@@ -23,13 +23,8 @@ from mtot._types import Array
 _STEPS, _EVALUATIONS = 30, 45
 _COMPONENTS, _SKETCH = 48, 16  # columns of the target: leading components, and mixes of the rest
 _OFFSET = 10.0  # a constant covariance, which stands in for the intercept
-_LOG_SIGNALS = (
-    -2.0,
-    1.0,
-    4.0,
-    8.0,
-    12.0,
-)  # over the noise: where to start, from none to nearly all
+_LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)  # over the noise: starts, from none to nearly all
+_SETTLED = 0.03  # a step that gains less log probability than this ends the learning
 _LOG_SCALE, _LOG_SCALE_SPREAD = -0.5, 2.0  # a typical pair of samples is one length scale apart
 _WHITENING_SPREAD = 0.2  # beside that of a log factor
 
@@ -84,7 +79,8 @@ class Objective:
         self.heads = np.ascontiguousarray(points[:, : components.width])
         self.tail_grams = [gram(points[:, columns], 0) for columns in components.tail_columns]
         self.tail_owners = list(components.tails.values())
-        self.pair_weights = np.outer(target.roots, target.roots)
+        is_weighted = bool((target.roots != 1).any())
+        self.pair_weights = np.outer(target.roots, target.roots) if is_weighted else None
 
     def covariance(self, unknowns: Array) -> Covariance:
         (weights, _), (squared_scales, _) = self._column_factors(unknowns)
@@ -101,12 +97,13 @@ class Objective:
         stop_if_abandoned()
         (weights, weight_slopes), (squared_scales, scale_slopes) = self._column_factors(unknowns)
         amplitude, positions = math.exp(unknowns[1]), self.heads * np.sqrt(squared_scales)
-        matrix = gram(self.heads * np.sqrt(weights), 0)
+        constant = np.full((len(self.heads), 1), math.sqrt(_OFFSET * self.target.centred))
+        matrix = gram(np.hstack([self.heads * np.sqrt(weights), constant]), 0)
         for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
             matrix += weights[column] * tail_gram
         add_matern(matrix, positions, positions, amplitude)
-        matrix += _OFFSET * self.target.centred
-        matrix *= self.pair_weights
+        if self.pair_weights is not None:
+            matrix *= self.pair_weights
         try:
             root = Cholesky(matrix, ridge=1.0, overwrite=True)
             criterion = _evidence if self.recipe.by_evidence else _held_out_error
@@ -120,7 +117,8 @@ class Objective:
         value += squared_norm(prior) / 2
         if pull is None:
             return value, prior
-        pull *= self.pair_weights
+        if self.pair_weights is not None:
+            pull *= self.pair_weights
         by_weight = np.einsum("ij,ij->j", matmul(pull, self.heads), self.heads)
         by_weight[self.tail_owners] += [inner(pull, tail_gram) for tail_gram in self.tail_grams]
         by_weight *= weights
@@ -159,17 +157,22 @@ def learn_covariance(objective: Objective, tick: Callable[[], object]) -> Covari
     from scipy.optimize import minimize  # slow to import, and only needed here
 
     n_groups = len(objective.components.group_shares)
-    starts = (np.r_[log, log, _LOG_SCALE, np.zeros(4 * n_groups)] for log in _LOG_SIGNALS)
+    start, value = np.empty(0), math.inf
+    for log in _LOG_SIGNALS:
+        trial = np.r_[log, log, _LOG_SCALE, np.zeros(4 * n_groups)]
+        if (trial_value := objective.value(trial)) >= value:
+            break
+        start, value = trial, trial_value
     # Beyond e^20, the noise would be lost in the rounding of the covariance.
     bounds = [(-12, 20), (-12, 20), (-7, 5)] + [(-10, 10)] * 2 * n_groups + [(-4, 4)] * 2 * n_groups
     found = minimize(
         objective,
-        min(starts, key=objective.value),
+        start,
         method="L-BFGS-B",
         jac=True,
         bounds=bounds,
         callback=lambda _: tick(),
-        options={"maxiter": _STEPS, "maxfun": _EVALUATIONS, "ftol": 1e-6},
+        options={"maxiter": _STEPS, "maxfun": _EVALUATIONS, "ftol": _SETTLED / max(abs(value), 1)},
     )
     return objective.covariance(found.x)
 
