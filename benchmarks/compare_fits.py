@@ -215,7 +215,8 @@ def tuned(name, x, y, new):
 
     shared = {"local_alpha": False}  # one penalty for all entries, as the others have
     model = KernelRidgeCV(alphas, fit_intercept=True, solver_params=shared, warn=False)
-    return model.fit(x, y).predict(new)
+    unit = y.std()  # it breaks ties at an absolute size, which these tiny values would all be below
+    return model.fit(x, y / unit).predict(new) * unit
 
 
 def tune_on_wafer(name, seed):

@@ -100,11 +100,11 @@ def test_the_control_chart_shows_when_and_where():
     model = MTOT(3, 3).fit(study.X_train, study.y_train)
     study.X_test["image"][11, 20] = 3
     figure = plot.control_chart(model, study.X_test, study.y_test)
-    charts, details = figure.axes[:8:2], figure.axes[1:8:2]
-    assert [ax.get_ylabel() for ax in charts] == ["T²", "Q of curve", "Q of image", "residual"]
-    assert list(charts[2].lines[1].get_xdata()) == [11]
+    charts, details = figure.axes[:6:2], figure.axes[1:6:2]
+    assert [ax.get_ylabel() for ax in charts] == ["T²", "Q of image", "residual"]
+    assert list(charts[1].lines[1].get_xdata()) == [11]
     assert details[0].get_title() == "Sample 11"
-    assert np.abs(details[2].images[0].get_array()).sum(axis=1).argmax() == 20
+    assert np.abs(details[1].images[0].get_array()).sum(axis=1).argmax() == 20
     assert plot.control_chart(model, study.X_test, sample=-1).axes[1].get_title() == "Sample 39"
     with pytest.raises(ValueError, match="index into 40 samples"):
         plot.control_chart(model, study.X_test, sample=40)
@@ -113,6 +113,7 @@ def test_the_control_chart_shows_when_and_where():
 def test_the_control_chart_of_many_inputs_in_time():
     rng, days = np.random.default_rng(0), pd.date_range("2024", periods=50, name="day")
     X = {f"x{j}": pd.Series(rng.normal(size=50), days) for j in range(6)}
+    X |= {f"curve{j}": rng.normal(size=(50, 12)) for j in range(4)}
     X |= {"tool": ["a", "b"] * 25, "film": rng.normal(size=(50, 3, 4, 2))}
     figure = plot.control_chart(MTOTCV().fit(X, X["x0"] + X["x1"]), X, X["x0"] + X["x1"])
     assert figure.axes[2].get_ylabel().startswith("largest Q")

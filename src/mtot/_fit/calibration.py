@@ -30,6 +30,8 @@ from mtot._types import Array, Bases
 
 _CHEAP_TO_COPY, _MOST_HELD = 2 * MEGABYTE, 32 * MEGABYTE
 _PROBE_AXES, _PROBE_MIXES = 24, 8
+# A cut keeps the output directions in which the noise chanced to be large, so it takes more of it.
+_SELECTION = 1.25
 _LEAST_OBSERVED, _LEAST_LEFT = 0.1, 0.02
 
 
@@ -158,6 +160,8 @@ def _training_errors(
     # The degrees of freedom that the fit took, it took from each residual by its leverage.
     leverage = uncertainty.growth(scores) - 1 + 1 / n
     left = np.maximum(1 - (1 - uncertainty.dof / n) * leverage / leverage.mean(), _LEAST_LEFT)
+    if any(basis is not None for basis in model.output_bases):
+        left **= _SELECTION
     mixed, positions = matmul(scores, model.mixing), np.arange(len(scores))
     summarizer = Summarizer(uncertainty.variance, uncertainty.dof, len(scores))
 

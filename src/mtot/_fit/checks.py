@@ -53,7 +53,7 @@ class Checks:
     def detach(self) -> None:
         """Let go of the user's arrays, which may change."""
         if not self._are_own:
-            self._arrays, self._are_own = [x[self.index] for x in self._arrays], True
+            self._arrays, self._are_own = [x.take(self.index, 0) for x in self._arrays], True
 
     @property
     def are_enough(self) -> bool:

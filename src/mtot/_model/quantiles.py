@@ -13,7 +13,7 @@ _CHANCES = 1 / (1 + np.exp(-_LOG_ODDS))
 N_QUANTILES = len(_CHANCES)
 
 _LARGEST = 1e298  # so that the tail stays finite
-_SURE_COUNT = 3  # values beyond a quantile; with fewer, one outlier could set it
+_SURE_COUNT = 2  # values beyond a quantile; with fewer, one outlier could set it
 _WILD = 5.0  # times the median excess, which an exponential tail passes once in 32
 
 

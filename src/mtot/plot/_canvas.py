@@ -40,12 +40,18 @@ class Axis(NamedTuple):
             return cls(title, ticks)
         return cls(title, np.arange(size), ticks.astype(str))
 
+    def name(self, position: int) -> str:
+        if self.places.dtype.kind == "M":
+            return str(np.datetime_as_string(self.places[position], unit="auto"))
+        return str((self.places if self.names is None else self.names)[position])
+
     def label(self, axis: Any) -> None:
         """Put the title and the names on one of matplotlib's axes."""
         axis.set_label_text(self.title)
         if self.names is not None:
             step = -(-len(self.names) // _MOST_TICKS)
-            style = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" else {}
+            is_crowded = sum(len(name) + 2 for name in self.names[::step]) > 32
+            style = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" and is_crowded else {}
             axis.set_ticks(self.places[::step], self.names[::step], **style)
         elif self.places.dtype.kind == "M":
             dates = import_extra("matplotlib.dates", "plot", "mtot.plot")

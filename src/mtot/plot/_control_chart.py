@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_INPUTS = 4  # that get a chart of their own; more share one
+_TICKS = 0.02, 0.05, 0.2, 0.5, 2, 5, 20
 _SHOWN_RANGE = 1e-2, 1e4  # values beyond it are drawn at its ends
 
 
@@ -32,7 +33,7 @@ def control_chart(
     model : MTOT or MTOTCV
         A fitted model.
     X, y, level : optional
-        As for `diagnose`.
+        As for `diagnose`. An input whose Q stays near zero gets no chart.
     sample : int, optional
         The sample to explain beside the charts: each input's part of its T², the entries of its
         inputs that the training data cannot explain, and its residual. By default it is the one
@@ -62,12 +63,22 @@ def control_chart(
 
     q = ratios[1 : 1 + len(schema.shapes)]
     charts = [("T²", ratios[0], t2_parts, [Axis("", np.arange(len(q)), np.array(schema.titles))])]
-    for j in range(len(q)) if len(q) <= _MOST_INPUTS else [int(q[:, sample].argmax())]:
-        title = f"Q of {schema.titles[j]}"
-        if len(q) > _MOST_INPUTS:
-            title = f"largest Q; here {schema.titles[j]}"
-        own = q[j] if len(q) <= _MOST_INPUTS else q.max(axis=0)
-        charts.append((title, own, unexplained[j], axes_in(schema, j)))
+    # A scalar or a table has no Q to speak of, unless something that never varied has changed.
+    shown = np.flatnonzero(q.max(axis=1) > _SHOWN_RANGE[0])
+    if len(shown) > _MOST_INPUTS:
+        j = int(q[:, sample].argmax())
+        charts.append(
+            (
+                f"largest Q; here {schema.titles[j]}",
+                q.max(axis=0),
+                unexplained[j],
+                axes_in(schema, j),
+            )
+        )
+    else:
+        charts += [
+            (f"Q of {schema.titles[j]}", q[j], unexplained[j], axes_in(schema, j)) for j in shown
+        ]
     if residual is not None:
         charts.append(("residual", ratios[-1], residual, axes_in(schema, None)))
 
@@ -80,7 +91,7 @@ def control_chart(
     for left in axes[:-1, 0]:
         left.tick_params(labelbottom=False)
     axes[0, 0].set_title(f"Each check over its limit, at level {level:g}")
-    axes[0, 1].set_title(f"Sample {(order.places if order.names is None else order.names)[sample]}")
+    axes[0, 1].set_title(f"Sample {order.name(sample)}")
     return figure
 
 
@@ -128,7 +139,8 @@ def _draw_check(ax: Any, title: str, values: Array, order: Axis, sample: int) ->
     ax.set(yscale="log", ylabel=title)
     ax.yaxis.set_major_formatter("{x:g}")
     low, high = ax.get_ylim()
-    ax.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+    ax.set_yticks([t for t in _TICKS if low < t < high < 30 * low], minor=True)
+    ax.yaxis.set_minor_formatter("{x:g}")
 
 
 def _draw_detail(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> None:

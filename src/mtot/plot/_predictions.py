@@ -120,4 +120,4 @@ def _images(true: Array, predicted: Array, modes: list[Axis], polar: bool) -> Fi
 def _layer(axis: Axis, k: int) -> str:
     if axis.title == "position":
         return f"[..., {k}]"
-    return f"({axis.title} = {(axis.places if axis.names is None else axis.names)[k]})"
+    return f"({axis.title} = {axis.name(k)})"
