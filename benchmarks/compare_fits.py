@@ -214,9 +214,11 @@ def tuned(name, x, y, new):
     from himalaya.kernel_ridge import KernelRidgeCV
 
     shared = {"local_alpha": False}  # one penalty for all entries, as the others have
-    model = KernelRidgeCV(alphas, fit_intercept=True, solver_params=shared, warn=False)
-    unit = y.std()  # it breaks ties at an absolute size, which these tiny values would all be below
-    return model.fit(x, y / unit).predict(new) * unit
+    model = KernelRidgeCV(alphas, solver_params=shared, warn=False)
+    # It is given centred data, as its own centring of the kernel loses the waves to rounding; and a
+    # response of unit size, as it breaks ties at an absolute size that these errors are all below.
+    x_mean, y_mean, unit = x.mean(axis=0), y.mean(axis=0), y.std()
+    return model.fit(x - x_mean, (y - y_mean) / unit).predict(new - x_mean) * unit + y_mean
 
 
 def tune_on_wafer(name, seed):

@@ -48,7 +48,8 @@ def test_any_fit_can_be_saved_and_asked(n, arrays, kind, flags):
         "nonlinear": MTOTCV([None], [None], smoothing=0, input_smoothing=0, nonlinear=True),
     }[kind]
     model.set_params(missing="impute" if gaps else "raise", fit_intercept=centred)
-    model.set_params(scale_inputs=scaled, scale_output=scaled)
+    if scaled:
+        model.set_params(scale_inputs=True, scale_output=True)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)

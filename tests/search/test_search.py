@@ -14,7 +14,7 @@ from benchmarks.shared import reference_inputs
 from mtot import MTOT, MTOTCV, datasets, metrics
 from mtot._data.hyperparameters import InputChoice, check_options
 from mtot._data.validation import check_training_data
-from mtot._fit.checks import Checks
+from mtot._fit.witnesses import Witnesses
 from mtot._search import folds as scoring
 from mtot._search.fold_building import build_folds
 from tests.helpers import assert_close, each, problem, rows
@@ -101,7 +101,7 @@ def test_validation_rows_do_not_leak(gaps):
         options = check_options(MTOT(missing="impute").get_params(), schema)
         choices = tuple(InputChoice((2,) * len(shape), ()) for shape in schema.shapes)
         return build_folds(
-            samples, train, 1 - train, [choices], options, Checks(samples, np.ones(63))
+            samples, train, 1 - train, [choices], options, Witnesses(samples, np.ones(63))
         )[0]
 
     first, second = fold(data), fold(changed)

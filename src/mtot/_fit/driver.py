@@ -13,13 +13,13 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._fit.assembly import DROPPED_ERROR, with_blanks
 from mtot._fit.calibration import calibrated_by_leverage
-from mtot._fit.checks import Checks
 from mtot._fit.error_sizes import with_floor
 from mtot._fit.imputation import all_imputers, complete, weighted_samples
 from mtot._fit.leverage import from_leverage, residual_squares
 from mtot._fit.regression import Regression
 from mtot._fit.response_gaps import refill_until_settled
 from mtot._fit.response_scale import with_scaled_response
+from mtot._fit.witnesses import Witnesses
 from mtot._linalg import inner
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
@@ -32,11 +32,11 @@ def fit_candidate(
     """All that `MTOT.fit` does."""
     samples, weights = weighted_samples(samples, sample_weight, options)
     samples = with_scaled_response(samples, weights, options)
-    checks = Checks(samples, weights)
+    witnesses = Witnesses(samples, weights)
     fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
     shares = weights / weights.sum()
-    checks.load()
-    fitted = calibrated_by_leverage(fitted, checks, options, 1 / inner(shares, shares))
+    witnesses.load()
+    fitted = calibrated_by_leverage(fitted, witnesses, options, 1 / inner(shares, shares))
     return fitted.in_own_units(samples.response_scale)
 
 

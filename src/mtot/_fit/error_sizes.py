@@ -1,4 +1,4 @@
-"""From the residuals of the checks, to the `ErrorSizes` that intervals and limits are read from."""
+"""From the witnesses' residuals, to the `ErrorSizes` that set intervals and limits."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._fit.checks import blocks_of
+from mtot._fit.witnesses import blocks_of
 from mtot._kernels import studentize
 from mtot._model.quantiles import exceeded_with, tabulate
 from mtot._model.uncertainty import ErrorSizes, Uncertainty
@@ -22,14 +22,14 @@ _PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and
 
 
 class Residuals(NamedTuple):
-    """Of some of the checks: flat, and NaN where an entry does not count."""
+    """Of some of the witnesses: flat, and NaN where an entry does not count."""
 
     positions: Array
     values: Array
 
 
 class ErrorSummary(NamedTuple):
-    """For each of some checks, its squared errors over their variances."""
+    """For each of some witnesses, its squared errors over their variances."""
 
     positions: Array
     means: Array
@@ -53,7 +53,7 @@ def with_floor(variance: Array, mean: Array, total: float, single: bool) -> Arra
 class Summarizer:
     """Takes residuals that went into `variance`, and sizes them as if they had not."""
 
-    def __init__(self, variance: Array, dof: float, n_checks: int) -> None:
+    def __init__(self, variance: Array, dof: float, n_rows: int) -> None:
         variance, self.dof = variance.reshape(-1), max(dof, 2.0)
         least = np.fmin.reduce(variance)
         known, above = variance >= least, variance > least
@@ -65,7 +65,7 @@ class Summarizer:
             np.maximum(floor / variance, 1e-12).astype(np.float32),
         )
         self.columns = np.flatnonzero(above if are_constants else known)
-        count = min(len(self.columns), max(_POOLED // n_checks, 1))
+        count = min(len(self.columns), max(_POOLED // n_rows, 1))
         self.steps = np.arange(count) * len(self.columns) // count
 
     def __call__(

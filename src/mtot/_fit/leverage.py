@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,9 +11,14 @@ from mtot._compress.moments import Moments
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._fit.assembly import SolvedCandidate
+from mtot._fit.error_sizes import ErrorSummary, Summarizer
+from mtot._fit.input_rows import InputRows
 from mtot._fit.regression import SolvedResponse
-from mtot._kernels import column_moments
+from mtot._fit.witnesses import Witnesses
+from mtot._kernels import column_moments, matmul, project
+from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, effective_size, factor_scores, inner, squared_norm
+from mtot._model.fitted import FittedModel
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
 from mtot._solve.problem import fitted_rows
@@ -20,6 +26,9 @@ from mtot._types import Array
 
 # A loss this close to its own rounding error is measured again, on the residuals themselves.
 _RESOLVED_DIGITS = 1e4
+# A cut keeps the output directions in which the noise chanced to be large, so it takes more of it.
+_SELECTION = 1.25
+_LEAST_LEFT = 0.02
 
 
 def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, float]:
@@ -74,6 +83,36 @@ def from_leverage(
     variance = squares * ((n + fixed) / np.where(left >= 1, left, np.nan))
     leverage = joined.pull_back(w * (hat / s * math.sqrt(share / (n + fixed))), to_projector=False)
     return Uncertainty(np.asarray(variance), leverage, max(dof, 1.0))
+
+
+def training_errors(
+    fitted: FittedModel, witnesses: Witnesses, inputs: Sequence[InputRows], n: float
+) -> ErrorSummary:
+    """The witnesses' residuals, made as large as those of new samples."""
+    model, uncertainty, parts = fitted.tucker, fitted.uncertainty, []
+    for rows, bases in zip(inputs, model.input_bases, strict=True):
+        if rows.bases is bases:
+            parts.append(rows.scores)
+        else:
+            centred = rows.scores.reshape(-1, *rows.mean.shape)
+            parts.append(project(centred, bases).reshape(len(centred), -1))
+    scores = np.hstack(parts)
+    # The degrees of freedom that the fit took, it took from each residual by its leverage.
+    leverage = uncertainty.growth(scores) - 1 + 1 / n
+    left = np.maximum(1 - (1 - uncertainty.dof / n) * leverage / leverage.mean(), _LEAST_LEFT)
+    if any(basis is not None for basis in model.output_bases):
+        left **= _SELECTION
+    mixed, positions = matmul(scores, model.mixing), np.arange(len(scores))
+    summarizer = Summarizer(uncertainty.variance, uncertainty.dof, len(scores))
+
+    def summarize(chunk: slice) -> ErrorSummary:
+        predicted = model.output_cores(mixed[chunk]), model.output_bases, model.output_mean
+        return summarizer(
+            positions[chunk], predicted, witnesses.read(-1, chunk), (1 + 1 / n) / left[chunk]
+        )
+
+    summaries = parallel_map(summarize, witnesses.chunks(-1))
+    return ErrorSummary(*map(np.concatenate, zip(*summaries, strict=True)))
 
 
 def _measure_residuals(samples: Samples, weights: Array, model: TuckerModel) -> Array:

@@ -1,7 +1,7 @@
 """Learning a `Monitor`, and the distances of samples that it has not learned from.
 
 A principal axis leans towards its own samples. So the whole monitor is learned again without each
-block of the checks, and only such held-out distances set the limits.
+block of the witnesses, and only such held-out distances set the limits.
 """
 
 from __future__ import annotations
@@ -12,43 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._fit.checks import blocks_of
-from mtot._kernels import expand, gram, matmul
+from mtot._fit.input_rows import STORAGE, InputRows
+from mtot._fit.witnesses import blocks_of
+from mtot._kernels import expand, gram, gram_root, matmul
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, leading_eigenpairs, leading_vectors, squared_norm
 from mtot._model.monitor import Distances, Monitor, Spread, Subspace
 from mtot._model.quantiles import tabulate
 from mtot._model.tucker_model import ranks_of
-from mtot._types import Array, Bases
+from mtot._types import Array
 
 _MOST_LEARNING_ROWS = 400
 _MOST_COMPONENTS, _MOST_IN_ALL = 64, 256
 _FEW_COMPONENTS, _STORED_VALUES = 16, 1 << 18  # more than a few must fit in this many values
 _RESOLUTION = 1e-10  # of an input's variance: less is rounding
-_STORAGE = 1e-12  # of its squared mean: so is less than this, should it ever be cast to float32
-
-
-class InputRows(NamedTuple):
-    """One input of the checks: less `mean`, over `scale`, and projected on `bases`."""
-
-    mean: Array
-    scale: Array | None
-    bases: Bases
-    scores: Array
-    outside: Array  # each sample's square that the bases leave out
-    observed: Array  # the share of each sample's entries that were not filled in
-    is_table: bool  # of columns in unrelated units, each of which matters
-
-    def standardized(self) -> InputRows:
-        """A table with each column over its standard deviation."""
-        if not self.is_table:
-            return self
-        scale = 1.0 if self.scale is None else self.scale
-        level = np.abs(np.nan_to_num(self.mean / scale).reshape(-1) + self.scores.mean(axis=0))
-        spreads = self.scores.std(axis=0)
-        spreads = np.where(spreads > _STORAGE**0.5 * level, spreads, np.where(level, level, 1))
-        scale = np.asarray(scale * spreads.reshape(self.mean.shape))
-        return self._replace(scale=scale, scores=self.scores / spreads)
 
 
 class _Axes(NamedTuple):
@@ -67,7 +44,7 @@ class _Axes(NamedTuple):
 def learn_monitor(
     inputs: Sequence[InputRows], owners: Array, alpha: float
 ) -> tuple[Monitor, Array]:
-    """The monitor, and the novelty of each check, which is NaN for one that is never held out."""
+    """The monitor, and the novelty of each witness, which is NaN for one that is never held out."""
     inputs, everything = [rows.standardized() for rows in inputs], np.arange(len(owners))
     most = max(1, min(_MOST_COMPONENTS, _MOST_IN_ALL // len(inputs), len(owners) // 3))
     width = sum(rows.scores.shape[1] for rows in inputs)
@@ -75,7 +52,9 @@ def learn_monitor(
     ranks = [_choose_rank(rows, _spaced(everything), most) for rows in inputs]
     totals = np.array([rows.scores.var(axis=0).sum() + rows.outside.mean() for rows in inputs])
 
-    def learn(known: Array) -> tuple[list[_Axes], Spread]:
+    narrow = list(map(_in_their_span, inputs))
+
+    def learn(inputs: Sequence[InputRows], known: Array) -> tuple[list[_Axes], Spread]:
         known = _spaced(known)
         axes = [
             _principal(rows.scores[known], rank) for rows, rank in zip(inputs, ranks, strict=True)
@@ -84,8 +63,8 @@ def learn_monitor(
         return axes, _spread(components, totals, alpha)
 
     def held_out(block: Array) -> Distances:
-        axes, spread = learn(np.setdiff1d(everything, block))
-        parts = (own.split(rows, block) for own, rows in zip(axes, inputs, strict=True))
+        axes, spread = learn(narrow, np.setdiff1d(everything, block))
+        parts = (own.split(rows, block) for own, rows in zip(axes, narrow, strict=True))
         components, q = zip(*parts, strict=True)
         return spread.distances(np.hstack(components), np.column_stack(q))
 
@@ -94,12 +73,19 @@ def learn_monitor(
     novelty = np.full(len(owners), np.nan)
     novelty[np.concatenate(blocks)] = held_novelty
 
-    axes, spread = learn(everything)
+    axes, spread = learn(inputs, everything)
     subspaces = tuple(map(_subspace, inputs, axes, totals))
     varies = q.max(axis=0) > [subspace.floor for subspace in subspaces]
     held_q = np.array(list(map(tabulate, q.T * varies[:, None])))
     n_checks = _independent_checks(np.column_stack([t2, q[:, varies]]))
     return Monitor(subspaces, spread, tabulate(t2), held_q, n_checks), novelty
+
+
+def _in_their_span(rows: InputRows) -> InputRows:
+    """Wide rows, rotated into as few columns as keep all the distances between them."""
+    if rows.scores.shape[1] <= 2 * len(rows.scores) or (rows.scores == rows.scores[0]).all():
+        return rows
+    return rows._replace(scores=gram_root(gram(rows.scores, 0, shift=rows.scores.mean(axis=0))))
 
 
 def _spaced(rows: Array) -> Array:
@@ -150,7 +136,7 @@ def _subspace(rows: InputRows, axes: _Axes, total: float) -> Subspace:
     centre = expand(axes.centre.reshape(1, *ranks_of(rows.mean.shape, rows.bases)), rows.bases)[0]
     scale = 1.0 if rows.scale is None else rows.scale
     mean = np.asarray(rows.mean + centre * scale)
-    floor = _RESOLUTION * total + _STORAGE * squared_norm(np.asarray(np.nan_to_num(mean / scale)))
+    floor = _RESOLUTION * total + STORAGE * squared_norm(np.asarray(np.nan_to_num(mean / scale)))
     return Subspace(mean, rows.scale, rows.bases, axes.axes, float(floor))
 
 

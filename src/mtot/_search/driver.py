@@ -21,10 +21,10 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._extras import import_extra
 from mtot._fit.calibration import calibrated_by_splits
-from mtot._fit.checks import MOST_BLOCKS, Checks
 from mtot._fit.driver import fit_model
 from mtot._fit.imputation import weighted_samples
 from mtot._fit.response_scale import with_scaled_response
+from mtot._fit.witnesses import MOST_BLOCKS, Witnesses
 from mtot._kernels.threads import thread_budget
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
@@ -67,20 +67,18 @@ def search_and_fit(
         samples = with_scaled_response(samples, weights, options)
         space = check_space(params, schema, samples)
         joined = splits.at_most(MOST_BLOCKS)
-        checks = Checks(samples, weights, joined.held)
+        witnesses = Witnesses(samples, weights, joined.held)
 
         def folds_with(options: Options) -> list[Fold]:
             needs_scores = space.is_sparse or options.solver == "bcd"
-            return build_folds(samples, *splits, space.envelope(), options, checks, needs_scores)
+            return build_folds(samples, *splits, space.envelope(), options, witnesses, needs_scores)
 
         folds = folds_with(options)
-        if tries_scaling and (rules := helpful_scaling(schema, samples, checks, space, options)):
+        if tries_scaling and (rules := helpful_scaling(schema, samples, witnesses, space, options)):
             del folds
             options = replace(options, scaled_inputs=rules)
-            folds, shared["scale_inputs"] = (
-                folds_with(options),
-                schema.by_input(list(map(scale_argument, rules))),
-            )
+            shared["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
+            folds = folds_with(options)
         scorer = Scorer(folds, splits.n_held, options, tick)
         selection = selector.select(space.clipped(folds), scorer)
         best = candidate_params(selection.winner, schema) | shared
@@ -88,7 +86,9 @@ def search_and_fit(
         is_exact = scorer.is_exact(selection.winner)
         del folds, scorer  # to make room for the final fit
 
-        warn_of_twins = look_for_twins(samples, weights, joined, checks) if groups is None else None
+        warn_of_twins = (
+            look_for_twins(samples, weights, joined, witnesses) if groups is None else None
+        )
         uncertainty = Uncertainty(selection.entry_errors, None, splits.n_held)
         fitted = fit_model(schema, samples, weights, selection.shares, options, uncertainty)
         fitted = replace(
@@ -101,10 +101,10 @@ def search_and_fit(
             fitted = with_report(fitted, {"linear": (selection.error, 1.0)})
         elif nonlinear:
             rows = Landmarks(
-                samples, weights, splits, space.plainest().inputs, fitted, options, checks
+                samples, weights, splits, space.plainest().inputs, fitted, options, witnesses
             )
             fitted, held_out = add_nonlinear_members(fitted, selection, rows, space, selector, tick)
-        fitted = calibrated_by_splits(fitted, checks, options, held_out, selection.winner.alpha)
+        fitted = calibrated_by_splits(fitted, witnesses, options, held_out, selection.winner.alpha)
         return fitted.in_own_units(samples.response_scale)
 
 

@@ -155,15 +155,17 @@ class Scorer:
             )
         return other
 
-    def on_checks(self, choices: InputChoices) -> Scorer | None:
-        """A scorer for those folds' checks whose own held-out rows are compressed."""
-        folds = [fold.on_checks for fold in self.folds if fold.on_checks]
+    def on_witnesses(self, choices: InputChoices) -> Scorer | None:
+        """A scorer for those folds' witnesses whose own held-out rows are compressed."""
+        folds = [fold.on_witnesses for fold in self.folds if fold.on_witnesses]
         if not folds:
             return None
         other = Scorer(folds, self.n_held, self.options, self.tick)
         least_alpha, spectra = self._spectra.get(choices, (0.0, []))
         reused = [
-            s.on_checks(choices) for s in spectra if s.fold.on_checks and s.scores.w is not None
+            s.on_witnesses(choices)
+            for s in spectra
+            if s.fold.on_witnesses and s.scores.w is not None
         ]
         if len(reused) == len(folds):
             other._spectra[choices] = least_alpha, reused

@@ -20,9 +20,9 @@ from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
 from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._fit.checks import Checks
 from mtot._fit.imputation import complete, has_gaps
 from mtot._fit.response_gaps import refilled
+from mtot._fit.witnesses import Witnesses
 from mtot._kernels import gram, gram_root, qr
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import Factor, column_squares, factor_scores, spans
@@ -48,7 +48,7 @@ def build_folds(
     held: Array,
     all_choices: Sequence[InputChoices],
     options: Options,
-    checks: Checks,
+    witnesses: Witnesses,
     needs_scores: bool = False,
 ) -> list[Fold]:
     """One fold for each row of the weights `train` and `held`, with room for `all_choices`.
@@ -56,7 +56,9 @@ def build_folds(
     `needs_scores` says that some candidate's penalty depends on the scores' own coordinates.
     """
     if not (options.impute and has_gaps(samples)):
-        return _compress(samples, train, held, all_choices, options, checks, None, not needs_scores)
+        return _compress(
+            samples, train, held, all_choices, options, witnesses, None, not needs_scores
+        )
 
     # An EM iteration for every candidate would be too dear, so all share one fill of the training
     # side's response: that of least squares on the widest scores, stopped early.
@@ -69,7 +71,9 @@ def build_folds(
         completed = complete(samples, train[i], options)
         filled = refilled(completed, train[i], pilot, pilot_options)
         sides = train[i : i + 1], held[i : i + 1]
-        return _compress(filled, *sides, all_choices, options, checks, completed.missing, False)[0]
+        return _compress(filled, *sides, all_choices, options, witnesses, completed.missing, False)[
+            0
+        ]
 
     return parallel_map(fill_and_compress, range(len(train)))
 
@@ -90,7 +94,7 @@ def _compress(
     held: Array,
     all_choices: Sequence[InputChoices],
     options: Options,
-    checks: Checks,
+    witnesses: Witnesses,
     missing: Array | None,
     may_span: bool,
 ) -> list[Fold]:
@@ -102,7 +106,7 @@ def _compress(
         samples = samples.replaced(samples.take(np.arange(samples.n), range(len(samples.arrays))))
     train, held = (side / side.sum(axis=1, keepdims=True) for side in (train, held))
     moments = measure(samples, np.vstack([train, held]))
-    checks.load()
+    witnesses.load()
     train_moments, held_moments = moments[: len(train)], moments[len(train) :]
     spanned = (
         spannable(samples, train, train_moments, all_choices, options)
@@ -149,15 +153,15 @@ def _compress(
             input_of=input_of(held_rows),
             narrowed=None if narrow is None else split.of_rows(narrow),
         )
-        own = checks.among(rows, held[i, rows])
+        own = witnesses.among(rows, held[i, rows])
         if held_side not in compressed:
-            return replace(whole, checks=own)
+            return replace(whole, witnesses=own)
         if not len(own.rows):
             return whole
-        some = _checks_rows(samples, checks, own.positions, held_side)
+        some = _witnesses_rows(samples, witnesses, own.positions, held_side)
         own = own._replace(rows=np.arange(len(own.rows)))
         return replace(
-            whole, on_checks=replace(whole, held=some, input_of=input_of(some), checks=own)
+            whole, on_witnesses=replace(whole, held=some, input_of=input_of(some), witnesses=own)
         )
 
     return parallel_map(fold, range(len(splits)))
@@ -241,14 +245,14 @@ def _compress_subsets(
     return compressed
 
 
-def _checks_rows(
-    samples: Samples, checks: Checks, positions: Array, subset: _Subset
+def _witnesses_rows(
+    samples: Samples, witnesses: Witnesses, positions: Array, subset: _Subset
 ) -> CompressedSamples:
-    index = checks.index[positions]
+    index = witnesses.index[positions]
     if samples.in_memory:  # then its gaps may have been filled for this fold
         arrays = [x[index] for x in samples.arrays]
     else:
-        arrays = [checks.read(j, positions) for j in range(len(samples.arrays))]
+        arrays = [witnesses.read(j, positions) for j in range(len(samples.arrays))]
     return _own_rows(samples.replaced(arrays), replace(subset, weights=subset.weights[index]), None)
 
 

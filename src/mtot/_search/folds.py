@@ -11,7 +11,7 @@ import numpy as np
 
 from mtot._compress.input_bases import Projector
 from mtot._data.hyperparameters import InputChoices
-from mtot._fit.checks import HeldChecks
+from mtot._fit.witnesses import HeldWitnesses
 from mtot._kernels import gram, gram_root, matmul
 from mtot._linalg import factor_sample_gram, factor_scores, inner, squared_norm
 from mtot._search.fold_inputs import FoldInput
@@ -56,8 +56,8 @@ class Fold:
     blank: Blank | None
     input_of: Callable[[int, Ranks, tuple[float, ...]], FoldInput] | None = None  # cached
     narrowed: tuple[Array, Array] | None = None  # `narrow_responses`, if they are known already
-    checks: HeldChecks | None = None  # if the held-out rows are the samples' own
-    on_checks: Fold | None = None  # if they are not: this fold with its checks alone held out
+    witnesses: HeldWitnesses | None = None  # if the held-out rows are the samples' own
+    on_witnesses: Fold | None = None  # if they are not: this fold with its witnesses alone held out
 
     @property
     def counted(self) -> Array | None:

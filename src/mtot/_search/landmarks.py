@@ -18,8 +18,8 @@ from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.moments import measure
 from mtot._data.hyperparameters import InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._fit.checks import MOST_BLOCKS, Checks, blocks_of, first_holders, in_priority
 from mtot._fit.imputation import has_gaps
+from mtot._fit.witnesses import MOST_BLOCKS, Witnesses, blocks_of, first_holders, in_priority
 from mtot._model.fitted import FittedModel
 from mtot._search.splits import Splits
 from mtot._solve.covariance_learning import Target, expected_at_gaps
@@ -38,9 +38,9 @@ class Landmarks:
         choices: InputChoices,
         linear: FittedModel,
         options: Options,
-        checks: Checks,
+        witnesses: Witnesses,
     ) -> None:
-        self.checks = checks
+        self.witnesses = witnesses
         self.options, self.choices, self.shape = options, choices, samples.shapes[-1]
         self.samples, self.missing = _filled(samples, linear)
         # A sample of average weight has unit noise.

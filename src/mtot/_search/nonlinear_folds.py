@@ -98,5 +98,5 @@ def _fold(rows: Landmarks, i: int, ridge: FeatureRidge, features: Array) -> Fold
         held_weight=held.sum(),
         observed=observed,
         blank=problem.blank,
-        checks=rows.checks.among(rows.rows[chosen], weights),
+        witnesses=rows.witnesses.among(rows.rows[chosen], weights),
     )

@@ -12,7 +12,7 @@ from mtot._compress.moments import Moments
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, Options, ScaleRule
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
-from mtot._fit.checks import Checks, blocks_of
+from mtot._fit.witnesses import Witnesses, blocks_of
 from mtot._linalg import EPS_SINGLE
 from mtot._search.errors import Scorer
 from mtot._search.fold_building import build_folds
@@ -23,21 +23,21 @@ _TRIAL_SAMPLES, _GAIN = 200, 0.99
 
 
 def helpful_scaling(
-    schema: Schema, samples: Samples, checks: Checks, space: Space, options: Options
+    schema: Schema, samples: Samples, witnesses: Witnesses, space: Space, options: Options
 ) -> tuple[ScaleRule, ...] | None:
-    """The rules for the inputs, if they lower the error of plain ridge on some of the checks."""
-    rules = _unlike_modes(schema, checks, options)
-    if not (any(rules) and checks.are_enough):
+    """The rules for the inputs, if they lower the error of plain ridge on some of the witnesses."""
+    rules = _unlike_modes(schema, witnesses, options)
+    if not (any(rules) and witnesses.are_enough):
         return None
-    positions = np.arange(len(checks.index))[:: math.ceil(len(checks.index) / _TRIAL_SAMPLES)]
-    some = samples.replaced([checks.read(j, positions) for j in range(len(samples.arrays))])
-    blocks = [b for b in blocks_of(checks.owners[positions]) if len(b) < len(positions)]
+    positions = np.arange(len(witnesses.index))[:: math.ceil(len(witnesses.index) / _TRIAL_SAMPLES)]
+    some = samples.replaced([witnesses.read(j, positions) for j in range(len(samples.arrays))])
+    blocks = [b for b in blocks_of(witnesses.owners[positions]) if len(b) < len(positions)]
     held = np.array([np.bincount(block, minlength=len(positions)) for block in blocks], float)
     ridges = [space.plainest()._replace(alpha=alpha) for alpha in space.alpha]
 
     def least_error(options: Options) -> float:
-        own_checks = Checks(some, np.ones(some.n), held)
-        folds = build_folds(some, 1 - held, held, [ridges[0].inputs], options, own_checks)
+        own_witnesses = Witnesses(some, np.ones(some.n), held)
+        folds = build_folds(some, 1 - held, held, [ridges[0].inputs], options, own_witnesses)
         scorer = Scorer(folds, some.n, options, lambda: None)
         scorer.score(ridges)
         best = scorer.ranked(ridges)[0]
@@ -48,7 +48,7 @@ def helpful_scaling(
     return None
 
 
-def _unlike_modes(schema: Schema, checks: Checks, options: Options) -> tuple[ScaleRule, ...]:
+def _unlike_modes(schema: Schema, witnesses: Witnesses, options: Options) -> tuple[ScaleRule, ...]:
     """For each input, the short mode whose channels differ most in spread, if they clearly do."""
     rules: list[ScaleRule] = []
     for j, shape in enumerate(schema.shapes):
@@ -56,7 +56,7 @@ def _unlike_modes(schema: Schema, checks: Checks, options: Options) -> tuple[Sca
         modes = [mode for mode, size in enumerate(shape) if 1 < size < longest]
         best, best_ratio = None, _UNLIKE
         if modes and isinstance(options.bases[j], str):
-            x = checks.read(j, slice(None, None, math.ceil(len(checks.index) / 64)))
+            x = witnesses.read(j, slice(None, None, math.ceil(len(witnesses.index) / 64)))
             moments = Moments.of_observed(x, np.ones(len(x)))
             varies = (moments.squares > (EPS_SINGLE * moments.mean) ** 2).reshape(shape)
             for mode in modes if varies.any() else ():

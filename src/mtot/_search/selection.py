@@ -52,11 +52,13 @@ class Selector:
             admitted, shares = list(scorer.errors), choose(list(scorer.errors))
         winner = scorer.ranked(admitted)[0]
         residuals = scorer.residuals({winner: 1.0})
-        entry_errors, of_checks = (
+        entry_errors, of_witnesses = (
             scorer.mean_squares(residuals),
-            _of_checks(scorer, winner, residuals),
+            _of_witnesses(scorer, winner, residuals),
         )
-        return Selection(strategy, winner, scorer.errors[winner], entry_errors, of_checks, shares)
+        return Selection(
+            strategy, winner, scorer.errors[winner], entry_errors, of_witnesses, shares
+        )
 
     def _search(self, space: Space, scorer: Scorer) -> tuple[str, dict[Candidate, float]]:
         """The search that ran, and each candidate's prior weight."""
@@ -80,16 +82,16 @@ class Selection(NamedTuple):
     shares: dict[Candidate, float]
 
 
-def _of_checks(scorer: Scorer, winner: Candidate, residuals: list[Array]) -> Residuals:
-    """Each check's residual, from the first fold that holds it out."""
-    pairs = [(f, own) for f, own in zip(scorer.folds, residuals, strict=True) if f.checks]
-    if (other := scorer.on_checks(winner.inputs)) is not None:
+def _of_witnesses(scorer: Scorer, winner: Candidate, residuals: list[Array]) -> Residuals:
+    """Each witness's residual, from the first fold that holds it out."""
+    pairs = [(f, own) for f, own in zip(scorer.folds, residuals, strict=True) if f.witnesses]
+    if (other := scorer.on_witnesses(winner.inputs)) is not None:
         pairs += zip(other.folds, other.residuals({winner: 1.0}), strict=True)
     positions, values = [np.empty(0, int)], [np.empty((0, scorer.folds[0].held.rest.size))]
     for fold, own in pairs:
-        assert fold.checks is not None
+        assert fold.witnesses is not None
         own = own if fold.counted is None else np.where(fold.counted, own, np.nan)
-        values.append(own.reshape(len(own), -1)[fold.checks.rows] / fold.checks.roots)
-        positions.append(fold.checks.positions)
+        values.append(own.reshape(len(own), -1)[fold.witnesses.rows] / fold.witnesses.roots)
+        positions.append(fold.witnesses.positions)
     distinct, first = np.unique(np.concatenate(positions), return_index=True)
     return Residuals(distinct, np.concatenate(values)[first])

@@ -34,9 +34,9 @@ class SpectralFold:
         g = scores.project(response.reshape(len(response), -1)).reshape(-1, *response.shape[1:])
         return CompressedProblem(scores.s, scores.w, g, scores.sizes, fold.total, fold.blank)
 
-    def on_checks(self, choices: InputChoices) -> SpectralFold:
-        """The same factorization, for the fold's `on_checks`."""
-        fold, w = self.fold.on_checks, self.scores.w
+    def on_witnesses(self, choices: InputChoices) -> SpectralFold:
+        """The same factorization, for the fold's `on_witnesses`."""
+        fold, w = self.fold.on_witnesses, self.scores.w
         assert fold is not None
         assert w is not None
         held = fold.chosen(choices).rows()[1]

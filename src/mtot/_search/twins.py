@@ -14,7 +14,7 @@ import numpy as np
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._exceptions import warn
-from mtot._fit.checks import Checks
+from mtot._fit.witnesses import Witnesses
 from mtot._kernels import matmul
 from mtot._search.splits import Splits
 from mtot._types import Array
@@ -27,16 +27,16 @@ _Nearest = tuple[Array, Array]  # for each probe, squared distances, and the sam
 
 
 def look_for_twins(
-    samples: Samples, weights: Array, splits: Splits, checks: Checks
+    samples: Samples, weights: Array, splits: Splits, witnesses: Witnesses
 ) -> Callable[[], None]:
     """Start to look, along the next pass. The function that is returned warns of any."""
-    held = np.flatnonzero(checks.owners >= 0)
+    held = np.flatnonzero(witnesses.owners >= 0)
     count = min(_MOST_TWINS, int(np.count_nonzero(weights)) // 8)
     if count < 1 or len(held) < 2:
         return lambda: None
     positions = np.random.default_rng(0).permutation(held)[:_PROBES]
-    nearest = _nearest(samples, weights > 0, checks, positions, count + 2)
-    return lambda: _warn_of_twins(*nearest(), splits.train, checks.owners[positions])
+    nearest = _nearest(samples, weights > 0, witnesses, positions, count + 2)
+    return lambda: _warn_of_twins(*nearest(), splits.train, witnesses.owners[positions])
 
 
 def _warn_of_twins(distances: Array, index: Array, train: Array, splits: Array) -> None:
@@ -60,12 +60,12 @@ def _warn_of_twins(distances: Array, index: Array, train: Array, splits: Array) 
 
 
 def _nearest(
-    samples: Samples, in_use: Array, checks: Checks, positions: Array, count: int
+    samples: Samples, in_use: Array, witnesses: Witnesses, positions: Array, count: int
 ) -> Callable[[], _Nearest]:
     """By a few columns of each array, all the arrays at the same variance."""
     use, sketches, probes = range(len(samples.arrays)), [], []
     for j in use:
-        rows = checks.read(j, positions).reshape(len(positions), -1)
+        rows = witnesses.read(j, positions).reshape(len(positions), -1)
         varying = np.flatnonzero(np.fmax.reduce(rows) > np.fmin.reduce(rows))
         columns = varying[:: math.ceil(len(varying) / _COLUMNS) or 1]
         centre = np.nanmean(rows[:, columns], axis=0)

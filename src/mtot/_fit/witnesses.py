@@ -1,4 +1,4 @@
-"""The *checks*: the few samples on which a model's errors and distances are measured one by one."""
+"""The *witnesses*: the few samples whose errors and distances are measured one by one."""
 
 from __future__ import annotations
 
@@ -16,24 +16,26 @@ from mtot._types import Array
 MOST_BLOCKS = 10
 _FEWEST, _MOST = 200, 1000
 _FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
+_HUGE_BYTES, _FEWEST_HUGE = 256 * MEGABYTE, 40  # samples so large must still be able to stream
 _FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
 _CHUNK_BYTES = 2 * MEGABYTE
 
 
-class HeldChecks(NamedTuple):
-    """The checks among the rows of one held-out side."""
+class HeldWitnesses(NamedTuple):
+    """The witnesses among the rows of one held-out side."""
 
     rows: Array
-    positions: Array  # among all the checks
+    positions: Array  # among all the witnesses
     roots: Array  # of the weights that their rows were multiplied by
 
 
-class Checks:
+class Witnesses:
     def __init__(self, samples: Samples, weights: Array, held: Array | None = None) -> None:
         """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
         width = sum(map(math.prod, samples.shapes))
         budget = min(max(samples.nbytes // 16, _FEW_BYTES), _MOST_BYTES)
         count = min(max(budget // (8 * width), _FEWEST), _MOST)
+        count = min(count, max(_HUGE_BYTES // (8 * width), _FEWEST_HUGE))
         self.index = _choose(_thinned(weights), held, count)
         if held is None:
             size = math.ceil(len(self.index) / MOST_BLOCKS)
@@ -46,7 +48,7 @@ class Checks:
         self._taken = None if samples.in_memory else samples.take_along(self.index)
 
     def load(self) -> None:
-        """Call this after the first pass, which brings stored checks along, and before `read`."""
+        """Call this before `read`, once the first pass has brought stored ones along."""
         if self._taken is not None:
             self._arrays, self._taken, self._are_own = self._taken(), None, True
 
@@ -72,10 +74,10 @@ class Checks:
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
 
-    def among(self, index: Array, weights: Array) -> HeldChecks:
+    def among(self, index: Array, weights: Array) -> HeldWitnesses:
         """Of a held-out side whose rows are these samples, times the roots of these weights."""
         _, rows, positions = np.intersect1d(index, self.index, True, return_indices=True)
-        return HeldChecks(rows, positions, np.sqrt(weights[rows])[:, None])
+        return HeldWitnesses(rows, positions, np.sqrt(weights[rows])[:, None])
 
 
 def in_priority(weights: Array, held: Array) -> Array:
@@ -96,7 +98,7 @@ def blocks_of(owners: Array) -> Sequence[Array]:
 
 
 def _thinned(weights: Array) -> Array:
-    """The checks count alike, so a sample of under half the usual weight is kept only by chance."""
+    """Witnesses count alike, so one of under half the usual weight is kept only by chance."""
     usual = weights.sum() / np.count_nonzero(weights) / 2
     if weights[weights > 0].min() >= usual:
         return weights
