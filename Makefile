@@ -31,7 +31,7 @@ demo: $(VENV)/built $(VENV)/extra-plot
 	$(BIN)/python examples/wafer.py build/wafer.png
 
 test: $(VENV)/built $(VENV)/extra-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 # Installed one after another, so that the checks that use them can then run side by side.
 tools: $(VENV)/extra-plot $(VENV)/extra-lint $(VENV)/extra-docs $(VENV)/extra-release $(VENV)/asv-machine

@@ -42,7 +42,9 @@ def test_the_code_on_a_page_runs(page):
 
 def test_the_reference_has_every_public_name():
     """It is made of the docstrings of the modules that it lists."""
-    listed = re.findall(r"automodule:: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = re.findall(r"automodule:: (\S+)", page)
+    assert set(re.findall(r"auto\w+:: (?:mtot\.)?(\w+)", page)) == {"mtot", *mtot.__all__}
     assert sorted(listed) == sorted(module.__name__ for module in PUBLIC_MODULES)
     for module in PUBLIC_MODULES:
         assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -143,6 +143,7 @@ class Samples:
         rider = self._riders.pop(0)
         both = functools.partial(_summarize_both, summarize, rider.summarize)
         merge_both = functools.partial(_merge_both, merge, rider.merge)
+        own: _Summary
         own, rider.summary = self._reduce(both, merge_both, use, weights, width + rider.width)
         return own
 

@@ -64,7 +64,7 @@ def control_chart(
     q = ratios[1 : 1 + len(schema.shapes)]
     charts = [("T²", ratios[0], t2_parts, [Axis("", np.arange(len(q)), np.array(schema.titles))])]
     # A scalar or a table has no Q to speak of, unless something that never varied has changed.
-    shown = np.flatnonzero(q.max(axis=1) > _SHOWN_RANGE[0])
+    shown = np.flatnonzero(q.max(axis=1) > _SHOWN_RANGE[0]).tolist()
     if len(shown) > _MOST_INPUTS:
         j = int(q[:, sample].argmax())
         charts.append(
