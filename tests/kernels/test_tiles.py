@@ -22,7 +22,7 @@ def integers(shape, dtype, seed=0):
 @pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
 def test_every_tile_and_remainder(orders, dtype):
     cases = [
-        *itertools.product(range(1, 19), [*range(1, 52), 97], [1, 70]),
+        *itertools.product(range(1, 19), [*range(1, 52), 97], [1, 70, 1030]),
         *itertools.product([1, 5, 64, 150], [7, 33, 64, 150], [*range(63, 82, 3), 129, 1100]),
         (2, 3000, 21),
         (2000, 3, 90),

@@ -31,6 +31,7 @@ cdef enum:
     SECOND_CACHE = 131072
     STREAMS = 8  # rows of a wide b to read at once, where there is little else to do
     TURNED_ITEMS = 10240  # of a piece that is transposed on the stack
+    TINY = 8192  # multiplications
     DOT_DEPTH = 4096  # bytes of each row
 
 cdef const mtot_tiles* tiles = &mtot_all_tiles[mtot_count_usable_tiles() - 1]
@@ -90,8 +91,12 @@ cdef bint tiled_gemm(
         turned_gram(m, k, a, lda, add, c, ldc, ahead)
         return True
     if not trans_b:
-        # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest a.
-        if n < width or (width * item == 64 and m <= 4 and k <= 16 and n > 16 * width):
+        if n < width:
+            return False
+        # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
+        if width * item == 64 and not upper and (
+            (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
+        ):
             return False
         kernel, depth = tiles.broadcast[item == 8], DEPTH
         if m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
