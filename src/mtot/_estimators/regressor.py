@@ -188,10 +188,8 @@ class Regressor(FittedAttributes):
         fitted: FittedModel = self._require_fit()
         samples = self._open(fitted, X, y)
         weights = check_sample_weight(sample_weight, samples.n)
-        predict, per_entry = (
-            functools.partial(predict_block, fitted),
-            check_flag(per_entry, "per_entry"),
-        )
+        per_entry = check_flag(per_entry, "per_entry")
+        predict = functools.partial(predict_block, fitted)
         with thread_budget(self.n_threads):
             return r_squared(samples, weights, predict, fitted.imputers is not None, per_entry)
 

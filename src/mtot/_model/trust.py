@@ -45,7 +45,7 @@ def assess(fitted: FittedModel, block: Block) -> Assessment:
         # A linear model's errors do not depend on the sample.
         for alike in [rows] if fitted.nonlinear is None else rows[:, None]:
             gap_variance[alike] = _effect(fitted, [x[alike[:1]] for x in inputs], errors)
-    variance = _variance(fitted, calibration, inputs, distances.novelty)
+    variance = _variance(fitted, inputs, distances.novelty)
     return Assessment(inputs, gaps, distances, predicted, variance, gap_variance)
 
 
@@ -112,9 +112,7 @@ def standardized_residuals(fitted: FittedModel, block: Block, found: Assessment)
     return np.asarray((y - found.predicted) / np.sqrt(found.variance + found.gap_variance))
 
 
-def _variance(
-    fitted: FittedModel, calibration: Calibration, inputs: list[Array], novelty: Array
-) -> Array:
+def _variance(fitted: FittedModel, inputs: list[Array], novelty: Array) -> Array:
     uncertainty = fitted.uncertainty
     if uncertainty.leverage is not None:
         return np.asarray(np.multiply.outer(_leverage(fitted, inputs), uncertainty.variance))

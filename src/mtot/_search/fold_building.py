@@ -71,9 +71,10 @@ def build_folds(
         completed = complete(samples, train[i], options)
         filled = refilled(completed, train[i], pilot, pilot_options)
         sides = train[i : i + 1], held[i : i + 1]
-        return _compress(filled, *sides, all_choices, options, witnesses, completed.missing, False)[
-            0
-        ]
+        [fold] = _compress(
+            filled, *sides, all_choices, options, witnesses, completed.missing, False
+        )
+        return fold
 
     return parallel_map(fill_and_compress, range(len(train)))
 

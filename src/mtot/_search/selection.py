@@ -52,10 +52,8 @@ class Selector:
             admitted, shares = list(scorer.errors), choose(list(scorer.errors))
         winner = scorer.ranked(admitted)[0]
         residuals = scorer.residuals({winner: 1.0})
-        entry_errors, of_witnesses = (
-            scorer.mean_squares(residuals),
-            _of_witnesses(scorer, winner, residuals),
-        )
+        entry_errors = scorer.mean_squares(residuals)
+        of_witnesses = _of_witnesses(scorer, winner, residuals)
         return Selection(
             strategy, winner, scorer.errors[winner], entry_errors, of_witnesses, shares
         )

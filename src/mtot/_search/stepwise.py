@@ -26,12 +26,8 @@ _SMOOTHING_STRIDE = 3
 _FEW_MOVES, _FEW_ROWS = 20, 200
 # Before any error is seen, the output's stage is as likely to be right as the four before it.
 _OUTPUT_PRIOR = 4.0
-_FLAT, _CLEAR_IF_DEAR, _CLEAR, _RUINOUS = (
-    0.002,
-    0.02,
-    0.05,
-    0.25,
-)  # rises of the error, as shares of it
+# Rises of the error, as shares of it.
+_FLAT, _CLEAR_IF_DEAR, _CLEAR, _RUINOUS = 0.002, 0.02, 0.05, 0.25
 
 
 class StepwiseSearch:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mtot._arguments import is_integer
 from mtot._data.labels import Labels
 from mtot._data.schema import Schema
 from mtot._estimators.regressor import Regressor
@@ -82,6 +83,11 @@ def draw_image(ax: Any, image: Array, rows: Axis, columns: Axis, **style: Any) -
     rows.label(ax.yaxis)
     columns.label(ax.xaxis)
     return drawn
+
+
+def check_sample(sample: Any, n: int) -> None:
+    if not is_integer(sample) or not -n <= sample < n:
+        raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")
 
 
 def fitted_model(model: Any) -> FittedModel:

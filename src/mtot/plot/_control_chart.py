@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mtot._arguments import is_integer
 from mtot._data.blocks import Block
 from mtot._data.inputs import split_inputs
 from mtot._data.sample_axis import sample_index
 from mtot._estimators.regressor import Regressor
 from mtot._model.trust import assess, standardized_residuals
 from mtot._types import Array
-from mtot.plot._canvas import Axis, axes_in, draw_image, fitted_model, subplots
+from mtot.plot._canvas import Axis, axes_in, check_sample, draw_image, fitted_model, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,8 +56,7 @@ def control_chart(
     n, schema = ratios.shape[1], fitted.schema
     if sample is None:
         sample = int(np.nan_to_num(ratios).max(axis=0).argmax())
-    if not is_integer(sample) or not -n <= sample < n:
-        raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")
+    check_sample(sample, n)
     t2_parts, unexplained, residual = _explain(model, X, y, sample % n)
 
     q = ratios[1 : 1 + len(schema.shapes)]

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtot._arguments import is_integer
 from mtot._data.arrays import as_floats, as_numeric
 from mtot._data.labels import labels_of
 from mtot._data.validation import check_paired
 from mtot._types import Array
-from mtot.plot._canvas import Axis, axes_of, draw_image, subplots
+from mtot.plot._canvas import Axis, axes_of, check_sample, draw_image, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,8 +55,7 @@ def prediction(
         raise ValueError(f"cannot draw responses of shape {shape[1:]}: pass a slice of them")
     if polar and len(shape) < 3:
         raise ValueError(f"polar=True needs images, but the responses have shape {shape[1:]}")
-    if not is_integer(sample) or not -shape[0] <= sample < shape[0]:
-        raise ValueError(f"sample must be an index into {shape[0]} samples, got {sample!r}")
+    check_sample(sample, shape[0])
     if math.prod(shape[1:]) == 1:
         return _scalars(as_floats(true, "y_true").ravel(), as_floats(predicted, "y_pred").ravel())
     pair = as_floats(true[sample], "y_true"), as_floats(predicted[sample], "y_pred")
