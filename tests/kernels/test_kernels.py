@@ -256,7 +256,7 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.Cholesky(t[0]),
         lambda t: _kernels.Cholesky(np.eye(2)).whiten(t[0]),
         lambda t: _kernels.add_matern(t[0], t[0], t[0], 1.0),
-        lambda t: _kernels.matern_gradient(t[0], t[0]),
+        lambda t: _kernels.covariance_gradient(t[0], t[0]),
         lambda t: _kernels.MaternTerms([([t[0]], t[0], t[0, :2])]),
         lambda t: _kernels.Predictor([t[0]], [[None, None]], t[0], None, [], np.zeros(()), False),
     ],
@@ -273,7 +273,11 @@ def test_matern_and_its_gradient(m, n, width, scale):
     _kernels.add_matern(total, a, b, 2.0)
     assert_close(total, 1 + 2 * helpers.matern(a, b), 1e-10)
     pull = random((m, m)) + random((m, m)).T
-    value, gradient = _kernels.matern_gradient(pull, a)
+    symmetric = pull.copy()
+    _kernels.add_matern(symmetric, a, None, 2.0)
+    assert_close(symmetric, pull + 2 * helpers.matern(a, a), 1e-9)
+    value, gradient, linear = _kernels.covariance_gradient(pull, a)
+    assert_close(linear, np.einsum("ic,ij,jc->c", a, pull, a))
     steps = np.exp(1e-5 / 2 * np.eye(width))
     changes = [helpers.matern(a * s, a * s) - helpers.matern(a / s, a / s) for s in steps]
     np.testing.assert_allclose(value, np.sum(pull * helpers.matern(a, a)), atol=1e-8)
@@ -289,6 +293,8 @@ def test_cholesky(n, width):
     assert_close(root.restore(root.whiten(b)), np.linalg.solve(matrix, b))
     assert_close(root.solve(b), np.linalg.solve(matrix, b))
     assert_close(root.inverse(), np.linalg.inv(matrix))
+    known = _kernels.Cholesky(np.linalg.cholesky(matrix).T, is_root=True)
+    assert_close(known.solve(b), root.solve(b))
     assert root.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     for bad in -matrix, matrix * np.nan:
         with pytest.raises(np.linalg.LinAlgError):

@@ -40,10 +40,10 @@ class Covariance:
 
     def matrix(self, left: Array, right: Array | None = None) -> Array:
         if right is None:
-            matrix, right = gram(left * np.sqrt(self.weights), 0), left
+            matrix, others = gram(left * np.sqrt(self.weights), 0), None
         else:
-            matrix = matmul(left * self.weights, right.T)
-        add_matern(matrix, self.positions(left), self.positions(right), self.amplitude)
+            matrix, others = matmul(left * self.weights, right.T), self.positions(right)
+        add_matern(matrix, self.positions(left), others, self.amplitude)
         return matrix
 
 
@@ -51,16 +51,12 @@ class Features:
     def __init__(self, components: Components, covariance: Covariance, points: Array) -> None:
         """Take as landmarks those of the points that are not, to rounding, made of the others."""
         self.components, self.covariance = components, covariance
-        matrix = covariance.matrix(points)
-        root, pivots = pivoted_root(matrix)
-        # The last pivots are barely above rounding, and might not survive a second factorization.
+        root, pivots = pivoted_root(covariance.matrix(points))
+        # The last pivots are barely above rounding, which dividing by them would blow up.
         squares = root[pivots, np.arange(len(pivots))] ** 2
-        pivots = pivots[: np.count_nonzero(squares > 4 * len(matrix) * EPS * squares[0])]
-        self.landmarks, self.root = (
-            points[pivots],
-            Cholesky(matrix[np.ix_(pivots, pivots)], 0, True),
-        )
-        self.of_points = root[:, : len(pivots)]
+        pivots = pivots[: np.count_nonzero(squares > 4 * len(points) * EPS * squares[0])]
+        self.landmarks, self.of_points = points[pivots], root[:, : len(pivots)]
+        self.root = Cholesky(self.of_points[pivots].T, is_root=True)
 
     def of(self, scores: Sequence[Array]) -> Array:
         points = self.components.points(scores)
@@ -86,7 +82,8 @@ class FeatureSums(NamedTuple):
         return cls(float(weights.sum()), *sums, gram(f, 1), matmul(f.T, y), squared_norm(y))
 
     def merge(self, other: FeatureSums) -> FeatureSums:
-        return FeatureSums(*map(operator.add, self, other))
+        """This overwrites the arrays of `self`."""
+        return FeatureSums(*map(operator.iadd, self, other))
 
 
 def sum_features(

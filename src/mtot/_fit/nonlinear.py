@@ -24,11 +24,19 @@ from mtot._types import Array, Shape
 class FeatureRidge:
     """Ridge on features with a unit penalty, in coordinates in which it is plain least squares."""
 
-    def __init__(self, sums: FeatureSums, shape: Shape, centred: bool, blank: Blank | None) -> None:
-        self.mean, self.response_mean = (centred * s / sums.weight for s in (sums.f, sums.y))
-        self.root = Cholesky(sums.ff - np.outer(sums.f, self.mean), ridge=1.0, overwrite=True)
-        g = self.root.whiten(sums.fy - np.outer(sums.f, self.response_mean))
-        total = sums.yy - inner(sums.y, self.response_mean)
+    def __init__(
+        self, parts: Sequence[FeatureSums], shape: Shape, centred: bool, blank: Blank | None
+    ) -> None:
+        """Regress on the samples of all the parts together."""
+        weight, f, y, _, _, yy = zip(*parts, strict=True)
+        f_sum, y_sum = np.sum(f, axis=0), np.sum(y, axis=0)
+        self.mean, self.response_mean = (centred * s / sum(weight) for s in (f_sum, y_sum))
+        ff, fy = np.outer(-f_sum, self.mean), np.outer(-f_sum, self.response_mean)
+        for part in parts:
+            ff += part.ff
+            fy += part.fy
+        self.root = Cholesky(ff, ridge=1.0, overwrite=True)
+        g, total = self.root.whiten(fy), sum(yy) - inner(y_sum, self.response_mean)
         self.problem = CompressedProblem(
             np.ones(len(g)), None, g.reshape(-1, *shape), [len(g)], total, blank
         )

@@ -9,7 +9,7 @@ splits its work by shape alone, so that results do not depend on the number of t
 from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel is loaded)
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
-from mtot._kernels._covariance import MaternTerms, add_matern, matern_gradient
+from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
@@ -29,13 +29,13 @@ __all__ = [
     "cheapest_order",
     "column_moments",
     "column_products",
+    "covariance_gradient",
     "eigh",
     "expand",
     "gappy_ridge",
     "gram",
     "gram_root",
     "inner",
-    "matern_gradient",
     "matmul",
     "mode_product",
     "permuted",

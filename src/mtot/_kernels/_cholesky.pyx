@@ -19,14 +19,14 @@ cdef enum:
 cdef class Cholesky:
     """``matrix + ridge * I = R' R``, for a symmetric matrix of which the upper triangle is read.
 
-    A LinAlgError says that the sum is not positive definite.
+    A LinAlgError says that the sum is not positive definite. With `is_root`, the matrix is R.
     """
 
     cdef cnp.ndarray root
     cdef int n
     cdef readonly double log_determinant
 
-    def __cinit__(self, matrix, double ridge=0, bint overwrite=False):
+    def __cinit__(self, matrix, double ridge=0, bint overwrite=False, bint is_root=False):
         convert = np.asarray if overwrite else np.array
         self.root = convert(matrix, dtype=np.float64, order="C")
         if self.root.ndim != 2 or self.root.shape[0] != self.root.shape[1] or not self.root.size:
@@ -39,9 +39,10 @@ cdef class Cholesky:
         cdef double total = 0
         cdef Py_ssize_t i
         with nogil:
-            for i in range(n):
-                data[i * n + i] += ridge
-            dpotrf("L", &n, data, &n, &info)
+            if not is_root:
+                for i in range(n):
+                    data[i * n + i] += ridge
+                dpotrf("L", &n, data, &n, &info)
             for i in range(n):
                 total += 2 * log(data[i * n + i])
         if info or total - total != 0:  # some LAPACKs let NaN through

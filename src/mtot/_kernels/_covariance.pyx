@@ -5,8 +5,9 @@ Squared distances come from one GEMM for each panel of rows, and are used while 
 
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.string cimport memcpy, memset
 
-from mtot._kernels._blas cimport address, checked, dense, gemm, wide_void
+from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, wide_void
 from mtot._kernels._matern cimport decay, matern, reach
 
 import numpy as np
@@ -56,34 +57,52 @@ cdef const double[:, ::1] points(array):
 
 
 def add_matern(double[:, ::1] total, left, right, double amplitude):
-    """Add amplitude * matern(distance from left[i] to right[j]) to total[i, j]."""
-    cdef const double[:, ::1] a = points(left), b = points(right)
+    """Add amplitude * matern(distance from left[i] to right[j]) to total[i, j].
+
+    If `right` is None it is `left`, and the total is symmetric, which halves the work.
+    """
+    cdef bint symmetric = right is None
+    cdef const double[:, ::1] a = points(left), b = a if symmetric else points(right)
     cdef Py_ssize_t m = a.shape[0], n = b.shape[0], width = a.shape[1]
     if total is None or (total.shape[0], total.shape[1], b.shape[1]) != (m, n, width):
-        raise ValueError(f"points of shapes {left.shape} and {right.shape} do not suit the total")
+        raise ValueError(f"the total does not suit {m} and {n} points of {width} columns")
     cdef const double[::1] a_norms = np.einsum("ij,ij->i", a, a)
     cdef const double[::1] b_norms = np.einsum("ij,ij->i", b, b)
 
     def add_span(span):
-        cdef Py_ssize_t first = span[0], stop = span[1], rows, i
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, column, i
         cdef double[:, ::1] products = np.empty((PANEL, n))
         with nogil:
             while first < stop:
-                rows = min(<Py_ssize_t>PANEL, stop - first)
-                gemm(False, True, rows, n, width, &a[first, 0], width, &b[0, 0], width, 0.0,
-                     &products[0, 0], n)
+                rows, column = min(<Py_ssize_t>PANEL, stop - first), first if symmetric else 0
+                gemm(False, True, rows, n - column, width, &a[first, 0], width, &b[column, 0],
+                     width, 0.0, &products[0, 0], n)
                 for i in range(rows):
-                    add_row(&products[i, 0], a_norms[first + i], &b_norms[0], n, amplitude,
-                            &total[first + i, 0])
+                    add_row(&products[i, 0], a_norms[first + i], &b_norms[column], n - column,
+                            amplitude, &total[first + i, column])
                 first += rows
 
     parallel_map(add_span, split(m, (2.0 * width + FLOPS_PER_ENTRY) * m * n, m // PANEL))
+    if symmetric:
+        with nogil:
+            mirror(&total[0, 0], n)
 
 
-def matern_gradient(pull, positions):
-    """The sum of pull * matern(distances) over all pairs of rows, for a symmetric `pull`.
+cdef void add_forms(const double* panel, const double* z, Py_ssize_t first, Py_ssize_t stop,
+                    Py_ssize_t width, double* work, double* forms) noexcept nogil:
+    """Add z[first:stop, c] @ panel @ z[:stop, c] to forms[c], for each column c."""
+    cdef Py_ssize_t i, c
+    gemm(False, False, stop - first, width, stop, panel, stop, z, width, 0.0, work, width)
+    for i in range(stop - first):
+        for c in range(width):
+            forms[c] += z[(first + i) * width + c] * work[i * width + c]
 
-    Also its derivative in the log of each column's squared scale. Only one triangle is worked on.
+
+def covariance_gradient(pull, positions):
+    """Sums over all pairs of rows, times a symmetric `pull` of which one triangle is worked on.
+
+    They are of matern(distance); of its derivative in the log of each column's squared scale; and
+    of the product of the two rows' positions, in each column.
     """
     cdef const double[:, ::1] weights = points(pull), z = points(positions)
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
@@ -92,17 +111,16 @@ def matern_gradient(pull, positions):
     cdef const double[::1] norms = np.einsum("ij,ij->i", z, z)
 
     def sum_span(span):
-        cdef Py_ssize_t panel, first, stop, rows, i, j, c, begin = span[0], end = span[1]
-        cdef double[::1] products = np.empty(PANEL * n), gradient = np.zeros(width)
-        cdef double[:, ::1] sums = np.zeros((2, n)), pulled = np.empty((PANEL, width))
+        cdef Py_ssize_t panel, first, stop, i, j, begin = span[0], end = span[1]
+        cdef double[::1] products = np.empty(PANEL * n), work = np.empty(PANEL * width)
+        cdef double[:, ::1] sums = np.zeros((2, n)), forms = np.zeros((2, width))
         cdef double* row
         cdef double row_sum
         with nogil:
             for panel in range(begin, end):
                 first, stop = panel * PANEL, min(panel * PANEL + PANEL, n)
-                rows = stop - first
-                gemm(False, True, rows, stop, width, &z[first, 0], width, &z[0, 0], width, 0.0,
-                     &products[0], stop)
+                gemm(False, True, stop - first, stop, width, &z[first, 0], width, &z[0, 0], width,
+                     0.0, &products[0], stop)
                 for i in range(first, stop):
                     row = &products[(i - first) * stop]
                     weigh_row(row, norms[i], &norms[0], i, &weights[i, 0], &sums[0, 0], &sums[1, 0])
@@ -111,21 +129,20 @@ def matern_gradient(pull, positions):
                     for j in range(i):
                         row_sum += row[j]
                     sums[1, i] += row_sum
-                    for j in range(i, stop):
-                        row[j] = 0
-                gemm(False, False, rows, width, stop, &products[0], stop, &z[0, 0], width, 0.0,
-                     &pulled[0, 0], width)
-                for i in range(rows):
-                    for c in range(width):
-                        gradient[c] -= 2 * z[first + i, c] * pulled[i, c]
-            for i in range(n):
-                for c in range(width):
-                    gradient[c] += sums[1, i] * z[i, c] * z[i, c]
-        return np.sum(sums[0]), np.asarray(gradient)
+                    memset(row + i, 0, (stop - i) * sizeof(double))
+                add_forms(&products[0], &z[0, 0], first, stop, width, &work[0], &forms[0, 0])
+                for i in range(first, stop):
+                    row = &products[(i - first) * stop]
+                    memcpy(row, &weights[i, 0], i * sizeof(double))
+                    row[i] = weights[i, i] / 2
+                add_forms(&products[0], &z[0, 0], first, stop, width, &work[0], &forms[1, 0])
+        return np.asarray(sums), np.asarray(forms)
 
-    flops = (2.0 * width + FLOPS_PER_ENTRY) * n * n
-    values, gradients = zip(*parallel_map(sum_span, split((n + PANEL - 1) // PANEL, flops, 8)))
-    return 2 * float(sum(values)), 2 * sum(gradients)
+    flops = (3.0 * width + FLOPS_PER_ENTRY) * n * n
+    parts = parallel_map(sum_span, split((n + PANEL - 1) // PANEL, flops, 8))
+    (values, slopes), (sloped, linear) = map(sum, zip(*parts))
+    by_scale = np.einsum("i,ij,ij->j", slopes, z, z) - 2 * sloped
+    return 2 * float(values.sum()), 2 * by_scale, 2 * linear
 
 
 cdef class MaternTerms:

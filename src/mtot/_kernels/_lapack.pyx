@@ -226,7 +226,7 @@ def pivoted_root(matrix):
     check_info(min(info, 0), "pstrf")  # a positive info only says that the rank is not full
     result = np.zeros((n, max(rank, 1)))
     cdef double[:, ::1] root = result
-    for j in range(rank):
-        for i in range(j, n):
+    for i in range(n):  # row by row, as scattered writes cost more than strided reads
+        for j in range(min(i + 1, rank)):
             root[pivots[i] - 1, j] = factor[j * <Py_ssize_t>n + i]
     return result, np.asarray(pivots)[:rank] - 1

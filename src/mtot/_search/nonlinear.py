@@ -15,8 +15,9 @@ from mtot._data.hyperparameters import InputChoice, InputChoices
 from mtot._fit.assembly import DROPPED_ERROR, with_blanks
 from mtot._fit.error_sizes import Residuals, with_floor
 from mtot._fit.nonlinear import assemble_nonlinear, input_uses
+from mtot._kernels import gram
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import inner
+from mtot._linalg import fibres, inner, leading_eigenpairs
 from mtot._model.fitted import FittedModel
 from mtot._model.nonlinear import NonlinearPart
 from mtot._search.errors import Scorer
@@ -63,6 +64,7 @@ def add_nonlinear_members(
     assert best is not None
     if selector.strategy == "auto":  # its grid would look small, but every point of it is a solve
         selector = replace(selector, strategy="stepwise")
+    space = _without_idle_cuts(space, rows, DROPPED_ERROR * min(errors) * rows.response.size)
     output = selector.select(space, best, _OUTPUT_DRAWS)
     del best, scorer, folds
 
@@ -104,6 +106,21 @@ def with_report(
     uses = np.zeros(len(fitted.shares)) if uses is None else uses
     report = {"members": list(members), "errors": errors, "shares": shares, "uses": uses}
     return replace(fitted, search={**(fitted.search or {}), "nonlinear": report})
+
+
+def _without_idle_cuts(space: Space, rows: Landmarks, tolerance: float) -> Space:
+    """Drop the output ranks that leave out too little of the response to differ from no cut.
+
+    They are the dearest, as only an SVD resolves such faint directions.
+    """
+    response, ladders = rows.response.reshape(-1, *rows.shape), list(space.output_ranks)
+    for k, ladder in enumerate(ladders):
+        if ladder[0] == (None,) and len(ladder) > 1:
+            product = gram(fibres(response, k + 1), int(rows.shape[k] ** 2 < response.size))
+            left_out = product.trace() - np.cumsum(leading_eigenpairs(product, len(product))[0])
+            most = np.count_nonzero(left_out > tolerance) + 1
+            ladders[k] = [ranks for ranks in ladder if (ranks[0] or 0) <= most]
+    return replace(space, output_ranks=ladders)
 
 
 def _blended(linear: Residuals, member: Residuals, linear_share: float) -> Residuals:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,10 +48,8 @@ def regress_on_features(rows: Landmarks, features: Features) -> tuple[NonlinearM
         sums = sum_features(rows.samples, parts, rows.projectors, features, shifts)
 
     def ridge_on(membership: Array) -> FeatureRidge:
-        total = functools.reduce(
-            FeatureSums.merge, (sums[i] for i in np.flatnonzero(membership).tolist())
-        )
-        return FeatureRidge(total, rows.shape, centred, blank)
+        chosen = [sums[i] for i in np.flatnonzero(membership).tolist()]
+        return FeatureRidge(chosen, rows.shape, centred, blank)
 
     def fold(i: int) -> Fold:
         return _fold(rows, i, ridge_on(memberships[1 + i]), at_landmarks)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mtot._compress.components import Components
 from mtot._compress.features import Covariance
-from mtot._kernels import Cholesky, add_matern, gram, matern_gradient, matmul
+from mtot._kernels import Cholesky, add_matern, covariance_gradient, gram, matmul
 from mtot._kernels.threads import stop_if_abandoned
 from mtot._linalg import inner, sketch_columns, squared_norm
 from mtot._types import Array
@@ -24,7 +24,7 @@ _STEPS, _EVALUATIONS = 30, 45
 _COMPONENTS, _SKETCH = 48, 16  # columns of the target: leading components, and mixes of the rest
 _OFFSET = 10.0  # a constant covariance, which stands in for the intercept
 _LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)  # over the noise: starts, from none to nearly all
-_SETTLED = 0.03  # a step that gains less log probability than this ends the learning
+_SETTLED = 0.1  # a step that gains less log probability than this ends the learning
 _LOG_SCALE, _LOG_SCALE_SPREAD = -0.5, 2.0  # a typical pair of samples is one length scale apart
 _WHITENING_SPREAD = 0.2  # beside that of a log factor
 
@@ -101,7 +101,7 @@ class Objective:
         matrix = gram(np.hstack([self.heads * np.sqrt(weights), constant]), 0)
         for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
             matrix += weights[column] * tail_gram
-        add_matern(matrix, positions, positions, amplitude)
+        add_matern(matrix, positions, None, amplitude)
         if self.pair_weights is not None:
             matrix *= self.pair_weights
         try:
@@ -119,10 +119,10 @@ class Objective:
             return value, prior
         if self.pair_weights is not None:
             pull *= self.pair_weights
-        by_weight = np.einsum("ij,ij->j", matmul(pull, self.heads), self.heads)
+        by_amplitude, by_scale, by_weight = covariance_gradient(pull, positions)
+        by_weight /= squared_scales
         by_weight[self.tail_owners] += [inner(pull, tail_gram) for tail_gram in self.tail_grams]
         by_weight *= weights
-        by_amplitude, by_scale = matern_gradient(pull, positions)
         by_scale *= amplitude
         by_group = [by_weight, by_scale, by_weight * weight_slopes, by_scale * scale_slopes]
         gradient = np.concatenate(
