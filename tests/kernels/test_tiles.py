@@ -41,9 +41,22 @@ def test_grams_and_products_along_every_mode(size, dtype):
         assert np.array_equal(tensor.mode_gram(t, mode), helpers.cross_gram(t, t, mode))
         centred = helpers.cross_gram(t - shift, t - shift, mode)
         assert np.array_equal(_kernels.gram(t, mode, shift=shift), centred)
+        scale = integers(len(t), float, seed=2)
+        scaled = (t - shift) * scale[:, None, None]
+        found = _kernels.gram(t, mode, shift=shift, scale=scale, precise=True)
+        assert np.array_equal(found, helpers.cross_gram(scaled, scaled, mode))
         assert np.array_equal(
             tensor.mode_product(t, matrix, mode), helpers.mode_product(t, matrix, mode)
         )
+
+
+@pytest.mark.parametrize("width", [*range(1, 10), *range(174, 181)])
+def test_transposed_panels_with_any_leftover(width, dtype):
+    t, shift = integers((6, 70, width), dtype), integers((70, width), float, seed=1)
+    scale = integers(6, float, seed=2)
+    scaled = (t - shift) * scale[:, None, None]
+    found = _kernels.gram(t, 1, shift=shift, scale=scale)
+    assert np.array_equal(found, helpers.cross_gram(scaled, scaled, 1))
 
 
 @pytest.mark.parametrize("order", "CF")

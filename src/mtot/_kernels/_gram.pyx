@@ -7,7 +7,7 @@ from mtot._kernels._blas cimport (
     address, check_mode, checked, dense, extent, float_type, gemm_before, mirror, nothing_ahead,
     scratch, syrk, vector, wide_void
 )
-from mtot._kernels._tiles cimport Ahead, lanes
+from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, Block, lanes, turn
 
 import numpy as np
 
@@ -24,6 +24,8 @@ cdef enum:
     TILED_WIDTH = 96
     WINDOW = 512  # rows of a wide unfolding taken at once
     FLOPS_PER_READ = 8
+    DOT_ROWS = 64  # beyond this, broadcast tiles repay the transposing that they need
+    LINE = 16  # float32 values in a cache line
 
 ctypedef fused stored:
     float
@@ -37,6 +39,7 @@ cdef struct Unfolding:
     Py_ssize_t size, right, first, rows
     Py_ssize_t slices_per_sample  # 0 along the sample mode
     bint single
+    bint turned  # whether its panels are transposed as they are gathered
 
 
 cdef inline bint is_transposed(const Unfolding* u) noexcept nogil:
@@ -44,42 +47,67 @@ cdef inline bint is_transposed(const Unfolding* u) noexcept nogil:
     return u.right == 1 and u.slices_per_sample > 0
 
 
-cdef inline void centre(const Unfolding* u, const stored* source, floating* target, Py_ssize_t n,
-                        Py_ssize_t sample, Py_ssize_t position) noexcept nogil:
-    cdef double scale = 1 if u.scale == NULL else u.scale[sample]
-    cdef const double* shift
-    cdef Py_ssize_t j
-    if u.shift == NULL:
-        for j in range(n):
-            target[j] = <floating>(source[j] * scale)
-    else:
-        shift = u.shift + position
-        for j in range(n):
-            target[j] = <floating>((source[j] - shift[j]) * scale)
+cdef inline Py_ssize_t padded(Py_ssize_t count) noexcept nogil:
+    """Rows of this many values each start on a cache line, so that no vector straddles two."""
+    return count if count < LINE else (count + LINE - 1) // LINE * LINE
 
 
-cdef wide_void gather(const Unfolding* u, const stored* data, floating* panel, Py_ssize_t column,
-                      Py_ssize_t width) noexcept nogil:
-    cdef Py_ssize_t done = 0, run, i, row, index, start, sample = 0, base = 0
-    while done < width:
-        index, start = (column + done) // u.right, (column + done) % u.right
-        run = min(u.right - start, width - done)
-        if u.slices_per_sample:
-            sample, base = index // u.slices_per_sample, index % u.slices_per_sample * u.size
-        if is_transposed(u):
-            centre(u, data + index * u.size + u.first, panel + done * u.rows, u.rows,
-                   sample, base + u.first)
+cdef inline Block block_at(const Unfolding* u, Py_ssize_t column, Py_ssize_t most) noexcept nogil:
+    """The stretch from this column on that lies in one slice, or along the last mode one sample."""
+    cdef Py_ssize_t index = column // u.right, start = column % u.right, sample = u.first
+    cdef Py_ssize_t offset = (index * u.size + u.first) * u.right + start, position = start
+    cdef Block b
+    b.rows, b.columns = u.rows, min(u.right - start, most)
+    b.ld, b.shift_ld, b.scale_ld = u.right, 0, 1
+    if u.slices_per_sample:
+        sample, b.shift_ld, b.scale_ld = index // u.slices_per_sample, u.right, 0
+        position = offset - sample * u.slices_per_sample * u.size * u.right
+    if is_transposed(u):
+        b.rows, b.columns = min((sample + 1) * u.slices_per_sample - index, most), u.rows
+        b.ld = b.shift_ld = u.size
+    b.source, b.single = <const char*>u.data + offset * (4 if u.single else 8), u.single
+    b.shift = NULL if u.shift == NULL else u.shift + position
+    b.scale = NULL if u.scale == NULL else u.scale + sample
+    return b
+
+
+cdef wide_void copy_block(Block b, const stored* source, floating* target,
+                          Py_ssize_t ld) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef double scale
+    if b.columns == b.ld == b.shift_ld == ld:  # one long row is sooner done than many short ones
+        b.rows, b.columns = 1, b.rows * b.columns
+    for i in range(b.rows):
+        scale = 1 if b.scale == NULL else b.scale[i * b.scale_ld]
+        if b.shift == NULL:
+            for j in range(b.columns):
+                target[j] = <floating>(source[j] * scale)
         else:
-            for i in range(u.rows):
-                row = u.first + i
-                centre(u, data + (index * u.size + row) * u.right + start, panel + i * width + done,
-                       run, sample if u.slices_per_sample else row,
-                       (base + row) * u.right + start if u.slices_per_sample else start)
-        done += run
+            for j in range(b.columns):
+                target[j] = <floating>((source[j] - b.shift[j]) * scale)
+            b.shift += b.shift_ld
+        source, target = source + b.ld, target + ld
+
+
+cdef void gather(const Unfolding* u, floating* panel, Py_ssize_t ld, Py_ssize_t column,
+                 Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t done = 0
+    cdef floating* target
+    cdef Block b
+    while done < width:
+        b = block_at(u, column + done, width - done)
+        target = panel + done * (ld if is_transposed(u) or u.turned else 1)
+        done += b.rows if is_transposed(u) else b.columns
+        if u.turned:
+            turn(&b, target, ld)
+        elif u.single:
+            copy_block(b, <const float*>b.source, target, ld)
+        else:
+            copy_block(b, <const double*>b.source, target, ld)
 
 
 cdef inline bint in_place(const Unfolding* u, bint single) noexcept nogil:
-    return (u.shift == NULL and u.scale == NULL and u.single == single
+    return (u.shift == NULL and u.scale == NULL and u.single == single and not u.turned
             and (is_transposed(u) or u.right >= IN_PLACE_WIDTH))
 
 
@@ -89,20 +117,17 @@ cdef const floating* panel_at(const Unfolding* u, floating* buffer, Py_ssize_t c
         ld[0] = u.size if is_transposed(u) else u.right
         return (<const floating*>u.data + (column // u.right * u.size + u.first) * u.right
                 + column % u.right)
-    if u.single:
-        gather(u, <const float*>u.data, buffer, column, width)
-    else:
-        gather(u, <const double*>u.data, buffer, column, width)
-    ld[0] = u.rows if is_transposed(u) else width
+    ld[0] = u.rows if is_transposed(u) else padded(u.rows if u.turned else width)
+    gather(u, buffer, ld[0], column, width)
     return buffer
 
 
 cdef inline Ahead after(const Unfolding* u, Py_ssize_t column, Py_ssize_t width) noexcept nogil:
-    """The memory behind the next panel, if that is one stretch."""
+    """The memory behind the next panel; for a part of a slice, the same share of the next slice."""
     cdef Ahead ahead = nothing_ahead()
     cdef Py_ssize_t item = 4 if u.single else 8
-    if u.rows == u.size and u.right <= width:
-        ahead.start = <const char*>u.data + column * u.size * item
+    if u.rows == u.size and (u.right <= width or u.size * u.right * item <= SLICE_AHEAD):
+        ahead.start = <const char*>u.data + (column + max(width, u.right)) * u.size * item
         ahead.size = width * u.size * item
     return ahead
 
@@ -110,7 +135,7 @@ cdef inline Ahead after(const Unfolding* u, Py_ssize_t column, Py_ssize_t width)
 cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, Py_ssize_t stop,
                      Py_ssize_t most, floating* work, double* total, int ld_total) noexcept nogil:
     """Add the product of columns column .. stop to `total`; b is NULL for a Gram."""
-    cdef bint single = floating is float, transposed = is_transposed(a)
+    cdef bint single = floating is float, transposed = is_transposed(a) or a.turned
     cdef Py_ssize_t width, i, j, n_b = a.rows if b == NULL else b.rows
     cdef bint whole_slices = not transposed and (
         in_place(a, single) or (b != NULL and in_place(b, single))
@@ -121,7 +146,7 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
     cdef int lda, ldb, ldc
     # A float32 panel is multiplied in float32, and added up in float64.
     if floating is float:
-        product, ldc = work + (a.rows + n_b) * most, n_b
+        product, ldc = work + (padded(a.rows) + (b != NULL) * padded(n_b)) * padded(most), n_b
     else:
         product, ldc = total, ld_total
     while column < stop:
@@ -130,11 +155,11 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
             width = min(width, a.right - column % a.right)
         panel_a = panel_at(a, work, column, width, &lda)
         if b == NULL:
-            syrk(after(a, column + width, width), transposed, a.rows, width, panel_a, lda,
+            syrk(after(a, column, width), transposed, a.rows, width, panel_a, lda,
                  <floating>(not single), product, ldc)
         else:
-            panel_b = panel_at(b, work + a.rows * most, column, width, &ldb)
-            gemm_before(after(b, column + width, width), transposed, not transposed, a.rows, n_b,
+            panel_b = panel_at(b, work + padded(a.rows) * padded(most), column, width, &ldb)
+            gemm_before(after(b, column, width), transposed, not transposed, a.rows, n_b,
                         width, panel_a, lda, panel_b, ldb, <floating>(not single), product, ldc)
         if single:
             for i in range(a.rows):
@@ -147,14 +172,18 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
                      bint single, cnp.ndarray total) except -1:
     cdef Py_ssize_t rows = min(b.rows, <Py_ssize_t>WINDOW) if cross else b.rows
     cdef Py_ssize_t most = min(stop - first, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows))
-    if lanes(8) and max(a.rows, rows) <= TILED_ROWS // (1 if is_transposed(&b) else 2):
+    if lanes(8) and not cross and a.right >= 4:
+        a.turned = DOT_ROWS < a.rows <= TILED_ROWS
+    cdef bint broadcasts = a.turned or is_transposed(&b)
+    if lanes(8) and max(a.rows, rows) <= TILED_ROWS // (1 if broadcasts else 2):
         # Room in the second cache for this panel and the next, and whole slices if they fit.
-        most = max(<Py_ssize_t>(TILED_WIDTH if is_transposed(&b) else 256), TILED_ITEMS // rows)
+        most = max(<Py_ssize_t>(TILED_WIDTH if broadcasts else 256), TILED_ITEMS // rows)
         most = min(stop - first, most if most < b.right else most // b.right * b.right)
     cdef Py_ssize_t end = b.first + b.rows
-    work = scratch((a.rows + rows) * most + single * a.rows * rows,
+    cdef Py_ssize_t panels = (padded(a.rows) + cross * padded(rows)) * padded(most)
+    work = scratch(panels + single * a.rows * rows + LINE,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)
-    cdef void* pwork = address(work)
+    cdef void* pwork = <void*>((<size_t>address(work) + 63) // 64 * 64)
     cdef double* sums = <double*>address(total)
     cdef Unfolding* other = &b if cross else NULL
     with nogil:
@@ -172,6 +201,7 @@ cdef Unfolding unfolding(cnp.ndarray t, int mode) except *:
     cdef Unfolding u
     check_mode(t, mode)
     u.data, u.shift, u.scale, u.first = address(t), NULL, NULL, 0
+    u.turned = False
     u.size = u.rows = checked(t.shape[mode])
     u.right = checked(extent(t, mode + 1, t.ndim))
     u.slices_per_sample = extent(t, 1, mode) if mode else 0

@@ -9,7 +9,7 @@ from mtot._kernels._blas cimport (
     address, all_finite, check_mode, checked, dense, extent, float_type, gemm, gemm_before,
     nothing_ahead, scratch, vector, wide_void
 )
-from mtot._kernels._tiles cimport Ahead, lanes
+from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, lanes
 
 import math
 
@@ -25,7 +25,6 @@ cdef enum:
     MAX_BLOCK_ITEMS = 2097152
     MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
     FLOPS_PER_READ = 8
-    SLICE_AHEAD = 200000  # bytes of a slice that may wait in the second cache beside another
 
 
 cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):

@@ -12,6 +12,15 @@ cdef extern from "tiles.h" nogil:
         bint add, upper
         const char* ahead
 
+    ctypedef struct mtot_block:
+        Py_ssize_t rows, columns
+        const void* source
+        const double* shift
+        const double* scale
+        void* target
+        Py_ssize_t ld, shift_ld, scale_ld, target_ld
+        bint single, single_target
+
     ctypedef void (*mtot_kernel)(const mtot_product*) noexcept nogil
 
     ctypedef struct mtot_tiles:
@@ -23,6 +32,7 @@ cdef extern from "tiles.h" nogil:
     enum: DEPTH "MTOT_DEPTH"
     const mtot_tiles mtot_all_tiles[]
     int mtot_count_usable_tiles()
+    void mtot_turn(const mtot_block*)
 
 cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
@@ -30,7 +40,6 @@ cdef enum:
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
     SECOND_CACHE = 131072
     STREAMS = 8  # rows of a wide b to read at once, where there is little else to do
-    TURNED_ITEMS = 10240  # of a piece that is transposed on the stack
     TINY = 8192  # multiplications
     DOT_DEPTH = 4096  # bytes of each row
 
@@ -49,29 +58,15 @@ def use_instruction_set(str name):
 
 
 cdef int lanes(Py_ssize_t item_size) noexcept nogil:
-    return tiles.vector_bytes // item_size
+    """The fewest columns that the tiles take; 0 if there are no tiles."""
+    return min(tiles.vector_bytes, 32) // item_size
 
 
-cdef void turned_gram(Py_ssize_t m, Py_ssize_t k, const floating* a, Py_ssize_t lda, bint add,
-                      floating* c, Py_ssize_t ldc, Ahead ahead) noexcept nogil:
-    """a a', from transposed pieces of a: beyond THIN rows, broadcasts repay that over dots."""
-    cdef floating piece[TURNED_ITEMS]
-    cdef Py_ssize_t n_pieces = (k + TURNED_ITEMS // m - 1) // (TURNED_ITEMS // m)
-    cdef Py_ssize_t index, first, depth, i, j, r
-    ahead.size //= n_pieces
-    for index in range(n_pieces):
-        first = k * index // n_pieces
-        depth, i = k * (index + 1) // n_pieces - first, 0
-        while i < m:
-            i = min(i, m - 8)  # the last rows overlap those before
-            for j in range(depth):
-                for r in range(8):
-                    piece[j * m + i + r] = a[(i + r) * lda + first + j]
-            i += 8
-        tiled_gemm(True, False, m, m, depth, piece, m, piece, m, add or index > 0, c, ldc, True,
-                   ahead)
-        if ahead.start != NULL:
-            ahead.start += ahead.size
+cdef void turn(const Block* b, floating* target, Py_ssize_t ld) noexcept nogil:
+    """Write the transpose of a block of at least four rows. Only where there are `lanes`."""
+    cdef mtot_block block = mtot_block(b.rows, b.columns, b.source, b.shift, b.scale, target, b.ld,
+                                       b.shift_ld, b.scale_ld, ld, b.single, floating is float)
+    mtot_turn(&block)
 
 
 cdef bint tiled_gemm(
@@ -80,25 +75,26 @@ cdef bint tiled_gemm(
     bint upper, Ahead ahead,
 ) noexcept nogil:
     """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
-    cdef Py_ssize_t item = sizeof(floating), width = lanes(item), rows = m, depth, i = 0, first
+    cdef Py_ssize_t item = sizeof(floating), rows = m, depth, i = 0, first
+    cdef const mtot_tiles* chosen = tiles
+    if tiles.vector_bytes == 64 and n * item < 64 and not trans_b:
+        chosen -= 1  # rows too short for one wide vector may fill a narrow one
+    cdef Py_ssize_t width = chosen.vector_bytes // item
     cdef mtot_kernel kernel
     cdef mtot_product p
     if not width or min(m, n) > (THIN_GRAM if upper else THIN):
         return False
     if upper and trans_b and m > THIN:
-        if m > 2 * THIN:
-            return False
-        turned_gram(m, k, a, lda, add, c, ldc, ahead)
-        return True
+        return False
     if not trans_b:
         if n < width:
             return False
         # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
-        if width * item == 64 and not upper and (
+        if tiles.vector_bytes == 64 and not upper and (
             (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
         ):
             return False
-        kernel, depth = tiles.broadcast[item == 8], DEPTH
+        kernel, depth = chosen.broadcast[item == 8], DEPTH
         if m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
             depth = STREAMS
         elif m > THIN and not upper:
@@ -106,7 +102,7 @@ cdef bint tiled_gemm(
     else:
         if trans_a or k < 4 * width:  # summing the lanes would outweigh the products
             return False
-        kernel, depth = tiles.dot[item == 8], DOT_DEPTH // item
+        kernel, depth = chosen.dot[item == 8], DOT_DEPTH // item
         if n * min(k, depth) * item > 4 * SECOND_CACHE and m > 4:
             return False
         if m > THIN and not upper:

@@ -6,6 +6,7 @@
 
 #define LANES ((ptrdiff_t)(VECTOR_BYTES / sizeof(REAL)))
 #define VECTOR NAME(vector)
+#define MOST_ROWS(vectors) ((REGISTERS - 1) / (vectors) > 9 ? 8 : (REGISTERS - 1) / (vectors) - 1)
 #define INLINE static inline __attribute__((always_inline, target(TARGET)))
 
 typedef REAL VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
@@ -22,53 +23,87 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         sums[i][v] = p->add ? *(const VECTOR *)(c + i * ldc + at[v]) : (VECTOR){0};
     for (ptrdiff_t left = p->k; left > 0; left--, a += a_step, b += ldb, ahead += ahead_step) {
         __builtin_prefetch(ahead, 0, 2);
-        UNROLLED(v, vectors) piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
+        UNROLLED(v, vectors) {
+            piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
+            IN_REGISTER(piece[v]);
+        }
         UNROLLED(i, rows) UNROLLED(v, vectors) sums[i][v] += a[i * a_row] * piece[v];
     }
     UNROLLED(i, rows) UNROLLED(v, vectors) *(VECTOR *)(c + i * ldc + at[v]) = sums[i][v];
 }
 
+/* Up to three vectors of b's columns, and the same columns of c. The last vector starts at `last`. */
+typedef struct {
+    int vectors;
+    const REAL *b;
+    REAL *c;
+    ptrdiff_t ldb, b_last, last;
+    const char *later; /* the columns of b that follow */
+} NAME(strip);
+
+/* Not inlined, so that the tiles' loops have all the registers to themselves. */
+__attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
+    const mtot_product *p, const NAME(strip) *s, ptrdiff_t i, int rows, const char *ahead,
+    ptrdiff_t step) {
+#define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V)) NAME(broadcast_tile)(R, V, p, \
+    (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, s->c + i * p->ldc, s->last, ahead, \
+    step); break;
+#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3)
+    switch (4 * rows + s->vectors) {
+        TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
+    }
+#undef TILE
+#undef TILES
+}
+
+/* Tiles down rows i .. stop of a strip. Returns how far they have fetched ahead. */
+INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, ptrdiff_t i,
+                                   ptrdiff_t stop, const char *ahead, ptrdiff_t step) {
+    const int most = s->vectors == 1 ? 8 : s->vectors == 2 ? MOST_ROWS(2) : MOST_ROWS(3);
+    for (int line = 0; i < stop; line++) {
+        /* The last two tiles share their rows, as a very short one would wait on its own sums. */
+        const int rows = stop - i >= 2 * most ? most : stop - i > most ? (stop - i + 1) / 2 : stop - i;
+        if (ahead) {
+            NAME(any_tile)(p, s, i, rows, ahead, step);
+            ahead += step * p->k;
+        } else { /* without a hint, fetch a later strip of the same rows of b */
+            NAME(any_tile)(p, s, i, rows, s->later + 64 * (1 + line % 3), p->ldb * sizeof(REAL));
+        }
+        i += rows;
+    }
+    return ahead;
+}
+
 /* Strips of two or three vectors, each worked down by tiles while it stays in the first cache. */
 __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *p) {
-    const REAL *a = p->a, *b = p->b;
-    REAL *c = p->c;
     const ptrdiff_t n_vectors = (p->n + LANES - 1) / LANES, n_strips = (n_vectors + 2) / 3;
     const ptrdiff_t steps = n_strips * ((p->m + REGISTERS / 4 - 1) / (REGISTERS / 4)) * p->k;
     const ptrdiff_t step = mtot_prefetch_step(p, p->upper ? steps / 2 : steps);
+    const ptrdiff_t n_narrow = n_vectors == 1 ? 0 : 3 * n_strips - n_vectors;
     const char *ahead = p->ahead;
+    /* A strip that is used often is worth an aligned copy. */
+    const int is_aligned = ((size_t)p->b | p->ldb * sizeof(REAL)) % VECTOR_BYTES == 0 && p->ldb <= 64;
     VECTOR copy[3 * MTOT_DEPTH] __attribute__((aligned(64)));
-    for (ptrdiff_t strip = 0, done = 0; strip < n_strips; strip++) {
-        const int vectors = (int)((n_vectors - done) / (n_strips - strip));
-        const ptrdiff_t j = done * LANES, stop = mtot_least(j + vectors * LANES, p->n);
-        const ptrdiff_t m = p->upper ? mtot_least(p->m, stop) : p->m, last = stop - LANES - j;
-        const ptrdiff_t most = mtot_least(8, (REGISTERS - 1) / vectors - 1);
-        ptrdiff_t tiles = (m + most - 1) / most;
-        const REAL *from = b + j;
-        ptrdiff_t ldb = p->ldb, b_last = last;
-        if (tiles >= 5 && p->k <= MTOT_DEPTH) { /* used this often, an aligned copy repays itself */
+    for (ptrdiff_t strip = 0, j = 0; strip < n_strips; strip++) {
+        const int vectors = n_vectors == 1 ? 1 : strip < n_narrow ? 2 : 3;
+        const ptrdiff_t stop = mtot_least(j + vectors * LANES, p->n), last = stop - LANES - j;
+        const ptrdiff_t m = p->upper ? mtot_least(p->m, stop) : p->m;
+        const REAL *b = (const REAL *)p->b + j;
+        NAME(strip) s = {vectors, b, (REAL *)p->c + j, p->ldb, last, last,
+                         (const char *)(b + last + LANES)};
+        if (m > REGISTERS && p->k <= MTOT_DEPTH && !is_aligned) {
             for (ptrdiff_t k = 0; k < p->k; k++)
                 for (int v = 0; v < vectors; v++)
                     copy[k * vectors + v] =
-                        *(const VECTOR *)(from + k * ldb + (v + 1 < vectors ? v * LANES : last));
-            from = (const REAL *)copy, ldb = vectors * LANES, b_last = ldb - LANES;
+                        *(const VECTOR *)(b + k * p->ldb + (v + 1 < vectors ? v * LANES : last));
+            s.b = (const REAL *)copy, s.ldb = vectors * LANES, s.b_last = s.ldb - LANES;
         }
-        for (ptrdiff_t i = 0, line = 0; tiles > 0; tiles--, line++) {
-            const int rows = (int)((m - i + tiles - 1) / tiles);
-            /* Without a hint, fetch a later strip of the same rows of b. */
-            const char *next = ahead ? ahead : (const char *)(b + stop) + 64 * (1 + line % 3);
-            const ptrdiff_t stride = ahead ? step : p->ldb * (ptrdiff_t)sizeof(REAL);
-#define TILE(R, V) case 4 * R + V: if (V * (R + 1) < REGISTERS) NAME(broadcast_tile)( \
-    R, V, p, a + i * p->a_row, from, ldb, b_last, c + i * p->ldc + j, last, next, stride); break;
-#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3)
-            switch (4 * rows + vectors) {
-                TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
-            }
-#undef TILE
-#undef TILES
-            ahead = ahead ? ahead + step * p->k : NULL;
-            i += rows;
+        /* In a triangle, the first vector is dropped each time that the diagonal has passed it. */
+        for (ptrdiff_t i = 0, edge = p->upper ? j + LANES : m; i < m; i = edge, edge += LANES) {
+            ahead = NAME(work_down)(p, &s, i, mtot_least(edge, m), ahead, step);
+            s.vectors--, s.b += LANES, s.c += LANES, s.b_last -= LANES, s.last -= LANES;
         }
-        done += vectors;
+        j = stop;
     }
 }
 
@@ -143,6 +178,7 @@ __attribute__((target(TARGET))) static void NAME(dot)(const mtot_product *p) {
 
 #undef LANES
 #undef VECTOR
+#undef MOST_ROWS
 #undef INLINE
 #undef REAL
 #undef NAME

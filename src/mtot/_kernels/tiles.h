@@ -16,6 +16,15 @@ typedef struct {
     ptrdiff_t ahead_bytes;
 } mtot_product;
 
+typedef struct {
+    ptrdiff_t rows, columns; /* at least four rows */
+    const void *source;
+    const double *shift, *scale; /* of each entry and of each row, or NULL */
+    void *target;
+    ptrdiff_t ld, shift_ld, scale_ld, target_ld;
+    int single, single_target;
+} mtot_block;
+
 typedef void (*mtot_kernel)(const mtot_product *);
 
 typedef struct {
@@ -37,6 +46,8 @@ static inline ptrdiff_t mtot_prefetch_step(const mtot_product *p, ptrdiff_t step
 
 /* Or the compiler may load the value anew for each of its uses. */
 #define IN_REGISTER(value) __asm__("" : "+v"(value))
+
+#include "turn.h"
 
 #define VECTOR_BYTES 32
 #define REGISTERS 16
@@ -88,5 +99,6 @@ static int mtot_count_usable_tiles(void) {
 
 static const mtot_tiles mtot_all_tiles[] = {{"blas"}};
 static int mtot_count_usable_tiles(void) { return 1; }
+static void mtot_turn(const mtot_block *block) {} /* only the tiles ask for it */
 
 #endif
