@@ -45,9 +45,12 @@ def project_response(
             q = task.directions(block)
             if task.rotation is not None:
                 sums[index, "Q'Q"] = gram(q, 1)
-            roots = np.sqrt(block.weights[task.subset])
-            left = np.zeros((len(y), q.shape[1]), np.float64 if precise else y.dtype)
-            left[roots > 0] = q * roots[roots > 0, None]
+            weights = block.weights[task.subset]
+            left = q = q * np.sqrt(weights[weights > 0])[:, None]
+            if len(q) < len(y):
+                left = np.zeros((len(y), q.shape[1]))
+                left[weights > 0] = q
+            left = left if precise else left.astype(y.dtype, copy=False)
             sums[index, "Q'Y"] = gram(y, 1, left=left, shift=task.shift)
         return sums
 

@@ -27,9 +27,7 @@ def gather_scores(
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}
         for subset, row in enumerate(projectors):
-            scores = weighted_scores(block, subset, row)
-            for projector, columns in zip(row, score_columns(row), strict=True):
-                scores[:, columns] /= projector.scale
+            scores = weighted_scores(block, subset, row, at_unit_variance=True)
             stacks[subset] = RowStack((scores,), limits[subset]).shrunk()
         return stacks
 
@@ -46,7 +44,9 @@ def score_columns(projectors: Sequence[Projector]) -> list[slice]:
     return spans([projector.noise.size for projector in projectors])
 
 
-def weighted_scores(block: Block, subset: int, projectors: Sequence[Projector]) -> Array:
+def weighted_scores(
+    block: Block, subset: int, projectors: Sequence[Projector], at_unit_variance: bool = False
+) -> Array:
     """The weighted scores of the block's samples that are in the subset."""
     weights = block.weights[subset]
     chosen = np.flatnonzero(weights)
@@ -60,5 +60,6 @@ def weighted_scores(block: Block, subset: int, projectors: Sequence[Projector]) 
             rows = projector.encode(array[chosen])
         else:
             rows = projector.encode(array)[chosen]
-        np.multiply(rows, roots, out=scores[:, columns[j]])
+        factors = roots / projector.scale if at_unit_variance else roots
+        np.multiply(rows, factors, out=scores[:, columns[j]])
     return scores

@@ -36,6 +36,8 @@ class LazyVariable:
 def is_a(value: Any, module: str, *classes: str) -> bool:
     """`isinstance` without an import: no object exists of a class that is not loaded."""
     loaded = sys.modules.get(module)
+    if loaded is None or type(value) is np.ndarray:
+        return False
     return isinstance(value, tuple(getattr(loaded, name, ()) for name in classes))
 
 
@@ -89,6 +91,8 @@ def as_loaded(value: Any, label: str) -> Array:
 
 def as_floats(value: Any, label: str) -> Array:
     """Read a value whole, as float32 if it is that and as float64 otherwise."""
+    if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is FLOAT32):
+        return value
     array = as_loaded(value, label)
     return np.asarray(array, dtype=FLOAT32 if is_single(array) else FLOAT64)
 

@@ -30,7 +30,7 @@ class Block:
     def map(self, kernel: Callable[[_Item], _Summary], items: Sequence[_Item]) -> list[_Summary]:
         """Run several kernels on the block: side by side if each is too small to split well."""
         largest = max(array.nbytes for array in self.arrays.values())
-        if MEGABYTE < largest < 4 * MEGABYTE:
+        if MEGABYTE // 4 < largest < 4 * MEGABYTE:
             return parallel_map(kernel, items)
         return list(map(kernel, items))
 

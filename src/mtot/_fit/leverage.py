@@ -17,11 +17,11 @@ from mtot._fit.regression import SolvedResponse
 from mtot._fit.witnesses import Witnesses
 from mtot._kernels import column_moments, matmul, project
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, effective_size, factor_scores, inner, squared_norm
+from mtot._linalg import effective_size, factor_scores, inner, squared_norm
 from mtot._model.fitted import FittedModel
 from mtot._model.tucker_model import TuckerModel
 from mtot._model.uncertainty import Uncertainty
-from mtot._solve.problem import fitted_rows
+from mtot._solve.problem import explained_squares
 from mtot._types import Array
 
 # A loss this close to its own rounding error is measured again, on the residuals themselves.
@@ -36,9 +36,7 @@ def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, flo
     _, candidate, _, problem, solution, _ = solved.members[0]
     shape = problem.g.shape[1:]
     counted = 1 if problem.blank is None else ~problem.blank.mask.reshape(-1)
-    misfit = fitted_rows(problem, solution)
-    misfit -= problem.g
-    squares = (solved.totals - column_squares(problem.g) + column_squares(misfit)) * counted
+    squares = (solved.totals - explained_squares(problem, solution)) * counted
     if squares.sum() > _RESOLVED_DIGITS * problem.resolution:
         return np.maximum(squares, 0).reshape(shape), 0.0
     squares = _measure_residuals(solved.samples, weights[None], solved.model) * counted

@@ -18,7 +18,7 @@ from mtot._data.samples import Samples
 from mtot._fit.assembly import SolvedCandidate, assemble
 from mtot._kernels import column_moments, gram, matmul
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import Factor, factor_scores, inner
+from mtot._linalg import Factor, factor_scores, inner, whiten_scores
 from mtot._model.tucker_model import TuckerModel
 from mtot._solve.problem import Blank, CompressedProblem, Sweep
 from mtot._solve.solver import solve, uses_bcd
@@ -65,12 +65,14 @@ class Regression:
         self.joined = dict(zip(all_choices, joined, strict=True))
 
         def factor(choices: InputChoices) -> Factor:
-            own = [0.0 if uses_bcd(c, options) else c.alpha for c in shares if c.inputs == choices]
+            own, joined = [c for c in shares if c.inputs == choices], self.joined[choices]
+            is_plain = not any(c.alpha or uses_bcd(c, options) for c in own)
+            if is_plain and (whitened := whiten_scores(joined.scores, joined.noise)):
+                return whitened
+            least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in own)
             # Where a triangle stands in for the samples, the last pass divides by every s.
-            least_alpha = min(own) if len(self.scores[0]) == np.count_nonzero(weights) else 0.0
-            return factor_scores(
-                self.joined[choices].scores, self.joined[choices].noise, least_alpha
-            )
+            are_samples = len(joined.scores) == np.count_nonzero(weights)
+            return factor_scores(joined.scores, joined.noise, least_alpha * are_samples)
 
         self.factors = dict(zip(all_choices, parallel_map(factor, all_choices), strict=True))
 

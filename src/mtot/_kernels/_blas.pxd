@@ -22,6 +22,8 @@ cdef extern from *:
     """
     # A function with this return type gets an AVX2 twin, picked at load time where the CPU has it.
     ctypedef void wide_void "MTOT_WIDE_VOID"
+    # Overlaps no other argument. A loop over many arrays is not vectorised without that promise.
+    ctypedef double* unshared "double* __restrict"
 
 
 cdef inline Py_ssize_t checked(Py_ssize_t size) except -1:

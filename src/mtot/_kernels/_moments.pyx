@@ -4,7 +4,9 @@ cimport numpy as cnp
 from cython cimport floating
 from libc.string cimport memset
 
-from mtot._kernels._blas cimport address, check_mode, dense, extent, float_type, vector, wide_void
+from mtot._kernels._blas cimport (
+    address, check_mode, dense, extent, float_type, unshared, vector, wide_void
+)
 
 import numpy as np
 
@@ -19,8 +21,8 @@ cdef enum:
 
 
 cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weights, Py_ssize_t n,
-                        Py_ssize_t width, const floating* pivot, double* sums,
-                        double* squares) noexcept nogil:
+                        Py_ssize_t width, const floating* pivot, unshared sums,
+                        unshared squares) noexcept nogil:
     cdef Py_ssize_t i = 0, j
     cdef double a, b, c, d, wa, wb, wc, wd
     cdef const floating* row

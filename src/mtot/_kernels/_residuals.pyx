@@ -14,7 +14,8 @@ cdef enum:
 
 
 cdef struct Row:
-    const double* predicted
+    const double* predicted  # but for the offset
+    const double* offset
     const double* observed
     const double* units  # one over each column's standard deviation
     const float* floors  # in those units
@@ -22,7 +23,7 @@ cdef struct Row:
 
 
 cdef inline float studentized(Row row, Py_ssize_t j) noexcept nogil:
-    cdef float residual = <float>((row.predicted[j] - row.observed[j]) * row.units[j])
+    cdef float residual = <float>((row.predicted[j] + row.offset[j] - row.observed[j]) * row.units[j])
     cdef float square = residual * residual * row.factor
     cdef float others = (row.dof - square) * row.share
     return square / (row.floors[j] if others < row.floors[j] else others)
@@ -59,13 +60,14 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     which leave out NaN, and then those in that row's columns of `picks`.
     """
     cdef cnp.ndarray source = dense(cores, cnp.NPY_FLOAT64)
-    cdef Chain chain = Chain(cores.shape[1:], list(bases), None, offset, False)
+    cdef Chain chain = Chain(cores.shape[1:], list(bases), None, None, False)
     cdef const cnp.npy_intp[:, ::1] columns = dense(picks, cnp.NPY_INTP)
     cdef Py_ssize_t n = len(cores), size = chain.size_out, i, k
     if columns.shape[0] != n or not dof > 1:
         raise ValueError(f"expected {n} rows of picks and dof > 1, got {len(picks)} and {dof}")
     if picks.size and not 0 <= picks.min() <= picks.max() < size:
         raise ValueError(f"picks must be indices of {size} columns")
+    offset = vector(np.zeros(size) if offset is None else offset, size, cnp.NPY_FLOAT64)
     observed = vector(observed, n * size, cnp.NPY_FLOAT64)
     units, floors = vector(units, size, cnp.NPY_FLOAT64), vector(floors, size, cnp.NPY_FLOAT32)
     cdef const double[::1] by_row = vector(factors, n, cnp.NPY_FLOAT64)
@@ -73,8 +75,9 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     buffer = scratch(chain.block * size + chain.scratch_size(n), cnp.NPY_FLOAT64)
     cdef double* predicted = <double*>address(buffer)
     cdef const double* core = <const double*>address(source)
-    cdef Row row = Row(predicted, <const double*>address(observed), <const double*>address(units),
-                       <const float*>address(floors), 1, dof, 1 / (dof - 1))
+    cdef Row row = Row(predicted, <const double*>address(offset), <const double*>address(observed),
+                       <const double*>address(units), <const float*>address(floors), 1, dof,
+                       1 / (dof - 1))
     with nogil:
         for i in range(n):
             if i % chain.block == 0:

@@ -33,6 +33,7 @@ from mtot._linalg.factorizations import (
     thin_svd,
     triangle,
     truncated_svd,
+    whiten_scores,
 )
 from mtot._linalg.roughness import Roughness, effective_size
 from mtot._linalg.tucker import hooi_sweeps, hosvd_bases, sequential_start, sliced, without
@@ -68,5 +69,6 @@ __all__ = [
     "thin_svd",
     "triangle",
     "truncated_svd",
+    "whiten_scores",
     "without",
 ]

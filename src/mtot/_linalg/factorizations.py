@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, matmul, pivoted_root, qr, svd
+from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_root, qr, svd
 from mtot._kernels.threads import parallel_map, split
 from mtot._linalg.basics import EPS, squared_norm
 from mtot._types import Array
@@ -106,6 +106,26 @@ def factor_scores(
     if not keep.any():
         return Factor(np.zeros((m, 1)), np.ones(1), np.zeros((k, 1)))
     return Factor(q, s, w) if keep.all() else Factor(q[:, keep], s[keep], w[:, keep])
+
+
+def whiten_scores(scores: Array, noise: Array) -> Factor | None:
+    """Orthonormal ``q = scores @ w``, with s = 1; None unless the scores are well-conditioned.
+
+    Without a penalty that serves as well as their SVD, and it takes a tenth of the time.
+    """
+    m, k = scores.shape
+    if m <= k:
+        return None
+    product = gram(scores, 1)
+    try:
+        w = Cholesky(product).restore(np.eye(k))
+    except np.linalg.LinAlgError:
+        return None
+    # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.
+    weakest = 1 / squared_norm(w)
+    if not weakest > _SOLVE_RESOLUTION * product.trace() + _NOISE_MARGIN * noise.sum():
+        return None
+    return Factor(matmul(scores, w), np.ones(k), w)
 
 
 def _factor_by_gram(scores: Array, ridge: float) -> Factor | None:

@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate
-from mtot._kernels import expand, matmul
+from mtot._kernels import column_products, expand, matmul
+from mtot._kernels.threads import parallel_map, split
 from mtot._linalg import EPS, EPS_SINGLE
 from mtot._types import Array, Bases
+
+_CACHED_VALUES, _FLOPS_PER_VALUE = 1 << 17, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,10 @@ class Blank:
 
 @dataclass(frozen=True)
 class CompressedProblem:
-    """The regression of g on scores ``s * w.T``, whose columns belong to inputs of `sizes`."""
+    """The regression of g on scores ``s * w.T``, whose columns belong to inputs of `sizes`.
+
+    For the joint sweep without a ridge, w need only take the scores to orthogonal ones of size s.
+    """
 
     s: Array
     w: Array | None  # None is the identity, which only the joint sweep takes
@@ -90,7 +96,28 @@ class Solution:
 
 def fitted_rows(problem: CompressedProblem, solution: Solution) -> Array:
     """The solution's prediction of g, as a new array."""
+    return expand(_fitted_core(problem, solution), solution.bases)
+
+
+def explained_squares(problem: CompressedProblem, solution: Solution) -> Array:
+    """At each entry, flat, how much of the response's mean square the solution takes away."""
+    core, g = _fitted_core(problem, solution), problem.g
+    step = math.ceil(_CACHED_VALUES / g[0].size)
+
+    def of_span(span: tuple[int, int]) -> Array:
+        total = np.zeros(g[0].size)
+        for first in range(*span, step):
+            rows = slice(first, min(first + step, span[1]))
+            fitted = expand(core[rows], solution.bases)
+            total += 2 * column_products(fitted, g[rows]) - column_products(fitted, fitted)
+        return total
+
+    parts = parallel_map(of_span, split(len(g), _FLOPS_PER_VALUE * g.size, 8))
+    return sum(parts[1:], parts[0])
+
+
+def _fitted_core(problem: CompressedProblem, solution: Solution) -> Array:
     core = solution.core.reshape(len(solution.core), -1)
     core = matmul(problem.w.T, core) if solution.left is None and problem.w is not None else core
     core = (core * problem.s[:, None]).astype(problem.g.dtype)
-    return expand(core.reshape(-1, *solution.core.shape[1:]), solution.bases)
+    return core.reshape(-1, *solution.core.shape[1:])
