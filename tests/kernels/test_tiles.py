@@ -59,6 +59,13 @@ def test_transposed_panels_with_any_leftover(width, dtype):
     assert np.array_equal(found, helpers.cross_gram(scaled, scaled, 1))
 
 
+@pytest.mark.parametrize(("size", "width"), [(40, 1600), (37, 1677), (300, 401), (17, 4099)])
+@pytest.mark.parametrize("rank", [1, 5, 7])
+def test_large_slices_taken_a_few_rows_at_a_time(size, width, rank, dtype):
+    t, matrix = integers((3, size, width), dtype), integers((rank, size), dtype, seed=1)
+    assert np.array_equal(tensor.mode_product(t, matrix, 1), helpers.mode_product(t, matrix, 1))
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_an_overlapping_vector_spreads_no_inf(order, dtype):
     a, b = np.ones((5, 69), dtype), np.ones((69, 21), dtype, order)

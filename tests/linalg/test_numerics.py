@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mtot import MTOT, datasets
-from mtot._linalg import leading_eigenpairs, truncated_svd
+from mtot._linalg import leading_eigenpairs, truncated_svd, whiten_scores
 from tests.helpers import assert_close, each, peak_bytes, problem
 
 
@@ -73,6 +73,22 @@ def test_the_truncated_svd_loses_only_rounding(rank):
     np.testing.assert_allclose(found[:rank], s, atol=1e-14)
     np.testing.assert_allclose(q * found @ w.T, u * s @ v.T, atol=1e-14)
     assert_close(q.T @ q, np.eye(len(found)), 1e-13)
+
+
+def test_whitened_scores_are_orthonormal():
+    scores = np.random.default_rng(0).normal(size=(50, 8)) * np.logspace(0, -2, 8)
+    q, s, w = whiten_scores(scores, np.zeros(8))
+    assert_close(q.T @ q, np.eye(8))
+    assert_close(scores @ w, q * s)
+
+
+@pytest.mark.parametrize(
+    ("n", "faintest", "noise"), [(8, 1, 0), (50, 0, 0), (50, 1e-4, 0), (50, 1, 1e-4)]
+)
+def test_wide_singular_faint_or_rounded_scores_are_left_to_the_svd(n, faintest, noise):
+    scores = np.random.default_rng(0).normal(size=(n, 8))
+    scores[:, -1] *= faintest
+    assert whiten_scores(scores, np.full(8, noise)) is None
 
 
 def test_a_response_far_from_zero_loses_nothing():

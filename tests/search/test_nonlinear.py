@@ -3,6 +3,7 @@
 import _thread
 import itertools
 import pickle
+from types import SimpleNamespace
 
 import dask.array as da
 import h5py
@@ -14,6 +15,8 @@ from sklearn.model_selection import LeaveOneOut, RepeatedKFold, cross_val_score
 
 import mtot
 from mtot import MTOTCV, Inputs, datasets, metrics
+from mtot._search.nonlinear import _without_idle_cuts
+from mtot._search.space import Space
 from mtot._solve import covariance_learning
 from tests.helpers import FIXTURES, assert_close, curved_problem, each, rows
 
@@ -42,6 +45,16 @@ def test_the_output_is_cut_as_the_linear_models_is():
         for m in (MTOTCV(nonlinear=True), uncut)
     ]
     assert errors[0] < errors[1] / 2
+
+
+@pytest.mark.parametrize("n", [3, 200])
+def test_ranks_beyond_the_responses_own_are_not_tried(n):
+    rng = np.random.default_rng(0)
+    response = np.einsum("ia,nab->nib", rng.normal(size=(20, 3)), rng.normal(size=(n, 3, 5)))
+    landmarks = SimpleNamespace(response=response.reshape(n, -1), shape=(20, 5))
+    ladders = [[(None,), (8,), (4,), (3,), (1,)], [(None,), (4,), (1,)]]
+    space = _without_idle_cuts(Space([], [0.0], [0.0], [0.0], ladders, []), landmarks, 1e-6)
+    assert space.output_ranks == [[(None,), (3,), (1,)], ladders[1]]
 
 
 def test_the_linear_part_is_the_default_model(model):

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.shared import CURVE_FILES, PUBLIC_SETS, SETS_WITH_NAN, STUDIES, reference_inputs
 from mtot import MTOT, ConvergenceWarning, datasets, tensor
+from mtot._solve.problem import CompressedProblem, Solution, explained_squares
 from tests.helpers import assert_close, each, flatten, problem, rows, unfold, unit_scaled
 
 SOLVERS = ["joint", "bcd"]
@@ -220,3 +221,15 @@ def test_real_data_is_predicted_better_than_by_its_mean(name, load_set):
     train, test = load_set(name)
     predicted = MTOT(8, 8, alpha=0.01).fit(train.X, train.y).predict(test.X)
     assert np.mean((test.y - predicted) ** 2) < 0.9 * np.mean((test.y - train.y.mean(0)) ** 2)
+
+
+@pytest.mark.parametrize(("rank", "shape"), [(4, (6, 5)), (70, (90, 100))])
+def test_explained_squares_are_the_fall_in_each_entrys_error(rank, shape):
+    rng = np.random.default_rng(0)
+    s, g = rng.uniform(1, 2, rank), rng.normal(size=(rank, *shape))
+    core, bases = rng.normal(size=(rank, 3, 2)), [rng.normal(size=(shape[0], 3))]
+    bases.append(rng.normal(size=(shape[1], 2)))
+    fitted = np.einsum("r,rab,ia,jb->rij", s, core, *bases)
+    solution = Solution(None, core, bases, None, [], True)
+    found = explained_squares(CompressedProblem(s, None, g, [rank], 1.0), solution)
+    assert_close(found, np.sum(g**2 - (g - fitted) ** 2, axis=0).ravel())

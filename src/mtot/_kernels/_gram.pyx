@@ -66,8 +66,8 @@ cdef inline Block block_at(const Unfolding* u, Py_ssize_t column, Py_ssize_t mos
         b.rows, b.columns = min((sample + 1) * u.slices_per_sample - index, most), u.rows
         b.ld = b.shift_ld = u.size
     b.source, b.single = <const char*>u.data + offset * (4 if u.single else 8), u.single
-    b.shift = NULL if u.shift == NULL else u.shift + position
-    b.scale = NULL if u.scale == NULL else u.scale + sample
+    b.shift = u.shift if u.shift == NULL else u.shift + position
+    b.scale = u.scale if u.scale == NULL else u.scale + sample
     return b
 
 

@@ -76,10 +76,8 @@ cdef bint tiled_gemm(
 ) noexcept nogil:
     """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
     cdef Py_ssize_t item = sizeof(floating), rows = m, depth, i = 0, first
-    cdef const mtot_tiles* chosen = tiles
-    if tiles.vector_bytes == 64 and n * item < 64 and not trans_b:
-        chosen -= 1  # rows too short for one wide vector may fill a narrow one
-    cdef Py_ssize_t width = chosen.vector_bytes // item
+    cdef Py_ssize_t width = tiles.vector_bytes // item
+    cdef bint by_rows = False
     cdef mtot_kernel kernel
     cdef mtot_product p
     if not width or min(m, n) > (THIN_GRAM if upper else THIN):
@@ -87,22 +85,28 @@ cdef bint tiled_gemm(
     if upper and trans_b and m > THIN:
         return False
     if not trans_b:
-        if n < width:
+        if n < lanes(item):
             return False
         # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
         if tiles.vector_bytes == 64 and not upper and (
             (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
         ):
             return False
-        kernel, depth = chosen.broadcast[item == 8], DEPTH
-        if m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
+        kernel, depth = tiles.broadcast[item == 8], DEPTH
+        # Strips would read a large b by columns, which memory serves badly. So take a few whole
+        # rows at a time and fetch the next meanwhile, if c can wait in the cache between them.
+        by_rows = (n == ldb and k * n * item > SLICE_AHEAD and 4 * n * item <= SECOND_CACHE
+                   and m * n * item <= 2 * SECOND_CACHE)
+        if by_rows:
+            depth = min(depth, SECOND_CACHE // (n * item))
+        elif m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
             depth = STREAMS
         elif m > THIN and not upper:
             rows = max(48, FIRST_CACHE // (min(k, depth) * item) // 12 * 12)
     else:
         if trans_a or k < 4 * width:  # summing the lanes would outweigh the products
             return False
-        kernel, depth = chosen.dot[item == 8], DOT_DEPTH // item
+        kernel, depth = tiles.dot[item == 8], DOT_DEPTH // item
         if n * min(k, depth) * item > 4 * SECOND_CACHE and m > 4:
             return False
         if m > THIN and not upper:
@@ -118,7 +122,9 @@ cdef bint tiled_gemm(
             first = k * piece // n_pieces
             p.k, p.add = k * (piece + 1) // n_pieces - first, add or piece > 0
             p.a, p.b = a + i * p.a_row + first * p.a_step, b + first * (1 if trans_b else ldb)
-            if ahead.start == NULL and rows < m and not trans_a:  # a's next rows come next
+            if by_rows:
+                p.ahead, p.ahead_bytes = <const char*>(b + (first + p.k) * ldb), p.k * ldb * item
+            elif ahead.start == NULL and rows < m and not trans_a:  # a's next rows come next
                 p.ahead_bytes = rows * lda * item // n_pieces
                 p.ahead = <const char*>(a + (i + rows) * lda) + piece * p.ahead_bytes
             kernel(&p)

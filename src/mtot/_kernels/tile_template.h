@@ -6,21 +6,41 @@
 
 #define LANES ((ptrdiff_t)(VECTOR_BYTES / sizeof(REAL)))
 #define VECTOR NAME(vector)
+#define HALF NAME(half)
 #define MOST_ROWS(vectors) ((REGISTERS - 1) / (vectors) > 9 ? 8 : (REGISTERS - 1) / (vectors) - 1)
+#define MOST_VECTORS (REGISTERS > 16 ? 4 : 3)
+#define IS_SHORT(n) (VECTOR_BYTES > 32 && (n) < LANES) /* no row is under 32 bytes */
 #define INLINE static inline __attribute__((always_inline, target(TARGET)))
 
 typedef REAL VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
+typedef REAL HALF __attribute__((vector_size(VECTOR_BYTES / 2), aligned(sizeof(REAL)), may_alias));
+typedef union { VECTOR whole; HALF halves[2]; } NAME(pair);
+
+/* A row shorter than a vector is held as its first half vector and its last, which overlap. */
+INLINE VECTOR NAME(load_short)(const REAL *row, ptrdiff_t n) {
+    const NAME(pair) both = {.halves = {*(const HALF *)row, *(const HALF *)(row + n - LANES / 2)}};
+    return both.whole;
+}
+
+INLINE void NAME(store_short)(REAL *row, ptrdiff_t n, VECTOR value) {
+    const NAME(pair) both = {value};
+    *(HALF *)row = both.halves[0], *(HALF *)(row + n - LANES / 2) = both.halves[1];
+}
 
 /* c (rows x vectors) += a b: each entry of a is broadcast, and multiplies a piece of a row of b.
    The last vector starts at `last`, so that it may overlap the one before and needs no mask. */
 INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_product *p,
                                  const REAL *a, const REAL *b, ptrdiff_t ldb, ptrdiff_t b_last,
                                  REAL *c, ptrdiff_t last, const char *ahead, ptrdiff_t ahead_step) {
-    const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc;
-    const ptrdiff_t at[3] = {vectors == 1 ? last : 0, vectors == 2 ? last : LANES, last};
-    VECTOR sums[8][3], piece[3];
+    const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc, n = p->n;
+    const int is_short = vectors == 1 && IS_SHORT(n);
+    ptrdiff_t at[4];
+    UNROLLED(v, vectors) at[v] = v + 1 < vectors ? v * LANES : last;
+    VECTOR sums[8][4], piece[4];
     UNROLLED(i, rows) UNROLLED(v, vectors)
-        sums[i][v] = p->add ? *(const VECTOR *)(c + i * ldc + at[v]) : (VECTOR){0};
+        sums[i][v] = !p->add ? (VECTOR){0}
+                   : is_short ? NAME(load_short)(c + i * ldc, n)
+                              : *(const VECTOR *)(c + i * ldc + at[v]);
     for (ptrdiff_t left = p->k; left > 0; left--, a += a_step, b += ldb, ahead += ahead_step) {
         __builtin_prefetch(ahead, 0, 2);
         UNROLLED(v, vectors) {
@@ -29,10 +49,13 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         }
         UNROLLED(i, rows) UNROLLED(v, vectors) sums[i][v] += a[i * a_row] * piece[v];
     }
-    UNROLLED(i, rows) UNROLLED(v, vectors) *(VECTOR *)(c + i * ldc + at[v]) = sums[i][v];
+    UNROLLED(i, rows) UNROLLED(v, vectors) {
+        if (is_short) NAME(store_short)(c + i * ldc, n, sums[i][v]);
+        else *(VECTOR *)(c + i * ldc + at[v]) = sums[i][v];
+    }
 }
 
-/* Up to three vectors of b's columns, and the same columns of c. The last vector starts at `last`. */
+/* A few vectors of b's columns, and the same columns of c. The last vector starts at `last`. */
 typedef struct {
     int vectors;
     const REAL *b;
@@ -45,10 +68,10 @@ typedef struct {
 __attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
     const mtot_product *p, const NAME(strip) *s, ptrdiff_t i, int rows, const char *ahead,
     ptrdiff_t step) {
-#define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V)) NAME(broadcast_tile)(R, V, p, \
-    (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, s->c + i * p->ldc, s->last, ahead, \
-    step); break;
-#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3)
+#define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V) && V <= MOST_VECTORS) \
+    NAME(broadcast_tile)(R, V, p, (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, \
+                         s->c + i * p->ldc, s->last, ahead, step); break;
+#define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3) TILE(R, 4)
     switch (4 * rows + s->vectors) {
         TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
     }
@@ -59,7 +82,7 @@ __attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
 /* Tiles down rows i .. stop of a strip. Returns how far they have fetched ahead. */
 INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, ptrdiff_t i,
                                    ptrdiff_t stop, const char *ahead, ptrdiff_t step) {
-    const int most = s->vectors == 1 ? 8 : s->vectors == 2 ? MOST_ROWS(2) : MOST_ROWS(3);
+    const int most = (const int[]){8, MOST_ROWS(2), MOST_ROWS(3), MOST_ROWS(4)}[s->vectors - 1];
     for (int line = 0; i < stop; line++) {
         /* The last two tiles share their rows, as a very short one would wait on its own sums. */
         const int rows = stop - i >= 2 * most ? most : stop - i > most ? (stop - i + 1) / 2 : stop - i;
@@ -74,24 +97,27 @@ INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, 
     return ahead;
 }
 
-/* Strips of two or three vectors, each worked down by tiles while it stays in the first cache. */
+/* Strips of nearly equal width, each worked down by tiles while it stays in the first cache. */
 __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *p) {
-    const ptrdiff_t n_vectors = (p->n + LANES - 1) / LANES, n_strips = (n_vectors + 2) / 3;
+    const ptrdiff_t n_vectors = (p->n + LANES - 1) / LANES;
+    const ptrdiff_t n_strips = (n_vectors + MOST_VECTORS - 1) / MOST_VECTORS;
     const ptrdiff_t steps = n_strips * ((p->m + REGISTERS / 4 - 1) / (REGISTERS / 4)) * p->k;
     const ptrdiff_t step = mtot_prefetch_step(p, p->upper ? steps / 2 : steps);
-    const ptrdiff_t n_narrow = n_vectors == 1 ? 0 : 3 * n_strips - n_vectors;
     const char *ahead = p->ahead;
     /* A strip that is used often is worth an aligned copy. */
     const int is_aligned = ((size_t)p->b | p->ldb * sizeof(REAL)) % VECTOR_BYTES == 0 && p->ldb <= 64;
-    VECTOR copy[3 * MTOT_DEPTH] __attribute__((aligned(64)));
+    VECTOR copy[MOST_VECTORS * MTOT_DEPTH] __attribute__((aligned(64)));
     for (ptrdiff_t strip = 0, j = 0; strip < n_strips; strip++) {
-        const int vectors = n_vectors == 1 ? 1 : strip < n_narrow ? 2 : 3;
+        const int vectors = (n_vectors + strip) / n_strips;
         const ptrdiff_t stop = mtot_least(j + vectors * LANES, p->n), last = stop - LANES - j;
         const ptrdiff_t m = p->upper ? mtot_least(p->m, stop) : p->m;
         const REAL *b = (const REAL *)p->b + j;
         NAME(strip) s = {vectors, b, (REAL *)p->c + j, p->ldb, last, last,
                          (const char *)(b + last + LANES)};
-        if (m > REGISTERS && p->k <= MTOT_DEPTH && !is_aligned) {
+        if (IS_SHORT(p->n)) {
+            for (ptrdiff_t k = 0; k < p->k; k++) copy[k] = NAME(load_short)(b + k * p->ldb, p->n);
+            s.b = (const REAL *)copy, s.ldb = LANES, s.b_last = 0;
+        } else if (m > REGISTERS && !is_aligned) {
             for (ptrdiff_t k = 0; k < p->k; k++)
                 for (int v = 0; v < vectors; v++)
                     copy[k * vectors + v] =
@@ -178,7 +204,10 @@ __attribute__((target(TARGET))) static void NAME(dot)(const mtot_product *p) {
 
 #undef LANES
 #undef VECTOR
+#undef HALF
 #undef MOST_ROWS
+#undef MOST_VECTORS
+#undef IS_SHORT
 #undef INLINE
 #undef REAL
 #undef NAME
