@@ -132,11 +132,19 @@ cdef inline Ahead after(const Unfolding* u, Py_ssize_t column, Py_ssize_t width)
     return ahead
 
 
+cdef wide_void add_singles(const float* product, Py_ssize_t rows, Py_ssize_t columns, bint upper,
+                           double* total, Py_ssize_t ld) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for i in range(rows):
+        for j in range(i if upper else 0, columns):
+            total[i * ld + j] += product[i * columns + j]
+
+
 cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, Py_ssize_t stop,
                      Py_ssize_t most, floating* work, double* total, int ld_total) noexcept nogil:
     """Add the product of columns column .. stop to `total`; b is NULL for a Gram."""
     cdef bint single = floating is float, transposed = is_transposed(a) or a.turned
-    cdef Py_ssize_t width, i, j, n_b = a.rows if b == NULL else b.rows
+    cdef Py_ssize_t width, n_b = a.rows if b == NULL else b.rows
     cdef bint whole_slices = not transposed and (
         in_place(a, single) or (b != NULL and in_place(b, single))
     )
@@ -162,9 +170,7 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
             gemm_before(after(b, column, width), transposed, not transposed, a.rows, n_b,
                         width, panel_a, lda, panel_b, ldb, <floating>(not single), product, ldc)
         if single:
-            for i in range(a.rows):
-                for j in range(i if b == NULL else 0, n_b):
-                    total[i * ld_total + j] += product[i * n_b + j]
+            add_singles(<const float*>product, a.rows, n_b, b == NULL, total, ld_total)
         column += width
 
 
@@ -178,6 +184,7 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
     if lanes(8) and max(a.rows, rows) <= TILED_ROWS // (1 if broadcasts else 2):
         # Room in the second cache for this panel and the next, and whole slices if they fit.
         most = max(<Py_ssize_t>(TILED_WIDTH if broadcasts else 256), TILED_ITEMS // rows)
+        most *= 1 + single  # the same bytes
         most = min(stop - first, most if most < b.right else most // b.right * b.right)
     cdef Py_ssize_t end = b.first + b.rows
     cdef Py_ssize_t panels = (padded(a.rows) + cross * padded(rows)) * padded(most)

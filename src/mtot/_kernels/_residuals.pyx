@@ -23,7 +23,8 @@ cdef struct Row:
 
 
 cdef inline float studentized(Row row, Py_ssize_t j) noexcept nogil:
-    cdef float residual = <float>((row.predicted[j] + row.offset[j] - row.observed[j]) * row.units[j])
+    cdef double error = row.predicted[j] + row.offset[j] - row.observed[j]
+    cdef float residual = <float>(error * row.units[j])
     cdef float square = residual * residual * row.factor
     cdef float others = (row.dof - square) * row.share
     return square / (row.floors[j] if others < row.floors[j] else others)

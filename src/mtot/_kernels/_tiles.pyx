@@ -63,7 +63,7 @@ cdef int lanes(Py_ssize_t item_size) noexcept nogil:
 
 
 cdef void turn(const Block* b, floating* target, Py_ssize_t ld) noexcept nogil:
-    """Write the transpose of a block of at least four rows. Only where there are `lanes`."""
+    """Write the transpose of a block of at least eight rows. Only where there are `lanes`."""
     cdef mtot_block block = mtot_block(b.rows, b.columns, b.source, b.shift, b.scale, target, b.ld,
                                        b.shift_ld, b.scale_ld, ld, b.single, floating is float)
     mtot_turn(&block)

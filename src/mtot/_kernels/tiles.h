@@ -17,7 +17,7 @@ typedef struct {
 } mtot_product;
 
 typedef struct {
-    ptrdiff_t rows, columns; /* at least four rows */
+    ptrdiff_t rows, columns; /* at least eight rows */
     const void *source;
     const double *shift, *scale; /* of each entry and of each row, or NULL */
     void *target;
@@ -44,7 +44,7 @@ static inline ptrdiff_t mtot_prefetch_step(const mtot_product *p, ptrdiff_t step
     return p->ahead ? mtot_least(128, p->ahead_bytes / (steps + 1) + 1) : 0;
 }
 
-/* Or the compiler may load the value anew for each of its uses. */
+/* Or the compiler may load the value anew for each of its uses, or take it apart. */
 #define IN_REGISTER(value) __asm__("" : "+v"(value))
 
 #include "turn.h"

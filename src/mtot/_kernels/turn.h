@@ -3,6 +3,7 @@
 
 typedef double mtot_quad __attribute__((vector_size(32), aligned(8), may_alias));
 typedef float mtot_single_quad __attribute__((vector_size(16), aligned(4), may_alias));
+typedef float mtot_octet __attribute__((vector_size(32), aligned(4), may_alias));
 
 #define INLINE static inline __attribute__((always_inline, target("avx2,fma")))
 
@@ -13,6 +14,7 @@ INLINE mtot_quad mtot_centred(const int single, const int centres, const mtot_bl
     if (single) {
         const float *x = (const float *)b->source + i * b->ld + j;
         values = (mtot_quad){x[0], x[1], x[2], x[3]};
+        IN_REGISTER(values);
     } else {
         values = *(const mtot_quad *)((const double *)b->source + i * b->ld + j);
     }
@@ -21,9 +23,16 @@ INLINE mtot_quad mtot_centred(const int single, const int centres, const mtot_bl
     return values;
 }
 
+INLINE mtot_single_quad mtot_singles(const int centres, const mtot_block *b, ptrdiff_t i,
+                                     ptrdiff_t j) {
+    mtot_single_quad values = *(const mtot_single_quad *)((const float *)b->source + i * b->ld + j);
+    if (centres) values = __builtin_convertvector(mtot_centred(1, 1, b, i, j), mtot_single_quad);
+    IN_REGISTER(values);
+    return values;
+}
+
 /* The last squares of four by four overlap those before, in both directions. */
-INLINE void mtot_turn_squares(const int single, const int single_target, const int centres,
-                              const mtot_block b) {
+INLINE void mtot_turn_doubles(const int single, const int centres, const mtot_block b) {
     for (ptrdiff_t row = 0; row < b.rows; row += 4) {
         for (ptrdiff_t column = 0; column < b.columns; column += 4) {
             const ptrdiff_t i = mtot_least(row, b.rows - 4), j = mtot_least(column, b.columns - 4);
@@ -37,13 +46,38 @@ INLINE void mtot_turn_squares(const int single, const int single_target, const i
             UNROLLED(r, 4) {
                 const mtot_quad left = pairs[r % 2], right = pairs[r % 2 + 2];
                 const int half = r / 2 * 2;
-                const mtot_quad turned = {left[half], left[half + 1], right[half], right[half + 1]};
-                const ptrdiff_t at = (j + r) * b.target_ld + i;
-                if (single_target)
-                    *(mtot_single_quad *)((float *)b.target + at) =
-                        __builtin_convertvector(turned, mtot_single_quad);
-                else
-                    *(mtot_quad *)((double *)b.target + at) = turned;
+                *(mtot_quad *)((double *)b.target + (j + r) * b.target_ld + i) =
+                    (mtot_quad){left[half], left[half + 1], right[half], right[half + 1]};
+            }
+        }
+    }
+}
+
+/* The same for float32, with two squares, one above the other, in the two halves of each vector. */
+INLINE void mtot_turn_singles(const int centres, const mtot_block b) {
+    for (ptrdiff_t row = 0; row < b.rows; row += 8) {
+        for (ptrdiff_t column = 0; column < b.columns; column += 4) {
+            const ptrdiff_t i = mtot_least(row, b.rows - 8), j = mtot_least(column, b.columns - 4);
+            mtot_octet both[4], pairs[4];
+            UNROLLED(r, 4) {
+                const mtot_single_quad u = mtot_singles(centres, &b, i + r, j);
+                const mtot_single_quad v = mtot_singles(centres, &b, i + r + 4, j);
+                both[r] = (mtot_octet){u[0], u[1], u[2], u[3], v[0], v[1], v[2], v[3]};
+                IN_REGISTER(both[r]);
+            }
+            UNROLLED(r, 4) {
+                const mtot_octet u = both[r / 2 * 2], v = both[r / 2 * 2 + 1];
+                const int k = r % 2 * 2;
+                pairs[r] = (mtot_octet){u[k], v[k], u[k + 1], v[k + 1],
+                                        u[k + 4], v[k + 4], u[k + 5], v[k + 5]};
+                IN_REGISTER(pairs[r]);
+            }
+            UNROLLED(r, 4) {
+                const mtot_octet u = pairs[r / 2], v = pairs[r / 2 + 2];
+                const int k = r % 2 * 2;
+                *(mtot_octet *)((float *)b.target + (j + r) * b.target_ld + i) =
+                    (mtot_octet){u[k], u[k + 1], v[k], v[k + 1],
+                                 u[k + 4], u[k + 5], v[k + 4], v[k + 5]};
             }
         }
     }
@@ -64,14 +98,10 @@ static void mtot_turn_singly(const mtot_block *b) {
 
 __attribute__((target("avx2,fma"))) static void mtot_turn(const mtot_block *b) {
     const int centres = b->shift || b->scale;
-    if (b->columns < 4) {
-        mtot_turn_singly(b);
-        return;
-    }
-#define CASE(S, T, C) if (b->single == S && b->single_target == T && centres == C) \
-    mtot_turn_squares(S, T, C, *b);
-    CASE(0, 0, 0) CASE(0, 0, 1) CASE(1, 0, 0) CASE(1, 0, 1) CASE(1, 1, 0) CASE(1, 1, 1)
-#undef CASE
+    if (b->columns < 4) mtot_turn_singly(b);
+    else if (b->single_target) centres ? mtot_turn_singles(1, *b) : mtot_turn_singles(0, *b);
+    else if (b->single) centres ? mtot_turn_doubles(1, 1, *b) : mtot_turn_doubles(1, 0, *b);
+    else centres ? mtot_turn_doubles(0, 1, *b) : mtot_turn_doubles(0, 0, *b);
 }
 
 #undef INLINE
