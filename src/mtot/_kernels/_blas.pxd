@@ -15,12 +15,12 @@ from mtot._kernels._tiles cimport Ahead, tiled_gemm
 cdef extern from *:
     """
     #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    #define MTOT_WIDE_VOID __attribute__((target_clones("avx2", "default"))) void
+    #define MTOT_WIDE_VOID __attribute__((target_clones("avx512f", "avx2", "default"))) void
     #else
     #define MTOT_WIDE_VOID void
     #endif
     """
-    # A function with this return type gets an AVX2 twin, picked at load time where the CPU has it.
+    # A function with this return type is also built for AVX2 and AVX-512, and picked at load time.
     ctypedef void wide_void "MTOT_WIDE_VOID"
     # Overlaps no other argument. A loop over many arrays is not vectorised without that promise.
     ctypedef double* unshared "double* __restrict"

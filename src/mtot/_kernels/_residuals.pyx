@@ -22,9 +22,11 @@ cdef struct Row:
     float factor, dof, share
 
 
-cdef inline float studentized(Row row, Py_ssize_t j) noexcept nogil:
-    cdef double error = row.predicted[j] + row.offset[j] - row.observed[j]
-    cdef float residual = <float>(error * row.units[j])
+cdef inline float residual_at(Row row, Py_ssize_t j) noexcept nogil:
+    return <float>((row.predicted[j] + row.offset[j] - row.observed[j]) * row.units[j])
+
+
+cdef inline float studentized(float residual, Row row, Py_ssize_t j) noexcept nogil:
     cdef float square = residual * residual * row.factor
     cdef float others = (row.dof - square) * row.share
     return square / (row.floors[j] if others < row.floors[j] else others)
@@ -34,14 +36,17 @@ cdef wide_void summarize_row(Row row, Py_ssize_t size, double* summary) noexcept
     cdef float totals[LANES]
     cdef float largest[LANES]
     cdef float counts[LANES]
+    cdef float residuals[LANES]
     cdef float square
     cdef Py_ssize_t first = 0, j, width
     for j in range(LANES):
         totals[j] = largest[j] = counts[j] = 0
     while first < size:
         width = min(<Py_ssize_t>LANES, size - first)
+        for j in range(width):  # apart, as one long loop would wait on its own steps
+            residuals[j] = residual_at(row, first + j)
         for j in range(width):
-            square = studentized(row, first + j)
+            square = studentized(residuals[j], row, first + j)
             counts[j] += <float>1 if square == square else <float>0
             totals[j] += square if square == square else <float>0
             largest[j] = square if square > largest[j] else largest[j]
@@ -87,7 +92,7 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
             row.predicted, row.factor = predicted + i % chain.block * size, by_row[i]
             summarize_row(row, size, &found[i, 0])
             for k in range(columns.shape[1]):
-                found[i, 3 + k] = studentized(row, columns[i, k])
+                found[i, 3 + k] = studentized(residual_at(row, columns[i, k]), row, columns[i, k])
             row.observed += size
     return np.asarray(found)
 
