@@ -102,7 +102,8 @@ cdef bint tiled_gemm(
         elif m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
             depth = STREAMS
         elif m > THIN and not upper:
-            rows = max(48, FIRST_CACHE // (min(k, depth) * item) // 12 * 12)
+            # As many as the second cache takes, since b's strips are copied anew for each block.
+            rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
     else:
         if trans_a or k < 4 * width:  # summing the lanes would outweigh the products
             return False
