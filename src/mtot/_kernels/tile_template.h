@@ -41,6 +41,10 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         sums[i][v] = !p->add ? (VECTOR){0}
                    : is_short ? NAME(load_short)(c + i * ldc, n)
                               : *(const VECTOR *)(c + i * ldc + at[v]);
+    if (!p->add) { /* or the stores at the end would wait for memory */
+        UNROLLED(i, rows) UNROLLED(v, vectors)
+            __builtin_prefetch(c + i * ldc + at[v] + LANES - 1, 1);
+    }
     for (ptrdiff_t left = p->k; left > 0; left--, a += a_step, b += ldb, ahead += ahead_step) {
         __builtin_prefetch(ahead, 0, 2);
         UNROLLED(v, vectors) {
