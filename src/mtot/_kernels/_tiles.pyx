@@ -69,52 +69,62 @@ cdef void turn(const Block* b, floating* target, Py_ssize_t ld) noexcept nogil:
     mtot_turn(&block)
 
 
+cdef struct Plan:
+    mtot_kernel kernel  # NULL if the shape is not for the tiles
+    Py_ssize_t rows, depth  # of a, for one call of the kernel
+    bint by_rows  # whether each call fetches the rows of b that the next one reads
+
+
+cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t ldb, bint upper,
+                          Py_ssize_t item) noexcept nogil:
+    cdef Py_ssize_t width = tiles.vector_bytes // item, row_bytes = n * item
+    cdef Plan plan = Plan(tiles.broadcast[item == 8], m, DEPTH, False)
+    # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
+    cdef bint is_tiny = (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
+    if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):
+        plan.kernel = NULL
+    elif (n == ldb and k * row_bytes > SLICE_AHEAD and 4 * row_bytes <= SECOND_CACHE
+          and m * row_bytes <= 2 * SECOND_CACHE):
+        # Strips would read a large b by columns, which memory serves badly. So take a few whole
+        # rows at a time, as c can wait in the cache between them.
+        plan.depth, plan.by_rows = min(plan.depth, SECOND_CACHE // row_bytes), True
+    elif m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
+        plan.depth = STREAMS
+    elif m > THIN and not upper:
+        # As many rows as the second cache takes, since b's strips are copied anew for each block.
+        plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
+    return plan
+
+
+cdef Plan plan_dots(bint trans_a, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, bint upper,
+                    Py_ssize_t item) noexcept nogil:
+    cdef Plan plan = Plan(tiles.dot[item == 8], m, DOT_DEPTH // item, False)
+    if trans_a or k * item < 4 * tiles.vector_bytes:  # summing lanes would outweigh the products
+        plan.kernel = NULL
+    elif (upper and m > THIN) or (n * min(k, plan.depth) * item > 4 * SECOND_CACHE and m > 4):
+        plan.kernel = NULL
+    elif m > THIN:
+        plan.rows = max(4, FIRST_CACHE // (k * item) // 4 * 4)
+    return plan
+
+
 cdef bint tiled_gemm(
     bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const floating* a,
     Py_ssize_t lda, const floating* b, Py_ssize_t ldb, bint add, floating* c, Py_ssize_t ldc,
     bint upper, Ahead ahead,
 ) noexcept nogil:
     """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
-    cdef Py_ssize_t item = sizeof(floating), rows = m, depth, i = 0, first
-    cdef Py_ssize_t width = tiles.vector_bytes // item
-    cdef bint by_rows = False
-    cdef mtot_kernel kernel
-    cdef mtot_product p
-    if not width or min(m, n) > (THIN_GRAM if upper else THIN):
+    cdef Py_ssize_t item = sizeof(floating), i = 0, first, piece
+    if not tiles.vector_bytes or min(m, n) > (THIN_GRAM if upper else THIN):
         return False
-    if upper and trans_b and m > THIN:
+    cdef Plan plan = (plan_dots(trans_a, m, n, k, upper, item) if trans_b
+                      else plan_broadcasts(m, n, k, ldb, upper, item))
+    if plan.kernel == NULL:
         return False
-    if not trans_b:
-        if n < lanes(item):
-            return False
-        # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
-        if tiles.vector_bytes == 64 and not upper and (
-            (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
-        ):
-            return False
-        kernel, depth = tiles.broadcast[item == 8], DEPTH
-        # Strips would read a large b by columns, which memory serves badly. So take a few whole
-        # rows at a time and fetch the next meanwhile, if c can wait in the cache between them.
-        by_rows = (n == ldb and k * n * item > SLICE_AHEAD and 4 * n * item <= SECOND_CACHE
-                   and m * n * item <= 2 * SECOND_CACHE)
-        if by_rows:
-            depth = min(depth, SECOND_CACHE // (n * item))
-        elif m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
-            depth = STREAMS
-        elif m > THIN and not upper:
-            # As many as the second cache takes, since b's strips are copied anew for each block.
-            rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
-    else:
-        if trans_a or k < 4 * width:  # summing the lanes would outweigh the products
-            return False
-        kernel, depth = tiles.dot[item == 8], DOT_DEPTH // item
-        if n * min(k, depth) * item > 4 * SECOND_CACHE and m > 4:
-            return False
-        if m > THIN and not upper:
-            rows = max(4, FIRST_CACHE // (k * item) // 4 * 4)
 
-    cdef Py_ssize_t n_pieces = (k + depth - 1) // depth, piece
+    cdef Py_ssize_t rows = plan.rows, n_pieces = (k + plan.depth - 1) // plan.depth
     cdef Py_ssize_t share = ahead.size // (n_pieces * ((m + rows - 1) // rows))
+    cdef mtot_product p
     p.a_row, p.a_step = 1 if trans_a else lda, lda if trans_a else 1
     p.n, p.ldb, p.ldc, p.upper, p.ahead, p.ahead_bytes = n, ldb, ldc, upper, ahead.start, share
     while i < m:
@@ -123,12 +133,12 @@ cdef bint tiled_gemm(
             first = k * piece // n_pieces
             p.k, p.add = k * (piece + 1) // n_pieces - first, add or piece > 0
             p.a, p.b = a + i * p.a_row + first * p.a_step, b + first * (1 if trans_b else ldb)
-            if by_rows:
+            if plan.by_rows:
                 p.ahead, p.ahead_bytes = <const char*>(b + (first + p.k) * ldb), p.k * ldb * item
             elif ahead.start == NULL and rows < m and not trans_a:  # a's next rows come next
                 p.ahead_bytes = rows * lda * item // n_pieces
                 p.ahead = <const char*>(a + (i + rows) * lda) + piece * p.ahead_bytes
-            kernel(&p)
+            plan.kernel(&p)
             if ahead.start != NULL:
                 p.ahead += share
         i += rows
