@@ -14,12 +14,13 @@ from mtot._compress.moments import Moments
 from mtot._data.blocks import Block, merge_each
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._kernels import gram, matmul, project
+from mtot._kernels import gram, matmul, max_abs, project, sum_all
 from mtot._linalg import (
     BASIS_RESOLUTION,
     EPS,
     RowStack,
     column_squares,
+    count_above,
     fibres,
     leading_eigenpairs,
     leading_vectors_by_gram,
@@ -129,14 +130,15 @@ class _BasisLearner:
         self.shape, self.rule = samples.shapes[j], options.bases[j]
         self.shift = moments.mean if options.fit_intercept else None
         self.eps, self.spreads = rounding_of(samples.stored_single[j]), None
-        variance, square = moments.about(self.shift), moments.about(None)
+        square = moments.about(None)
+        variance = moments.squares if options.fit_intercept else square
         if (modes := options.scaled_inputs[j]) is not None:
             self.spreads = moments.spreads(self.shape, modes, options.fit_intercept, self.eps)
             variance, square = (part / self.spreads.reshape(-1) ** 2 for part in (variance, square))
-        self.scale = math.sqrt(variance.sum()) or 1.0
+        self.scale = math.sqrt(sum_all(variance)) or 1.0
         # The mean's own rounding is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
-        self.noise = (square / self.scale**2 * error).reshape(self.shape)
+        self.noise = (square * (error / self.scale**2)).reshape(self.shape)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
         self.whole = [None in wanted for wanted in by_mode]
@@ -155,7 +157,7 @@ class _BasisLearner:
 
     def learn_from_gram(self, mode: int, product: Array) -> None:
         values, vectors = leading_eigenpairs(product, self._width(mode))
-        resolved = int(np.count_nonzero(values > BASIS_RESOLUTION * values[0]))
+        resolved = count_above(values, BASIS_RESOLUTION * values[0])
         if resolved >= (self.ranks[mode] or 0):
             self._keep_signal(mode, values[:resolved], vectors[:, :resolved])
 
@@ -178,7 +180,9 @@ class _BasisLearner:
             scale *= math.prod(
                 math.sqrt(column_squares(m).max()) for m in self.rule if m is not None
             )
-        noise = carry_noise(self.noise, bases) * (self.scale / scale) ** 2
+        noise = carry_noise(self.noise, bases)
+        if scale != self.scale:
+            noise = noise * (self.scale / scale) ** 2
         return Projector(
             self.shape,
             self.shift,
@@ -197,10 +201,11 @@ class _BasisLearner:
 
     def _keep_signal(self, mode: int, values: Array, vectors: Array) -> None:
         """Keep the vectors up to the last that holds more than the rounding of the data."""
-        others = tuple(axis for axis in range(len(self.shape)) if axis != mode)
-        noise = matmul(self.noise.sum(axis=others)[None], vectors * vectors)[0]
-        count = np.flatnonzero(values > noise).max(initial=0) + 1
-        self.bases[mode] = np.ascontiguousarray(vectors[:, :count])
+        if values[-1] <= sum_all(self.noise):  # which bounds the noise in any direction
+            others = tuple(axis for axis in range(len(self.shape)) if axis != mode)
+            noise = matmul(self.noise.sum(axis=others)[None], vectors * vectors)[0]
+            vectors = vectors[:, : np.flatnonzero(values > noise).max(initial=0) + 1]
+        self.bases[mode] = np.ascontiguousarray(vectors)
 
 
 def carry_noise(noise: Array, bases: Bases) -> Array:
@@ -230,7 +235,7 @@ def _sum_grams(
 
     def summarize(block: Block) -> dict[_Key, Array]:
         roots = np.sqrt(block.weights)
-        uniform = roots.min(axis=1) == roots.max(axis=1)
+        uniform = [not max_abs(row - row[0]) for row in roots]
 
         def mode_gram(key: _Key) -> Array:
             (subset, j, mode), centring = key, centres[key]
@@ -273,7 +278,7 @@ def _stack_fibres(
 
 def weighted_rows(array: Array, weights: Array, shift: Array | None, scale: float = 1.0) -> Array:
     """A float64 copy of the samples that have weight: centred, and times the root of the weight."""
-    chosen = np.flatnonzero(weights)
+    [chosen] = weights.nonzero()
     rows = array.reshape(len(array), -1).take(chosen, axis=0).astype(np.float64, copy=False)
     if shift is not None:
         rows -= shift

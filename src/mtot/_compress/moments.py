@@ -10,7 +10,7 @@ import numpy as np
 
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
-from mtot._kernels import column_moments
+from mtot._kernels import column_moments, max_abs, sum_all
 from mtot._types import Array, Shape
 
 # Squares of values beyond this range overflow or vanish in float64.
@@ -38,7 +38,10 @@ class Moments:
         if shift is self.mean:
             return self.squares
         gap = self.mean if shift is None else self.mean - shift
-        return np.asarray(self.squares + self.weight * gap**2)
+        squares: Array = gap * gap
+        squares *= self.weight
+        squares += self.squares
+        return squares
 
     @classmethod
     def of_observed(cls, array: Array, weights: Array) -> Moments:
@@ -79,13 +82,13 @@ def measure(samples: Samples, weights: Array, use: Sequence[int] = ()) -> list[l
 def _block_moments(block: Block) -> dict[tuple[int, int], Moments]:
     found = {}
     for subset, weights in enumerate(block.weights):
-        total = float(weights.sum())
+        total = sum_all(weights)
         for j, array in block.arrays.items():
             if not total and subset:
                 found[subset, j] = Moments(0.0, np.empty(0), np.empty(0))
                 continue
             mean, squares = column_moments(array, weights)
-            size = math.sqrt(squares.max()) + float(np.abs(mean).max())
+            size = math.sqrt(max_abs(squares)) + max_abs(mean)
             if not size < _LARGEST:
                 block.reject(j)
             if size and not _SMALLEST < size < _LARGEST:

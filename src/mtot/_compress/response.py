@@ -16,7 +16,7 @@ from mtot._compress.chosen_scores import JoinedScores
 from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
-from mtot._kernels import gram, matmul
+from mtot._kernels import gram, matmul, max_abs
 from mtot._linalg import Factor, positive_inverse
 from mtot._types import Array
 
@@ -46,10 +46,11 @@ def project_response(
             if task.rotation is not None:
                 sums[index, "Q'Q"] = gram(q, 1)
             weights = block.weights[task.subset]
-            left = q = q * np.sqrt(weights[weights > 0])[:, None]
+            [chosen] = weights.nonzero()
+            left = q = q * np.sqrt(weights[chosen])[:, None]
             if len(q) < len(y):
                 left = np.zeros((len(y), q.shape[1]))
-                left[weights > 0] = q
+                left[chosen] = q
             left = left if precise else left.astype(y.dtype, copy=False)
             sums[index, "Q'Y"] = gram(y, 1, left=left, shift=task.shift)
         return sums
@@ -74,9 +75,11 @@ class _Task:
         q, s, w = axes.factor
         self.subset, self.shift = axes.subset, axes.shift
         self.rotation: Array | None = None
-        if len(q) == np.count_nonzero(weights) or not w.any():
-            self.positions = np.flatnonzero(weights)
-            self.q = q if w.any() else np.zeros((len(self.positions), len(s)))
+        [self.positions] = weights.nonzero()
+        if not max_abs(w):
+            self.q = np.zeros((len(self.positions), len(s)))
+        elif len(q) == len(self.positions):
+            self.q = q
         else:
             self.projectors = [part.projector for part in axes.joined.inputs]
             self.rotation = axes.joined.pull_back(w / s, to_projector=True)
@@ -84,5 +87,5 @@ class _Task:
     def directions(self, block: Block) -> Array:
         if self.rotation is not None:
             return matmul(weighted_scores(block, self.subset, self.projectors), self.rotation)
-        first, stop = np.searchsorted(self.positions, (block.rows.start, block.rows.stop))
+        first, stop = self.positions.searchsorted((block.rows.start, block.rows.stop))
         return self.q[first:stop]

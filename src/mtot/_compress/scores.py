@@ -49,7 +49,7 @@ def weighted_scores(
 ) -> Array:
     """The weighted scores of the block's samples that are in the subset."""
     weights = block.weights[subset]
-    chosen = np.flatnonzero(weights)
+    [chosen] = weights.nonzero()
     roots, columns = np.sqrt(weights[chosen])[:, None], score_columns(projectors)
     scores = np.empty((len(chosen), columns[-1].stop))
     for j, projector in enumerate(projectors):

@@ -20,6 +20,7 @@ from mtot._fit.regression import Regression
 from mtot._fit.response_gaps import refill_until_settled
 from mtot._fit.response_scale import with_scaled_response
 from mtot._fit.witnesses import Witnesses
+from mtot._kernels import sum_all
 from mtot._linalg import inner
 from mtot._model.fitted import FittedModel
 from mtot._model.uncertainty import Uncertainty
@@ -34,7 +35,7 @@ def fit_candidate(
     samples = with_scaled_response(samples, weights, options)
     witnesses = Witnesses(samples, weights)
     fitted = fit_model(schema, samples, weights, {candidate: 1.0}, options)
-    shares = weights / weights.sum()
+    shares = weights / sum_all(weights)
     witnesses.load()
     fitted = calibrated_by_leverage(fitted, witnesses, options, 1 / inner(shares, shares))
     return fitted.in_own_units(samples.response_scale)
@@ -52,7 +53,8 @@ def fit_model(
 
     Without an `uncertainty` from held-out samples there must be just one, whose leverage is used.
     """
-    weights = sample_weight / sample_weight.sum()
+    total_weight = sum_all(sample_weight)
+    weights = sample_weight / total_weight
     imputers, missing = None, None
     if options.impute:
         completed = complete(samples, weights, options)
@@ -64,12 +66,12 @@ def fit_model(
         tolerance = DROPPED_ERROR * float(np.nansum(uncertainty.variance))
     regression = Regression(samples, weights, shares, options, tolerance)
     solved = regression.solve()
-    observed = np.ones(schema.output_shape)
+    observed: Array | float = 1.0  # the share of the samples that was seen at each entry
     if samples.response_blank is not None:
-        observed[samples.response_blank] = 0
+        observed = 1.0 - samples.response_blank
     if missing is not None:
         solved = refill_until_settled(regression, solved, missing)
-        observed *= np.tensordot(weights, ~missing, 1)
+        observed = observed * np.tensordot(weights, ~missing, 1)
 
     model, losses = solved.model, solved.losses
     if uncertainty is None:
@@ -77,17 +79,18 @@ def fit_model(
         losses = [loss + correction for loss in losses]
         n = 1 / inner(weights, weights)
         uncertainty = from_leverage(solved.members[0], squares, n, observed, options.fit_intercept)
-    variance = with_floor(
-        uncertainty.variance, model.output_mean, float(solved.totals.mean()), model.single
-    )
+    mean_total = sum_all(solved.totals) / solved.totals.size
+    variance = with_floor(uncertainty.variance, model.output_mean, mean_total, model.single)
+    if variance is not uncertainty.variance:
+        uncertainty = replace(uncertainty, variance=variance)
     if options.impute:
-        model = with_blanks(model, samples, observed == 0)
+        model = with_blanks(model, samples, np.equal(observed, 0))
     return FittedModel(
         schema,
         model,
         imputers,
-        replace(uncertainty, variance=variance),
-        loss_curve=np.maximum(losses, 0) * sample_weight.sum(),
+        uncertainty,
+        loss_curve=np.maximum(losses, 0) * total_weight,
         converged=solved.converged,
         shares=regression.explained_shares(solved),
         n_samples=samples.n,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._fit.witnesses import blocks_of
-from mtot._kernels import studentize
+from mtot._kernels import max_abs, studentize
 from mtot._model.quantiles import exceeded_with, tabulate
 from mtot._model.uncertainty import ErrorSizes, Uncertainty
 from mtot._types import Array, Bases
@@ -43,7 +43,10 @@ def with_floor(variance: Array, mean: Array, total: float, single: bool) -> Arra
     `total` is the response's variance, averaged over its entries.
     """
     relative = _SINGLE_ROUNDING if single else _ROUNDING
-    rounding = relative**2 * mean**2 + max(_ROUNDING**2 * total, 1e-300)
+    absolute = max(_ROUNDING**2 * total, 1e-300)
+    if variance.min() > (relative * max_abs(mean)) ** 2 + absolute:
+        return variance
+    rounding = (relative * mean) ** 2 + absolute
     least = np.min(variance, where=variance > rounding, initial=np.inf)
     return np.asarray(
         np.maximum(variance, np.maximum(rounding, _CONSTANT_SHARE * least if least < np.inf else 0))

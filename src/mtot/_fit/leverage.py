@@ -15,7 +15,7 @@ from mtot._fit.error_sizes import ErrorSummary, Summarizer
 from mtot._fit.input_rows import InputRows
 from mtot._fit.regression import SolvedResponse
 from mtot._fit.witnesses import Witnesses
-from mtot._kernels import column_moments, matmul, project
+from mtot._kernels import column_moments, matmul, max_abs, project, sum_all
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import effective_size, factor_scores, inner, squared_norm
 from mtot._model.fitted import FittedModel
@@ -35,11 +35,14 @@ def residual_squares(solved: SolvedResponse, weights: Array) -> tuple[Array, flo
     """The lone member's mean squared residual per entry, and what its loss is off by."""
     _, candidate, _, problem, solution, _ = solved.members[0]
     shape = problem.g.shape[1:]
-    counted = 1 if problem.blank is None else ~problem.blank.mask.reshape(-1)
-    squares = (solved.totals - explained_squares(problem, solution)) * counted
-    if squares.sum() > _RESOLVED_DIGITS * problem.resolution:
-        return np.maximum(squares, 0).reshape(shape), 0.0
-    squares = _measure_residuals(solved.samples, weights[None], solved.model) * counted
+
+    def counted(squares: Array) -> Array:
+        return squares if problem.blank is None else squares * ~problem.blank.mask.reshape(-1)
+
+    squares = counted(solved.totals - explained_squares(problem, solution))
+    if sum_all(squares) > _RESOLVED_DIGITS * problem.resolution:
+        return np.maximum(squares, 0, out=squares).reshape(shape), 0.0
+    squares = counted(_measure_residuals(solved.samples, weights[None], solved.model))
     if candidate.is_sparse or any(candidate.smoothing):  # these penalties do not cancel
         return squares.reshape(shape), 0.0
     ridge = candidate.alpha * inner(solution.core, solution.core)
@@ -64,7 +67,7 @@ def from_leverage(
     if solution.left is None:  # only the scores that a sparse fit uses cost anything
         active = solution.core.reshape(len(w), -1).any(axis=1)
         _, s, w = factor_scores((w * s).T * active, joined.noise)
-    hat = s**2 / (s**2 + candidate.alpha) * w.any(axis=0)
+    hat = s**2 / (s**2 + candidate.alpha) if max_abs(w) else 0 * s  # the null direction is no fit
 
     kept, basis_dof = [], 0.0
     for size, basis, strength in zip(
@@ -75,7 +78,7 @@ def from_leverage(
         basis_dof += 0 if basis is None else basis.shape[1] * max(free - kept[-1], 0)
     share = math.prod(kept) / squares.size
     fixed = centred + basis_dof / squares.size
-    dof = n - fixed - share * float(np.sum(hat * (2 - hat)))
+    dof = n - fixed - share * inner(hat, 2 - hat)
 
     left = dof - n * (1 - observed)
     variance = squares * ((n + fixed) / np.where(left >= 1, left, np.nan))

@@ -16,7 +16,7 @@ from mtot._compress.scores import gather_scores
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._data.samples import Samples
 from mtot._fit.assembly import SolvedCandidate, assemble
-from mtot._kernels import column_moments, gram, matmul
+from mtot._kernels import column_moments, gram, matmul, sum_all
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import Factor, factor_scores, inner, whiten_scores
 from mtot._model.tucker_model import TuckerModel
@@ -94,20 +94,21 @@ class Regression:
             return np.ones(1)
         terms = []
         for scores, part, rows in zip(self.scores, inputs, model.rows, strict=True):
-            scores = part.apply_cut(scores) if len(self.joined) == 1 else scores
-            terms.append(matmul(scores, model.mixing[rows]) * part.projector.scale)
+            if len(self.joined) == 1:
+                scores = part.apply_cut(scores) if part.roughness else part.scores
+            terms.append(matmul(scores, model.mixing[rows] * part.projector.scale))
         whole = sum(terms[1:], terms[0])
         if model.loadings is not None:
             whole = matmul(whole, gram(model.loadings, 0))
         covariances = np.array([inner(term, whole) for term in terms])
-        return np.asarray(covariances / (covariances.sum() or 1.0))
+        return covariances / (sum_all(covariances) or 1.0)
 
     def _solve(
         self, samples: Samples, moments: Moments, starts: Mapping[Candidate, Sweep]
     ) -> SolvedResponse:
         shift = moments.mean if self.options.fit_intercept else None
         totals = moments.about(shift)
-        problems = self._compress_response(samples, shift, float(totals.sum()))
+        problems = self._compress_response(samples, shift, sum_all(totals))
 
         def solve_member(candidate: Candidate) -> SolvedCandidate:
             joined, problem = self.joined[candidate.inputs], problems[candidate.inputs]

@@ -10,6 +10,7 @@ import numpy as np
 
 from mtot._data.blocks import MEGABYTE
 from mtot._data.samples import Samples
+from mtot._kernels import sum_all
 from mtot._model.fitted import FEWEST_TO_CALIBRATE
 from mtot._types import Array
 
@@ -18,7 +19,7 @@ _FEWEST, _MOST = 200, 1000
 _FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
 _HUGE_BYTES, _FEWEST_HUGE = 256 * MEGABYTE, 40  # samples so large must still be able to stream
 _FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
-_CHUNK_BYTES = 2 * MEGABYTE
+_CHUNK_BYTES, _VIEWED_CHUNKS = 2 * MEGABYTE, 4
 
 
 class HeldWitnesses(NamedTuple):
@@ -59,14 +60,17 @@ class Witnesses:
 
     @property
     def are_enough(self) -> bool:
-        sizes = np.bincount(self.owners + 1)[1:]
-        return bool(sizes[len(self.index) - sizes > 1].sum() >= FEWEST_TO_CALIBRATE)
+        sizes = np.bincount(self.owners + 1)[1:].tolist()
+        return bool(sum(n for n in sizes if len(self.index) - n > 1) >= FEWEST_TO_CALIBRATE)
 
     def chunks(self, j: int) -> list[slice]:
         """Of array j, whose rows may have to be copied to be read."""
-        nbytes = 8 * len(self.index) * math.prod(self._arrays[j].shape[1:])
-        step = math.ceil(len(self.index) / math.ceil(nbytes / _CHUNK_BYTES))
-        return [slice(first, first + step) for first in range(0, len(self.index), step)]
+        array, n = self._arrays[j], len(self.index)
+        count = math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES)
+        if len(array) == n and array.dtype == np.float64 and array.flags.c_contiguous:
+            count = min(count, _VIEWED_CHUNKS)
+        step = math.ceil(n / count)
+        return [slice(first, first + step) for first in range(0, n, step)]
 
     def read(self, j: int, positions: slice | Array) -> Array:
         """Those of array j in float64, which may be a view of the user's data."""
@@ -99,15 +103,17 @@ def blocks_of(owners: Array) -> Sequence[Array]:
 
 def _thinned(weights: Array) -> Array:
     """Witnesses count alike, so one of under half the usual weight is kept only by chance."""
-    usual = weights.sum() / np.count_nonzero(weights) / 2
-    if weights[weights > 0].min() >= usual:
+    positive = weights[weights.nonzero()]
+    usual = sum_all(positive) / len(positive) / 2
+    if positive.min() >= usual:
         return weights
     return np.where(weights >= usual * np.random.default_rng(0).random(len(weights)), weights, 0)
 
 
 def _choose(weights: Array, held: Array | None, count: int) -> Array:
-    if np.count_nonzero(weights) <= count:
-        return np.flatnonzero(weights)
+    [index] = weights.nonzero()
+    if len(index) <= count:
+        return index
     if held is None:
         return np.sort(in_priority(weights, np.empty((0, len(weights))))[:count])
     order = in_priority(weights, held)

@@ -13,7 +13,7 @@ from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradie
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
-from mtot._kernels._moments import column_moments, column_products, inner
+from mtot._kernels._moments import column_moments, column_products, inner, max_abs, sum_all
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
@@ -37,6 +37,7 @@ __all__ = [
     "gram_root",
     "inner",
     "matmul",
+    "max_abs",
     "mode_product",
     "permuted",
     "pivoted_root",
@@ -44,5 +45,6 @@ __all__ = [
     "project_with_rest",
     "qr",
     "studentize",
+    "sum_all",
     "svd",
 ]

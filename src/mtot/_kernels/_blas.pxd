@@ -19,9 +19,15 @@ cdef extern from *:
     #else
     #define MTOT_WIDE_VOID void
     #endif
+    #ifdef __GNUC__
+    #define MTOT_PREFETCH(address) __builtin_prefetch(address, 0, 2)
+    #else
+    #define MTOT_PREFETCH(address)
+    #endif
     """
     # A function with this return type is also built for AVX2 and AVX-512, and picked at load time.
     ctypedef void wide_void "MTOT_WIDE_VOID"
+    void prefetch "MTOT_PREFETCH"(const void*) nogil
     # Overlaps no other argument. A loop over many arrays is not vectorised without that promise.
     ctypedef double* unshared "double* __restrict"
 
@@ -64,6 +70,27 @@ cdef inline cnp.ndarray scratch(cnp.npy_intp size, int typenum):
     return cnp.PyArray_EMPTY(1, &size, typenum, 0)
 
 
+cdef inline cnp.ndarray zeros(cnp.npy_intp size):
+    return cnp.PyArray_ZEROS(1, &size, cnp.NPY_FLOAT64, 0)
+
+
+cdef inline cnp.ndarray empty_matrix(Py_ssize_t rows, Py_ssize_t columns, int typenum):
+    cdef cnp.npy_intp shape[2]
+    shape[0], shape[1] = rows, columns
+    return cnp.PyArray_EMPTY(2, shape, typenum, 0)
+
+
+cdef inline cnp.ndarray zero_matrix(Py_ssize_t rows, Py_ssize_t columns):
+    cdef cnp.npy_intp shape[2]
+    shape[0], shape[1] = rows, columns
+    return cnp.PyArray_ZEROS(2, shape, cnp.NPY_FLOAT64, 0)
+
+
+cdef inline void* aligned(cnp.ndarray array) noexcept:
+    """The first cache line that starts in an array, which needs 64 bytes to spare."""
+    return <void*>((<size_t>address(array) + 63) // 64 * 64)
+
+
 cdef inline Py_ssize_t extent(cnp.ndarray array, int first, int stop) noexcept:
     """The product of the sizes of axes first .. stop - 1."""
     cdef Py_ssize_t size = 1
@@ -81,10 +108,10 @@ cdef inline int check_mode(cnp.ndarray array, int mode) except -1:
 
 cdef inline bint all_finite(const floating* values, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(n):
-        if not isfinite(values[i]):
-            return False
-    return True
+    cdef floating failures = 0
+    for i in range(n):  # with no early exit, so that it vectorises
+        failures = failures if isfinite(values[i]) else 1
+    return not failures
 
 
 cdef inline Ahead nothing_ahead() noexcept nogil:

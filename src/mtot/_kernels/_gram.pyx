@@ -4,12 +4,10 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, check_mode, checked, dense, extent, float_type, gemm_before, mirror, nothing_ahead,
-    scratch, syrk, vector, wide_void
+    address, aligned, check_mode, checked, dense, extent, float_type, gemm_before, mirror,
+    nothing_ahead, scratch, syrk, vector, wide_void, zero_matrix
 )
 from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, Block, lanes, turn
-
-import numpy as np
 
 from mtot._kernels.threads import parallel_map, split
 
@@ -190,7 +188,7 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
     cdef Py_ssize_t panels = (padded(a.rows) + cross * padded(rows)) * padded(most)
     work = scratch(panels + single * a.rows * rows + LINE,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)
-    cdef void* pwork = <void*>((<size_t>address(work) + 63) // 64 * 64)
+    cdef void* pwork = aligned(work)
     cdef double* sums = <double*>address(total)
     cdef Unfolding* other = &b if cross else NULL
     with nogil:
@@ -241,8 +239,8 @@ def gram(tensor, int mode, *, left=None, shift=None, scale=None, left_shift=None
     cdef bint single = a.single and b.single and not precise
     cdef Py_ssize_t columns = extent(t, 0, mode) * b.right
     if not (columns and a.size and b.size):
-        return np.zeros((a.size, b.size))
-    flops = ((1.0 + cross) * a.size + FLOPS_PER_READ) * b.size * columns
+        return zero_matrix(a.size, b.size)
+    cdef double flops = ((1.0 + cross) * a.size + FLOPS_PER_READ) * b.size * columns
     cdef cnp.ndarray total
 
     def add_rows(span):
@@ -251,13 +249,13 @@ def gram(tensor, int mode, *, left=None, shift=None, scale=None, left_shift=None
         add_product(a, window, True, 0, columns, single, total)
 
     def sum_columns(span):
-        partial = np.zeros((a.size, b.size))
+        partial = zero_matrix(a.size, b.size)
         add_product(a, b, cross, span[0], span[1], single, partial)
         return partial
 
     if cross and b.size >= 2 * WINDOW:
         # A wide product is shared out by its columns, and needs no partial sums.
-        total = np.zeros((a.size, b.size))
+        total = zero_matrix(a.size, b.size)
         parallel_map(add_rows, split(b.size, flops, b.size // WINDOW))
         return total
     most = max(2, columns // (16 * max(a.size, b.size)))

@@ -4,7 +4,10 @@ cimport numpy as cnp
 from cython cimport floating
 from scipy.linalg cimport cython_lapack as lapack
 
-from mtot._kernels._blas cimport address, all_finite, checked, float_type, scratch
+from mtot._kernels._blas cimport (
+    address, all_finite, checked, dense, float_type, scratch, zero_matrix
+)
+from mtot._kernels._small_eigh cimport small_eigh
 
 import numpy as np
 
@@ -12,21 +15,22 @@ cnp.import_array()
 
 cdef enum:
     QR_PANEL = 32
+    SMALL = 128  # rows, up to which `small_eigh` beats LAPACK
 
 
-cdef cnp.ndarray working_copy(matrix, str order):
+cdef cnp.ndarray working_copy(matrix, int layout):
     """A copy for LAPACK to overwrite. LAPACK may loop forever on NaN, so none gets through."""
-    dtype = np.float32 if float_type(matrix) == cnp.NPY_FLOAT32 else np.float64
-    copy = np.array(matrix, dtype=dtype, order=order)
-    if copy.ndim != 2 or not copy.size:
-        raise ValueError(f"expected a non-empty matrix, got shape {copy.shape}")
-    checked(copy.size)
-    cdef void* data = address(copy)
-    cdef Py_ssize_t size = cnp.PyArray_SIZE(copy)
-    cdef bint single = dtype is np.float32
+    cdef int typenum = float_type(matrix)
+    cdef int flags = cnp.NPY_ARRAY_ENSURECOPY | cnp.NPY_ARRAY_FORCECAST | cnp.NPY_ARRAY_ENSUREARRAY
+    cdef cnp.ndarray a = cnp.PyArray_FROM_OTF(matrix, typenum, layout | flags)
+    cdef Py_ssize_t size = checked(cnp.PyArray_SIZE(a))
+    if a.ndim != 2 or not size:
+        raise ValueError(f"expected a non-empty matrix, got shape {matrix.shape}")
+    cdef void* data = address(a)
+    cdef bint single = typenum == cnp.NPY_FLOAT32
     if not (all_finite(<float*>data, size) if single else all_finite(<double*>data, size)):
         raise ValueError("a matrix to factor holds NaN or inf: the data may be too large to square")
-    return copy
+    return a
 
 
 cdef int check_info(int info, str routine) except -1:
@@ -60,13 +64,15 @@ cdef int run_syevd(int n, floating* a, floating* values,
 
 def eigh(matrix, Py_ssize_t count):
     """The `count` largest eigenvalues of a symmetric matrix, falling, and their vectors."""
-    cdef cnp.ndarray a = working_copy(matrix, "C")
+    cdef cnp.ndarray a = working_copy(matrix, cnp.NPY_ARRAY_CARRAY)
     cdef int n = a.shape[0], typenum = float_type(a), info, found = 0, wanted
     if a.shape[1] != n or not 1 <= count <= n:
         raise ValueError(f"cannot take {count} eigenvectors of a matrix of shape {matrix.shape}")
     wanted = count
     # Divide and conquer finds all the vectors sooner than bisection finds a sixth of them.
     cdef bint few = 6 * count < n
+    if n <= SMALL and typenum == cnp.NPY_FLOAT64 and (pairs := small_eigh(a, count)) is not None:
+        return pairs
     cdef int lwork = checked(70 * <Py_ssize_t>n + (0 if few else 2 * <Py_ssize_t>n * n))
     values, work = scratch(n, typenum), scratch(lwork, typenum)
     iwork = scratch(12 * n + 3, cnp.NPY_INT)
@@ -112,7 +118,7 @@ cdef int run_svd(bint divide, int m, int n, floating* a, floating* s, floating* 
 
 def svd(matrix, bint divide=True):
     """The thin SVD, as (u, s, v) with ``matrix = u * s @ v.T``."""
-    cdef cnp.ndarray a = working_copy(matrix, "F")
+    cdef cnp.ndarray a = working_copy(matrix, cnp.NPY_ARRAY_FARRAY)
     cdef Py_ssize_t m = a.shape[0], n = a.shape[1], k = min(m, n)
     cdef int typenum = float_type(a), info
     cdef int lwork = checked(4 * k * k + 71 * k + 64 * min(max(m, n), 4096) + max(m, n))
@@ -161,10 +167,10 @@ cdef class qr:
 
     cdef cnp.ndarray reflectors, blocks
     cdef int panel
-    cdef readonly object r
+    cdef object triangle
 
     def __init__(self, matrix):
-        cdef cnp.ndarray a = working_copy(matrix, "F")
+        cdef cnp.ndarray a = working_copy(matrix, cnp.NPY_ARRAY_FARRAY)
         cdef int m = a.shape[0], n = a.shape[1], typenum = float_type(a), info
         cdef int panel = min(m, n, QR_PANEL)
         blocks = scratch(panel * <Py_ssize_t>n, typenum)
@@ -179,13 +185,19 @@ cdef class qr:
                 info = run_qr(m, n, panel, <double*>pa, <double*>pt, <double*>pwork)
         check_info(info, "geqrt")
         self.reflectors, self.blocks, self.panel = a, blocks, panel
-        self.r = np.triu(a[:n])
+
+    @property
+    def r(self):
+        if self.triangle is None:
+            self.triangle = np.triu(self.reflectors[:self.reflectors.shape[1]])
+        return self.triangle
 
     def q_times(self, matrix):
         """Q @ matrix, for a matrix with as many rows as `r`."""
-        if matrix.ndim != 2 or len(matrix) != len(self.r) or not matrix.size:
-            raise ValueError(f"expected {len(self.r)} rows, got shape {matrix.shape}")
-        cdef int m = self.reflectors.shape[0], n = checked(matrix.shape[1]), k = len(self.r), info
+        cdef int m = self.reflectors.shape[0], k = min(m, self.reflectors.shape[1]), info
+        if matrix.ndim != 2 or len(matrix) != k or not matrix.size:
+            raise ValueError(f"expected {k} rows, got shape {matrix.shape}")
+        cdef int n = checked(matrix.shape[1])
         cdef int typenum = float_type(self.reflectors)
         checked(<Py_ssize_t>m * n)
         product = np.zeros((m, n), self.reflectors.dtype, order="F")
@@ -213,20 +225,22 @@ def gram_root(matrix):
 
 def pivoted_root(matrix):
     """`gram_root`, and its pivots: the rows of L that, in this order, are a lower triangle."""
-    cdef cnp.ndarray a = working_copy(matrix.astype(np.float64, copy=False), "C")
+    cdef cnp.ndarray a = working_copy(dense(matrix, cnp.NPY_FLOAT64), cnp.NPY_ARRAY_CARRAY)
     cdef int n = a.shape[0], rank = 0, info = 0, i, j
     if a.shape[1] != n:
         raise ValueError(f"expected a square matrix, got shape {matrix.shape}")
-    cdef int[::1] pivots = scratch(n, cnp.NPY_INT)
-    cdef double[::1] work = scratch(2 * n, cnp.NPY_FLOAT64)
+    order, work = scratch(n, cnp.NPY_INT), scratch(2 * n, cnp.NPY_FLOAT64)
+    cdef int* pivots = <int*>address(order)
+    cdef double* pwork = <double*>address(work)
     cdef double* factor = <double*>address(a)
     cdef double default_tolerance = -1
     with nogil:
-        lapack.dpstrf("L", &n, factor, &n, &pivots[0], &rank, &default_tolerance, &work[0], &info)
+        lapack.dpstrf("L", &n, factor, &n, pivots, &rank, &default_tolerance, pwork, &info)
     check_info(min(info, 0), "pstrf")  # a positive info only says that the rank is not full
-    result = np.zeros((n, max(rank, 1)))
-    cdef double[:, ::1] root = result
+    result = zero_matrix(n, max(rank, 1))
+    cdef double* root = <double*>address(result)
     for i in range(n):  # row by row, as scattered writes cost more than strided reads
+        pivots[i] -= 1
         for j in range(min(i + 1, rank)):
-            root[pivots[i] - 1, j] = factor[j * <Py_ssize_t>n + i]
-    return result, np.asarray(pivots)[:rank] - 1
+            root[pivots[i] * rank + j] = factor[j * n + i]
+    return result, order[:rank]

@@ -1,14 +1,13 @@
-"""Sums in one read: weighted moments of every position of a sample, and inner products."""
+"""Sums in one read: weighted moments of every position of a sample, and of whole arrays."""
 
 cimport numpy as cnp
 from cython cimport floating
+from libc.math cimport fabs
 from libc.string cimport memset
 
 from mtot._kernels._blas cimport (
-    address, check_mode, dense, extent, float_type, unshared, vector, wide_void
+    address, check_mode, dense, extent, float_type, unshared, vector, wide_void, zero_matrix, zeros
 )
-
-import numpy as np
 
 from mtot._kernels.threads import parallel_map, split
 
@@ -17,7 +16,7 @@ cnp.import_array()
 cdef enum:
     WIDE = 8192
     LANES = 64  # of partial sums in an inner product
-    FLOPS_PER_READ = 16
+    FLOPS_PER_READ = 32
 
 
 cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weights, Py_ssize_t n,
@@ -44,6 +43,17 @@ cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weigh
         i += 1
 
 
+cdef wide_void centre_sums(unshared sums, unshared squares, const floating* pivot, Py_ssize_t size,
+                           double weight) noexcept nogil:
+    """From sums about the pivot, to means and the squares about them."""
+    cdef Py_ssize_t j
+    cdef double step, square
+    for j in range(size):
+        step = sums[j] / weight
+        square = squares[j] - step * sums[j]
+        sums[j], squares[j] = pivot[j] + step, 0 if square < 0 else square
+
+
 def column_moments(tensor, weights):
     """Flat float64 arrays of the weighted mean, and of the weighted sum of squares about it.
 
@@ -55,18 +65,22 @@ def column_moments(tensor, weights):
     check_mode(t, 0)
     cdef Py_ssize_t n = t.shape[0], size = extent(t, 1, t.ndim), item = cnp.PyArray_ITEMSIZE(t)
     weights = vector(weights, n, cnp.NPY_FLOAT64)
-    cdef Py_ssize_t heaviest = weights.argmax()
+    if not n:
+        raise ValueError("there are no moments without samples")
     cdef const double* w = <const double*>address(weights)
+    cdef Py_ssize_t heaviest = 0, i
+    for i in range(n):
+        heaviest = i if w[i] > w[heaviest] else heaviest
     cdef char* data = <char*>address(t)
     cdef bint by_column = size >= WIDE
-    shared = np.zeros((2, size))
+    shared = zero_matrix(2, size) if by_column else None
 
     def add_span(span):
         cdef Py_ssize_t row = 0, column = 0, rows = n, width = size
         if by_column:
             column, width, totals = span[0], span[1] - span[0], shared
         else:
-            row, rows, totals = span[0], span[1] - span[0], np.zeros((2, size))
+            row, rows, totals = span[0], span[1] - span[0], zero_matrix(2, size)
         cdef char* start = data + (row * size + column) * item
         cdef char* pivot = data + (heaviest * size + column) * item
         cdef double* sums = <double*>address(totals) + column
@@ -79,20 +93,49 @@ def column_moments(tensor, weights):
                          sums, sums + size)
         return totals
 
-    spans = split(size if by_column else n, FLOPS_PER_READ * t.size, 8)
-    partials = parallel_map(add_span, spans)
-    cdef double[:, ::1] result = shared if by_column else sum(partials[1:], partials[0])
-    cdef const double[::1] centre = dense(t.reshape(n, size)[heaviest], cnp.NPY_FLOAT64)
-    cdef double total = weights.sum() or 1.0, step
-    cdef Py_ssize_t j
-    for j in range(size):
-        step = result[0, j] / total
-        result[1, j] -= step * result[0, j]
-        result[0, j] = centre[j] + step
-        if result[1, j] < 0:
-            result[1, j] = 0
-    mean, squares = np.asarray(result)
-    return mean, squares
+    partials = parallel_map(add_span, split(size if by_column else n, FLOPS_PER_READ * n * size, 8))
+    result = shared if by_column else sum(partials[1:], partials[0])
+    cdef double* mean = <double*>address(result)
+    cdef double weight = sum_all(weights) or 1.0
+    if typenum == cnp.NPY_FLOAT32:
+        centre_sums(mean, mean + size, <const float*>data + heaviest * size, size, weight)
+    else:
+        centre_sums(mean, mean + size, <const double*>data + heaviest * size, size, weight)
+    return result[0], result[1]
+
+
+cdef wide_void scan(const double* values, Py_ssize_t size, double* total,
+                    double* largest) noexcept nogil:
+    cdef double sums[LANES]
+    cdef double peaks[LANES]
+    cdef Py_ssize_t first = 0, j
+    for j in range(LANES):
+        sums[j] = peaks[j] = 0
+    while first < size:
+        for j in range(min(<Py_ssize_t>LANES, size - first)):
+            sums[j] += values[first + j]
+            peaks[j] = max(peaks[j], fabs(values[first + j]))
+        first += LANES
+    total[0] = largest[0] = 0
+    for j in range(min(<Py_ssize_t>LANES, size)):
+        total[0] += sums[j]
+        largest[0] = max(largest[0], peaks[j])
+
+
+cpdef double sum_all(array) except? -1:
+    """``array.sum()`` in float64. On a small array, NumPy's set-up costs ten times as much."""
+    cdef cnp.ndarray values = dense(array, cnp.NPY_FLOAT64)
+    cdef double found, peak
+    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &found, &peak)
+    return found
+
+
+def max_abs(array):
+    """``abs(array).max()``, in the manner of `sum_all`. It is not finite if any entry is not."""
+    cdef cnp.ndarray values = dense(array, cnp.NPY_FLOAT64)
+    cdef double found, peak
+    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &found, &peak)
+    return peak if found == found else found
 
 
 cdef wide_void add_products(const floating* a, const floating* b, Py_ssize_t n, Py_ssize_t width,
@@ -111,7 +154,7 @@ def column_products(a, b):
     if not cnp.PyArray_SAMESHAPE(x, y):
         raise ValueError(f"shapes {a.shape} and {b.shape} differ")
     cdef cnp.npy_intp n = x.shape[0], width = extent(x, 1, x.ndim)
-    sums = cnp.PyArray_ZEROS(1, &width, cnp.NPY_FLOAT64, 0)
+    sums = zeros(width)
     sum_products(x, y, n, width, <double*>address(sums), 0)
     return sums
 

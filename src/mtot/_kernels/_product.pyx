@@ -6,12 +6,10 @@ from cython cimport floating
 from libc.string cimport memcpy
 
 from mtot._kernels._blas cimport (
-    address, all_finite, check_mode, checked, dense, extent, float_type, gemm, gemm_before,
-    nothing_ahead, scratch, vector, wide_void
+    address, all_finite, check_mode, checked, dense, empty_matrix, extent, float_type, gemm,
+    gemm_before, nothing_ahead, scratch, vector, wide_void
 )
 from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, lanes
-
-import math
 
 import numpy as np
 
@@ -27,22 +25,29 @@ cdef enum:
     FLOPS_PER_READ = 8
 
 
-cdef cnp.ndarray stored(matrix, int typenum, bint* transposed):
-    """The matrix in C order, or its transpose where that saves a copy."""
+cdef cnp.ndarray as_matrix(matrix):
     float_type(matrix)
     if cnp.PyArray_NDIM(matrix) != 2:
         raise ValueError(f"expected a matrix, got shape {matrix.shape}")
-    checked(max(matrix.shape))
+    checked(max(cnp.PyArray_DIM(matrix, 0), cnp.PyArray_DIM(matrix, 1)))
+    return matrix
+
+
+cdef cnp.ndarray stored(cnp.ndarray matrix, int typenum, bint* transposed):
+    """The matrix in C order, or its transpose where that saves a copy."""
     transposed[0] = cnp.PyArray_IS_F_CONTIGUOUS(matrix) and not cnp.PyArray_IS_C_CONTIGUOUS(matrix)
+    if transposed[0] and cnp.PyArray_TYPE(matrix) == typenum and cnp.PyArray_ISBEHAVED_RO(matrix):
+        return matrix  # whose memory is just that
     return dense(matrix.T if transposed[0] else matrix, typenum)
 
 
-cdef cnp.ndarray stored_for(Step* step, matrix, int typenum):
+cdef cnp.ndarray stored_for(Step* step, cnp.ndarray matrix, int typenum):
     """Along the last mode, tiles want whichever side of the matrix fills their vectors."""
     cdef int width = lanes(4 if typenum == cnp.NPY_FLOAT32 else 8)
-    cdef bint is_small = cnp.PyArray_NDIM(matrix) == 2 and matrix.size < MAX_BLOCK_ITEMS
-    if width and step.right == 1 and is_small:
-        matrix = np.asarray(matrix, order="F" if len(matrix) >= width else "C")
+    step.rank, step.size = matrix.shape[0], matrix.shape[1]
+    if width and step.right == 1 and cnp.PyArray_SIZE(matrix) < MAX_BLOCK_ITEMS:
+        step.transposed = step.rank >= width
+        return dense(matrix.T if step.transposed else matrix, typenum)
     return stored(matrix, typenum, &step.transposed)
 
 
@@ -79,12 +84,11 @@ def mode_product(tensor, matrix, int mode):
     cdef Step step
     check_mode(t, mode)
     step.left, step.right = extent(t, 0, mode), checked(extent(t, mode + 1, t.ndim))
-    float_type(matrix)
-    cdef cnp.ndarray m = stored_for(&step, matrix, typenum)
-    step.matrix, step.rank, step.size = address(m), len(matrix), t.shape[mode]
-    if matrix.shape[1] != step.size:
+    cdef cnp.ndarray m = stored_for(&step, as_matrix(matrix), typenum)
+    step.matrix = address(m)
+    if step.size != t.shape[mode]:
         raise ValueError(
-            f"the matrix has {matrix.shape[1]} columns, but mode {mode} has size {step.size}"
+            f"the matrix has {step.size} columns, but mode {mode} has size {t.shape[mode]}"
         )
     shape = list(tensor.shape)
     shape[mode] = step.rank
@@ -110,8 +114,8 @@ def mode_product(tensor, matrix, int mode):
                 apply_step(&step, <const double*>a, <double*>b, left, columns, <double>0,
                            nothing_ahead())
 
-    count = step.right if by_column else step.left
-    flops = (2.0 * step.rank + FLOPS_PER_READ) * cnp.PyArray_SIZE(t)
+    cdef Py_ssize_t count = step.right if by_column else step.left
+    cdef double flops = (2.0 * step.rank + FLOPS_PER_READ) * cnp.PyArray_SIZE(t)
     most = count // GEMM_ROWS if by_column or step.right == 1 else count
     parallel_map(multiply, split(count, flops, min(most, 16)))
     return result
@@ -121,17 +125,19 @@ def matmul(a, b):
     """``a @ b`` for matrices; either may be a transposed view, which is not copied."""
     cdef int typenum = cnp.NPY_FLOAT64 if float_type(a) != float_type(b) else float_type(a)
     cdef bint trans_a, trans_b
-    cdef cnp.ndarray left = stored(a, typenum, &trans_a), right = stored(b, typenum, &trans_b)
-    cdef Py_ssize_t m = a.shape[0], k = a.shape[1], n = b.shape[1]
-    if len(b) != k:
+    cdef cnp.ndarray left = as_matrix(a), right = as_matrix(b)
+    cdef Py_ssize_t m = left.shape[0], k = left.shape[1], n = right.shape[1]
+    if right.shape[0] != k:
         raise ValueError(f"cannot multiply matrices of shapes {a.shape} and {b.shape}")
+    left, right = stored(left, typenum, &trans_a), stored(right, typenum, &trans_b)
     if not (m and n and k):
         return np.zeros((m, n), left.dtype)
-    result = np.empty((m, n), left.dtype)
+    result = empty_matrix(m, n, typenum)
     cdef char* pa = <char*>address(left)
     cdef char* pb = <char*>address(right)
     cdef char* pc = <char*>address(result)
-    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(left), lda = left.shape[1], ldb = right.shape[1]
+    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(left)
+    cdef Py_ssize_t lda = m if trans_a else k, ldb = k if trans_b else n
 
     def multiply(span):
         cdef Py_ssize_t first = span[0], rows = m, columns = n
@@ -158,16 +164,24 @@ def matmul(a, b):
     return result
 
 
-def cheapest_order(shapes):
+cpdef list cheapest_order(shapes):
     """The order of products with (rank, size) matrices that takes the fewest flops.
 
     Swapping two neighbours shows that the one with the larger 1/rank - 1/size goes first.
     """
-    shapes = list(shapes)
-    if len(shapes) < 2:
-        return [0] * len(shapes)
-    gains = [1.0 / max(rank, 1) - 1.0 / max(size, 1) for rank, size in shapes]
-    return sorted(range(len(gains)), key=gains.__getitem__, reverse=True)
+    cdef Py_ssize_t rank, size
+    cdef list costs = []
+    for rank, size in shapes:
+        costs.append((1.0 / max(size, 1) - 1.0 / max(rank, 1), len(costs)))
+    costs.sort()
+    return [index for _, index in costs]
+
+
+cdef Py_ssize_t product(list sizes, Py_ssize_t first, Py_ssize_t stop) except -1:
+    cdef Py_ssize_t total = 1, k
+    for k in range(first, stop):
+        total = checked(total * checked(sizes[k]))
+    return total
 
 
 cdef wide_void run_block(Chain chain, const floating* source, floating* target, Py_ssize_t n,
@@ -246,28 +260,30 @@ cdef class Chain:
             shift = np.zeros(shape)
         if scale_out is not None and offset is None:
             offset = np.zeros(np.shape(scale_out))
-        modes = [mode for mode, matrix in enumerate(matrices) if matrix is not None]
+        cdef list modes = [k for k, matrix in enumerate(matrices) if matrix is not None]
+        cdef list sizes = list(shape)
         self.steps = <Step*>PyMem_Malloc((len(modes) + 1) * sizeof(Step))
         if self.steps == NULL:
             raise MemoryError
-        self.single, self.keep_alive, sizes = single, [], list(shape)
-        self.size_in = self.size_out = checked(math.prod(shape))
+        self.single, self.keep_alive = single, []
+        self.size_in = self.size_out = product(sizes, 0, len(sizes))
         self.buffer_size = self.size_in if shift is not None and modes else 0
         self.flops = FLOPS_PER_READ * self.size_in
-        for index in cheapest_order([matrices[mode].shape for mode in modes]):
+        for index in cheapest_order([matrices[k].shape for k in modes]):
             mode, step = modes[index], self.steps + self.n_steps
-            matrix = matrices[mode]
-            if matrix.shape[1] != sizes[mode] or not len(matrix):
-                raise ValueError(f"a matrix of shape {matrix.shape} does not suit mode {mode + 1}")
-            step.left, step.right = math.prod(sizes[:mode]), math.prod(sizes[mode + 1:])
-            self.keep_alive.append(stored_for(step, matrix, typenum))
-            step.matrix = address(self.keep_alive[self.n_steps])
-            step.rank, step.size = matrix.shape
+            step.left, step.right = product(sizes, 0, mode), product(sizes, mode + 1, len(sizes))
+            matrix = stored_for(step, as_matrix(matrices[mode]), typenum)
+            if step.size != sizes[mode] or not step.rank:
+                raise ValueError(
+                    f"a matrix of shape {matrices[mode].shape} does not suit mode {mode + 1}"
+                )
+            self.keep_alive.append(matrix)
+            step.matrix = address(matrix)
             sizes[mode] = step.rank
             self.flops += 2.0 * step.rank * self.size_out
             if self.n_steps:
                 self.buffer_size = max(self.buffer_size, self.size_out)
-            self.size_out = checked(math.prod(sizes))
+            self.size_out = product(sizes, 0, len(sizes))
             if step.right == 1:
                 fewest_rows = min(fewest_rows, step.left)
             self.n_steps += 1
@@ -312,11 +328,14 @@ cdef run_chain(tensor, list matrices, shift, offset, scale_in, scale_out):
     cdef int typenum = float_type(tensor)
     cdef cnp.ndarray t = dense(tensor, typenum)
     check_mode(t, 0)
-    if all([part is None for part in (shift, offset, scale_in, scale_out, *matrices)]):
+    for part in matrices + [shift, offset, scale_in, scale_out]:
+        if part is not None:
+            break
+    else:
         return t
     cdef bint single = typenum == cnp.NPY_FLOAT32
     cdef Chain chain = Chain(tensor.shape[1:], matrices, shift, offset, single, scale_in, scale_out)
-    result = np.empty((t.shape[0], *chain.shape_out), t.dtype)
+    result = np.empty((t.shape[0],) + chain.shape_out, t.dtype)
     cdef char* source = <char*>address(t)
     cdef char* target = <char*>address(result)
     cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(t), n = t.shape[0]

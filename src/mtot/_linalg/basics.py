@@ -28,6 +28,11 @@ def column_squares(array: Array) -> Array:
     return column_products(array, array)
 
 
+def count_above(falling: Array, threshold: float) -> int:
+    """How many of these values, which are in falling order, are above the threshold."""
+    return len(falling) if falling[-1] > threshold else int(np.count_nonzero(falling > threshold))
+
+
 def fibres(tensor: Array, mode: int) -> Array:
     """The transposed unfolding: one row for each fibre along `mode`."""
     axes = [axis for axis in range(tensor.ndim) if axis != mode]

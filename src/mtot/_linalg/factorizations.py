@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_root, qr, svd
+from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_root, qr, sum_all, svd
 from mtot._kernels.threads import parallel_map, split
-from mtot._linalg.basics import EPS, squared_norm
+from mtot._linalg.basics import EPS, count_above, squared_norm
 from mtot._types import Array
 
 _SOLVE_RESOLUTION = 1e-6
@@ -27,8 +27,7 @@ class Factor(NamedTuple):
 
 
 def orthonormalize(matrix: Array) -> Array:
-    factors = qr(matrix)
-    return factors.q_times(np.eye(len(factors.r)))
+    return qr(matrix).q_times(np.eye(min(matrix.shape)))
 
 
 def positive_inverse(matrix: Array) -> Array:
@@ -84,7 +83,7 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
 
 def numerical_rank(singular_values: Array, size: int, eps: float = EPS) -> int:
     """How many singular values stand clear of an SVD's own rounding; `size` is the longer side."""
-    return int(np.count_nonzero(singular_values > 4 * eps * size**0.5 * singular_values[0]))
+    return count_above(singular_values, 4 * eps * size**0.5 * singular_values[0])
 
 
 def factor_scores(
@@ -123,7 +122,7 @@ def whiten_scores(scores: Array, noise: Array) -> Factor | None:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.
     weakest = 1 / squared_norm(w)
-    if not weakest > _SOLVE_RESOLUTION * product.trace() + _NOISE_MARGIN * noise.sum():
+    if not weakest > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + _NOISE_MARGIN * sum_all(noise):
         return None
     return Factor(matmul(scores, w), np.ones(k), w)
 
@@ -138,7 +137,7 @@ def _factor_by_gram(scores: Array, ridge: float) -> Factor | None:
     values, vectors = eigh(product, len(product))
     if values[0] <= 0 or values[-1] + ridge < _SOLVE_RESOLUTION * values[0]:
         return None
-    rank = np.count_nonzero(values > 16 * EPS * values[0])
+    rank = count_above(values, 16 * EPS * values[0])
     s, vectors = np.sqrt(values[:rank]), vectors[:, :rank]
     if m > k:
         return Factor(matmul(scores, vectors / s), s, vectors)
@@ -187,5 +186,5 @@ def factor_sample_gram(
     values, vectors = eigh(product, len(product))
     if values[0] <= 0 or not (is_hidden or ridge_hides_rounding(values[last] / 10, trace, noise)):
         return None
-    rank = np.count_nonzero(values > (16 * EPS if is_hidden else _SCORE_RESOLUTION) * values[0])
+    rank = count_above(values, (16 * EPS if is_hidden else _SCORE_RESOLUTION) * values[0])
     return vectors[:, :rank], np.sqrt(values[:rank])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from mtot._kernels import mode_product, project
+from mtot._kernels import mode_product, project, sum_all
 from mtot._linalg.eigenvectors import leading_vectors
 from mtot._types import Array, Bases, Ranks
 
@@ -67,5 +67,5 @@ def hooi_sweeps(
             partial = project(done, [b if j in order[step:] else None for j, b in enumerate(bases)])
             values, basis = leading_vectors(partial, k + 1, ranks[k] or 0)
             bases[k], done = basis, mode_product(done, basis.T, k + 1)
-            kept.append(float(values.sum()))
+            kept.append(sum_all(values))
         yield list(bases), done, kept[-1] - kept[0]
