@@ -19,7 +19,7 @@ _FEWEST, _MOST = 200, 1000
 _FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
 _HUGE_BYTES, _FEWEST_HUGE = 256 * MEGABYTE, 40  # samples so large must still be able to stream
 _FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
-_CHUNK_BYTES, _VIEWED_CHUNKS = 2 * MEGABYTE, 4
+_CHUNK_BYTES = 2 * MEGABYTE
 
 
 class HeldWitnesses(NamedTuple):
@@ -66,10 +66,9 @@ class Witnesses:
     def chunks(self, j: int) -> list[slice]:
         """Of array j, whose rows may have to be copied to be read."""
         array, n = self._arrays[j], len(self.index)
-        count = math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES)
         if len(array) == n and array.dtype == np.float64 and array.flags.c_contiguous:
-            count = min(count, _VIEWED_CHUNKS)
-        step = math.ceil(n / count)
+            return [slice(0, n)]
+        step = math.ceil(n / math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES))
         return [slice(first, first + step) for first in range(0, n, step)]
 
     def read(self, j: int, positions: slice | Array) -> Array:

@@ -17,7 +17,7 @@ from mtot._kernels._moments import column_moments, column_products, inner, max_a
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
-from mtot._kernels._residuals import project_with_rest, studentize
+from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 
 __all__ = [
     "BlendPredictor",
@@ -32,6 +32,7 @@ __all__ = [
     "covariance_gradient",
     "eigh",
     "expand",
+    "explained_by",
     "gappy_ridge",
     "gram",
     "gram_root",

@@ -20,8 +20,9 @@ cdef enum:
     TILED_ROWS = 256
     TILED_ITEMS = 12288
     TILED_WIDTH = 96
+    COPIED_WIDTH = 32
     WINDOW = 512  # rows of a wide unfolding taken at once
-    FLOPS_PER_READ = 8
+    FLOPS_PER_READ = 24
     DOT_ROWS = 64  # beyond this, broadcast tiles repay the transposing that they need
     LINE = 16  # float32 values in a cache line
 
@@ -172,19 +173,31 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
         column += width
 
 
-cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_ssize_t stop,
-                     bint single, cnp.ndarray total) except -1:
-    cdef Py_ssize_t rows = min(b.rows, <Py_ssize_t>WINDOW) if cross else b.rows
-    cdef Py_ssize_t most = min(stop - first, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows))
-    if lanes(8) and not cross and a.right >= 4:
-        a.turned = DOT_ROWS < a.rows <= TILED_ROWS
-    cdef bint broadcasts = a.turned or is_transposed(&b)
+cdef (Py_ssize_t, Py_ssize_t) panel_shape(const Unfolding* a, const Unfolding* b, bint cross,
+                                          bint single) noexcept:
+    """How many of b's rows to take at once, and at most how many of its columns."""
+    cdef Py_ssize_t rows = min(b.rows, <Py_ssize_t>WINDOW) if cross else b.rows, most
+    cdef bint broadcasts = a.turned or is_transposed(b)
     if lanes(8) and max(a.rows, rows) <= TILED_ROWS // (1 if broadcasts else 2):
         # Room in the second cache for this panel and the next, and whole slices if they fit.
         most = max(<Py_ssize_t>(TILED_WIDTH if broadcasts else 256), TILED_ITEMS // rows)
         most *= 1 + single  # the same bytes
-        most = min(stop - first, most if most < b.right else most // b.right * b.right)
-    cdef Py_ssize_t end = b.first + b.rows
+        return rows, most if most < b.right else most // b.right * b.right
+    if lanes(8) and cross and broadcasts and a.rows <= DOT_ROWS:
+        # A thin product waits on memory: read long runs in place, or keep the copy in the cache.
+        if not in_place(b, single):
+            return rows, COPIED_WIDTH * (1 + single) * (1 + (a.rows > COPIED_WIDTH))
+        return min(b.rows, <Py_ssize_t>(4 * WINDOW)), MIN_PANEL_WIDTH // 4
+    return rows, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows)
+
+
+cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_ssize_t stop,
+                     bint single, cnp.ndarray total) except -1:
+    cdef Py_ssize_t rows, most, end = b.first + b.rows
+    if lanes(8) and not cross and a.right >= 4:
+        a.turned = DOT_ROWS < a.rows <= TILED_ROWS
+    rows, most = panel_shape(&a, &b, cross, single)
+    most = min(most, stop - first)
     cdef Py_ssize_t panels = (padded(a.rows) + cross * padded(rows)) * padded(most)
     work = scratch(panels + single * a.rows * rows + LINE,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)

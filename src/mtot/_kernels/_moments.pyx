@@ -65,8 +65,8 @@ def column_moments(tensor, weights):
     check_mode(t, 0)
     cdef Py_ssize_t n = t.shape[0], size = extent(t, 1, t.ndim), item = cnp.PyArray_ITEMSIZE(t)
     weights = vector(weights, n, cnp.NPY_FLOAT64)
-    if not n:
-        raise ValueError("there are no moments without samples")
+    if not n or weights is None:
+        raise ValueError("moments need samples, and their weights")
     cdef const double* w = <const double*>address(weights)
     cdef Py_ssize_t heaviest = 0, i
     for i in range(n):

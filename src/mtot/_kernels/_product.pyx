@@ -22,7 +22,7 @@ cdef enum:
     GEMM_ROWS = 128  # fewer rows than this do not repay the packing of the other factor
     MAX_BLOCK_ITEMS = 2097152
     MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
-    FLOPS_PER_READ = 8
+    FLOPS_PER_READ = 24
 
 
 cdef cnp.ndarray as_matrix(matrix):

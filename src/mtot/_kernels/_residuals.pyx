@@ -1,11 +1,15 @@
 """The size of what a model leaves of each sample, in one read of the samples."""
 
 cimport numpy as cnp
+from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, dense, empty_matrix, prefetch, scratch, vector, wide_void, zero_matrix, zeros
+    address, dense, empty_matrix, float_type, prefetch, scratch, unshared, vector, wide_void,
+    zero_matrix, zeros
 )
 from mtot._kernels._product cimport Chain
+
+from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
 
@@ -13,6 +17,98 @@ cdef enum:
     LANES = 64  # of partial sums, which lets the loops vectorise
     LINE = 8  # values in a cache line
     STRIP = 4096  # columns, whose constants stay in the cache from row to row
+    FLOPS_PER_READ = 64
+
+
+cdef class Strip:
+    """The columns of ``expand(cores, bases)`` from `first` on, which lie in part of its first mode."""
+
+    cdef Chain chain
+    cdef cnp.ndarray cores
+    cdef Py_ssize_t first, width
+
+    def __cinit__(self, cores, list bases, Py_ssize_t first):
+        self.cores = dense(cores, cnp.NPY_FLOAT64)
+        self.chain = Chain(cores.shape[1:], bases, None, None, False)
+        self.first, self.width = first, self.chain.size_out
+
+    cdef cnp.ndarray new_buffer(self):
+        cdef Py_ssize_t block = min(self.chain.block, self.cores.shape[0])
+        return scratch(block * self.width + self.chain.scratch_size(block), cnp.NPY_FLOAT64)
+
+    cdef const double* row(self, Py_ssize_t i, Py_ssize_t start, Py_ssize_t stop,
+                           double* buffer) noexcept nogil:
+        """Call this for rows start .. stop in turn. They are expanded a block at a time."""
+        cdef Py_ssize_t place = (i - start) % self.chain.block
+        cdef Py_ssize_t count = min(self.chain.block, stop - i)
+        if place == 0:
+            self.chain.run(<const double*>cnp.PyArray_DATA(self.cores) + i * self.chain.size_in,
+                           buffer, count, buffer + count * self.width)
+        return buffer + place * self.width
+
+
+cdef list strips_of(cores, list bases):
+    cdef Strip strip = Strip(cores, bases, 0)
+    if strip.width < 2 * STRIP:
+        return [strip]
+    cdef Py_ssize_t length = strip.chain.shape_out[0], first = 0
+    cdef Py_ssize_t count = min(strip.width // STRIP, length)
+    strips = []
+    for k in range(count):
+        part = slice(length * k // count, length * (k + 1) // count)
+        if bases[0] is None:
+            strip = Strip(cores[:, part], bases, first)
+        else:
+            strip = Strip(cores, [bases[0][part], *bases[1:]], first)
+        strips.append(strip)
+        first += strip.width
+    return strips
+
+
+cdef tuple size_and_flops(list strips):
+    """Of one whole row."""
+    cdef Strip last = strips[len(strips) - 1]
+    cdef Py_ssize_t size = last.first + last.width
+    return size, len(strips) * last.chain.flops + FLOPS_PER_READ * size
+
+
+cdef wide_void add_explained(const double* fitted, const floating* observed, Py_ssize_t size,
+                             unshared total) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(size):
+        total[j] += fitted[j] * (2 * <double>observed[j] - fitted[j])
+
+
+def explained_by(cores, bases, observed):
+    """In each column, by how much ``expand(cores, bases)`` lowers the sum of squares of `observed`."""
+    cdef list strips = strips_of(cores, list(bases))
+    cdef Py_ssize_t n = len(cores), size
+    size, flops = size_and_flops(strips)
+    cdef bint single = float_type(observed) == cnp.NPY_FLOAT32
+    observed, total = vector(observed, n * size, float_type(observed)), zeros(size)
+    cdef const void* data = address(observed)
+    cdef double* sums = <double*>address(total)
+
+    def add_strips(span):
+        cdef Strip strip
+        cdef Py_ssize_t i, start
+        cdef const double* fitted
+        cdef double* work
+        for strip in strips[span[0]:span[1]]:
+            buffer = strip.new_buffer()
+            work = <double*>address(buffer)
+            with nogil:
+                for i in range(n):
+                    fitted, start = strip.row(i, 0, n, work), i * size + strip.first
+                    if single:
+                        add_explained(fitted, <const float*>data + start, strip.width,
+                                      sums + strip.first)
+                    else:
+                        add_explained(fitted, <const double*>data + start, strip.width,
+                                      sums + strip.first)
+
+    parallel_map(add_strips, split(len(strips), n * flops))
+    return total
 
 
 cdef struct Row:
@@ -75,38 +171,31 @@ cdef wide_void summarize_row(Row row, Py_ssize_t size, double* summary) noexcept
 
 
 cdef struct Table:
-    # What `studentize` reads and writes for each of n rows.
-    Py_ssize_t n, size, n_picks
+    # What `studentize` reads and writes for each row.
+    Py_ssize_t size, n_picks
     const double* factors
     const cnp.npy_intp* picks
     double* found
 
 
-cdef Py_ssize_t add_strip(cores, list bases, Py_ssize_t first, Row row, Table table) except -1:
-    """Take the columns that these cores and bases give, from `first` on. Returns their count."""
-    cdef cnp.ndarray source = dense(cores, cnp.NPY_FLOAT64)
-    cdef Chain chain = Chain(cores.shape[1:], bases, None, None, False)
-    cdef Py_ssize_t width = chain.size_out, i, j, k
-    buffer = scratch(chain.block * width + chain.scratch_size(table.n), cnp.NPY_FLOAT64)
-    cdef double* predicted = <double*>address(buffer)
-    cdef const double* core = <const double*>address(source)
+cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize_t stop) except -1:
+    buffer = strip.new_buffer()
+    cdef double* work = <double*>address(buffer)
+    cdef double* found
+    cdef Py_ssize_t first = strip.first, i, j, k
     row.offset, row.units, row.floors = row.offset + first, row.units + first, row.floors + first
-    row.following = row.observed + first
+    row.following = row.observed + start * table.size + first
     with nogil:
-        for i in range(table.n):
-            if i % chain.block == 0:
-                chain.run(core + i * chain.size_in, predicted, min(chain.block, table.n - i),
-                          predicted + chain.block * width)
-            row.predicted, row.factor = predicted + i % chain.block * width, table.factors[i]
+        for i in range(start, stop):
+            row.predicted, row.factor = strip.row(i, start, stop, work), table.factors[i]
             row.observed, row.following = row.following, row.following + table.size
-            summarize_row(row, width, table.found)
+            found = table.found + i * (3 + table.n_picks)
+            summarize_row(row, strip.width, found)
             for k in range(table.n_picks):
-                j = table.picks[k] - first
-                if <size_t>j < <size_t>width:
-                    table.found[3 + k] = studentized(residual_at(row, j), row, j)
-            table.found += 3 + table.n_picks
-            table.picks += table.n_picks
-    return width
+                j = table.picks[i * table.n_picks + k] - first
+                if <size_t>j < <size_t>strip.width:
+                    found[3 + k] = studentized(residual_at(row, j), row, j)
+    return 0
 
 
 def studentize(cores, bases, offset, observed, units, floors, factors, double dof, picks):
@@ -117,10 +206,10 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     others' is at least `floors`. For each row, to single precision: their sum, count and maximum,
     which leave out NaN, and then those in that row's columns of `picks`.
     """
-    bases = list(bases)
-    cdef Chain whole = Chain(cores.shape[1:], bases, None, None, False)
+    cdef list strips = strips_of(cores, list(bases))
     cdef cnp.ndarray columns = dense(picks, cnp.NPY_INTP)
-    cdef Py_ssize_t n = len(cores), size = whole.size_out, first = 0
+    cdef Py_ssize_t n = len(cores), size
+    size, flops = size_and_flops(strips)
     if columns.ndim != 2 or columns.shape[0] != n or not dof > 1:
         raise ValueError(f"expected {n} rows of picks and dof > 1, got {len(picks)} and {dof}")
     if columns.size and not 0 <= columns.min() <= columns.max() < size:
@@ -132,18 +221,14 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     cdef Row row = Row(NULL, <const double*>address(offset), <const double*>address(observed), NULL,
                        <const double*>address(units), <const float*>address(floors), 1, dof,
                        1 / (dof - 1))
-    cdef Table table = Table(n, size, columns.shape[1], <const double*>address(factors),
+    cdef Table table = Table(size, columns.shape[1], <const double*>address(factors),
                              <const cnp.npy_intp*>address(columns), <double*>address(found))
-    if size < 2 * STRIP:
-        add_strip(cores, bases, 0, row, table)
-        return found
-    cdef Py_ssize_t length = whole.shape_out[0], n_strips = min(size // STRIP, length)
-    for strip in range(n_strips):
-        part = slice(length * strip // n_strips, length * (strip + 1) // n_strips)
-        if bases[0] is None:
-            first += add_strip(cores[:, part], bases, first, row, table)
-        else:
-            first += add_strip(cores, [bases[0][part], *bases[1:]], first, row, table)
+
+    def add_rows(span):
+        for strip in strips:
+            add_strip(strip, row, table, span[0], span[1])
+
+    parallel_map(add_rows, split(n, n * flops, 8))
     return found
 
 
@@ -176,22 +261,27 @@ def project_with_rest(tensor, bases, shift, scale):
     cdef Chain centring = Chain(shape, [None] * len(shape), shift, None, False, scale)
     cdef Chain chain = Chain(shape, matrices, None, None, False)
     cdef Py_ssize_t n = len(tensor), size = chain.size_in, rank = chain.size_out
-    cdef Py_ssize_t first = 0, count, i
+    cdef Py_ssize_t block = max(1, STRIP // size)  # which stays in the first cache
     all_scores, all_rests = empty_matrix(n, rank, cnp.NPY_FLOAT64), zeros(n)
-    buffer = scratch(chain.block * size + chain.scratch_size(n), cnp.NPY_FLOAT64)
-    cdef double* centred = <double*>address(buffer)
     cdef double* scores = <double*>address(all_scores)
     cdef double* rest = <double*>address(all_rests)
     cdef const double* data = <const double*>address(source)
-    with nogil:
-        while first < n:
-            count = min(chain.block, n - first)
-            centring.run(data, centred, count, NULL)
-            chain.run(centred, scores, count, centred + chain.block * size)
-            data += count * size
-            for i in range(count if chain.n_steps else 0):
-                add_squares(centred + i * size, size, 1, rest + i, data + i * size)
-                add_squares(scores + i * rank, rank, -1, rest + i, scores)
-                rest[i] = max(rest[i], 0)
-            first, scores, rest = first + count, scores + count * rank, rest + count
+
+    def project_rows(span):
+        cdef Py_ssize_t first = span[0], stop = span[1], count, i
+        buffer = scratch(block * size + chain.scratch_size(block), cnp.NPY_FLOAT64)
+        cdef double* centred = <double*>address(buffer)
+        with nogil:
+            while first < stop:
+                count = min(block, stop - first)
+                centring.run(data + first * size, centred, count, NULL)
+                chain.run(centred, scores + first * rank, count, centred + block * size)
+                for i in range(first, first + count if chain.n_steps else 0):
+                    add_squares(centred + (i - first) * size, size, 1, rest + i,
+                                data + (i + count) * size)
+                    add_squares(scores + i * rank, rank, -1, rest + i, scores)
+                    rest[i] = max(rest[i], 0)
+                first += count
+
+    parallel_map(project_rows, split(n, n * (chain.flops + FLOPS_PER_READ * size), 8))
     return all_scores, all_rests

@@ -39,7 +39,7 @@ cdef enum:
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
     SECOND_CACHE = 131072
-    STREAMS = 8  # rows of a wide b to read at once, where there is little else to do
+    STREAMS = 16  # rows of a wide b to read at once
     TINY = 8192  # multiplications
     DOT_DEPTH = 4096  # bytes of each row
 
@@ -88,8 +88,9 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         # Strips would read a large b by columns, which memory serves badly. So take a few whole
         # rows at a time, as c can wait in the cache between them.
         plan.depth, plan.by_rows = min(plan.depth, SECOND_CACHE // row_bytes), True
-    elif m <= STREAMS and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE:
-        plan.depth = STREAMS
+    elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
+        # The hardware fetches ahead in only so many rows at once. A taller c is dearer to reload.
+        plan.depth = STREAMS if m <= 16 else 2 * STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.
         plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)

@@ -11,12 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate
-from mtot._kernels import column_products, expand, matmul
-from mtot._kernels.threads import parallel_map, split
+from mtot._kernels import expand, explained_by, matmul
 from mtot._linalg import EPS, EPS_SINGLE
 from mtot._types import Array, Bases
-
-_CACHED_VALUES, _FLOPS_PER_VALUE = 1 << 17, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,19 +98,7 @@ def fitted_rows(problem: CompressedProblem, solution: Solution) -> Array:
 
 def explained_squares(problem: CompressedProblem, solution: Solution) -> Array:
     """At each entry, flat, how much of the response's mean square the solution takes away."""
-    core, g = _fitted_core(problem, solution), problem.g
-    step = math.ceil(_CACHED_VALUES / g[0].size)
-
-    def of_span(span: tuple[int, int]) -> Array:
-        total = np.zeros(g[0].size)
-        for first in range(*span, step):
-            rows = slice(first, min(first + step, span[1]))
-            fitted = expand(core[rows], solution.bases)
-            total += 2 * column_products(fitted, g[rows]) - column_products(fitted, fitted)
-        return total
-
-    parts = parallel_map(of_span, split(len(g), _FLOPS_PER_VALUE * g.size, 8))
-    return sum(parts[1:], parts[0])
+    return explained_by(_fitted_core(problem, solution), solution.bases, problem.g)
 
 
 def _fitted_core(problem: CompressedProblem, solution: Solution) -> Array:
