@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+_INTEGERS, _FLOATS, _FLAGS = (int, np.integer), (float, np.floating), (bool, np.bool_)
+
 
 def is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return isinstance(value, _INTEGERS) and not isinstance(value, bool)
 
 
 def is_real(value: Any) -> bool:
-    return isinstance(value, float | np.floating) or is_integer(value)
+    return isinstance(value, _FLOATS) or is_integer(value)
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -40,7 +42,7 @@ def check_level(value: Any) -> float:
 
 
 def check_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, _FLAGS):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 

@@ -32,12 +32,15 @@ class InputScores:
         self.noise = noise.reshape(-1) + (2 * projector.eps) ** 2 * squares
         # Scaling to unit variance has blown up the rounding jitter of a constant input.
         dead = squares <= self.noise
-        if dead.any():
+        if np.count_nonzero(dead):
             self.scores = np.where(dead, 0.0, self.scores)
 
     def apply(self, scores: Array) -> Array:
         """From rows of the projector's scores to rows of these."""
-        tensor = self.apply_cut(scores).reshape(len(scores), *self.shape)
+        scores = self.apply_cut(scores)
+        if not self.roughness:
+            return scores
+        tensor = scores.reshape(len(scores), *self.shape)
         return self.roughness.whiten(tensor).reshape(len(scores), self.size)
 
     def apply_cut(self, scores: Array) -> Array:
@@ -47,6 +50,8 @@ class InputScores:
 
     def pull_back(self, coefficients: Array, to_projector: bool) -> Array:
         """From columns of coefficients on these scores to ones on `bases`, or on the projector."""
+        if not (self.roughness or to_projector):
+            return coefficients
         count = coefficients.shape[1]
         tensor = self.roughness.restore(coefficients.T.reshape(count, *self.shape))
         return (expand(tensor, self.cut) if to_projector else tensor).reshape(count, -1).T

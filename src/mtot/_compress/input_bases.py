@@ -26,6 +26,7 @@ from mtot._linalg import (
     leading_vectors_by_gram,
     numerical_rank,
     rounding_of,
+    row_roots,
     truncated_svd,
 )
 from mtot._types import Array, Bases, Ranks, Shape
@@ -282,5 +283,5 @@ def weighted_rows(array: Array, weights: Array, shift: Array | None, scale: floa
     rows = array.reshape(len(array), -1).take(chosen, axis=0).astype(np.float64, copy=False)
     if shift is not None:
         rows -= shift
-    rows *= np.sqrt(weights[chosen])[:, None] / scale
+    rows *= row_roots(weights[chosen]) / scale
     return rows.reshape(len(chosen), *array.shape[1:])

@@ -17,7 +17,7 @@ from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import gram, matmul, max_abs
-from mtot._linalg import Factor, positive_inverse
+from mtot._linalg import Factor, positive_inverse, row_roots
 from mtot._types import Array
 
 
@@ -47,7 +47,7 @@ def project_response(
                 sums[index, "Q'Q"] = gram(q, 1)
             weights = block.weights[task.subset]
             [chosen] = weights.nonzero()
-            left = q = q * np.sqrt(weights[chosen])[:, None]
+            left = q = q * row_roots(weights[chosen])
             if len(q) < len(y):
                 left = np.zeros((len(y), q.shape[1]))
                 left[chosen] = q

@@ -9,7 +9,7 @@ import numpy as np
 from mtot._compress.input_bases import Projector
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
-from mtot._linalg import RowStack, spans
+from mtot._linalg import RowStack, row_roots, spans
 from mtot._types import Array
 
 
@@ -50,7 +50,7 @@ def weighted_scores(
     """The weighted scores of the block's samples that are in the subset."""
     weights = block.weights[subset]
     [chosen] = weights.nonzero()
-    roots, columns = np.sqrt(weights[chosen])[:, None], score_columns(projectors)
+    roots, columns = row_roots(weights[chosen]), score_columns(projectors)
     scores = np.empty((len(chosen), columns[-1].stop))
     for j, projector in enumerate(projectors):
         array = block.arrays[j]
@@ -61,5 +61,5 @@ def weighted_scores(
         else:
             rows = projector.encode(array)[chosen]
         factors = roots / projector.scale if at_unit_variance else roots
-        np.multiply(rows, factors, out=scores[:, columns[j]])
+        np.multiply(rows, factors, out=scores[:, columns[j]], dtype=np.float64)
     return scores

@@ -51,6 +51,8 @@ class Block:
 
 
 def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Array:
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.carray:
+        return array[rows]
     try:
         values = array[rows]
     except MemoryError:

@@ -17,6 +17,7 @@ _Value = TypeVar("_Value")
 
 BASIS_KINDS = ("tucker", "hosvd", "identity")
 SOLVERS = ("auto", "joint", "bcd", "hosvd")
+_SEQUENCES = (list, tuple, range)
 SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
@@ -169,7 +170,7 @@ def check_smoothing(value: Any, name: str) -> float:
 
 
 def is_flat(value: Any) -> bool:
-    return not isinstance(value, list | tuple | range) and not getattr(value, "ndim", 0)
+    return not isinstance(value, _SEQUENCES) and not getattr(value, "ndim", 0)
 
 
 def _check_scaled_inputs(value: Any, schema: Schema) -> tuple[ScaleRule, ...]:

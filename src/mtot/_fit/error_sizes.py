@@ -63,9 +63,10 @@ class Summarizer:
         # Several entries that share the least variance are constants, which would dilute the rest.
         are_constants = 0 < np.count_nonzero(above) < np.count_nonzero(known) - 1
         floor = least * (1 if are_constants else _CONSTANT_SHARE)
-        self.units = 1 / np.sqrt(variance)
-        self.floors = np.maximum(floor / variance, 1e-12).astype(np.float32)
-        self.columns = np.flatnonzero(above if are_constants else known)
+        inverse = 1 / variance
+        self.floors = np.maximum(floor * inverse, 1e-12, dtype=np.float32)
+        self.units = np.sqrt(inverse, out=inverse)
+        [self.columns] = (above if are_constants else known).nonzero()
         count = min(len(self.columns), max(_POOLED // n_rows, 1))
         self.steps = np.arange(count) * len(self.columns) // count
 

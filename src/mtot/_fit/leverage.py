@@ -97,7 +97,7 @@ def training_errors(
         else:
             centred = rows.scores.reshape(-1, *rows.mean.shape)
             parts.append(project(centred, bases).reshape(len(centred), -1))
-    scores = np.hstack(parts)
+    scores = np.concatenate(parts, axis=1)
     # The degrees of freedom that the fit took, it took from each residual by its leverage.
     leverage = uncertainty.growth(scores) - 1 + 1 / n
     left = np.maximum(1 - (1 - uncertainty.dof / n) * leverage / leverage.mean(), _LEAST_LEFT)

@@ -12,7 +12,7 @@ from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
-from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
+from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
 from mtot._kernels._moments import column_moments, column_products, inner, max_abs, sum_all
 from mtot._kernels._permute import permuted
 from mtot._kernels._predict import BlendPredictor, Predictor
@@ -42,6 +42,7 @@ __all__ = [
     "mode_product",
     "permuted",
     "pivoted_root",
+    "polished",
     "project",
     "project_with_rest",
     "qr",

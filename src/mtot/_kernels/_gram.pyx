@@ -110,6 +110,11 @@ cdef inline bint in_place(const Unfolding* u, bint single) noexcept nogil:
             and (is_transposed(u) or u.right >= IN_PLACE_WIDTH))
 
 
+cdef inline Py_ssize_t panel_size(const Unfolding* u, Py_ssize_t rows, Py_ssize_t width,
+                                  bint single) noexcept nogil:
+    return 0 if in_place(u, single) else padded(rows) * padded(width)
+
+
 cdef const floating* panel_at(const Unfolding* u, floating* buffer, Py_ssize_t column,
                               Py_ssize_t width, int* ld) noexcept nogil:
     if in_place(u, floating is float):
@@ -149,11 +154,12 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
     )
     cdef const floating* panel_a
     cdef const floating* panel_b
+    cdef floating* work_b = work + panel_size(a, a.rows, most, single)
     cdef floating* product
     cdef int lda, ldb, ldc
     # A float32 panel is multiplied in float32, and added up in float64.
     if floating is float:
-        product, ldc = work + (padded(a.rows) + (b != NULL) * padded(n_b)) * padded(most), n_b
+        product, ldc = work_b + (0 if b == NULL else panel_size(b, n_b, most, single)), n_b
     else:
         product, ldc = total, ld_total
     while column < stop:
@@ -165,7 +171,7 @@ cdef void accumulate(const Unfolding* a, const Unfolding* b, Py_ssize_t column, 
             syrk(after(a, column, width), transposed, a.rows, width, panel_a, lda,
                  <floating>(not single), product, ldc)
         else:
-            panel_b = panel_at(b, work + padded(a.rows) * padded(most), column, width, &ldb)
+            panel_b = panel_at(b, work_b, column, width, &ldb)
             gemm_before(after(b, column, width), transposed, not transposed, a.rows, n_b,
                         width, panel_a, lda, panel_b, ldb, <floating>(not single), product, ldc)
         if single:
@@ -183,11 +189,10 @@ cdef (Py_ssize_t, Py_ssize_t) panel_shape(const Unfolding* a, const Unfolding* b
         most = max(<Py_ssize_t>(TILED_WIDTH if broadcasts else 256), TILED_ITEMS // rows)
         most *= 1 + single  # the same bytes
         return rows, most if most < b.right else most // b.right * b.right
-    if lanes(8) and cross and broadcasts and a.rows <= DOT_ROWS:
-        # A thin product waits on memory: read long runs in place, or keep the copy in the cache.
-        if not in_place(b, single):
-            return rows, COPIED_WIDTH * (1 + single) * (1 + (a.rows > COPIED_WIDTH))
-        return min(b.rows, <Py_ssize_t>(4 * WINDOW)), MIN_PANEL_WIDTH // 4
+    if cross and broadcasts and in_place(b, single):  # long runs of memory, and few packings of a
+        return b.rows if b.rows < 8 * WINDOW else 4 * WINDOW, MIN_PANEL_WIDTH
+    if cross and broadcasts and lanes(8) and a.rows <= DOT_ROWS:  # the copy stays in the cache
+        return rows, COPIED_WIDTH * (1 + single) * (1 + (a.rows > COPIED_WIDTH))
     return rows, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows)
 
 
@@ -198,7 +203,8 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
         a.turned = DOT_ROWS < a.rows <= TILED_ROWS
     rows, most = panel_shape(&a, &b, cross, single)
     most = min(most, stop - first)
-    cdef Py_ssize_t panels = (padded(a.rows) + cross * padded(rows)) * padded(most)
+    cdef Py_ssize_t panels = panel_size(&a, a.rows, most, single)
+    panels += panel_size(&b, rows, most, single) if cross else 0
     work = scratch(panels + single * a.rows * rows + LINE,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)
     cdef void* pwork = aligned(work)
@@ -269,7 +275,7 @@ def gram(tensor, int mode, *, left=None, shift=None, scale=None, left_shift=None
     if cross and b.size >= 2 * WINDOW:
         # A wide product is shared out by its columns, and needs no partial sums.
         total = zero_matrix(a.size, b.size)
-        parallel_map(add_rows, split(b.size, flops, b.size // WINDOW))
+        parallel_map(add_rows, split(b.size, flops, max(2, b.size // (4 * WINDOW))))
         return total
     most = max(2, columns // (16 * max(a.size, b.size)))
     partials = parallel_map(sum_columns, split(columns, flops, most))

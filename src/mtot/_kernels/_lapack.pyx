@@ -2,6 +2,7 @@
 
 cimport numpy as cnp
 from cython cimport floating
+from libc.math cimport fabs
 from scipy.linalg cimport cython_lapack as lapack
 
 from mtot._kernels._blas cimport (
@@ -10,6 +11,8 @@ from mtot._kernels._blas cimport (
 from mtot._kernels._small_eigh cimport small_eigh
 
 import numpy as np
+
+from mtot._kernels._product import matmul
 
 cnp.import_array()
 
@@ -216,6 +219,24 @@ cdef class qr:
                                    <double*>pwork)
         check_info(info, "gemqrt")
         return product
+
+
+def polished(matrix):
+    """Newton-Schulz steps, each of which squares a nearly orthonormal basis's defect."""
+    basis = dense(matrix, cnp.NPY_FLOAT64)
+    cdef cnp.ndarray step
+    cdef double* entries
+    cdef double defect = 0.5, gap
+    cdef Py_ssize_t i, j, rank
+    while 1e-8 < defect < 1:
+        step = matmul(basis.T, basis)
+        entries, rank, defect = <double*>address(step), step.shape[0], 0
+        for i in range(rank):
+            for j in range(rank):
+                gap = entries[i * rank + j] - (i == j)
+                entries[i * rank + j], defect = (i == j) - gap / 2, max(defect, fabs(gap))
+        basis = matmul(basis, step)
+    return basis
 
 
 def gram_root(matrix):

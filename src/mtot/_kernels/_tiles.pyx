@@ -38,6 +38,7 @@ cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
+    STRIP_BYTES = 20480  # of b, which each tile of a column reads again
     SECOND_CACHE = 131072
     STREAMS = 16  # rows of a wide b to read at once
     TINY = 8192  # multiplications
@@ -79,6 +80,8 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
                           Py_ssize_t item) noexcept nogil:
     cdef Py_ssize_t width = tiles.vector_bytes // item, row_bytes = n * item
     cdef Plan plan = Plan(tiles.broadcast[item == 8], m, DEPTH, False)
+    if not upper and DEPTH * min(row_bytes, 4 * tiles.vector_bytes) > STRIP_BYTES:
+        plan.depth = STRIP_BYTES // min(row_bytes, 4 * tiles.vector_bytes)
     # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
     cdef bint is_tiny = (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
     if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):

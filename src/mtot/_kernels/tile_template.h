@@ -45,13 +45,16 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         UNROLLED(i, rows) UNROLLED(v, vectors)
             __builtin_prefetch(c + i * ldc + at[v] + LANES - 1, 1);
     }
-    for (ptrdiff_t left = p->k; left > 0; left--, a += a_step, b += ldb, ahead += ahead_step) {
+    for (const REAL *end = a + p->k * a_step; a != end; a += a_step, b += ldb, ahead += ahead_step) {
         __builtin_prefetch(ahead, 0, 2);
         UNROLLED(v, vectors) {
             piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
             IN_REGISTER(piece[v]);
         }
-        UNROLLED(i, rows) UNROLLED(v, vectors) sums[i][v] += a[i * a_row] * piece[v];
+        UNROLLED(i, rows) UNROLLED(v, vectors) {
+            sums[i][v] += a[i * a_row] * piece[v];
+            IN_REGISTER(sums[i][v]);
+        }
     }
     UNROLLED(i, rows) UNROLLED(v, vectors) {
         if (is_short) NAME(store_short)(c + i * ldc, n, sums[i][v]);

@@ -44,7 +44,7 @@ static inline ptrdiff_t mtot_prefetch_step(const mtot_product *p, ptrdiff_t step
     return p->ahead ? mtot_least(128, p->ahead_bytes / (steps + 1) + 1) : 0;
 }
 
-/* Or the compiler may load the value anew for each of its uses, or take it apart. */
+/* Or the compiler may load the value anew for each use, take it apart, or move it about. */
 #define IN_REGISTER(value) __asm__("" : "+v"(value))
 
 #include "turn.h"

@@ -12,6 +12,7 @@ from mtot._linalg.basics import (
     fibres,
     inner,
     rounding_of,
+    row_roots,
     spans,
     squared_norm,
 )
@@ -63,6 +64,7 @@ __all__ = [
     "positive_inverse",
     "ridge_hides_rounding",
     "rounding_of",
+    "row_roots",
     "sequential_start",
     "sketch_columns",
     "sliced",

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mtot._kernels import column_products, permuted
+from mtot._kernels import column_products, max_abs, permuted
 from mtot._kernels import inner as inner
 from mtot._types import Array
 
@@ -28,6 +28,13 @@ def column_squares(array: Array) -> Array:
     return column_products(array, array)
 
 
+def row_roots(weights: Array) -> Array | float:
+    """The roots of positive weights, as a column; or as one number, which multiplies far sooner."""
+    if len(weights) and not max_abs(weights - weights[0]):
+        return math.sqrt(weights[0])
+    return np.sqrt(weights)[:, None]
+
+
 def count_above(falling: Array, threshold: float) -> int:
     """How many of these values, which are in falling order, are above the threshold."""
     return len(falling) if falling[-1] > threshold else int(np.count_nonzero(falling > threshold))
@@ -41,4 +48,8 @@ def fibres(tensor: Array, mode: int) -> Array:
 
 def spans(sizes: Sequence[int]) -> list[slice]:
     """Where each input's scores lie among all of them."""
-    return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
+    found, first = [], 0
+    for size in sizes:
+        found.append(slice(first, first + size))
+        first += size
+    return found

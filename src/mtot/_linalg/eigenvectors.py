@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, gram_root, matmul
+from mtot._kernels import eigh, gram, gram_root, matmul, polished
 from mtot._linalg.basics import EPS, EPS_SINGLE, fibres, squared_norm
 from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
@@ -16,15 +16,6 @@ from mtot._types import Array
 BASIS_RESOLUTION = 1e-11
 _SINGLE_RESOLUTION = 1e-4
 _ITERATIONS = 6
-
-
-def _polish(basis: Array) -> Array:
-    """Newton-Schulz steps, each of which squares a nearly orthonormal basis's defect."""
-    while True:
-        defect = matmul(basis.T, basis) - np.eye(basis.shape[1])
-        basis = basis - matmul(basis, defect / 2)
-        if not 1e-8 < np.abs(defect).max() < 1:
-            return basis
 
 
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
@@ -40,7 +31,7 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
         if 3 * root.shape[1] <= len(product):
             values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
             if values[-1] > BASIS_RESOLUTION * values[0]:
-                return values, _polish(matmul(root, vectors / np.sqrt(values)))
+                return values, polished(matmul(root, vectors / np.sqrt(values)))
     return eigh(product, count)
 
 
@@ -100,7 +91,7 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
             if rows is not None:
                 vectors = matmul(rows.T, vectors / np.sqrt(values))
                 if single or values[-1] < 1e-3 * values[0]:
-                    vectors = _polish(vectors)
+                    vectors = polished(vectors)
             return values, vectors
     return None
 

@@ -25,7 +25,7 @@ class Frozen:
 
 def _frozen(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        value = np.asarray(value, np.float64, order="C").view()
-        value.setflags(write=False)
+        value = np.asarray(value, np.float64, "C").view()
+        value.setflags(False)
         return value
     return tuple(map(_frozen, value)) if isinstance(value, _MUTABLE) else value

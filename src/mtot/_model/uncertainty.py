@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtot._kernels import matmul
+from mtot._kernels import column_products, matmul
 from mtot._model.frozen import Frozen
 from mtot._model.monitor import Monitor
 from mtot._model.quantiles import exceeded_with
@@ -26,7 +26,8 @@ class Uncertainty(Frozen):
 
     def growth(self, scores: Array) -> Array:
         assert self.leverage is not None
-        return np.asarray(1 + np.sum(matmul(scores, self.leverage) ** 2, axis=1))
+        spread = matmul(self.leverage.T, scores.T)
+        return 1 + column_products(spread, spread)
 
     def student(self, level: float) -> float:
         """The multiple of the standard deviation that bounds normal errors."""
