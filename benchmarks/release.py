@@ -36,10 +36,34 @@ def location():
     return mtot.__file__
 
 
+def starting_on(core, case, arguments):
+    """A process tends to stay on its core, and cores of a shared machine differ by half."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[core % len(cores)]])
+        os.sched_setaffinity(0, cores)
+    return case(*arguments)
+
+
+def each_turn(case, *arguments, rounds=1):
+    """What `case` returns in each round, for the release and then for this checkout."""
+    return np.array(
+        [
+            [pool.apply(starting_on, (core, case, arguments)) for pool in workers()]
+            for core in range(rounds)
+        ]
+    )
+
+
 def in_turns(case, *arguments, rounds=1):
     """For the release and for this checkout, the median of each number that `case` returns."""
-    found = [[pool.apply(case, arguments) for pool in workers()] for _ in range(rounds)]
-    return np.median(found, axis=0)
+    return np.median(each_turn(case, *arguments, rounds=rounds), axis=0)
+
+
+def speed_up(case, *arguments, rounds):
+    """The two median times, and the median of each round's ratio, which drift cancels from."""
+    old, new = each_turn(case, *arguments, rounds=rounds)[:, :, 0].T
+    return np.median(old), np.median(new), np.median(old / new)
 
 
 def typical_seconds(function, budget=0.15):
@@ -132,12 +156,12 @@ def kernel_rows():
         for shape in SHAPES:
             cells = []
             for kernel, found in ratios.items():
-                pairs = [
-                    in_turns(kernel_case, kernel, shape, dtype, k, rounds=5)
-                    for k in range(1, len(shape))
+                own = [
+                    speed_up(kernel_case, kernel, shape, dtype, mode, rounds=10)[2]
+                    for mode in range(1, len(shape))
                 ]
-                found += [old[0] / new[0] for old, new in pairs]
-                cells.append(", ".join(f"{ratio:.2f}" for ratio in found[-len(pairs) :]))
+                found += own
+                cells.append(", ".join(f"{ratio:.2f}" for ratio in own))
             yield " x ".join(map(str, shape)), dtype, *cells
     yield "geometric mean", "", *map(geometric_mean, ratios.values())
 
@@ -158,11 +182,11 @@ def fit_case(name):
 def fit_rows():
     ratios = []
     for name in *STUDIES, "tiny":
-        (old,), (new,) = in_turns(fit_case, name, rounds=7)
+        old, new, ratio = speed_up(fit_case, name, rounds=20)
         if name == "tiny":
             yield "geometric mean", "", "", geometric_mean(ratios)
-        ratios.append(old / new)
-        yield name, duration(old), duration(new), ratios[-1]
+        ratios.append(ratio)
+        yield name, duration(old), duration(new), ratio
 
 
 TABLES = {
