@@ -208,6 +208,8 @@ class Samples:
 
     def _spans(self, use: Sequence[int], width: int) -> Iterator[slice]:
         copied, viewed, chunk = 3 * 8 * width + 1, 1, 1  # derived values are copied about twice
+        if self.in_memory and self.nbytes + self.n * copied <= _MEMORY_BLOCK:
+            return iter([slice(0, self.n)])
         for j in use:
             array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
             is_ready = isinstance(array, np.ndarray) and array.dtype == self.dtype

@@ -29,7 +29,7 @@ cdef extern from "tiles.h" nogil:
         mtot_kernel broadcast[2]
         mtot_kernel dot[2]
 
-    enum: DEPTH "MTOT_DEPTH"
+    enum: MOST_DEPTH "MTOT_DEPTH"
     const mtot_tiles mtot_all_tiles[]
     int mtot_count_usable_tiles()
     void mtot_turn(const mtot_block*)
@@ -38,7 +38,8 @@ cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
-    STRIP_BYTES = 20480  # of b, which each tile of a column reads again
+    DEPTH = 128  # rows of a strip of b that stay in it
+    STRIP_BYTES = 20480  # and their bytes, if they come from memory
     SECOND_CACHE = 131072
     STREAMS = 16  # rows of a wide b to read at once
     TINY = 8192  # multiplications
@@ -77,26 +78,29 @@ cdef struct Plan:
 
 
 cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t ldb, bint upper,
-                          Py_ssize_t item) noexcept nogil:
+                          Py_ssize_t item, bint has_hint) noexcept nogil:
     cdef Py_ssize_t width = tiles.vector_bytes // item, row_bytes = n * item
     cdef Plan plan = Plan(tiles.broadcast[item == 8], m, DEPTH, False)
     if not upper and DEPTH * min(row_bytes, 4 * tiles.vector_bytes) > STRIP_BYTES:
         plan.depth = STRIP_BYTES // min(row_bytes, 4 * tiles.vector_bytes)
-    # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest.
-    cdef bint is_tiny = (m <= 4 and k <= 16 and n > 16 * width) or m * n * k <= TINY
+    # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest,
+    # unless those are slices of a stream: they fetch nothing ahead.
+    cdef bint is_tiny = m * n * k <= TINY and not (has_hint and k >= 2 * STREAMS)
+    is_tiny = is_tiny or (m <= 4 and k <= 16 and n > 16 * width)
     if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):
         plan.kernel = NULL
-    elif (n == ldb and k * row_bytes > SLICE_AHEAD and 4 * row_bytes <= SECOND_CACHE
+    elif (n == ldb and k * row_bytes > SLICE_AHEAD and 8 * row_bytes <= SECOND_CACHE
           and m * row_bytes <= 2 * SECOND_CACHE):
         # Strips would read a large b by columns, which memory serves badly. So take a few whole
         # rows at a time, as c can wait in the cache between them.
-        plan.depth, plan.by_rows = min(plan.depth, SECOND_CACHE // row_bytes), True
+        plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
     elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
         # The hardware fetches ahead in only so many rows at once. A taller c is dearer to reload.
         plan.depth = STREAMS if m <= 16 else 2 * STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.
         plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
+        plan.depth = MOST_DEPTH  # as c would cost more to reload than b does
     return plan
 
 
@@ -122,7 +126,7 @@ cdef bint tiled_gemm(
     if not tiles.vector_bytes or min(m, n) > (THIN_GRAM if upper else THIN):
         return False
     cdef Plan plan = (plan_dots(trans_a, m, n, k, upper, item) if trans_b
-                      else plan_broadcasts(m, n, k, ldb, upper, item))
+                      else plan_broadcasts(m, n, k, ldb, upper, item, ahead.start != NULL))
     if plan.kernel == NULL:
         return False
 

@@ -34,6 +34,9 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
                                  REAL *c, ptrdiff_t last, const char *ahead, ptrdiff_t ahead_step) {
     const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc, n = p->n;
     const int is_short = vectors == 1 && IS_SHORT(n);
+    /* A low tile is soon done with each wide piece of b, so it must fetch more of what follows. */
+    const int is_low = vectors * VECTOR_BYTES > 128 && rows < MOST_ROWS(vectors);
+    const int lines = !is_low ? 1 : rows > 4 ? 2 : 4;
     ptrdiff_t at[4];
     UNROLLED(v, vectors) at[v] = v + 1 < vectors ? v * LANES : last;
     VECTOR sums[8][4], piece[4];
@@ -46,7 +49,7 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
             __builtin_prefetch(c + i * ldc + at[v] + LANES - 1, 1);
     }
     for (const REAL *end = a + p->k * a_step; a != end; a += a_step, b += ldb, ahead += ahead_step) {
-        __builtin_prefetch(ahead, 0, 2);
+        UNROLLED(line, lines) __builtin_prefetch(ahead + 64 * line, 0, 2);
         UNROLLED(v, vectors) {
             piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
             IN_REGISTER(piece[v]);
@@ -91,13 +94,15 @@ INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, 
                                    ptrdiff_t stop, const char *ahead, ptrdiff_t step) {
     const int most = (const int[]){8, MOST_ROWS(2), MOST_ROWS(3), MOST_ROWS(4)}[s->vectors - 1];
     for (int line = 0; i < stop; line++) {
-        /* The last two tiles share their rows, as a very short one would wait on its own sums. */
-        const int rows = stop - i >= 2 * most ? most : stop - i > most ? (stop - i + 1) / 2 : stop - i;
+        /* The last few tiles share their rows evenly, as a very low one would wait on its own sums. */
+        const int left = (int)mtot_least(stop - i, 5 * most), tiles = (left + most - 1) / most;
+        const int rows = (left + tiles - 1) / tiles;
         if (ahead) {
             NAME(any_tile)(p, s, i, rows, ahead, step);
             ahead += step * p->k;
         } else { /* without a hint, fetch a later strip of the same rows of b */
-            NAME(any_tile)(p, s, i, rows, s->later + 64 * (1 + line % 3), p->ldb * sizeof(REAL));
+            const int offset = 4 * VECTOR_BYTES + (const int[]){0, 128, 64, 192}[line % 4];
+            NAME(any_tile)(p, s, i, rows, s->later + offset, p->ldb * sizeof(REAL));
         }
         i += rows;
     }

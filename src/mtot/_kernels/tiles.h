@@ -3,7 +3,7 @@
 
 #include <stddef.h>
 
-#define MTOT_DEPTH 128 /* rows of a strip of b that stay in the first cache */
+#define MTOT_DEPTH 256 /* the most rows of b in one call of a broadcast kernel */
 
 typedef struct {
     ptrdiff_t m, n, k;
