@@ -4,8 +4,8 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, dense, empty_matrix, float_type, prefetch, scratch, unshared, vector, wide_void,
-    zero_matrix, zeros
+    address, aligned, dense, empty_matrix, float_type, prefetch, scratch, unshared, vector,
+    wide_void, zero_matrix, zeros
 )
 from mtot._kernels._product cimport Chain
 
@@ -34,7 +34,7 @@ cdef class Strip:
 
     cdef cnp.ndarray new_buffer(self):
         cdef Py_ssize_t block = min(self.chain.block, self.cores.shape[0])
-        return scratch(block * self.width + self.chain.scratch_size(block), cnp.NPY_FLOAT64)
+        return scratch(block * self.width + self.chain.scratch_size(block) + LINE, cnp.NPY_FLOAT64)
 
     cdef const double* row(self, Py_ssize_t i, Py_ssize_t start, Py_ssize_t stop,
                            double* buffer) noexcept nogil:
@@ -96,7 +96,7 @@ def explained_by(cores, bases, observed):
         cdef double* work
         for strip in strips[span[0]:span[1]]:
             buffer = strip.new_buffer()
-            work = <double*>address(buffer)
+            work = <double*>aligned(buffer)
             with nogil:
                 for i in range(n):
                     fitted, start = strip.row(i, 0, n, work), i * size + strip.first
@@ -180,7 +180,7 @@ cdef struct Table:
 
 cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize_t stop) except -1:
     buffer = strip.new_buffer()
-    cdef double* work = <double*>address(buffer)
+    cdef double* work = <double*>aligned(buffer)
     cdef double* found
     cdef Py_ssize_t first = strip.first, i, j, k
     row.offset, row.units, row.floors = row.offset + first, row.units + first, row.floors + first
@@ -269,8 +269,8 @@ def project_with_rest(tensor, bases, shift, scale):
 
     def project_rows(span):
         cdef Py_ssize_t first = span[0], stop = span[1], count, i
-        buffer = scratch(block * size + chain.scratch_size(block), cnp.NPY_FLOAT64)
-        cdef double* centred = <double*>address(buffer)
+        buffer = scratch(block * size + chain.scratch_size(block) + LINE, cnp.NPY_FLOAT64)
+        cdef double* centred = <double*>aligned(buffer)
         with nogil:
             while first < stop:
                 count = min(block, stop - first)
