@@ -107,11 +107,13 @@ cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
 cdef bint diagonalize(double* d, double* e, double* rows, Py_ssize_t n) noexcept nogil:
     """Leave the eigenvalues in d, and their vectors in `rows`; False if that does not converge."""
     cdef Py_ssize_t first, last = n - 1, steps = 0
+    cdef double rounding = 0  # as the norm sets it, so that the null space takes few steps
     for first in range(n):
         rows[first * padded(n) + first] = 1
+        rounding = max(rounding, DBL_EPSILON / 2 * (fabs(d[first]) + fabs(e[first])))
     while last > 0 and steps < STEPS_PER_VALUE * n:
         first = last
-        while first > 0 and couples(d + first - 1, e[first - 1]):
+        while first > 0 and fabs(e[first - 1]) > rounding:
             first -= 1
         if first == last:
             last -= 1
@@ -119,10 +121,6 @@ cdef bint diagonalize(double* d, double* e, double* rows, Py_ssize_t n) noexcept
             qr_step(d + first, e + first, last + 1 - first, rows + first * padded(n), n)
             steps += 1
     return last == 0
-
-
-cdef inline bint couples(const double* pair, double beside) noexcept nogil:
-    return fabs(beside) > DBL_EPSILON / 2 * (fabs(pair[0]) + fabs(pair[1]) + DBL_EPSILON)
 
 
 cdef wide_void reflect_back(const double* a, Py_ssize_t n, double* columns, Py_ssize_t count,

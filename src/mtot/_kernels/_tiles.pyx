@@ -81,7 +81,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
                           Py_ssize_t item, bint has_hint) noexcept nogil:
     cdef Py_ssize_t width = tiles.vector_bytes // item, row_bytes = n * item
     cdef Plan plan = Plan(tiles.broadcast[item == 8], m, DEPTH, False)
-    if not upper and DEPTH * min(row_bytes, 4 * tiles.vector_bytes) > STRIP_BYTES:
+    if DEPTH * min(row_bytes, 4 * tiles.vector_bytes) > STRIP_BYTES:
         plan.depth = STRIP_BYTES // min(row_bytes, 4 * tiles.vector_bytes)
     # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest,
     # unless those are slices of a stream: they fetch nothing ahead.

@@ -26,7 +26,7 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     """
     if len(product) >= max(128, 12 * count) and (found := _by_iteration(product, count)):
         return found
-    if len(product) >= max(64, 3 * count):
+    if len(product) >= max(48, 3 * count):
         root = gram_root(product)
         if 3 * root.shape[1] <= len(product):
             values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
