@@ -76,11 +76,17 @@ class Summarizer:
         predicted: tuple[Array, Bases, Array | None],
         observed: Array,
         factors: Array,
+        rows: Array | None = None,
     ) -> ErrorSummary:
-        """`predicted` is as for `expand`. `factors` give back what the fit took from each row."""
+        """`predicted` is as for `expand`, and is of these `rows` of `observed`.
+
+        `factors` give back what the fit took from each row.
+        """
         starts = _STRIDE * positions[:, None] % len(self.columns)
         picks = self.columns.take(starts + self.steps, mode="wrap")
-        found = studentize(*predicted, observed, self.units, self.floors, factors, self.dof, picks)
+        found = studentize(
+            *predicted, observed, self.units, self.floors, factors, self.dof, picks, rows
+        )
         means = found[:, 0] / np.where(found[:, 1], found[:, 1], np.nan)
         return ErrorSummary(positions, means, found[:, 2], found[:, 3:])
 

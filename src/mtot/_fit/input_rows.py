@@ -57,12 +57,13 @@ def _rows_of(fitted: FittedModel, witnesses: Witnesses, options: Options, j: int
         bases = _if_unbiased(fitted.tucker.input_bases[j], mean, fitted.n_samples)
 
     def measure(chunk: slice) -> tuple[Array, Array, Array]:
-        x = witnesses.read(j, chunk)
-        observed = np.ones(len(x))
-        if fitted.imputers is not None:
-            size = max(np.count_nonzero(~np.isnan(mean)), 1)
-            observed -= np.isnan(x).reshape(len(x), -1).sum(axis=1) / size
-            x = fitted.imputers[j].fill(x)
+        if fitted.imputers is None:
+            x, rows = witnesses.locate(j, chunk)
+            scores, outside = project_with_rest(x, bases, mean, scale, rows)
+            return scores, outside, np.ones(len(scores))
+        x, size = witnesses.read(j, chunk), max(np.count_nonzero(~np.isnan(mean)), 1)
+        observed = 1 - np.isnan(x).reshape(len(x), -1).sum(axis=1) / size
+        x = fitted.imputers[j].fill(x)
         return *project_with_rest(x, bases, mean, scale), np.maximum(observed, _LEAST_OBSERVED)
 
     scores, outside, observed = map(

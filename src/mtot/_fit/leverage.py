@@ -108,9 +108,8 @@ def training_errors(
 
     def summarize(chunk: slice) -> ErrorSummary:
         predicted = model.output_cores(mixed[chunk]), model.output_bases, model.output_mean
-        return summarizer(
-            positions[chunk], predicted, witnesses.read(-1, chunk), (1 + 1 / n) / left[chunk]
-        )
+        y, rows = witnesses.locate(-1, chunk)
+        return summarizer(positions[chunk], predicted, y, (1 + 1 / n) / left[chunk], rows)
 
     summaries = parallel_map(summarize, witnesses.chunks(-1))
     return ErrorSummary(*map(np.concatenate, zip(*summaries, strict=True)))

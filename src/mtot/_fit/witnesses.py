@@ -66,7 +66,7 @@ class Witnesses:
     def chunks(self, j: int) -> list[slice]:
         """Of array j, whose rows may have to be copied to be read."""
         array, n = self._arrays[j], len(self.index)
-        if len(array) == n and array.dtype == np.float64 and array.flags.c_contiguous:
+        if _is_ready(array):
             return [slice(0, n)]
         step = math.ceil(n / math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES))
         return [slice(first, first + step) for first in range(0, n, step)]
@@ -76,6 +76,13 @@ class Witnesses:
         array = self._arrays[j]
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
+
+    def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:
+        """As `read`, with no copy if it can: an array, and which of its rows, or None for all."""
+        array = self._arrays[j]
+        if len(array) > len(self.index) and _is_ready(array):
+            return array, self.index[chunk]
+        return self.read(j, chunk), None
 
     def among(self, index: Array, weights: Array) -> HeldWitnesses:
         """Of a held-out side whose rows are these samples, times the roots of these weights."""
@@ -98,6 +105,10 @@ def first_holders(held: Array) -> Array:
 
 def blocks_of(owners: Array) -> Sequence[Array]:
     return [np.flatnonzero(owners == i) for i in np.unique(owners[owners >= 0])]
+
+
+def _is_ready(array: Array) -> bool:
+    return bool(array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned)
 
 
 def _thinned(weights: Array) -> Array:

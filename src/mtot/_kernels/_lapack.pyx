@@ -13,6 +13,7 @@ from mtot._kernels._small_eigh cimport small_eigh
 import numpy as np
 
 from mtot._kernels._product import matmul
+from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
 
@@ -197,7 +198,7 @@ cdef class qr:
 
     def q_times(self, matrix):
         """Q @ matrix, for a matrix with as many rows as `r`."""
-        cdef int m = self.reflectors.shape[0], k = min(m, self.reflectors.shape[1]), info
+        cdef int m = self.reflectors.shape[0], k = min(m, self.reflectors.shape[1])
         if matrix.ndim != 2 or len(matrix) != k or not matrix.size:
             raise ValueError(f"expected {k} rows, got shape {matrix.shape}")
         cdef int n = checked(matrix.shape[1])
@@ -205,19 +206,25 @@ cdef class qr:
         checked(<Py_ssize_t>m * n)
         product = np.zeros((m, n), self.reflectors.dtype, order="F")
         product[:k] = matrix
-        work = scratch(self.panel * <Py_ssize_t>n, typenum)
         cdef void* pa = address(self.reflectors)
         cdef void* pt = address(self.blocks)
         cdef void* pc = address(product)
-        cdef void* pwork = address(work)
-        with nogil:
-            if typenum == cnp.NPY_FLOAT32:
-                info = run_reflect(m, n, k, self.panel, <float*>pa, <float*>pt, <float*>pc,
-                                   <float*>pwork)
-            else:
-                info = run_reflect(m, n, k, self.panel, <double*>pa, <double*>pt, <double*>pc,
-                                   <double*>pwork)
-        check_info(info, "gemqrt")
+
+        def reflect(span):
+            cdef int width = span[1] - span[0], info
+            cdef Py_ssize_t start = span[0] * m
+            work = scratch(self.panel * <Py_ssize_t>width, typenum)
+            cdef void* pwork = address(work)
+            with nogil:
+                if typenum == cnp.NPY_FLOAT32:
+                    info = run_reflect(m, width, k, self.panel, <float*>pa, <float*>pt,
+                                       <float*>pc + start, <float*>pwork)
+                else:
+                    info = run_reflect(m, width, k, self.panel, <double*>pa, <double*>pt,
+                                       <double*>pc + start, <double*>pwork)
+            check_info(info, "gemqrt")
+
+        parallel_map(reflect, split(n, 4.0 * m * n * k, n // QR_PANEL))
         return product
 
 

@@ -160,7 +160,8 @@ def matmul(a, b):
                 gemm(trans_a, trans_b, rows, columns, k, <const double*>x, lda,
                      <const double*>y, ldb, <double>0, <double*>z, n)
 
-    parallel_map(multiply, split(max(m, n), 2.0 * m * n * k, min(max(m, n) // GEMM_ROWS, 16)))
+    cdef Py_ssize_t most = max(2, min(max(m, n) // GEMM_ROWS, 16))
+    parallel_map(multiply, split(max(m, n), 2.0 * m * n * k, most))
     return result
 
 

@@ -9,6 +9,8 @@ from mtot._kernels._blas cimport (
 )
 from mtot._kernels._product cimport Chain
 
+import numpy as np
+
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -70,6 +72,23 @@ cdef tuple size_and_flops(list strips):
     cdef Strip last = strips[len(strips) - 1]
     cdef Py_ssize_t size = last.first + last.width
     return size, len(strips) * last.chain.flops + FLOPS_PER_READ * size
+
+
+cdef cnp.ndarray checked_rows(rows, Py_ssize_t count):
+    """Indices of an array's `count` rows. None is all of them."""
+    index = np.arange(count) if rows is None else dense(rows, cnp.NPY_INTP)
+    if index.ndim != 1 or not all_below(index, count):
+        raise ValueError(f"rows must be indices of {count} rows")
+    return index
+
+
+cdef bint all_below(cnp.ndarray indices, Py_ssize_t stop) noexcept:
+    cdef const cnp.npy_intp* values = <const cnp.npy_intp*>address(indices)
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_SIZE(indices)):
+        if not 0 <= values[i] < stop:
+            return False
+    return True
 
 
 cdef wide_void add_explained(const double* fitted, const floating* observed, Py_ssize_t size,
@@ -173,6 +192,7 @@ cdef wide_void summarize_row(Row row, Py_ssize_t size, double* summary) noexcept
 cdef struct Table:
     # What `studentize` reads and writes for each row.
     Py_ssize_t size, n_picks
+    const cnp.npy_intp* rows
     const double* factors
     const cnp.npy_intp* picks
     double* found
@@ -184,11 +204,12 @@ cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize
     cdef double* found
     cdef Py_ssize_t first = strip.first, i, j, k
     row.offset, row.units, row.floors = row.offset + first, row.units + first, row.floors + first
-    row.following = row.observed + start * table.size + first
+    cdef const double* observed = row.observed + first
     with nogil:
         for i in range(start, stop):
             row.predicted, row.factor = strip.row(i, start, stop, work), table.factors[i]
-            row.observed, row.following = row.following, row.following + table.size
+            row.observed = observed + table.rows[i] * table.size
+            row.following = observed + table.rows[min(i + 1, stop - 1)] * table.size
             found = table.found + i * (3 + table.n_picks)
             summarize_row(row, strip.width, found)
             for k in range(table.n_picks):
@@ -198,13 +219,15 @@ cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize
     return 0
 
 
-def studentize(cores, bases, offset, observed, units, floors, factors, double dof, picks):
+def studentize(cores, bases, offset, observed, units, floors, factors, double dof, picks,
+               rows=None):
     """The squared residuals of ``expand(cores, bases, offset)``, which is never formed whole.
 
     Each is multiplied by its row's factor, and divided by the variance of its column's others.
     Times `units`, a column's residuals have a variance of 1, with `dof` degrees of freedom, and the
     others' is at least `floors`. For each row, to single precision: their sum, count and maximum,
-    which leave out NaN, and then those in that row's columns of `picks`.
+    which leave out NaN, and then those in that row's columns of `picks`. The cores are
+    those of these `rows` of `observed`.
     """
     cdef list strips = strips_of(cores, list(bases))
     cdef cnp.ndarray columns = dense(picks, cnp.NPY_INTP)
@@ -212,16 +235,18 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     size, flops = size_and_flops(strips)
     if columns.ndim != 2 or columns.shape[0] != n or not dof > 1:
         raise ValueError(f"expected {n} rows of picks and dof > 1, got {len(picks)} and {dof}")
-    if columns.size and not 0 <= columns.min() <= columns.max() < size:
+    if not all_below(columns, size):
         raise ValueError(f"picks must be indices of {size} columns")
     offset = vector(zeros(size) if offset is None else offset, size, cnp.NPY_FLOAT64)
-    observed = vector(observed, n * size, cnp.NPY_FLOAT64)
+    rows = vector(checked_rows(rows, len(observed)), n, cnp.NPY_INTP)
+    observed = vector(observed, len(observed) * size, cnp.NPY_FLOAT64)
     units, floors = vector(units, size, cnp.NPY_FLOAT64), vector(floors, size, cnp.NPY_FLOAT32)
     factors, found = vector(factors, n, cnp.NPY_FLOAT64), zero_matrix(n, 3 + columns.shape[1])
     cdef Row row = Row(NULL, <const double*>address(offset), <const double*>address(observed), NULL,
                        <const double*>address(units), <const float*>address(floors), 1, dof,
                        1 / (dof - 1))
-    cdef Table table = Table(size, columns.shape[1], <const double*>address(factors),
+    cdef Table table = Table(size, columns.shape[1], <const cnp.npy_intp*>address(rows),
+                             <const double*>address(factors),
                              <const cnp.npy_intp*>address(columns), <double*>address(found))
 
     def add_rows(span):
@@ -254,13 +279,15 @@ cdef wide_void add_squares(const double* values, Py_ssize_t size, double sign, d
     total[0] += sign * sums[0]
 
 
-def project_with_rest(tensor, bases, shift, scale):
-    """`project` on orthonormal bases, flat and in float64; and the square that each row loses."""
+def project_with_rest(tensor, bases, shift, scale, rows=None):
+    """`project` of these rows on orthonormal bases, flat and in float64; and the square each loses."""
     cdef cnp.ndarray source = dense(tensor, cnp.NPY_FLOAT64)
     shape, matrices = tensor.shape[1:], [None if basis is None else basis.T for basis in bases]
     cdef Chain centring = Chain(shape, [None] * len(shape), shift, None, False, scale)
     cdef Chain chain = Chain(shape, matrices, None, None, False)
-    cdef Py_ssize_t n = len(tensor), size = chain.size_in, rank = chain.size_out
+    rows = checked_rows(rows, len(tensor))
+    cdef const cnp.npy_intp* index = <const cnp.npy_intp*>address(rows)
+    cdef Py_ssize_t n = len(rows), size = chain.size_in, rank = chain.size_out
     cdef Py_ssize_t block = max(1, STRIP // size)  # which stays in the first cache
     all_scores, all_rests = empty_matrix(n, rank, cnp.NPY_FLOAT64), zeros(n)
     cdef double* scores = <double*>address(all_scores)
@@ -274,11 +301,12 @@ def project_with_rest(tensor, bases, shift, scale):
         with nogil:
             while first < stop:
                 count = min(block, stop - first)
-                centring.run(data + first * size, centred, count, NULL)
+                for i in range(count):
+                    centring.run(data + index[first + i] * size, centred + i * size, 1, NULL)
                 chain.run(centred, scores + first * rank, count, centred + block * size)
                 for i in range(first, first + count if chain.n_steps else 0):
                     add_squares(centred + (i - first) * size, size, 1, rest + i,
-                                data + (i + count) * size)
+                                data + index[min(i + count, n - 1)] * size)
                     add_squares(scores + i * rank, rank, -1, rest + i, scores)
                     rest[i] = max(rest[i], 0)
                 first += count

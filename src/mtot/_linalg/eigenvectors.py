@@ -28,7 +28,7 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
         return found
     if len(product) >= max(48, 3 * count):
         root = gram_root(product)
-        if 3 * root.shape[1] <= len(product):
+        if 2 * root.shape[1] <= len(product):
             values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
             if values[-1] > BASIS_RESOLUTION * values[0]:
                 return values, polished(matmul(root, vectors / np.sqrt(values)))

@@ -69,7 +69,7 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     rng, pieces = np.random.default_rng(0), []
     left = squared_norm(rest)
     for blocks_to_come in reversed(range(4)):
-        pieces.append(orthonormalize(matmul(rest, rng.standard_normal((k, m // 6)))))
+        pieces.append(orthonormalize(matmul(rest, rng.uniform(-1, 1, (k, m // 6)))))
         rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
         previous, left = left, squared_norm(rest)
         if left * (left / previous) ** blocks_to_come > k:  # even at this rate it would not do
@@ -122,7 +122,9 @@ def whiten_scores(scores: Array, noise: Array) -> Factor | None:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.
     weakest = 1 / squared_norm(w)
-    if not weakest > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + _NOISE_MARGIN * sum_all(noise):
+    if not weakest > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + _NOISE_MARGIN * sum_all(
+        noise
+    ):
         return None
     return Factor(matmul(scores, w), np.ones(k), w)
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from mtot._kernels import column_products, matmul
 from mtot._model.frozen import Frozen
 from mtot._model.monitor import Monitor
