@@ -140,9 +140,7 @@ def unfold(t: ArrayLike, mode: int) -> Array:
     (3, 8)
     """
     t = as_floats(t, "t")
-    axes, sizes = list(range(t.ndim)), list(t.shape)
-    mode = axes.pop(_check_mode(mode, t.ndim, "mode"))
-    return _kernels.permuted(t, [mode, *axes], (sizes.pop(mode), math.prod(sizes)))
+    return _kernels.unfolded(t, _check_mode(mode, t.ndim, "mode"))
 
 
 def fold(matrix: ArrayLike, mode: int, shape: Sequence[int]) -> Array:

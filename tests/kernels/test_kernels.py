@@ -236,6 +236,9 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.mode_product(t, t[0], -1),
         lambda t: _kernels.mode_product(t, t[0], 0),
         lambda t: _kernels.mode_product(None, t[0], 0),
+        lambda t: _kernels.unfolded(t, 3),
+        lambda t: _kernels.explained_by(t, [None, None], t[:1]),
+        lambda t: _kernels.explained_by(t, [None, None], None),
         lambda t: _kernels.matmul(t[0], t[0]),
         lambda t: _kernels.matmul(t, t),
         lambda t: _kernels.project(t, [t[0]]),
@@ -293,6 +296,7 @@ def test_cholesky(n, width):
     assert_close(root.restore(root.whiten(b)), np.linalg.solve(matrix, b))
     assert_close(root.solve(b), np.linalg.solve(matrix, b))
     assert_close(root.inverse(), np.linalg.inv(matrix))
+    assert_close(root.root_inverse(), root.restore(np.eye(n)))
     known = _kernels.Cholesky(np.linalg.cholesky(matrix).T, is_root=True)
     assert_close(known.solve(b), root.solve(b))
     assert root.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
@@ -307,6 +311,26 @@ def test_inner_products(a, data):
     products = a.astype(float) * b
     np.testing.assert_allclose(_kernels.inner(a, b), products.sum(), atol=1e-11)
     np.testing.assert_allclose(_kernels.column_products(a, b), products.sum(0).ravel(), atol=1e-12)
+    np.testing.assert_allclose(_kernels.sum_all(a), a.sum(dtype=float), atol=1e-11)
+    assert _kernels.max_abs(a) == np.abs(a).max()
+
+
+@pytest.mark.parametrize("bad", [[np.nan], [np.inf], [-np.inf], [np.inf, -np.inf]])
+@pytest.mark.parametrize("place", [0, 63, 64, 148])
+def test_the_largest_entry_shows_what_is_not_finite(bad, place):
+    values = random(150)
+    values[place : place + len(bad)] = bad
+    assert not np.isfinite(_kernels.max_abs(values))
+
+
+def test_a_large_q_is_applied_in_the_same_pieces_on_any_number_of_threads():
+    matrix = random((700, 150))
+    factors = _kernels.qr(matrix)
+    with thread_budget(1):
+        alone = factors.q_times(factors.r)
+    assert_close(alone, matrix)
+    with thread_budget(3):
+        assert np.array_equal(factors.q_times(factors.r), alone)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -321,37 +345,3 @@ def test_scales_in_a_chain(dtype, ranks):
         assert_close(core, _kernels.project((t - moved) / scale, bases), 1e-5)
         expected = _kernels.expand(core, bases) * scale + moved
         assert_close(_kernels.expand(core, bases, offset, scale), expected, 1e-5)
-
-
-@pytest.mark.parametrize("size", [1, 64, 150])
-def test_studentized_residuals_leave_themselves_out(size):
-    rng = np.random.default_rng(0)
-    (observed, residuals), picks = rng.normal(size=(2, 9, size)), rng.integers(size, size=(9, 4))
-    squares = residuals**2
-    expected = squares / np.maximum((squares.sum(axis=0) - squares) / 8, 0.7)
-    predicted, variance = (
-        (observed + residuals / 2 - 1, [np.eye(size)], np.ones(size)),
-        squares.mean(0),
-    )
-    observed[2, 0] = expected[2, 0] = np.nan
-    arguments = *predicted, observed, variance**-0.5, 0.7 / variance, np.full(9, 4.0), 9
-    found, counted = _kernels.studentize(*arguments, picks), np.nan_to_num(expected)
-    assert_close(found[:, 3:], np.take_along_axis(expected, picks, 1), 1e-6)
-    sums = [counted.sum(axis=1), np.sum(counted > 0, axis=1), counted.max(axis=1)]
-    assert_close(found[:, :3].T, sums, 1e-6)
-    with pytest.raises(ValueError, match="picks"):
-        _kernels.studentize(*arguments, picks + size)
-
-
-@pytest.mark.parametrize("ranks", [(None, None), (2, None), (3, 2)])
-def test_what_a_projection_leaves(ranks):
-    rng = np.random.default_rng(0)
-    t, (shift, scale) = rng.normal(size=(700, 5, 37)), rng.uniform(1, 2, (2, 5, 37))
-    shift[1, 2] = np.nan
-    pairs = zip((5, 37), ranks, strict=True)
-    bases = [rank and np.linalg.qr(rng.normal(size=(n, rank)))[0] for n, rank in pairs]
-    centred = np.nan_to_num((t - shift) / scale)
-    core = _kernels.project(centred, bases)
-    scores, rest = _kernels.project_with_rest(t, bases, shift, scale)
-    assert_close(scores, core.reshape(700, -1))
-    assert_close(rest, np.sum((centred - _kernels.expand(core, bases)) ** 2, axis=(1, 2)))

@@ -24,6 +24,7 @@ def test_every_tile_and_remainder(orders, dtype):
     cases = [
         *itertools.product(range(1, 19), [*range(1, 52), 97], [1, 70, 1030]),
         *itertools.product([1, 5, 64, 150], [7, 33, 64, 150], [*range(63, 82, 3), 129, 1100]),
+        *itertools.product([70, 700], [9, 50], [255, 256, 257, 513]),
         (2, 3000, 21),
         (2000, 3, 90),
     ]
@@ -64,6 +65,15 @@ def test_transposed_panels_with_any_leftover(width, dtype):
 def test_large_slices_taken_a_few_rows_at_a_time(size, width, rank, dtype):
     t, matrix = integers((3, size, width), dtype), integers((rank, size), dtype, seed=1)
     assert np.array_equal(tensor.mode_product(t, matrix, 1), helpers.mode_product(t, matrix, 1))
+
+
+@pytest.mark.parametrize("rank", [1, 4, 11, 17, 33, 64, 65])
+@pytest.mark.parametrize(("n", "width"), [(81, 4095), (37, 4097), (131, 9001), (600, 530)])
+def test_a_few_columns_across_a_wide_matrix(n, width, rank, dtype):
+    y, q, shift = integers((n, width), dtype), integers((n, rank), dtype, 1), integers(width, float)
+    assert np.array_equal(_kernels.gram(y, 1, left=q), q.T @ y)
+    assert np.array_equal(_kernels.gram(y, 1, left=q, shift=shift), q.T @ (y - shift))
+    assert np.array_equal(_kernels.gram(y, 1, left=q, left_shift=q[0]), (q - q[0]).T @ y)
 
 
 @pytest.mark.parametrize("order", "CF")

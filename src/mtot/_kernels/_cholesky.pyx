@@ -2,7 +2,8 @@
 
 cimport numpy as cnp
 from libc.math cimport log
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+from libc.string cimport memset
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dtrtri
 
 from mtot._kernels._blas cimport address, checked, mirror, trsm
 
@@ -62,14 +63,26 @@ cdef class Cholesky:
         return self.divide(columns, True, True)
 
     def inverse(self):
+        return self.invert(True)
+
+    def root_inverse(self):
+        """inv(R)."""
+        return self.invert(False)
+
+    cdef invert(self, bint whole):
         cdef cnp.ndarray result = self.root.copy()
         cdef double* data = <double*>address(result)
-        cdef int n = self.n, info = 0
+        cdef int n = self.n, info = 0, i
         with nogil:
-            dpotri("L", &n, data, &n, &info)
-            mirror(data, n)
+            if whole:
+                dpotri("L", &n, data, &n, &info)
+                mirror(data, n)
+            else:
+                dtrtri("L", "N", &n, data, &n, &info)
+                for i in range(n):
+                    memset(data + i * n, 0, i * sizeof(double))
         if info:
-            raise np.linalg.LinAlgError(f"LAPACK's potri failed with info={info}")
+            raise np.linalg.LinAlgError(f"LAPACK's inversion failed with info={info}")
         return result
 
     cdef divide(self, columns, bint whiten, bint restore):

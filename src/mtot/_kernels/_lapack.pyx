@@ -1,4 +1,4 @@
-"""QR, SVD and leading eigenvectors of row-major matrices, with the GIL released."""
+"""QR, SVD, leading eigenvectors and roots of row-major matrices, with the GIL released."""
 
 cimport numpy as cnp
 from cython cimport floating

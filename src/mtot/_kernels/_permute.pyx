@@ -4,9 +4,7 @@ cimport numpy as cnp
 from cython cimport floating
 from libc.string cimport memcpy
 
-from mtot._kernels._blas cimport address, dense, float_type
-
-import numpy as np
+from mtot._kernels._blas cimport address, check_mode, dense, extent, float_type, scratch
 
 from mtot._kernels.threads import parallel_map, split
 
@@ -91,38 +89,59 @@ cdef Walk plan(cnp.ndarray view) noexcept:
 
 def permuted(tensor, axes, shape):
     """``tensor.transpose(axes).reshape(shape)``: a view if no entry need move, else a copy."""
+    return reshaped(behaved(tensor).transpose(axes), shape)
+
+
+def unfolded(tensor, int mode):
+    """`permuted` to a matrix with a row for each index of `mode`."""
+    cdef cnp.ndarray t = behaved(tensor)
+    cdef cnp.npy_intp order[MAX_MODES]
+    cdef cnp.PyArray_Dims axes
+    cdef int axis
+    check_mode(t, mode)
+    order[0] = mode
+    for axis in range(1, t.ndim):
+        order[axis] = axis - (axis <= mode)
+    axes.ptr, axes.len = &order[0], t.ndim
+    cdef Py_ssize_t columns = extent(t, 0, mode) * extent(t, mode + 1, t.ndim)
+    return reshaped(cnp.PyArray_Transpose(t, &axes), (t.shape[mode], columns))
+
+
+cdef cnp.ndarray behaved(tensor):
+    """Aligned, native floats, with any strides."""
     cdef int typenum = float_type(tensor)
-    cdef cnp.ndarray view = tensor.transpose(axes)
-    if not (cnp.PyArray_TYPE(view) == typenum and cnp.PyArray_ISBEHAVED_RO(view)):
-        view = dense(tensor, typenum).transpose(axes)
-    if view.ndim >= MAX_MODES:
+    if cnp.PyArray_NDIM(tensor) >= MAX_MODES:
         raise ValueError(f"a tensor may have at most {MAX_MODES - 1} modes")
-    if not cnp.PyArray_SIZE(view):
-        return view.reshape(shape)
-    cdef Walk walk = plan(view)
-    if cnp.PyArray_IS_C_CONTIGUOUS(view) or (
-        walk.ndim == 3 and shape == (walk.size[1], walk.size[2])
-    ):
-        return view.reshape(shape)
-    return copied(view, walk).reshape(shape)
+    if cnp.PyArray_TYPE(tensor) == typenum and cnp.PyArray_ISBEHAVED_RO(tensor):
+        return tensor
+    return dense(tensor, typenum)
 
 
-cdef copied(cnp.ndarray view, Walk walk):
-    result = np.empty(view.size, view.dtype)
+cdef reshaped(cnp.ndarray view, shape):
+    cdef Walk walk
+    if cnp.PyArray_SIZE(view) and not cnp.PyArray_IS_C_CONTIGUOUS(view):
+        walk = plan(view)
+        if walk.ndim != 3 or shape != (walk.size[1], walk.size[2]):
+            view = copied(view, &walk)
+    return cnp.PyArray_Reshape(view, shape)
+
+
+cdef cnp.ndarray copied(cnp.ndarray view, const Walk* walk):
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(view), rows = walk.size[walk.tiled]
+    cdef Py_ssize_t strips = size // (rows * walk.size[walk.ndim - 1]) * ((rows + TILE - 1) // TILE)
+    result = scratch(size, cnp.PyArray_TYPE(view))
     cdef bint single = cnp.PyArray_TYPE(view) == cnp.NPY_FLOAT32
     cdef void* source = address(view)
     cdef void* target = address(result)
-    cdef Py_ssize_t rows = walk.size[walk.tiled]
-    strips = view.size // (rows * walk.size[walk.ndim - 1]) * ((rows + TILE - 1) // TILE)
 
     def copy_span(span):
         cdef Py_ssize_t first = span[0], stop = span[1]
         with nogil:
             if single:
-                copy_strips(&walk, <const float*>source, <float*>target, first, stop)
+                copy_strips(walk, <const float*>source, <float*>target, first, stop)
             else:
-                copy_strips(&walk, <const double*>source, <double*>target, first, stop)
+                copy_strips(walk, <const double*>source, <double*>target, first, stop)
 
     # Few tasks, so that two threads seldom fault in the same fresh huge page.
-    parallel_map(copy_span, split(strips, FLOPS_PER_COPY * view.size, 8))
+    parallel_map(copy_span, split(strips, <double>FLOPS_PER_COPY * size, 8))
     return result

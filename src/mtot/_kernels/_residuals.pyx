@@ -8,6 +8,7 @@ from mtot._kernels._blas cimport (
     wide_void, zero_matrix, zeros
 )
 from mtot._kernels._product cimport Chain
+from mtot._kernels._strips cimport Strip, strips_of
 
 import numpy as np
 
@@ -18,53 +19,8 @@ cnp.import_array()
 cdef enum:
     LANES = 64  # of partial sums, which lets the loops vectorise
     LINE = 8  # values in a cache line
-    STRIP = 4096  # columns, whose constants stay in the cache from row to row
+    FIRST_CACHE = 4096  # values
     FLOPS_PER_READ = 64
-
-
-cdef class Strip:
-    """The columns of ``expand(cores, bases)`` from `first` on, which lie in part of its first mode."""
-
-    cdef Chain chain
-    cdef cnp.ndarray cores
-    cdef Py_ssize_t first, width
-
-    def __cinit__(self, cores, list bases, Py_ssize_t first):
-        self.cores = dense(cores, cnp.NPY_FLOAT64)
-        self.chain = Chain(cores.shape[1:], bases, None, None, False)
-        self.first, self.width = first, self.chain.size_out
-
-    cdef cnp.ndarray new_buffer(self):
-        cdef Py_ssize_t block = min(self.chain.block, self.cores.shape[0])
-        return scratch(block * self.width + self.chain.scratch_size(block) + LINE, cnp.NPY_FLOAT64)
-
-    cdef const double* row(self, Py_ssize_t i, Py_ssize_t start, Py_ssize_t stop,
-                           double* buffer) noexcept nogil:
-        """Call this for rows start .. stop in turn. They are expanded a block at a time."""
-        cdef Py_ssize_t place = (i - start) % self.chain.block
-        cdef Py_ssize_t count = min(self.chain.block, stop - i)
-        if place == 0:
-            self.chain.run(<const double*>cnp.PyArray_DATA(self.cores) + i * self.chain.size_in,
-                           buffer, count, buffer + count * self.width)
-        return buffer + place * self.width
-
-
-cdef list strips_of(cores, list bases):
-    cdef Strip strip = Strip(cores, bases, 0)
-    if strip.width < 2 * STRIP:
-        return [strip]
-    cdef Py_ssize_t length = strip.chain.shape_out[0], first = 0
-    cdef Py_ssize_t count = min(strip.width // STRIP, length)
-    strips = []
-    for k in range(count):
-        part = slice(length * k // count, length * (k + 1) // count)
-        if bases[0] is None:
-            strip = Strip(cores[:, part], bases, first)
-        else:
-            strip = Strip(cores, [bases[0][part], *bases[1:]], first)
-        strips.append(strip)
-        first += strip.width
-    return strips
 
 
 cdef tuple size_and_flops(list strips):
@@ -99,7 +55,7 @@ cdef wide_void add_explained(const double* fitted, const floating* observed, Py_
 
 
 def explained_by(cores, bases, observed):
-    """In each column, by how much ``expand(cores, bases)`` lowers the sum of squares of `observed`."""
+    """By how much ``expand(cores, bases)`` lowers each column's sum of squares in `observed`."""
     cdef list strips = strips_of(cores, list(bases))
     cdef Py_ssize_t n = len(cores), size
     size, flops = size_and_flops(strips)
@@ -280,7 +236,7 @@ cdef wide_void add_squares(const double* values, Py_ssize_t size, double sign, d
 
 
 def project_with_rest(tensor, bases, shift, scale, rows=None):
-    """`project` of these rows on orthonormal bases, flat and in float64; and the square each loses."""
+    """`project` of these rows on orthonormal bases, flat, in float64; and the square each loses."""
     cdef cnp.ndarray source = dense(tensor, cnp.NPY_FLOAT64)
     shape, matrices = tensor.shape[1:], [None if basis is None else basis.T for basis in bases]
     cdef Chain centring = Chain(shape, [None] * len(shape), shift, None, False, scale)
@@ -288,7 +244,7 @@ def project_with_rest(tensor, bases, shift, scale, rows=None):
     rows = checked_rows(rows, len(tensor))
     cdef const cnp.npy_intp* index = <const cnp.npy_intp*>address(rows)
     cdef Py_ssize_t n = len(rows), size = chain.size_in, rank = chain.size_out
-    cdef Py_ssize_t block = max(1, STRIP // size)  # which stays in the first cache
+    cdef Py_ssize_t block = max(1, FIRST_CACHE // size)
     all_scores, all_rests = empty_matrix(n, rank, cnp.NPY_FLOAT64), zeros(n)
     cdef double* scores = <double*>address(all_scores)
     cdef double* rest = <double*>address(all_rests)

@@ -86,7 +86,7 @@ cdef inline void rotate(unshared upper, unshared lower, double c, double s,
 
 cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
                        Py_ssize_t n) noexcept nogil:
-    """Chase a bulge down an unreduced block, of diagonal d with e beside it, and turn `rows` too."""
+    """Chase a bulge down an unreduced block of diagonal d, with e beside it; turn `rows` too."""
     cdef double half = (d[size - 2] - d[size - 1]) / 2, last = e[size - 2] * e[size - 2]
     cdef double x = d[0] - d[size - 1] + last / (half + copysign(sqrt(half * half + last), half))
     cdef double bulge = e[0], coupling = e[0], length, c, s, change

@@ -117,7 +117,7 @@ def whiten_scores(scores: Array, noise: Array) -> Factor | None:
         return None
     product = gram(scores, 1)
     try:
-        w = Cholesky(product).restore(np.eye(k))
+        w = Cholesky(product).root_inverse()
     except np.linalg.LinAlgError:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.

@@ -1,0 +1,1 @@
+# Only other kernels call this module, through its .pxd file.
