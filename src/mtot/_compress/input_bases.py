@@ -139,7 +139,7 @@ class _BasisLearner:
         self.scale = math.sqrt(sum_all(variance)) or 1.0
         # The mean's own rounding is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
-        self.noise = (square * (error / self.scale**2)).reshape(self.shape)
+        self.noise = (square / self.scale**2 * error).reshape(self.shape)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
         self.whole = [None in wanted for wanted in by_mode]

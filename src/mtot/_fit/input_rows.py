@@ -66,9 +66,8 @@ def _rows_of(fitted: FittedModel, witnesses: Witnesses, options: Options, j: int
         x = fitted.imputers[j].fill(x)
         return *project_with_rest(x, bases, mean, scale), np.maximum(observed, _LEAST_OBSERVED)
 
-    scores, outside, observed = map(
-        np.concatenate, zip(*parallel_map(measure, witnesses.chunks(j)), strict=True)
-    )
+    pieces = parallel_map(measure, witnesses.chunks(j, to_copy=fitted.imputers is not None))
+    scores, outside, observed = map(np.concatenate, zip(*pieces, strict=True))
     return InputRows(mean, scale, bases, scores, outside, observed, table)
 
 

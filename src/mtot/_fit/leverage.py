@@ -15,7 +15,7 @@ from mtot._fit.error_sizes import ErrorSummary, Summarizer
 from mtot._fit.input_rows import InputRows
 from mtot._fit.regression import SolvedResponse
 from mtot._fit.witnesses import Witnesses
-from mtot._kernels import column_moments, matmul, max_abs, project, sum_all
+from mtot._kernels import column_moments, matmul, project, sum_all
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import effective_size, factor_scores, inner, squared_norm
 from mtot._model.fitted import FittedModel
@@ -67,7 +67,7 @@ def from_leverage(
     if solution.left is None:  # only the scores that a sparse fit uses cost anything
         active = solution.core.reshape(len(w), -1).any(axis=1)
         _, s, w = factor_scores((w * s).T * active, joined.noise)
-    hat = s**2 / (s**2 + candidate.alpha) if max_abs(w) else 0 * s  # the null direction is no fit
+    hat = s**2 / (s**2 + candidate.alpha) * w.any(axis=0)
 
     kept, basis_dof = [], 0.0
     for size, basis, strength in zip(

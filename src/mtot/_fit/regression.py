@@ -101,7 +101,7 @@ class Regression:
         if model.loadings is not None:
             whole = matmul(whole, gram(model.loadings, 0))
         covariances = np.array([inner(term, whole) for term in terms])
-        return covariances / (sum_all(covariances) or 1.0)
+        return np.asarray(covariances / (sum_all(covariances) or 1.0))
 
     def _solve(
         self, samples: Samples, moments: Moments, starts: Mapping[Candidate, Sweep]

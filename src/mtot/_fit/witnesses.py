@@ -63,10 +63,10 @@ class Witnesses:
         sizes = np.bincount(self.owners + 1)[1:].tolist()
         return bool(sum(n for n in sizes if len(self.index) - n > 1) >= FEWEST_TO_CALIBRATE)
 
-    def chunks(self, j: int) -> list[slice]:
-        """Of array j, whose rows may have to be copied to be read."""
+    def chunks(self, j: int, to_copy: bool = False) -> list[slice]:
+        """Of array j: small ones if its rows have to be copied, to be read or by the caller."""
         array, n = self._arrays[j], len(self.index)
-        if _is_ready(array):
+        if _is_ready(array) and not to_copy:
             return [slice(0, n)]
         step = math.ceil(n / math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES))
         return [slice(first, first + step) for first in range(0, n, step)]
