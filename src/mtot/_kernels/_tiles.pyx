@@ -27,9 +27,11 @@ cdef extern from "tiles.h" nogil:
         const char* name
         int vector_bytes
         mtot_kernel broadcast[2]
+        mtot_kernel shallow[2]
         mtot_kernel dot[2]
 
     enum: MOST_DEPTH "MTOT_DEPTH"
+    enum: SHALLOW "MTOT_SHALLOW"
     const mtot_tiles mtot_all_tiles[]
     int mtot_count_usable_tiles()
     void mtot_turn(const mtot_block*)
@@ -37,6 +39,7 @@ cdef extern from "tiles.h" nogil:
 cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
+    SHORT = 64
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
     DEPTH = 128  # rows of a strip of b that stay in it
     STRIP_BYTES = 20480  # and their bytes, if they come from memory
@@ -89,6 +92,8 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
     is_tiny = is_tiny or (m <= 4 and k <= 16 and n > 16 * width)
     if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):
         plan.kernel = NULL
+    elif k <= SHALLOW and n >= 2 * width and k * row_bytes <= FIRST_CACHE and not upper:
+        plan.kernel = tiles.shallow[item == 8]
     elif (n == ldb and k * row_bytes > SLICE_AHEAD and 8 * row_bytes <= SECOND_CACHE
           and m * row_bytes <= 2 * SECOND_CACHE):
         # Strips would read a large b by columns, which memory serves badly. So take a few whole
@@ -123,7 +128,9 @@ cdef bint tiled_gemm(
 ) noexcept nogil:
     """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
     cdef Py_ssize_t item = sizeof(floating), i = 0, first, piece
-    if not tiles.vector_bytes or min(m, n) > (THIN_GRAM if upper else THIN):
+    # BLAS clears c in a pass of its own, which a short sum does not repay either.
+    cdef bint is_short = k <= SHORT and not trans_b and k * n * item <= SECOND_CACHE
+    if not tiles.vector_bytes or (min(m, n) > (THIN_GRAM if upper else THIN) and not is_short):
         return False
     cdef Plan plan = (plan_dots(trans_a, m, n, k, upper, item) if trans_b
                       else plan_broadcasts(m, n, k, ldb, upper, item, ahead.start != NULL))

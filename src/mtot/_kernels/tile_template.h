@@ -145,6 +145,47 @@ __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *
     }
 }
 
+/* One vector of each of a few rows of c, plus the same of a b. */
+INLINE void NAME(shallow_sums)(const int rows, const int depth, int add, VECTOR a[2][MTOT_SHALLOW],
+                               const REAL *b, ptrdiff_t ldb, const REAL *c, ptrdiff_t ldc,
+                               VECTOR sums[2]) {
+    UNROLLED(i, rows) sums[i] = add ? *(const VECTOR *)(c + i * ldc) : (VECTOR){0};
+    UNROLLED(k, depth) {
+        VECTOR piece = *(const VECTOR *)(b + k * ldb);
+        IN_REGISTER(piece);
+        UNROLLED(i, rows) sums[i] += a[i][k] * piece;
+    }
+}
+
+/* With so few rows of b, a tile would end as soon as it began. Instead, a few rows of a stay in
+   registers while those of c are written from end to end. */
+INLINE void NAME(shallow_rows)(const int rows, const int depth, const int add,
+                               const mtot_product *p, ptrdiff_t first) {
+    const ptrdiff_t ldb = p->ldb, ldc = p->ldc, last = p->n - LANES;
+    const REAL *b = p->b, *source = (const REAL *)p->a + first * p->a_row;
+    REAL *c = (REAL *)p->c + first * ldc;
+    VECTOR a[2][MTOT_SHALLOW], sums[2], ends[2];
+    UNROLLED(i, rows) UNROLLED(k, depth) a[i][k] = source[i * p->a_row + k * p->a_step] - (VECTOR){0};
+    /* The last vector may overlap the one before, so it is read first and written last. */
+    NAME(shallow_sums)(rows, depth, add, a, b + last, ldb, c + last, ldc, ends);
+    for (ptrdiff_t j = 0; j < last; j += LANES) {
+        NAME(shallow_sums)(rows, depth, add, a, b + j, ldb, c + j, ldc, sums);
+        UNROLLED(i, rows) *(VECTOR *)(c + i * ldc + j) = sums[i];
+    }
+    UNROLLED(i, rows) *(VECTOR *)(c + i * ldc + last) = ends[i];
+}
+
+__attribute__((target(TARGET))) static void NAME(shallow)(const mtot_product *p) {
+#define ROWS(K, ADD) case 2 * K + ADD: \
+    for (ptrdiff_t i = 0; i + 1 < p->m; i += 2) NAME(shallow_rows)(2, K, ADD, p, i); \
+    if (p->m % 2) NAME(shallow_rows)(1, K, ADD, p, p->m - 1); \
+    break;
+#define DEPTH(K) ROWS(K, 0) ROWS(K, 1)
+    switch (2 * p->k + p->add) { DEPTH(1) DEPTH(2) DEPTH(3) DEPTH(4) DEPTH(5) DEPTH(6) }
+#undef ROWS
+#undef DEPTH
+}
+
 INLINE REAL NAME(sum_lanes)(VECTOR whole) {
     typedef REAL quad __attribute__((vector_size(16)));
     union { VECTOR whole; quad parts[VECTOR_BYTES / 16]; } split = {whole};
