@@ -31,7 +31,7 @@ cdef extern from "pythread.h":
 cdef enum:
     RESTORE_ATTEMPTS = 8
     MAX_TASKS = 64
-    TASK_FLOPS = 5000000  # a task must outweigh waking a thread: a fifth of a millisecond
+    TASK_FLOPS = 8000000  # a task must outweigh waking a thread: a fifth of a millisecond
 
 cdef list idle_helpers = []
 cdef object this_thread = threading.local()
