@@ -30,6 +30,7 @@ cdef extern from *:
     void prefetch "MTOT_PREFETCH"(const void*) nogil
     # Overlaps no other argument. A loop over many arrays is not vectorised without that promise.
     ctypedef double* unshared "double* __restrict"
+    ctypedef float* unshared_singles "float* __restrict"
 
 
 cdef inline Py_ssize_t checked(Py_ssize_t size) except -1:

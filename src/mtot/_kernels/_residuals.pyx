@@ -4,8 +4,8 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, aligned, dense, empty_matrix, float_type, prefetch, scratch, unshared, vector,
-    wide_void, zero_matrix, zeros
+    address, aligned, dense, empty_matrix, float_type, prefetch, scratch, unshared,
+    unshared_singles, vector, wide_void, zero_matrix, zeros
 )
 from mtot._kernels._product cimport Chain
 from mtot._kernels._strips cimport Strip, strips_of
@@ -17,7 +17,7 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
-    LANES = 64  # of partial sums, which lets the loops vectorise
+    LANES = 32  # of partial sums, which lets the loops vectorise
     LINE = 8  # values in a cache line
     FIRST_CACHE = 4096  # values
     FLOPS_PER_READ = 64
@@ -96,53 +96,59 @@ cdef struct Row:
     float factor, dof, share
 
 
-cdef inline float residual_at(Row row, Py_ssize_t j) noexcept nogil:
-    return <float>((row.predicted[j] + row.offset[j] - row.observed[j]) * row.units[j])
-
-
-cdef inline float studentized(float residual, Row row, Py_ssize_t j) noexcept nogil:
-    cdef float square = residual * residual * row.factor
-    cdef float others = (row.dof - square) * row.share
-    return square / (row.floors[j] if others < row.floors[j] else others)
-
-
 cdef struct Lanes:
     float totals[LANES]
     float counts[LANES]
     float largest[LANES]
 
 
-cdef inline void add_to_lanes(Row row, Py_ssize_t first, Py_ssize_t width,
+cdef inline void add_to_lanes(Row row, Py_ssize_t first, Py_ssize_t width, unshared_singles squares,
                               Lanes* lanes) noexcept nogil:
-    cdef float residuals[LANES]
-    cdef float square
+    """`squares` hold the residuals before, and their studentized squares after."""
+    cdef float square, others
     cdef Py_ssize_t j
-    for j in range(LANES // LINE):
-        prefetch(row.following + first + j * LINE)
-    for j in range(width):  # apart, as one long loop would wait on its own steps
-        residuals[j] = residual_at(row, first + j)
     for j in range(width):
-        square = studentized(residuals[j], row, first + j)
+        square = squares[first + j] * squares[first + j] * row.factor
+        others = (row.dof - square) * row.share
+        square /= row.floors[first + j] if others < row.floors[first + j] else others
+        squares[first + j] = square
         lanes.counts[j] += <float>1 if square == square else <float>0
         lanes.totals[j] += square if square == square else <float>0
         lanes.largest[j] = square if square > lanes.largest[j] else lanes.largest[j]
 
 
-cdef wide_void summarize_row(Row row, Py_ssize_t size, double* summary) noexcept nogil:
-    cdef Lanes lanes
-    cdef double total = 0, count = 0, largest = 0
+cdef inline void write_residuals(Row row, Py_ssize_t first, Py_ssize_t width,
+                                 unshared_singles residuals) noexcept nogil:
     cdef Py_ssize_t j
+    for j in range(LANES // LINE):
+        prefetch(row.following + first + j * LINE)
+    for j in range(width):
+        residuals[first + j] = <float>(
+            (row.predicted[first + j] + row.offset[first + j] - row.observed[first + j])
+            * row.units[first + j]
+        )
+
+
+cdef wide_void summarize_row(Row row, Py_ssize_t size, unshared_singles squares,
+                             double* summary) noexcept nogil:
+    cdef Lanes lanes
+    cdef Py_ssize_t rest = size % LANES, width = LANES, j
     for j in range(LANES):
         lanes.totals[j] = lanes.counts[j] = lanes.largest[j] = 0
-    for j in range(size // LANES):
-        add_to_lanes(row, j * LANES, LANES, &lanes)
-    add_to_lanes(row, size - size % LANES, size % LANES, &lanes)
-    for j in range(min(size, <Py_ssize_t>LANES)):
-        total, count = total + lanes.totals[j], count + lanes.counts[j]
-        largest = max(largest, lanes.largest[j])
-    summary[0] += total
-    summary[1] += count
-    summary[2] = max(summary[2], largest)
+    for j in range(size // LANES):  # apart, as one long loop would wait on its own steps
+        write_residuals(row, j * LANES, LANES, squares)
+        add_to_lanes(row, j * LANES, LANES, squares, &lanes)
+    write_residuals(row, size - rest, rest, squares)
+    add_to_lanes(row, size - rest, rest, squares, &lanes)
+    while width > 1:
+        width //= 2
+        for j in range(width):
+            lanes.totals[j] += lanes.totals[width + j]
+            lanes.counts[j] += lanes.counts[width + j]
+            lanes.largest[j] = max(lanes.largest[j], lanes.largest[width + j])
+    summary[0] += lanes.totals[0]
+    summary[1] += lanes.counts[0]
+    summary[2] = max(summary[2], lanes.largest[0])
 
 
 cdef struct Table:
@@ -155,8 +161,9 @@ cdef struct Table:
 
 
 cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize_t stop) except -1:
-    buffer = strip.new_buffer()
+    buffer, singles = strip.new_buffer(), scratch(strip.width + 2 * LINE, cnp.NPY_FLOAT32)
     cdef double* work = <double*>aligned(buffer)
+    cdef float* squares = <float*>aligned(singles)
     cdef double* found
     cdef Py_ssize_t first = strip.first, i, j, k
     row.offset, row.units, row.floors = row.offset + first, row.units + first, row.floors + first
@@ -167,11 +174,11 @@ cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize
             row.observed = observed + table.rows[i] * table.size
             row.following = observed + table.rows[min(i + 1, stop - 1)] * table.size
             found = table.found + i * (3 + table.n_picks)
-            summarize_row(row, strip.width, found)
+            summarize_row(row, strip.width, squares, found)
             for k in range(table.n_picks):
                 j = table.picks[i * table.n_picks + k] - first
                 if <size_t>j < <size_t>strip.width:
-                    found[3 + k] = studentized(residual_at(row, j), row, j)
+                    found[3 + k] = squares[j]
     return 0
 
 
