@@ -162,3 +162,11 @@ def test_a_few_leading_eigenpairs_of_a_large_matrix(tail, hidden):
     values, vectors = leading_eigenpairs(product, 3)
     assert_close(values, [9, 4, 2 if hidden else 1], 1e-14)
     assert_close(product @ vectors, vectors * values, 1e-12)
+
+
+def test_eigenpairs_that_a_gram_matrix_cannot_resolve_are_left_out():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 4)))[0]
+    product = axes * [9, 4, 1, 1e-12] @ axes.T
+    values, vectors = leading_eigenpairs(product, 7)
+    assert_close(values, [9, 4, 1], 1e-14)
+    assert_close(product @ vectors, vectors * values, 1e-12)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mtot._kernels import eigh, gram, gram_root, matmul, polished
-from mtot._linalg.basics import EPS, EPS_SINGLE, fibres, squared_norm
+from mtot._linalg.basics import EPS, EPS_SINGLE, count_above, fibres, squared_norm
 from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
 
@@ -19,7 +19,7 @@ _ITERATIONS = 6
 
 
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues of a Gram matrix and their vectors; fewer if its rank is lower.
+    """The largest eigenvalues of a Gram matrix and their vectors; fewer if it resolves fewer.
 
     Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`. And
     a few vectors that stand well clear of the noise are sooner found by iteration.
@@ -30,7 +30,8 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
         root = gram_root(product)
         if 2 * root.shape[1] <= len(product):
             values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
-            if values[-1] > BASIS_RESOLUTION * values[0]:
+            if resolved := count_above(values, BASIS_RESOLUTION * values[0]):
+                values, vectors = values[:resolved], vectors[:, :resolved]
                 return values, polished(matmul(root, vectors / np.sqrt(values)))
     return eigh(product, count)
 
@@ -38,13 +39,13 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
 def _by_iteration(product: Array, count: int) -> tuple[Array, Array] | None:
     """Subspace iteration; None as soon as it proves slow, or if it may have missed a vector."""
     image = product[:: len(product) // (count + 2)].T
-    previous = math.inf
+    previous, total = math.inf, squared_norm(product)
     for _ in range(_ITERATIONS):
         basis = orthonormalize(image)
         image = matmul(product, basis)
         values, rotation = eigh(matmul(basis.T, image), count)
         # What the values leave of the squared norm bounds every other eigenvalue.
-        if squared_norm(product) - squared_norm(values) >= values[-1] ** 2 - 1e-12 * values[0] ** 2:
+        if total - squared_norm(values) >= values[-1] ** 2 - 1e-12 * values[0] ** 2:
             return None
         vectors = matmul(basis, rotation)
         residual = math.sqrt(squared_norm(matmul(image, rotation) - vectors * values))
