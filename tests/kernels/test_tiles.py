@@ -34,6 +34,17 @@ def test_every_tile_and_remainder(orders, dtype):
         assert np.array_equal(found, np.einsum("ik,kj", a, b)), (m, n, k)
 
 
+@pytest.mark.parametrize("depth", [*range(1, 9), 64, 65])
+def test_short_sums_with_and_without_an_offset(depth, dtype):
+    for m, n in itertools.product([1, 2, 7, 131], [*range(7, 50), 65, 203, 1100]):
+        cores, basis = integers((m, depth), dtype), integers((n, depth), dtype, seed=1)
+        offset, expected = integers(n, dtype, seed=2), np.einsum("ik,jk", cores, basis)
+        assert np.array_equal(_kernels.expand(cores, [basis]), expected), (m, n)
+        assert np.array_equal(_kernels.expand(cores, [basis], offset), expected + offset), (m, n)
+        found = _kernels.matmul(np.asfortranarray(cores), basis.T.copy())
+        assert np.array_equal(found, expected), (m, n)
+
+
 @pytest.mark.parametrize("size", [*range(1, 54), 65, 97, 128, 129, 255, 257])
 def test_grams_and_products_along_every_mode(size, dtype):
     for mode, shape in enumerate([(size, 9, 23), (11, size, 37), (5, 29, size), (2, size, 700)]):
