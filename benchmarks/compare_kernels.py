@@ -13,12 +13,7 @@ from mtot import tensor
 from mtot._kernels.threads import parallel_map
 
 LARGE, SMALL = [(500, 100, 200), (200, 40, 40, 40)], [(20, 10, 12)]
-
-
-@functools.cache
-def gemm_rate():
-    a = np.ones((2000, 2000))
-    return 2 * len(a) ** 3 / race({"gemm": lambda: a @ a})[0]["gemm"]
+SQUARE = np.ones((1200, 1200))  # large enough for the full GEMM rate
 
 
 def memory_traffic(t, written):
@@ -74,17 +69,19 @@ def contenders(kernel, t, mode):
 
 
 def kernel_rows(shapes):
-    ratios = []
+    ratios, rates = [], []
     for shape in shapes:
         t = np.random.default_rng(0).normal(size=shape)
         for kernel in "mode_gram", "mode_product", "unfold":
             for mode in range(1, t.ndim):
                 functions, flops = contenders(kernel, t, mode)
                 traffic = functools.partial(memory_traffic, t, functions["mtot"]().size)
-                median, results = race(functions | {"traffic": traffic}, rounds=3, seconds=0.2)
+                limits = {"traffic": traffic, "gemm": lambda: SQUARE @ SQUARE}
+                median, results = race(functions | limits, rounds=5, seconds=0.2)
+                rates.append(2 * len(SQUARE) ** 3 / median["gemm"])
                 for name in functions:
                     np.testing.assert_allclose(results[name], results["mtot"], atol=1e-8)
-                limit = max(flops / gemm_rate(), median["traffic"])
+                limit = max(flops / rates[-1], median["traffic"])
                 share = (
                     "a view"
                     if np.shares_memory(results["mtot"], t)
@@ -108,7 +105,7 @@ def kernel_rows(shapes):
         "",
         "",
         *means,
-        f"GEMM: {gemm_rate() / 1e9:.0f} GFLOP/s" if shapes is LARGE else "",
+        f"GEMM: {np.median(rates) / 1e9:.0f} GFLOP/s" if shapes is LARGE else "",
     )
 
 
