@@ -9,7 +9,7 @@ from tests.helpers import run_python
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
 
 PRELUDE = """
-import signal, sys, threading, time
+import signal, sys, threading, time, timeit
 import numpy as np
 from threadpoolctl import threadpool_info
 import mtot
@@ -39,9 +39,8 @@ def call():
 """
 
 STORM = """
-limits, expected, start = threadpool_info(), call(), time.perf_counter()
-call()
-span, interrupted = time.perf_counter() - start, 0
+limits, expected, interrupted = threadpool_info(), call(), 0
+span = np.median(timeit.repeat(call, number=1, repeat=5))
 
 def interrupt(*_):
     # A second signal lands in the clean-up after the first.
@@ -50,7 +49,7 @@ def interrupt(*_):
         raise KeyboardInterrupt
 
 signal.signal(signal.SIGALRM, interrupt)
-for _ in range(150):
+while interrupted < 120:  # a busy machine takes more tries
     armed, pending = False, [True, False]
     try:
         try:
@@ -63,7 +62,6 @@ for _ in range(150):
         interrupted += 1
     signal.setitimer(signal.ITIMER_REAL, 0)
     assert not running and not current_budget()
-assert interrupted > 20, interrupted
 assert np.array_equal(call(), expected)
 assert threadpool_info() == limits
 """
