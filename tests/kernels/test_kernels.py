@@ -24,7 +24,7 @@ LAYOUTS = [
     lambda t: np.frombuffer(b"\0" + t.tobytes(), t.dtype, offset=1).reshape(t.shape),
 ]
 # Large enough to be tiled and threaded, and ragged against every tile size.
-LARGE_SHAPES = [(37, 101, 203), (3001, 130), (9, 30011), (70, 33, 35, 3), (5, 1100, 97)]
+LARGE_SHAPES = [(37, 101, 203), (4603, 130), (9, 60013), (70, 33, 35, 3), (5, 1100, 97)]
 
 
 def random(shape, dtype=np.float64, seed=0):

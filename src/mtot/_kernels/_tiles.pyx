@@ -39,7 +39,7 @@ cdef extern from "tiles.h" nogil:
 cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
-    SHORT = 64
+    SHORT = 64  # terms in a sum that is too short for BLAS, however large the product
     FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
     DEPTH = 128  # rows of a strip of b that stay in it
     STRIP_BYTES = 20480  # and their bytes, if they come from memory
