@@ -16,7 +16,13 @@ from mtot._fit.input_rows import STORAGE, InputRows
 from mtot._fit.witnesses import blocks_of
 from mtot._kernels import expand, gram, gram_root, matmul
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, leading_eigenpairs, leading_vectors, squared_norm
+from mtot._linalg import (
+    column_squares,
+    count_above,
+    leading_eigenpairs,
+    leading_vectors,
+    squared_norm,
+)
 from mtot._model.monitor import Distances, Monitor, Spread, Subspace
 from mtot._model.quantiles import tabulate
 from mtot._model.tucker_model import ranks_of
@@ -98,18 +104,18 @@ def _choose_rank(rows: InputRows, known: Array, most: int) -> int:
     centred = rows.scores[known] - rows.scores[known].mean(axis=0)
     short, long = sorted((len(centred) - 1, centred.shape[1]))
     values = leading_eigenpairs(gram(centred, int(len(centred) > centred.shape[1])), short)[0]
-    rank = int(np.count_nonzero(values > _RESOLUTION * values[0]))
+    rank = count_above(values, _RESOLUTION * values[0])
     if rows.is_table:
         return max(1, min(rank, len(centred) // 2))
     ratio, n_outside = short / long, rows.mean.size - centred.shape[1]
     if n_outside:
         # What the bases leave out shows the noise, whose eigenvalues reach to half of this.
         edge = 2 * long * (1 + ratio**0.5) ** 2 * rows.outside.mean() / n_outside
-        rank = min(rank, int(np.count_nonzero(values > edge)))
+        rank = min(rank, count_above(values, edge))
     elif rank > most or rank == short:
         # The threshold of Gavish and Donoho (2014) for noise of unknown size.
         factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
-        rank = min(rank, int(np.count_nonzero(values > factor**2 * np.median(values))))
+        rank = min(rank, count_above(values, factor**2 * float(np.median(values))))
     return max(1, min(rank, most))
 
 

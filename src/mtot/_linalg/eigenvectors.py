@@ -19,7 +19,7 @@ _ITERATIONS = 6
 
 
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues of a Gram matrix and their vectors; fewer if it resolves fewer.
+    """The largest eigenvalues of a Gram matrix and their vectors; unresolved ones may be cut.
 
     Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`. And
     a few vectors that stand well clear of the noise are sooner found by iteration.
