@@ -49,7 +49,7 @@ def interrupt(*_):
         raise KeyboardInterrupt
 
 signal.signal(signal.SIGALRM, interrupt)
-while interrupted < 120:  # a busy machine takes more tries
+for _ in range(3000):  # a busy machine takes more tries
     armed, pending = False, [True, False]
     try:
         try:
@@ -62,6 +62,9 @@ while interrupted < 120:  # a busy machine takes more tries
         interrupted += 1
     signal.setitimer(signal.ITIMER_REAL, 0)
     assert not running and not current_budget()
+    if interrupted == 120:
+        break
+assert interrupted == 120, interrupted
 assert np.array_equal(call(), expected)
 assert threadpool_info() == limits
 """
