@@ -13,7 +13,6 @@ from mtot import tensor
 from mtot._kernels.threads import parallel_map
 
 LARGE, SMALL = [(500, 100, 200), (200, 40, 40, 40)], [(20, 10, 12)]
-SQUARE = np.ones((1200, 1200))  # large enough for the full GEMM rate
 
 
 def memory_traffic(t, written):
@@ -70,15 +69,16 @@ def contenders(kernel, t, mode):
 
 def kernel_rows(shapes):
     ratios, rates = [], []
+    square = np.ones((1200, 1200))  # large enough for the full GEMM rate
     for shape in shapes:
         t = np.random.default_rng(0).normal(size=shape)
         for kernel in "mode_gram", "mode_product", "unfold":
             for mode in range(1, t.ndim):
                 functions, flops = contenders(kernel, t, mode)
                 traffic = functools.partial(memory_traffic, t, functions["mtot"]().size)
-                limits = {"traffic": traffic, "gemm": lambda: SQUARE @ SQUARE}
+                limits = {"traffic": traffic, "gemm": lambda: square @ square}
                 median, results = race(functions | limits, rounds=5, seconds=0.2)
-                rates.append(2 * len(SQUARE) ** 3 / median["gemm"])
+                rates.append(2 * len(square) ** 3 / median["gemm"])
                 for name in functions:
                     np.testing.assert_allclose(results[name], results["mtot"], atol=1e-8)
                 limit = max(flops / rates[-1], median["traffic"])
