@@ -35,6 +35,8 @@ VERSIONS = (
 )
 # The first releases with wheels for Python 3.13 are later than the floors in the metadata.
 OLDEST_ON_313 = ["numpy==2.1.0", "scipy==1.14.1", "threadpoolctl==3.5.0"]
+# Later releases refuse NumPy 1 on import, and their metadata does not tell pip so.
+TEST_PACKAGES_FOR_NUMPY_1 = ["pyarrow<26"]
 QUICK = "not (wafer or real_data or reference or coverage or thirty_percent or test_dask)"
 
 
@@ -71,6 +73,7 @@ def wheel_for(python, folder):
 
 def matrix(pythons, folder):
     floors = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
+    floors += TEST_PACKAGES_FOR_NUMPY_1
     for python in pythons:
         wheel = wheel_for(python, folder)
         for pins in floors if "cp311" in wheel.name or "cp312" in wheel.name else OLDEST_ON_313, []:
