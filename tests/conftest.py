@@ -1,3 +1,6 @@
+import _thread
+import signal
+
 import pytest
 from hypothesis import settings
 
@@ -31,3 +34,11 @@ def instruction_set(request):
     _tiles.use_instruction_set(request.param)
     yield
     _tiles.use_instruction_set(_tiles.instruction_sets()[-1])
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """Interrupts the main thread, even in a shell's background job, which ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, previous)

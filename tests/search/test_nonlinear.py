@@ -1,6 +1,5 @@
 """MTOTCV(nonlinear=True), as a user meets it."""
 
-import _thread
 import itertools
 import pickle
 from types import SimpleNamespace
@@ -213,12 +212,12 @@ def test_scikit_learn_and_progress(capsys):
         MTOTCV(nonlinear="yes").fit(X, y)
 
 
-def test_ctrl_c_stops_every_member_at_once(monkeypatch):
+def test_ctrl_c_stops_every_member_at_once(monkeypatch, press_ctrl_c):
     calls, add = itertools.count(), covariance_learning.add_matern
 
     def interrupting(*arguments):
         if next(calls) == 3:
-            _thread.interrupt_main()
+            press_ctrl_c()
         return add(*arguments)
 
     monkeypatch.setattr(covariance_learning, "add_matern", interrupting)

@@ -1,6 +1,5 @@
 """MTOTCV: its scores are those of honest refits, and its model is what it says it is."""
 
-import _thread
 import itertools
 import math
 import sys
@@ -232,13 +231,13 @@ def test_progress(capsys, monkeypatch):
         MTOTCV(progress=True).fit(X, y)
 
 
-def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch):
+def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch, press_ctrl_c):
     search = MTOTCV(2, 2, n_threads=2, **SMALL).fit(X, y)
     expected, calls, factor = search.predict(X), itertools.count(), scoring.factor_scores
 
     def interrupting(*args, **options):
         if next(calls) == 3:
-            _thread.interrupt_main()
+            press_ctrl_c()
         return factor(*args, **options)
 
     monkeypatch.setattr(scoring, "factor_scores", interrupting)
