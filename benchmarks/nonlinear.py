@@ -10,7 +10,7 @@ from benchmarks import peers
 from benchmarks.shared import PUBLIC_SETS, load_reference, load_set
 from benchmarks.timing import duration, run_tables, timed
 from mtot import MTOTCV
-from mtot._search import driver
+from mtot._estimators import training
 
 
 def members_seconds(train):
@@ -25,10 +25,7 @@ def members_seconds(train):
 
         return call
 
-    stages = {
-        name: clocked(getattr(driver, name)) for name in ("Landmarks", "add_nonlinear_members")
-    }
-    with mock.patch.multiple(driver, **stages):
+    with mock.patch.object(training, "add_nonlinear_term", clocked(training.add_nonlinear_term)):
         MTOTCV(nonlinear=True, n_threads=1).fit(train.X, train.y, groups=train.groups)
     return sum(spent)
 

@@ -7,12 +7,11 @@ import functools
 import multiprocessing
 import os
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import mtot
+from benchmarks.accuracy import fit_default, squared_error
 from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set, noisy_wafer
 from benchmarks.timing import duration, geometric_mean, run_tables, timed
 from mtot import MTOT, MTOTCV, datasets, metrics, tensor
@@ -73,38 +72,24 @@ def typical_seconds(function, budget=0.15):
     return np.median(times[1:])
 
 
-def search_case(name):
+def search_case(name, nonlinear):
     train, test = load_set(name)
-    whole, new = train.filled(train), test.filled(train).X
-    seconds, model = timed(lambda: MTOTCV().fit(whole.X, whole.y, groups=whole.groups))
-    one = {key: x[:1].copy() for key, x in new.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(f"{folder}/model")
-        size = Path(folder, "model").stat().st_size
-    error = np.nansum((model.predict(new) - test.y) ** 2)
-    return seconds, error, size, typical_seconds(lambda: model.predict(one), 0.03)
+    seconds, model = timed(lambda: fit_default(name, train, nonlinear=nonlinear))
+    return seconds, squared_error(model, test)
 
 
-def search_rows():
-    times, errors, shrunk = [], [], []
+def search_rows(nonlinear):
+    times, errors = [], []
     for name in PUBLIC_SETS:
-        old, new = in_turns(search_case, name)
-        if old[0] < 3:  # the first run of a process is slow, and short runs are noisy
-            old, new = in_turns(search_case, name, rounds=3)
+        old, new = in_turns(search_case, name, nonlinear)
+        if old[0] < 1.5:  # the first run of a process is slow, and short runs are noisy
+            old, new = in_turns(search_case, name, nonlinear, rounds=5 if old[0] < 0.5 else 3)
         times.append((old[0], new[0]))
         errors.append(new[1] / old[1])
-        sizes = ["", ""]
-        if old[2] > 2e6:
-            shrunk.append(new[2:] / old[2:])
-            sizes = list(shrunk[-1])
-        yield name, *map(duration, times[-1]), old[0] / new[0], f"{errors[-1]:.3f}", *sizes
-    speedup, sizes = (
-        geometric_mean(a / b for a, b in times),
-        map(geometric_mean, np.transpose(shrunk)),
-    )
-    yield "geometric mean", "", "", speedup, f"{geometric_mean(errors):.4f}", *sizes
-    totals = np.sum(times, axis=0)
-    yield "all", *map(duration, totals), totals[0] / totals[1], "", "", ""
+        yield name, *map(duration, times[-1]), old[0] / new[0], f"{errors[-1]:.3f}"
+    speedup, totals = geometric_mean(a / b for a, b in times), np.sum(times, axis=0)
+    yield "geometric mean", "", "", speedup, f"{geometric_mean(errors):.4f}"
+    yield "all", *map(duration, totals), totals[0] / totals[1], ""
 
 
 def wafer_case(seed, noisy):
@@ -179,6 +164,18 @@ def fit_case(name):
     return (typical_seconds(lambda: model.fit(study.X_train, study.y_train)),)
 
 
+def answers_case(name):
+    study = study_of(name)
+    model = MTOT(*STUDIES[name][1:]).fit(study.X_train, study.y_train)
+    return model.predict_interval({key: x[:20] for key, x in study.X_test.items()})
+
+
+def answer_rows():
+    for name in STUDIES:
+        old, new = each_turn(answers_case, name)[0]
+        yield name, abs(new - old).max() / abs(old).max()
+
+
 def fit_rows():
     ratios = []
     for name in *STUDIES, "tiny":
@@ -190,11 +187,14 @@ def fit_rows():
 
 
 TABLES = {
-    "search": (
-        "MTOTCV() on the public sets; the last three columns are over the release's",
-        ["set", "release", "now", "speed-up", "test error", "file size", "one prediction"],
-        search_rows,
-    ),
+    **{
+        key: (
+            f"MTOTCV(nonlinear={nonlinear}) on the public sets",
+            ["set", "release", "now", "speed-up", "test error over the release's"],
+            functools.partial(search_rows, nonlinear),
+        )
+        for key, nonlinear in (("search", False), ("nonlinear", True))
+    },
     "hard": (
         "MTOTCV(), as medians over three seeds",
         ["case", "release", "now", "speed-up", "test error over the release's"],
@@ -206,6 +206,7 @@ TABLES = {
         ["shape", "type", "mode_gram", "mode_product"],
         kernel_rows,
     ),
+    "answers": ("Fixed-rank intervals", ["study", "largest relative difference"], answer_rows),
     "fit": ("Fixed-rank fits", ["study", "release", "now", "speed-up"], fit_rows),
 }
 

@@ -7,6 +7,6 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
-# One entry per mode. None leaves that mode as it is: no cut, the identity basis.
+# One entry per mode. None leaves that mode as it is: full rank, with the identity as its basis.
 Ranks: TypeAlias = tuple[int | None, ...]
 Bases: TypeAlias = Sequence[Array | None]

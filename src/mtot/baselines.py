@@ -11,17 +11,17 @@ from mtot._arguments import check_count, check_number
 from mtot._data.hyperparameters import is_flat
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
+from mtot._data.splits import split_weights
 from mtot._data.validation import check_new_data, check_sample_weight, check_training_data
 from mtot._estimators.protocol import Estimator
+from mtot._estimators.r_squared import r_squared
 from mtot._exceptions import warn_unless
+from mtot._io.fields import check_format, version_fields
+from mtot._io.schema_fields import read_schema, schema_fields
 from mtot._kernels import matmul
 from mtot._kernels.threads import thread_budget
 from mtot._linalg import numerical_rank, squared_norm, thin_svd
 from mtot._machine import check_memory
-from mtot._model.fields import check_format, version_fields
-from mtot._model.r_squared import r_squared
-from mtot._model.schema_fields import read_schema, schema_fields
-from mtot._search.splits import split_weights
 from mtot._solve.cp import fit_cp, merge_inputs
 from mtot._types import Array
 

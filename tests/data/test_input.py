@@ -139,7 +139,7 @@ BAD_CURVES = [
 @pytest.mark.parametrize(("curve", "cause"), BAD_CURVES, ids=[cause for _, cause in BAD_CURVES])
 def test_a_bad_input_is_named_at_fit_and_at_predict(curve, cause, monkeypatch):
     model = MTOT(3, 2).fit(X, y)
-    monkeypatch.setattr("mtot._fit.regression.learn_projectors", None)  # no heavy work may start
+    monkeypatch.setattr("mtot._fit.compression.learn_projectors", None)  # no heavy work may start
     for call in (lambda X: model.fit(X, y)), model.predict, model.transform, model.contributions:
         with pytest.raises((ValueError, TypeError), match=cause) as error:
             call(X | {"curve": curve})

@@ -87,7 +87,7 @@ def test_a_failed_or_interrupted_fit_leaves_the_previous_one(monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("mtot._fit.regression.solve", interrupt)
+    monkeypatch.setattr("mtot._fit.driver.solve", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X["curve"], y)
     assert np.array_equal(model.predict(X), expected)

@@ -11,11 +11,7 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 from benchmarks.shared import reference_inputs
 from mtot import MTOT, MTOTCV, datasets, metrics
-from mtot._data.hyperparameters import InputChoice, check_options
-from mtot._data.validation import check_training_data
-from mtot._fit.witnesses import Witnesses
-from mtot._search import folds as scoring
-from mtot._search.fold_building import build_folds
+from mtot._search import driver, spectral_ridge
 from tests.helpers import assert_close, each, problem, rows
 
 X, y = problem(n=63, output=(9, 8), noise=3.0)
@@ -89,19 +85,20 @@ def test_groups_stay_together():
 
 
 @pytest.mark.parametrize("gaps", [0, 0.1])
-def test_validation_rows_do_not_leak(gaps):
+def test_validation_rows_do_not_leak(gaps, monkeypatch):
     rng = np.random.default_rng(0)
     train = (np.arange(63) % 3 > 0)[None] * 1.0
     data = each(lambda x: np.where(rng.random(x.shape) < gaps, np.nan, x), X | {"y": y})
     changed = each(lambda x: np.where(train[0], x.T, 100 * x.T + 50).T, data)
 
+    built, build = [], driver.build_folds
+    monkeypatch.setattr(driver, "build_folds", lambda *a: built.append(build(*a)) or built[-1])
+
     def fold(data):
-        schema, samples = check_training_data({name: data[name] for name in X}, data["y"])
-        options = check_options(MTOT(missing="impute").get_params(), schema)
-        choices = tuple(InputChoice((2,) * len(shape), ()) for shape in schema.shapes)
-        return build_folds(
-            samples, train, 1 - train, [choices], options, Witnesses(samples, np.ones(63))
-        )[0]
+        split = np.flatnonzero(train[0]), np.flatnonzero(1 - train[0])
+        search = MTOTCV(2, 2, cv=[split], missing="impute", scale_inputs=False, **SMALL)
+        search.fit({name: data[name] for name in X}, data["y"])
+        return built[-1][0]
 
     first, second = fold(data), fold(changed)
     assert first.held.response.std() < 0.1 * second.held.response.std()
@@ -182,6 +179,18 @@ def test_the_papers_search_matches_the_reference(reference):
     assert ours == pytest.approx(theirs, rel=1e-3)
 
 
+def test_the_papers_search_reaches_the_same_loss_by_algorithm_1():
+    joint, bcd = (
+        MTOTCV.paper(solver=s).set_params(tol=1e-10, max_iter=5000) for s in ("auto", "bcd")
+    )
+    inputs, response = rows(X, slice(60)), y[:60, :4, :3]
+    del inputs["image"]
+    joint.fit(inputs, response), bcd.fit(inputs, response)
+    assert bcd.best_params_ == joint.best_params_ | {"solver": "bcd"}
+    assert bcd.n_iter_ > joint.n_iter_
+    assert bcd.loss_curve_[-1] == pytest.approx(joint.loss_curve_[-1], rel=1e-7)
+
+
 def test_the_papers_search_reaches_the_noise_floor():
     study = datasets.make_waveform(seed=0)
     predicted = MTOTCV.paper().fit(study.X_train, study.y_train).predict(study.X_test)
@@ -233,14 +242,14 @@ def test_progress(capsys, monkeypatch):
 
 def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch, press_ctrl_c):
     search = MTOTCV(2, 2, n_threads=2, **SMALL).fit(X, y)
-    expected, calls, factor = search.predict(X), itertools.count(), scoring.factor_scores
+    expected, calls, factor = search.predict(X), itertools.count(), spectral_ridge.factor_scores
 
     def interrupting(*args, **options):
         if next(calls) == 3:
             press_ctrl_c()
         return factor(*args, **options)
 
-    monkeypatch.setattr(scoring, "factor_scores", interrupting)
+    monkeypatch.setattr(spectral_ridge, "factor_scores", interrupting)
     with pytest.raises(KeyboardInterrupt):
         search.set_params(input_ranks=[1, 2, 3, 4], input_weights=[1, 2, 3]).fit(X, y)
     assert next(calls) < 50 < math.prod([4, 4, 27, 5])

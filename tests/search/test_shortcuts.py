@@ -11,7 +11,7 @@ from tests.search.test_search import check_against_refits, member
 
 
 def wide_problem(n=40, seed=0):
-    """Few samples, inputs with more scores than any cut may have, and a wide response."""
+    """Few samples, inputs with more scores than any truncation may have, and a wide response."""
     rng = np.random.default_rng(seed)
     image = rng.normal(size=(n, 70, 80)).cumsum(axis=1).cumsum(axis=2) + 50
     X = {
@@ -24,7 +24,7 @@ def wide_problem(n=40, seed=0):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_scores_in_the_samples_span_equal_refits(fit_intercept):
+def test_scores_from_shared_gram_matrices_equal_refits(fit_intercept):
     X, y = wide_problem()
     weights = np.random.default_rng(0).integers(0, 4, 40) * 1.0
     splits = list(KFold(4).split(y))
@@ -76,7 +76,7 @@ def test_many_named_scalars_are_weighted_without_a_fit_for_each():
     assert len(search.cv_results_["rank"]) < 200
 
 
-def test_a_large_average_is_cut_back_at_almost_no_cost():
+def test_a_large_average_is_truncated_at_almost_no_cost():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, 300)).cumsum(axis=1)
     y = x[:, ::30] @ rng.normal(size=(10, 600)) + 30 * rng.normal(size=(150, 600))
@@ -85,7 +85,7 @@ def test_a_large_average_is_cut_back_at_almost_no_cost():
     used = np.flatnonzero(results["weight"])
     whole = sum(results["weight"][i] * member(search, i).fit(x, y).predict(x) for i in used)
     assert 0 < metrics.mspe(whole, search.predict(x)) < 2e-3 * results["mean_error"].min()
-    assert search._fitted.tucker.n_parameters < 300 * 600 / 3
+    assert search._fitted.model.n_parameters < 300 * 600 / 3
 
 
 def test_noise_free_wafers_keep_their_digits():

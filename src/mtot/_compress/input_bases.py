@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._compress.moments import Moments
+from mtot._compress.moments import Moments, Subset
 from mtot._data.blocks import Block, merge_each
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
@@ -38,8 +38,8 @@ _Key = tuple[int, int, int]  # subset, input, mode
 class Projector:
     """The coordinates in which one input's scores are gathered, for every candidate at once.
 
-    A mode that some candidate leaves uncut has no entry in `bases`; if others cut it, their
-    basis waits in `reserve`, to be applied to the gathered scores.
+    A mode that some candidate leaves at full rank has no entry in `bases`; if others truncate it,
+    their basis waits in `reserve`, to be applied to the gathered scores.
     """
 
     shape: Shape
@@ -50,14 +50,14 @@ class Projector:
     reserve: Bases
     noise: Array  # the variance of rounding error in each score, shaped like one sample's scores
     eps: float
-    refine: bool  # whether a cut should be improved by HOOI
+    refine: bool  # whether a truncation should be improved by HOOI
 
     @property
     def mean(self) -> Array:
         return np.zeros(self.shape) if self.shift is None else self.shift.reshape(self.shape)
 
     def most_ranks(self) -> list[int]:
-        """The largest rank that a cut of each mode can have."""
+        """The largest rank that each mode can be truncated to."""
         pairs = zip(self.noise.shape, self.reserve, strict=True)
         return [size if basis is None else basis.shape[1] for size, basis in pairs]
 
@@ -74,20 +74,16 @@ def oversampled(rank: int) -> int:
 
 def learn_projectors(
     samples: Samples,
-    weights: Array,
-    moments: Sequence[Sequence[Moments]],
+    subsets: Sequence[Subset],
     all_choices: Sequence[InputChoices],
     options: Options,
 ) -> list[list[Projector]]:
-    """For each row of `weights`, a projector for each input."""
+    """For each of the subsets, a projector for each input."""
+    weights, inputs = np.array([subset.weights for subset in subsets]), range(len(options.bases))
+    ranks = [[choices[j].ranks for choices in all_choices] for j in inputs]
     learners = [
-        [
-            _BasisLearner(
-                samples, j, subset[j], [choices[j].ranks for choices in all_choices], options
-            )
-            for j in range(len(options.bases))
-        ]
-        for subset in moments
+        [_BasisLearner(samples, j, subset.moments[j], ranks[j], options) for j in inputs]
+        for subset in subsets
     ]
     wanted = [
         (subset, j, mode)

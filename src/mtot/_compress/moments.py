@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtot._data.blocks import Block, merge_each
-from mtot._data.samples import Samples
+from mtot._data.samples import Samples, joined, pieces_of
+from mtot._data.splits import Splits
+from mtot._data.subsample import Subsample, choose_subsample
 from mtot._kernels import column_moments, max_abs, sum_all
 from mtot._types import Array, Shape
 
@@ -72,11 +76,56 @@ def observed_mean(flat: Array, weights: Array, fallback: Array | float = 0.0) ->
     return np.where(seen, mean, fallback)
 
 
-def measure(samples: Samples, weights: Array, use: Sequence[int] = ()) -> list[list[Moments]]:
-    """The moments of each array, or of those in `use`, under each row of `weights`."""
-    use = use or range(len(samples.arrays))
-    found = samples.reduce(_block_moments, merge_each(Moments.merge), use, weights)
-    return [[found[subset, j] for j in use] for subset in range(len(weights))]
+class Subset(NamedTuple):
+    """Some of the samples, such as one side of a split, and each array's moments among them."""
+
+    weights: Array  # over all the samples; they sum to one
+    total_weight: float  # what they summed to before
+    moments: list[Moments]
+
+
+class Survey(NamedTuple):
+    """All that the first pass finds."""
+
+    whole: Subset
+    sides: list[tuple[Subset, Subset]]  # of each split: the training side, and the held-out one
+    subsample: Subsample
+
+
+def survey(samples: Samples, weights: Array, splits: Splits | None = None) -> Survey:
+    sides = [] if splits is None else [side for pair in zip(*splits, strict=True) for side in pair]
+    held = None if splits is None else splits.joined().held
+    index = choose_subsample(samples, weights, held)
+    (whole, *rest), arrays = _measure(samples, [weights, *sides], (), index)
+    pairs = list(zip(rest[::2], rest[1::2], strict=True))
+    return Survey(whole, pairs, Subsample(samples, index, arrays, held))
+
+
+def measure(samples: Samples, weights: Sequence[Array], use: Sequence[int] = ()) -> list[Subset]:
+    """The subset that each of the `weights` stands for; of all the arrays, or those in `use`."""
+    return _measure(samples, weights, use, np.empty(0, int))[0]
+
+
+def _measure(
+    samples: Samples, weights: Sequence[Array], use: Sequence[int], index: Array
+) -> tuple[list[Subset], list[Array]]:
+    """`measure`, and arrays that hold the samples at `index`: stored ones are read on the way."""
+    use, totals = use or range(len(samples.arrays)), list(map(sum_all, weights))
+    shares = np.array([row / total for row, total in zip(weights, totals, strict=True)])
+    summarize = functools.partial(_summarize, None if samples.in_memory else index)
+    found, pieces = samples.reduce(summarize, _merge, use, shares)
+    subsets = [
+        Subset(shares[i], total, [found[i, j] for j in use]) for i, total in enumerate(totals)
+    ]
+    return subsets, samples.arrays if samples.in_memory else joined(pieces)
+
+
+def _summarize(index: Array | None, block: Block) -> tuple[Any, Any]:
+    return _block_moments(block), [] if index is None else pieces_of(index, list, block)
+
+
+def _merge(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
+    return merge_each(Moments.merge)(first[0], second[0]), first[1] + second[1]
 
 
 def _block_moments(block: Block) -> dict[tuple[int, int], Moments]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtot._compress.chosen_scores import JoinedScores
+from mtot._compress.design import Design, InputScores
 from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
@@ -26,7 +26,7 @@ class ResponseAxes:
     """One G to form: over the samples of which subset, and along which directions."""
 
     subset: int
-    joined: JoinedScores
+    design: Design[InputScores]
     factor: Factor
     shift: Array | None  # of the response
 
@@ -81,8 +81,8 @@ class _Task:
         elif len(q) == len(self.positions):
             self.q = q
         else:
-            self.projectors = [part.projector for part in axes.joined.inputs]
-            self.rotation = axes.joined.pull_back(w / s, to_projector=True)
+            self.projectors = [part.projector for part in axes.design.inputs]
+            self.rotation = axes.design.pull_back(w / s, to_projector=True)
 
     def directions(self, block: Block) -> Array:
         if self.rotation is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from mtot._compress.input_bases import Projector
 from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples
-from mtot._linalg import RowStack, row_roots, spans
+from mtot._linalg import RowStack, row_roots, slices_of
 from mtot._types import Array
 
 
@@ -41,7 +41,7 @@ def gather_scores(
 
 
 def score_columns(projectors: Sequence[Projector]) -> list[slice]:
-    return spans([projector.noise.size for projector in projectors])
+    return slices_of([projector.noise.size for projector in projectors])
 
 
 def weighted_scores(

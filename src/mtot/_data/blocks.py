@@ -67,22 +67,22 @@ def as_block(values: Any, label: str, dtype: np.dtype[Any]) -> Array:
     return array if array.flags.aligned else array.copy()
 
 
-def blanked(array: Array, blank: Array | None) -> Array:
-    return array if blank is None else np.where(blank, array.dtype.type(0), array)
+def masked(array: Array, mask: Array | None) -> Array:
+    return array if mask is None else np.where(mask, array.dtype.type(0), array)
 
 
 @dataclass(frozen=True)
 class Adjustments:
     """What is done to the arrays before any pass sees them, by the arrays' positions."""
 
-    blanks: Mapping[int, Array] = field(default_factory=dict)  # positions that are read as zero
+    masks: Mapping[int, Array] = field(default_factory=dict)  # positions that are read as zero
     scales: Mapping[int, Array] = field(default_factory=dict)  # divisors
 
     def __contains__(self, j: int) -> bool:
-        return j in self.blanks or j in self.scales
+        return j in self.masks or j in self.scales
 
     def apply(self, j: int, array: Array) -> Array:
-        array = blanked(array, self.blanks.get(j))
+        array = masked(array, self.masks.get(j))
         return array / self.scales[j] if j in self.scales else array
 
 

@@ -53,13 +53,13 @@ class DaskSamples(Samples):
     def can_hold(self, width: int) -> bool:
         return False
 
-    def _reduce(
+    def reduce(
         self,
         summarize: Callable[[Block], _Summary],
         merge: Callable[[_Summary, _Summary], _Summary],
         use: Sequence[int],
         weights: Array,
-        width: int,
+        width: int = 0,
     ) -> _Summary:
         totals: list[_Summary] = []
         for batch in self._batches(use, len(self._rows)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +19,7 @@ _Value = TypeVar("_Value")
 BASIS_KINDS = ("tucker", "hosvd", "identity")
 SOLVERS = ("auto", "joint", "bcd", "hosvd")
 _SEQUENCES = (list, tuple, range)
+TABLE_WIDTH = 10
 SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
@@ -63,6 +65,11 @@ class Options:
     max_iter: int
     scaled_inputs: tuple[ScaleRule, ...]
     scaled_output: ScaleRule
+
+
+def is_table(shape: Shape) -> bool:
+    """Whether an input is so short a vector that it is taken to hold unrelated settings."""
+    return len(shape) < 2 and math.prod(shape) <= TABLE_WIDTH
 
 
 def check_options(params: Mapping[str, Any], schema: Schema) -> Options:

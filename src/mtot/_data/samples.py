@@ -7,8 +7,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,16 +23,6 @@ _MAPPED_BLOCK = 256 * MEGABYTE  # pages of a memory map that several kernels rea
 _CONVERT_ONCE = 64 * MEGABYTE  # a small array is converted whole, not in every pass
 
 
-@dataclass(eq=False)
-class Rider(Generic[_Summary]):
-    """Work that waits for the next pass over all the arrays."""
-
-    summarize: Callable[[Block], _Summary]
-    merge: Callable[[_Summary, _Summary], _Summary]
-    width: int
-    summary: _Summary | None = None
-
-
 class Samples:
     """Arrays that share a sample axis, read in blocks by this process."""
 
@@ -46,7 +35,7 @@ class Samples:
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
         self.adjustments = Adjustments()  # made already in memory, and else to each block
-        self._riders: list[Rider[Any]] = []
+        self.gaps: Mapping[int, Array] = {}  # by array, the entries that have been filled in
         self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
@@ -54,15 +43,22 @@ class Samples:
             for array in arrays
         ]
 
-    def replaced(self, arrays: Sequence[Array]) -> Samples:
-        """The same samples with other values, such as filled ones."""
+    def replaced(self, arrays: Sequence[Array], gaps: Mapping[int, Array] | None = None) -> Samples:
+        """The same samples with other values in memory, such as ones whose `gaps` are filled."""
         other = Samples(arrays, self.labels)
         other.stored_single, other.adjustments = self.stored_single, self.adjustments
+        other.gaps = gaps or {}
         return other
 
-    def with_blanks(self, blanks: Mapping[int, Array]) -> Samples:
+    def refilled(self, expected: Array) -> Samples:
+        """The same samples, with the gaps of the response filled from `expected`."""
+        *inputs, y = self.arrays
+        y = np.where(self.gaps[len(inputs)], expected.astype(y.dtype, copy=False), y)
+        return self.replaced([*inputs, y], self.gaps)
+
+    def with_masks(self, masks: Mapping[int, Array]) -> Samples:
         """The same samples, with zeros at these positions of these arrays."""
-        return self._adjusted(Adjustments(blanks=blanks))
+        return self._adjusted(Adjustments(masks=masks))
 
     def with_response_scale(self, scale: Array) -> Samples:
         """The same samples, with the response divided by `scale`."""
@@ -74,7 +70,7 @@ class Samples:
         else:
             other = copy.copy(self)
         old = self.adjustments
-        other.adjustments = Adjustments({**old.blanks, **new.blanks}, {**old.scales, **new.scales})
+        other.adjustments = Adjustments({**old.masks, **new.masks}, {**old.scales, **new.scales})
         return other
 
     def loaded(self, feature: str, remedy: str) -> Samples:
@@ -100,26 +96,25 @@ class Samples:
         convert: Callable[[list[Array]], list[Array]] = list,
     ) -> list[Array]:
         """One pass for some samples, by rising index: the arrays in `use`, after `convert`."""
-        summarize = functools.partial(_pieces, rows, convert)
-        return _joined(self.reduce(summarize, operator.iadd, use, np.empty((0, self.n))))
-
-    def take_along(self, rows: Array) -> Callable[[], list[Array]]:
-        """`take` of all the arrays, in the manner of `along`."""
-        pieces = self.along(functools.partial(_pieces, rows, list), operator.iadd)
-        return lambda: _joined(pieces())
+        summarize = functools.partial(pieces_of, rows, convert)
+        return joined(self.reduce(summarize, operator.iadd, use, np.empty((0, self.n))))
 
     @property
-    def blanks(self) -> Mapping[int, Array]:
+    def masks(self) -> Mapping[int, Array]:
         """By array, the positions that no sample has observed."""
-        return self.adjustments.blanks
+        return self.adjustments.masks
 
     @property
     def response_scale(self) -> Array | None:
         return self.adjustments.scales.get(len(self.arrays) - 1)
 
     @property
-    def response_blank(self) -> Array | None:
-        return self.blanks.get(len(self.arrays) - 1)
+    def response_gaps(self) -> Array | None:
+        return self.gaps.get(len(self.arrays) - 1)
+
+    @property
+    def response_mask(self) -> Array | None:
+        return self.masks.get(len(self.arrays) - 1)
 
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
@@ -138,48 +133,8 @@ class Samples:
         `merge` may overwrite its first argument. `width` is how many values `summarize` derives
         from each sample.
         """
-        if not (self._riders and len(use) == len(self.arrays)):
-            return self._reduce(summarize, merge, use, weights, width)
-        rider = self._riders.pop(0)
-        both = functools.partial(_summarize_both, summarize, rider.summarize)
-        merge_both = functools.partial(_merge_both, merge, rider.merge)
-        own: _Summary
-        own, rider.summary = self._reduce(both, merge_both, use, weights, width + rider.width)
-        return own
-
-    def along(
-        self,
-        summarize: Callable[[Block], _Summary],
-        merge: Callable[[_Summary, _Summary], _Summary],
-        width: int = 0,
-    ) -> Callable[[], _Summary]:
-        """A `reduce` of all the arrays, without weights, that shares a later pass if it can.
-
-        The function that is returned gives the summary, by a pass of its own if none has come.
-        """
-        rider = Rider(summarize, merge, width)
-        if not self.in_memory:
-            self._riders.append(rider)
-
-        def summary() -> _Summary:
-            if rider.summary is None:
-                self._riders[:] = [other for other in self._riders if other is not rider]
-                use, weights = range(len(self.arrays)), np.empty((0, self.n))
-                rider.summary = self._reduce(summarize, merge, use, weights, width)
-            return rider.summary
-
-        return summary
-
-    def _reduce(
-        self,
-        summarize: Callable[[Block], _Summary],
-        merge: Callable[[_Summary, _Summary], _Summary],
-        use: Sequence[int],
-        weights: Array,
-        width: int,
-    ) -> _Summary:
         total = None
-        for rows in self._spans(use, width):
+        for rows in self._block_slices(use, width):
             summary = summarize(self._read(rows, use, weights))
             total = summary if total is None else merge(total, summary)
             del summary  # or it would live beside the next one
@@ -191,7 +146,7 @@ class Samples:
     ) -> Any:
         """Apply a function that gives an array of `shape` for each sample, and derives `width`."""
         use = range(len(self.arrays))
-        for rows in self._spans(use, max(math.prod(shape), width)):
+        for rows in self._block_slices(use, max(math.prod(shape), width)):
             values = function(self._read(rows, use, np.empty((0, self.n))))
             if out is None:
                 if len(values) == self.n:
@@ -206,7 +161,7 @@ class Samples:
             arrays = {j: self.adjustments.apply(j, array) for j, array in arrays.items()}
         return Block(arrays, self.labels, rows, weights[:, rows])
 
-    def _spans(self, use: Sequence[int], width: int) -> Iterator[slice]:
+    def _block_slices(self, use: Sequence[int], width: int) -> Iterator[slice]:
         copied, viewed, chunk = 3 * 8 * width + 1, 1, 1  # derived values are copied about twice
         if self.in_memory and self.nbytes + self.n * copied <= _MEMORY_BLOCK:
             return iter([slice(0, self.n)])
@@ -242,7 +197,7 @@ def _chunk_rows(array: Any) -> int:
     return chunks[0] if chunks and isinstance(chunks[0], int) else 1
 
 
-def _pieces(
+def pieces_of(
     rows: Array, convert: Callable[[list[Array]], list[Array]], block: Block
 ) -> list[list[Array]]:
     first, stop = np.searchsorted(rows, (block.rows.start, block.rows.stop))
@@ -250,13 +205,5 @@ def _pieces(
     return [convert([x[chosen] for x in block.arrays.values()])] if len(chosen) else []
 
 
-def _joined(pieces: list[list[Array]]) -> list[Array]:
+def joined(pieces: list[list[Array]]) -> list[Array]:
     return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
-
-
-def _summarize_both(first: Any, second: Any, block: Block) -> tuple[Any, Any]:
-    return first(block), second(block)
-
-
-def _merge_both(first: Any, second: Any, a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
-    return first(a[0], b[0]), second(a[1], b[1])

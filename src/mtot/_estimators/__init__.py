@@ -1,5 +1,5 @@
-"""The estimators: they hold parameters, and call one function of the folders below.
+"""The estimators: they hold parameters, and `training.py` calls the folders below in turn.
 
 In: a user's arguments, and model files and pickles.
-Out: `MTOT` and `MTOTCV`, whose methods and attributes are views of one `FittedModel`.
+Out: `MTOT` and `MTOTCV`, whose methods and attributes are views of one `Fitted`.
 """

@@ -1,4 +1,4 @@
-"""The fitted attributes of `MTOT` and `MTOTCV`, all views of one `FittedModel`."""
+"""The fitted attributes of `MTOT` and `MTOTCV`, all views of one `Fitted`."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ import numpy as np
 
 from mtot._estimators.protocol import Estimator
 from mtot._exceptions import NotLinearError
+from mtot._io.fields import from_fields, to_fields
+from mtot._io.fitted import Fitted
 from mtot._machine import fits_in_memory
-from mtot._model.fields import from_fields, to_fields
-from mtot._model.fitted import FittedModel
-from mtot._model.tucker_model import as_matrices
+from mtot._model.linear import as_matrices
 from mtot._types import Array, Shape
 
 
 class FittedAttributes(Estimator):
-    _fitted: FittedModel
+    _fitted: Fitted
 
     @property
     def input_bases_(self) -> Any:
@@ -35,7 +35,7 @@ class FittedAttributes(Estimator):
         """For each input, its core, of shape ``(*its ranks, *output ranks)``.
 
         Cores and bases are in the data's own units. They cannot hold a scaling that varies along
-        several modes of which one is cut, and then describe the scaled data.
+        several modes of which one is truncated, and then describe the scaled data.
         """
         schema, model = self._require_linear("cores_").schema, self._fitted.shown
         return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
@@ -43,22 +43,21 @@ class FittedAttributes(Estimator):
     @property
     def intercept_(self) -> Array:
         """The prediction when every input is zero, shaped like one response."""
-        fitted: FittedModel = self._require_fit()
-        if fitted.nonlinear is None:
-            return fitted.tucker.intercept()
-        predicted = fitted.predict([np.zeros((1, *shape)) for shape in fitted.schema.shapes])
-        assert predicted is not None
-        return predicted.reshape(fitted.schema.output_shape)
+        fitted: Fitted = self._require_fit()
+        if not fitted.model.others:
+            return fitted.model.linear.intercept()
+        zeros = [np.zeros((1, *shape)) for shape in fitted.schema.shapes]
+        return fitted.model.predict(zeros).reshape(fitted.schema.output_shape)
 
     @property
     def input_ranks_(self) -> Any:
         """For each input, the tuple of ranks in use."""
-        return self._require_fit().schema.by_input(self._fitted.tucker.input_ranks)
+        return self._require_fit().schema.by_input(self._fitted.model.linear.input_ranks)
 
     @property
     def output_ranks_(self) -> Shape:
         """The response's ranks in use."""
-        return tuple(self._require_fit().tucker.output_ranks)
+        return tuple(self._require_fit().model.linear.output_ranks)
 
     @property
     def loss_curve_(self) -> Array:
@@ -100,7 +99,7 @@ class FittedAttributes(Estimator):
         categorical column takes one place for each of its levels, in the order of their text.
         """
         fitted = self._require_linear("coef_")
-        model, n_outputs = fitted.tucker, fitted.tucker.output_mean.size
+        model, n_outputs = fitted.model.linear, fitted.model.linear.output_mean.size
         if not fits_in_memory(16 * n_outputs * sum(mean.size for mean in model.means)):
             # An AttributeError, as tools probe for this attribute with `hasattr`.
             raise AttributeError("coef_ is too large for memory: use contributions() or cores_")
@@ -108,9 +107,9 @@ class FittedAttributes(Estimator):
         coef = np.concatenate([part.reshape(-1, n_outputs) for part in parts]).T
         return coef if model.output_mean.ndim else coef[0]
 
-    def _require_linear(self, name: str) -> FittedModel:
-        fitted: FittedModel = self._require_fit()
-        if fitted.nonlinear_report is not None:
+    def _require_linear(self, name: str) -> Fitted:
+        fitted: Fitted = self._require_fit()
+        if fitted.nonlinear is not None:
             raise NotLinearError(
                 f"{name} cannot describe a model fitted with nonlinear=True: for its linear part, "
                 f"use linear_.{name}"
@@ -120,5 +119,5 @@ class FittedAttributes(Estimator):
     def _to_fields(self) -> dict[str, Any]:
         return to_fields(self._fitted)
 
-    def _from_fields(self, tree: dict[str, Any]) -> FittedModel:
+    def _from_fields(self, tree: dict[str, Any]) -> Fitted:
         return from_fields(tree)

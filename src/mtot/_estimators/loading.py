@@ -7,7 +7,7 @@ import os
 from mtot._arguments import check_count
 from mtot._estimators.mtot import MTOT
 from mtot._estimators.mtotcv import MTOTCV
-from mtot._model.model_file import explaining_damage, read_model
+from mtot._io.model_file import explaining_damage, read_model
 
 
 def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MTOTCV:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from mtot._data.hyperparameters import check_candidate, check_options
 from mtot._data.validation import check_training_data
 from mtot._estimators.regressor import Regressor
+from mtot._estimators.training import fit_at_given_ranks
 from mtot._exceptions import warn_unless
-from mtot._fit.driver import fit_candidate
 from mtot._kernels.threads import thread_budget
 
 
@@ -24,8 +23,8 @@ class MTOT(Regressor):
     Parameters
     ----------
     input_ranks : int, tuple, list, dict or None
-        Per input and per mode. Ranks are upper bounds, cut to the mode's size and numerical rank.
-        None leaves a mode uncut, with the identity as its basis.
+        Per input and per mode. Ranks are upper bounds, lowered to the mode's size and numerical
+        rank. None leaves a mode whole, with the identity as its basis.
     output_ranks : int, tuple or None
         The same, per mode of the response.
     alpha : float
@@ -45,7 +44,7 @@ class MTOT(Regressor):
         coefficient than for its size.
     input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict
         Per input, where its bases come from. Give your own as one (size, rank) matrix per mode.
-        A cut of ``"identity"`` keeps the first positions.
+        A rank on ``"identity"`` keeps the first positions.
     scale_inputs : bool, int, tuple, list or dict
         Per input, put entries in unrelated units on one footing. True divides each entry by its
         standard deviation. A mode, or a tuple of modes, does so for each channel along them. Modes
@@ -145,10 +144,8 @@ class MTOT(Regressor):
         array([2.])
         """
         schema, samples = check_training_data(X, y)
-        params = self._own_params()
-        options, candidate = check_options(params, schema), check_candidate(params, schema)
         with thread_budget(self.n_threads):
-            fitted = fit_candidate(schema, samples, sample_weight, candidate, options)
-        warn_unless(fitted.converged, options.max_iter)
+            fitted = fit_at_given_ranks(schema, samples, sample_weight, self._own_params())
+        warn_unless(fitted.converged, self.max_iter)
         self._fitted = fitted
         return self

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+from mtot._arguments import check_flag
 from mtot._data.validation import check_training_data
 from mtot._estimators.regressor import Regressor
+from mtot._estimators.training import search_and_fit
 from mtot._exceptions import warn_unless
-from mtot._search.driver import search_and_fit
+from mtot._extras import import_extra
+from mtot._kernels.threads import thread_budget
 
 
 class MTOTCV(Regressor):
@@ -21,8 +26,8 @@ class MTOTCV(Regressor):
     ----------
     input_ranks : int, tuple, list, dict, "halving" or None
         Candidates that each input chooses from; or a dict or list of lists, with candidates for
-        each input. By default: uncut and the powers of two. ``"halving"`` is the paper's grid,
-        and ``[None]`` is uncut alone.
+        each input. By default: full rank and the powers of two. ``"halving"`` is the paper's grid,
+        and ``[None]`` is full rank alone.
     output_ranks : int, tuple, list, "halving" or None
         Candidates for the response. By default each mode chooses its own rank.
     alphas : float, list or "auto"
@@ -120,7 +125,7 @@ class MTOTCV(Regressor):
         self.progress = progress
 
     @classmethod
-    def paper(cls, cv: Any = 5) -> Self:
+    def paper(cls, cv: Any = 5, solver: str = "auto") -> Self:
         """Build the paper's procedure: the halving grid, converged fits, and one winner.
 
         There is no intercept and no penalty. A grid of more than 1000 points is searched one
@@ -130,6 +135,9 @@ class MTOTCV(Regressor):
         ----------
         cv : int, splitter or list of (train, test) indices
             The folds.
+        solver : {"auto", "bcd"}
+            ``"bcd"`` runs the paper's Algorithm 1. The default solves for all the cores at once,
+            which reaches the same loss in far fewer sweeps.
 
         Returns
         -------
@@ -154,7 +162,7 @@ class MTOTCV(Regressor):
             input_basis="tucker",
             scale_inputs=False,
             fit_intercept=False,
-            solver="auto",
+            solver=solver,
         )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -181,7 +189,10 @@ class MTOTCV(Regressor):
         'stepwise'
         """
         schema, samples = check_training_data(X, y)
-        fitted = search_and_fit(schema, samples, sample_weight, groups, self._own_params())
+        with thread_budget(self.n_threads), _progress(self.progress) as tick:
+            fitted = search_and_fit(
+                schema, samples, sample_weight, groups, self._own_params(), tick
+            )
         warn_unless(fitted.converged, self.max_iter)
         self._fitted = fitted
         return self
@@ -219,3 +230,15 @@ class MTOTCV(Regressor):
     def search_(self) -> str:
         """Whether the whole ``"grid"`` was tried, or a ``"stepwise"`` search ran."""
         return str(self._require_fit().search["search"])
+
+
+@contextlib.contextmanager
+def _progress(show: Any) -> Iterator[Callable[[], object]]:
+    """A function to call each time that a choice of inputs has been scored on a fold."""
+    if not check_flag(show, "progress"):
+        yield lambda: None
+        return
+    with import_extra("tqdm.auto", "progress", "progress=True").tqdm(
+        desc="MTOTCV", unit=" fits"
+    ) as bar:
+        yield bar.update

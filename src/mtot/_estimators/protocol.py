@@ -7,9 +7,9 @@ import inspect
 import reprlib
 from typing import Any, Self
 
-from mtot._estimators.old_pickles import upgraded
 from mtot._estimators.sklearn_hooks import SklearnHooks
 from mtot._exceptions import not_fitted
+from mtot._io.old_pickles import without_stand_ins
 
 
 @functools.cache
@@ -56,7 +56,7 @@ class Estimator(SklearnHooks):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter that is newer than the pickle gets its default.
-        state = self._own_class()._defaults() | upgraded(state)
+        state = self._own_class()._defaults() | without_stand_ins(state)
         if "_fitted" in state:
             state["_fitted"] = self._from_fields(state["_fitted"])
         vars(self).update(state)

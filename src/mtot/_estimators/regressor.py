@@ -15,15 +15,15 @@ from mtot._data.inputs import split_inputs
 from mtot._data.labelling import labelled
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
+from mtot._diagnostics.assessment import control_limits, diagnosis, interval_block, statistics_block
 from mtot._estimators.attributes import FittedAttributes
+from mtot._estimators.r_squared import r_squared
 from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
+from mtot._estimators.summary import summarize
+from mtot._io.fitted import Fitted
+from mtot._io.model_file import write_model
 from mtot._kernels.threads import thread_budget
-from mtot._model.fitted import FittedModel
-from mtot._model.model_file import write_model
-from mtot._model.on_blocks import contribution_block, predict_block, transform_block
-from mtot._model.r_squared import r_squared
-from mtot._model.summary import summarize
-from mtot._model.trust import control_limits, diagnosis, interval_block, statistics_block
+from mtot._model.model import Model
 from mtot._types import Array, Shape
 
 
@@ -60,17 +60,17 @@ class Regressor(FittedAttributes):
         >>> MTOT(3, 3).fit(study.X_train, study.y_train).predict(study.X_test).shape
         (40, 60, 40)
         """
-        fitted: FittedModel = self._require_fit()
+        fitted: Fitted = self._require_fit()
         if labels is not False and check_flag(labels, "labels"):
             return self._predict_with_labels(fitted, X, out)
         if out is None:
             # Plain finite arrays are checked and predicted in one compiled call.
-            result = fitted.predictor(fitted.schema.unchecked(X), self.n_threads)
+            result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads)
             if result is not None:
                 return result
         samples = self._open(fitted, X)
         check_out(out, samples, fitted.schema.output_shape)
-        return self._map(fitted, samples, predict_block, fitted.schema.output_shape, out)
+        return self._map(samples, fitted.model.predict_block, fitted.schema.output_shape, out)
 
     def predict_interval(self, X: Any, level: float = 0.95, band: bool = False) -> tuple[Any, Any]:
         """Bound a new response: each of its entries, or all of them at once.
@@ -101,15 +101,14 @@ class Regressor(FittedAttributes):
         >>> print(((low < study.y_test) & (study.y_test < high)).mean().round(2))
         0.9
         """
-        fitted: FittedModel = self._require_fit()
+        fitted: Fitted = self._require_fit()
         level = check_level(level)
-        fitted.require_errors("an interval")
-        if check_flag(band, "band") or fitted.calibration is not None:
-            fitted.require_calibration("band=True")
-        samples = self._open(fitted, X)
-        shape = (2, *fitted.schema.output_shape)
-        function = functools.partial(interval_block, level=level, band=band)
-        bounds = self._map(fitted, samples, function, shape, width=fitted.width)
+        fitted.diagnostics.require_errors("an interval")
+        if check_flag(band, "band"):
+            fitted.diagnostics.calibration("band=True")
+        samples, shape = self._open(fitted, X), (2, *fitted.schema.output_shape)
+        function = functools.partial(interval_block, fitted.model, fitted.diagnostics, level, band)
+        bounds = self._map(samples, function, shape, width=_width(fitted))
         return bounds[:, 0], bounds[:, 1]
 
     def diagnose(self, X: Any, y: Any = None, level: float = 0.99) -> dict[str, Array]:
@@ -149,12 +148,13 @@ class Regressor(FittedAttributes):
         >>> report["unusual"][:3].tolist(), report["cause"][:3].tolist()
         ([False, True, False], ['', 'q_image', ''])
         """
-        fitted: FittedModel = self._require_fit()
-        limits = control_limits(fitted, check_level(level), y is not None)
+        fitted: Fitted = self._require_fit()
+        limits = control_limits(fitted.diagnostics, check_level(level), y is not None)
         samples = self._open(fitted, X, *([] if y is None else [y]))
         out = np.empty((samples.n, len(limits)))
-        statistics = self._map(fitted, samples, statistics_block, limits.shape, out, fitted.width)
-        return diagnosis(fitted, statistics, limits)
+        function = functools.partial(statistics_block, fitted.model, fitted.diagnostics)
+        statistics = self._map(samples, function, limits.shape, out, _width(fitted))
+        return diagnosis(fitted.schema.keys, statistics, limits)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, per_entry: bool = False) -> Any:
         """Return R², with squared errors and variances summed over all entries of the response.
@@ -185,13 +185,13 @@ class Regressor(FittedAttributes):
         >>> MTOT(3, 3).fit(study.X_train, study.y_train).score(study.X_test, study.y_test) > 0.97
         True
         """
-        fitted: FittedModel = self._require_fit()
+        fitted: Fitted = self._require_fit()
         samples = self._open(fitted, X, y)
         weights = check_sample_weight(sample_weight, samples.n)
         per_entry = check_flag(per_entry, "per_entry")
-        predict = functools.partial(predict_block, fitted)
+        predict, imputes = fitted.model.predict_block, fitted.model.imputers is not None
         with thread_budget(self.n_threads):
-            return r_squared(samples, weights, predict, fitted.imputers is not None, per_entry)
+            return r_squared(samples, weights, predict, imputes, per_entry)
 
     def transform(self, X: Any) -> Any:
         """Return the scores: each input, less its training mean, projected on its bases.
@@ -213,9 +213,10 @@ class Regressor(FittedAttributes):
         >>> MTOT([2, 3], 3).fit(study.X_train, study.y_train).transform(study.X_test).shape
         (40, 11)
         """
-        fitted: FittedModel = self._require_fit()
+        fitted: Fitted = self._require_fit()
         samples = self._open(fitted, X)
-        scores = self._map(fitted, samples, transform_block, (len(fitted.tucker.mixing),))
+        function = functools.partial(_scores_block, fitted)
+        scores = self._map(samples, function, (len(fitted.shown.mixing),))
         own = getattr(self, "_sklearn_output_config", {})
         container = own.get("transform") or configured_container()
         if container == "default":
@@ -267,7 +268,7 @@ class Regressor(FittedAttributes):
         >>> MTOT([2, 1], 3).fit(study.X_train, study.y_train).get_feature_names_out()
         array(['curve_0', 'curve_1', 'image_0_0'], dtype=object)
         """
-        fitted: FittedModel = self._require_fit()
+        fitted: Fitted = self._require_fit()
         if input_features is not None:
             if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
                 raise ValueError("input_features is not equal to feature_names_in_")
@@ -306,9 +307,10 @@ class Regressor(FittedAttributes):
         samples = self._open(fitted, X)
         shape = fitted.schema.output_shape
         terms = [
-            functools.partial(contribution_block, j=j) for j in range(len(fitted.schema.shapes))
+            functools.partial(_contribution_block, fitted.model, j)
+            for j in range(len(fitted.schema.shapes))
         ]
-        return fitted.schema.by_input([self._map(fitted, samples, term, shape) for term in terms])
+        return fitted.schema.by_input([self._map(samples, term, shape) for term in terms])
 
     def coefficient(self, input: str | int = 0) -> Array:
         """Return one input's dense coefficient, in the input's and the response's own units.
@@ -333,7 +335,9 @@ class Regressor(FittedAttributes):
         """
         fitted = self._require_linear("coefficient")
         with thread_budget(self.n_threads):
-            return fitted.tucker.coefficient(fitted.schema.position(input), f"input {input!r}")
+            return fitted.model.linear.coefficient(
+                fitted.schema.position(input), f"input {input!r}"
+            )
 
     def summary(self) -> str:
         """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
@@ -374,7 +378,7 @@ class Regressor(FittedAttributes):
         """
         write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
 
-    def _predict_with_labels(self, fitted: FittedModel, X: Any, out: Any) -> Any:
+    def _predict_with_labels(self, fitted: Fitted, X: Any, out: Any) -> Any:
         if out is not None:
             raise ValueError("labels=True returns a new object, so it cannot go with out")
         if fitted.schema.output_form is None:
@@ -385,21 +389,34 @@ class Regressor(FittedAttributes):
         inputs = split_inputs(X, fitted_names=fitted.schema.names)[1]
         return labelled(self.predict(X), fitted.schema.output_form, inputs)
 
-    def _open(self, fitted: FittedModel, X: Any, *response: Any) -> Samples:
-        owner, imputes = type(self).__name__, fitted.imputers is not None
+    def _open(self, fitted: Fitted, X: Any, *response: Any) -> Samples:
+        owner, imputes = type(self).__name__, fitted.model.imputers is not None
         samples = check_new_data(fitted.schema, X, owner, *response, imputes=imputes)
         # Read in the model's precision, so that any conversion is made block by block.
-        samples.dtype = fitted.tucker.dtype_for(samples.dtype)
+        samples.dtype = fitted.model.linear.dtype_for(samples.dtype)
         return samples
 
     def _map(
         self,
-        fitted: FittedModel,
         samples: Samples,
-        function: Callable[[FittedModel, Block], Array],
+        function: Callable[[Block], Array],
         shape: Shape,
         out: Any = None,
         width: int = 0,
     ) -> Any:
         with thread_budget(self.n_threads):
-            return samples.map(functools.partial(function, fitted), shape, out, width)
+            return samples.map(function, shape, out, width)
+
+
+def _width(fitted: Fitted) -> int:
+    """About how many values an assessment derives from each sample."""
+    linear = fitted.model.linear
+    return sum(mean.size for mean in linear.means) + 2 * linear.output_mean.size
+
+
+def _scores_block(fitted: Fitted, block: Block) -> Array:
+    return np.hstack([fitted.shown.scores(j, fitted.model.filled(block, j)) for j in block.arrays])
+
+
+def _contribution_block(model: Model, j: int, block: Block) -> Array:
+    return model.linear.contribution(j, model.filled(block, j))

@@ -11,18 +11,20 @@ import numpy as np
 from mtot._arguments import check_choice
 from mtot._data.arrays import is_a
 from mtot._data.inputs import split_inputs
-from mtot._model.fitted import FittedModel
+from mtot._io.fitted import Fitted
 from mtot._types import Array
 
 CONTAINERS = ("default", "pandas", "polars")
 
 
-def score_names(fitted: FittedModel, owner: str) -> Array:
+def score_names(fitted: Fitted, owner: str) -> Array:
     """One for each score: its input's name, and its index in each mode or its column and level."""
     prefixes = fitted.schema.names or [f"{owner}{j}" for j in range(len(fitted.schema.shapes))]
     names = []
-    for j, (prefix, ranks) in enumerate(zip(prefixes, fitted.tucker.input_ranks, strict=True)):
-        if j in fitted.schema.encodings and fitted.tucker.input_bases[j][0] is None:
+    for j, (prefix, ranks) in enumerate(
+        zip(prefixes, fitted.model.linear.input_ranks, strict=True)
+    ):
+        if j in fitted.schema.encodings and fitted.model.linear.input_bases[j][0] is None:
             names += [f"{prefix}_{name}" for name in fitted.schema.encodings[j].names]
         else:
             names += ["_".join(map(str, [prefix, *index])) for index in np.ndindex(*ranks)]

@@ -1,5 +1,5 @@
-"""A fit at given hyperparameters: impute -> compress -> solve -> assemble -> calibrate.
+"""The linear term at given hyperparameters: compress -> solve -> assemble.
 
-In: checked samples, their weights, and the candidates to average.
-Out: a `FittedModel`. Start at `driver.py`.
+In: samples without gaps, their moments, and the candidates to average.
+Out: a `LinearFit`. Start at `driver.py`.
 """

@@ -1,62 +1,67 @@
-"""From one solution, or a weighted average of several, to one Tucker model."""
+"""From one solution, or a weighted average of several, to one linear term."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._compress.chosen_scores import JoinedScores
+from mtot._compress.design import Design, InputScores
 from mtot._data.hyperparameters import Candidate
-from mtot._data.samples import Samples
 from mtot._kernels import eigh, expand, gram, matmul
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import BASIS_RESOLUTION, leading_vectors, numerical_rank, orthonormalize, thin_svd
-from mtot._model.tucker_model import TuckerModel, ranks_of
+from mtot._linalg import (
+    BASIS_RESOLUTION,
+    Factor,
+    leading_vectors,
+    numerical_rank,
+    orthonormalize,
+    thin_svd,
+)
+from mtot._model.linear import LinearTerm, ranks_of
 from mtot._solve.problem import CompressedProblem, Solution
 from mtot._types import Array, Bases
 
 
-class SolvedCandidate(NamedTuple):
-    """A member of the average."""
+class Member(NamedTuple):
+    """A candidate that has been solved, and its share of the average."""
 
     share: float
     candidate: Candidate
-    joined: JoinedScores
+    design: Design[InputScores]
+    factor: Factor
     problem: CompressedProblem
     solution: Solution
-    q: Array  # of the scores' SVD
 
     @property
     def rows(self) -> Array:
         """Times the solution's core, these give the fitted values."""
-        return self.joined.scores if self.solution.left is None else self.q * self.problem.s
+        return self.design.scores if self.solution.left is None else self.factor.q * self.problem.s
 
 
-DROPPED_ERROR = 2e-3  # of the held-out error: the most that cutting an average back adds to it
+DROPPED_ERROR = 2e-3  # of the held-out error: the most that truncating an average adds to it
 _LARGE_MODEL = 1 << 17  # values; a smaller average is kept whole
 
 
 def assemble(
-    members: Sequence[SolvedCandidate], output_mean: Array, single: bool, tolerance: float = 0.0
-) -> TuckerModel:
+    members: Sequence[Member], output_mean: Array, single: bool, tolerance: float = 0.0
+) -> LinearTerm:
     """A large model drops output directions whose fitted values add up to `tolerance`."""
     smoothed = any(members[0].candidate.smoothing)
     output_bases = common_bases([member.solution for member in members], smoothed)
     # Candidates with the same scores share their left factor, so their cores simply add up.
-    sums: dict[tuple[JoinedScores, bool], tuple[SolvedCandidate, Array]] = {}
+    sums: dict[tuple[Design[InputScores], bool], tuple[Member, Array]] = {}
     for member in members:
         core = core_on(member.solution, output_bases)
-        key = member.joined, member.solution.left is None
+        key = member.design, member.solution.left is None
         if len(members) > 1:
             core = member.share * core + (sums[key][1] if key in sums else 0)
         sums[key] = member, core
 
-    first = members[0].joined
-    to_projector = any(member.joined is not first for member in members)
+    first = members[0].design
+    to_projector = any(member.design is not first for member in members)
     input_bases = tuple(
         part.projector.bases if to_projector else part.bases for part in first.inputs
     )
@@ -67,26 +72,26 @@ def assemble(
         fitted = (matmul(member.rows, core) for member, core in sums.values())
         loadings = leading_loadings(sum(fitted, next(fitted)), tolerance, n_scores)
 
-    def term(member: SolvedCandidate, core: Array) -> tuple[Array, Array | None]:
+    def term(member: Member, core: Array) -> tuple[Array, Array | None]:
         left = member.solution.left
         if loadings is not None:
             core = matmul(core, loadings.T)
         if left is not None and (loadings is not None or len(core) >= core.shape[1]):
             core, left = matmul(left, core), None
         if left is None:
-            return member.joined.pull_back(core, to_projector), None
-        return member.joined.pull_back(left, to_projector), core
+            return member.design.pull_back(core, to_projector), None
+        return member.design.pull_back(left, to_projector), core
 
     mixing, right = _smallest_form(parallel_map(lambda pair: term(*pair), list(sums.values())))
     loadings = right if loadings is None else loadings
     scales = tuple(part.projector.spreads for part in first.inputs)
-    return TuckerModel(
+    return LinearTerm(
         means, input_bases, mixing, loadings, output_bases, output_mean, single, scales
     )
 
 
 def common_bases(solutions: Sequence[Solution], smoothed: bool) -> list[Array | None]:
-    """Orthonormal bases that hold every solution's; None for a mode that one leaves uncut."""
+    """Orthonormal bases that hold every solution's; None for a mode that one leaves whole."""
     by_mode = zip(*(solution.bases for solution in solutions), strict=True)
     return [_common_basis(bases, smoothed) for bases in by_mode]
 
@@ -143,10 +148,3 @@ def _smallest_form(terms: list[tuple[Array, Array | None]]) -> tuple[Array, Arra
             return np.hstack([left for left, _ in terms]), np.vstack(rights)
     products = (left if right is None else matmul(left, right) for left, right in terms)
     return sum(products, next(products)), None
-
-
-def with_blanks(model: TuckerModel, samples: Samples, unobserved: Array) -> TuckerModel:
-    """The model with NaN in its means where an input is blank, or the response was not observed."""
-    means = (np.where(samples.blanks.get(j, False), np.nan, m) for j, m in enumerate(model.means))
-    output_mean = np.where(unobserved, np.nan, model.output_mean)
-    return replace(model, means=tuple(means), output_mean=output_mean)

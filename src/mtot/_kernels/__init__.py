@@ -15,15 +15,15 @@ from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
 from mtot._kernels._moments import column_moments, column_products, inner, max_abs, sum_all
 from mtot._kernels._permute import permuted, unfolded
-from mtot._kernels._predict import BlendPredictor, Predictor
+from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 
 __all__ = [
-    "BlendPredictor",
     "Cholesky",
     "MaternTerms",
     "Predictor",
+    "SumPredictor",
     "add_matern",
     "band_solve",
     "cheapest_order",

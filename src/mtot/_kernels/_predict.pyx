@@ -183,25 +183,25 @@ cdef class Predictor:
         return True
 
 
-cdef class BlendPredictor:
-    """share * linear + nonlinear, worked out in float64: large duals cancel each other.
+cdef class SumPredictor:
+    """The sum of each term times its share, worked out in float64: large duals cancel each other.
 
     With `single`, it takes float32 arrays and gives float32.
     """
 
-    cdef Predictor linear, nonlinear
-    cdef double share
+    cdef list terms
     cdef bint single
 
-    def __cinit__(self, Predictor linear not None, double share, Predictor nonlinear not None,
-                  bint single):
-        if (
-            (linear.typenum, nonlinear.typenum) != (cnp.NPY_FLOAT64, cnp.NPY_FLOAT64)
-            or (linear.shapes, linear.output.shape_out)
-            != (nonlinear.shapes, nonlinear.output.shape_out)
-        ):
-            raise ValueError("the linear and the nonlinear part do not match")
-        self.linear, self.share, self.nonlinear, self.single = linear, share, nonlinear, single
+    def __cinit__(self, terms, shares, bint single):
+        cdef Predictor term, first = terms[0]
+        for term in terms:
+            if (
+                term.typenum != cnp.NPY_FLOAT64
+                or (term.shapes, term.output.shape_out) != (first.shapes, first.output.shape_out)
+            ):
+                raise ValueError("the model's terms do not match")
+        self.terms = [pair for pair in zip(terms, shares, strict=True) if pair[1]][::-1]
+        self.single = single
 
     def __call__(self, list arrays, n_threads=None):
         if self.single:
@@ -211,15 +211,19 @@ cdef class BlendPredictor:
                 if cnp.PyArray_SIZE(x) > BLOCK_ITEMS and len(x) > 1:
                     return None  # the caller converts it block by block
             arrays = [dense(x, cnp.NPY_FLOAT64) for x in arrays]
-        cdef cnp.ndarray result = self.nonlinear(arrays, n_threads), term
-        cdef double* total = <double*>address(result)
+        cdef cnp.ndarray result = None, part
+        cdef double* total
         cdef const double* values
+        cdef double share
         cdef Py_ssize_t i
-        if result is not None and self.share:
-            term = self.linear(arrays, n_threads)
-            if term is None:
+        for term, share in self.terms:
+            part = term(arrays, n_threads)
+            if part is None:
                 return None
-            values = <const double*>address(term)
+            if result is None:
+                result = part if share == 1 else part * share
+                continue
+            total, values = <double*>address(result), <const double*>address(part)
             for i in range(cnp.PyArray_SIZE(result)):
-                total[i] += self.share * values[i]
-        return dense(result, cnp.NPY_FLOAT32) if self.single and result is not None else result
+                total[i] += share * values[i]
+        return dense(result, cnp.NPY_FLOAT32) if self.single else result

@@ -10,7 +10,7 @@ cdef struct Step:
 cdef class Chain:
     cdef Step* steps
     cdef int n_steps
-    cdef bint single, has_blanks
+    cdef bint single, has_mask
     cdef list keep_alive
     cdef const double* shift
     cdef const double* factors_in

@@ -207,7 +207,7 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
                     centred[i * size + j] = <floating>(
                         (source[i * size + j] - shift[j]) * factors[j]
                     )
-            if chain.has_blanks:
+            if chain.has_mask:
                 for j in range(size):
                     centred[i * size + j] = centred[i * size + j] if shift[j] == shift[j] else 0
         source = centred
@@ -247,7 +247,7 @@ cdef class Chain:
     an offset.
 
     Samples go through in blocks, so no intermediate is ever as large as the data. Where the shift
-    is NaN, the position is blank: it counts as zero, whatever it holds.
+    is NaN, the position is masked: it counts as zero, whatever it holds.
     """
 
     def __cinit__(self, tuple shape, matrices, shift, offset, bint single, scale_in=None,
@@ -296,7 +296,7 @@ cdef class Chain:
         self.factors_in = <const double*>address(factors)
         self.factors_out = <const double*>address(scale_out)
         self.shift, self.offset = <const double*>address(shift), address(offset)
-        self.has_blanks = shift is not None and not all_finite(self.shift, self.size_in)
+        self.has_mask = shift is not None and not all_finite(self.shift, self.size_in)
         self.shape_out = tuple(sizes)
         cdef Py_ssize_t largest = max(self.buffer_size, self.size_in, self.size_out)
         self.block = max(

@@ -100,7 +100,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         # rows at a time, as c can wait in the cache between them.
         plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
     elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
-        # The hardware fetches ahead in only so many rows at once. A taller c is dearer to reload.
+        # The hardware fetches ahead in only so many rows at once. A taller c costs more to reload.
         plan.depth = STREAMS if m <= 16 else 2 * STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.

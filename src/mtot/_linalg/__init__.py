@@ -13,7 +13,7 @@ from mtot._linalg.basics import (
     inner,
     rounding_of,
     row_roots,
-    spans,
+    slices_of,
     squared_norm,
 )
 from mtot._linalg.eigenvectors import (
@@ -21,6 +21,7 @@ from mtot._linalg.eigenvectors import (
     leading_eigenpairs,
     leading_vectors,
     leading_vectors_by_gram,
+    narrowed_rows,
     sketch_columns,
 )
 from mtot._linalg.factorizations import (
@@ -59,6 +60,7 @@ __all__ = [
     "leading_eigenpairs",
     "leading_vectors",
     "leading_vectors_by_gram",
+    "narrowed_rows",
     "numerical_rank",
     "orthonormalize",
     "positive_inverse",
@@ -68,7 +70,7 @@ __all__ = [
     "sequential_start",
     "sketch_columns",
     "sliced",
-    "spans",
+    "slices_of",
     "squared_norm",
     "thin_svd",
     "triangle",

@@ -46,7 +46,7 @@ def fibres(tensor: Array, mode: int) -> Array:
     return permuted(tensor, [*axes, mode], (tensor.size // tensor.shape[mode], tensor.shape[mode]))
 
 
-def spans(sizes: Sequence[int]) -> list[slice]:
+def slices_of(sizes: Sequence[int]) -> list[slice]:
     """Where each input's scores lie among all of them."""
     found, first = [], 0
     for size in sizes:

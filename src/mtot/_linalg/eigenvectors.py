@@ -19,7 +19,7 @@ _ITERATIONS = 6
 
 
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues of a Gram matrix and their vectors; unresolved ones may be cut.
+    """The largest eigenvalues of a Gram matrix and their vectors; unresolved ones may be dropped.
 
     Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`. And
     a few vectors that stand well clear of the noise are sooner found by iteration.
@@ -95,6 +95,11 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
                     vectors = polished(vectors)
             return values, vectors
     return None
+
+
+def narrowed_rows(rows: Array, shift: Array | None = None) -> Array:
+    """The rows less `shift`, rotated into at most as many columns as there are rows."""
+    return gram_root(gram(rows, 0, shift=shift, precise=True))
 
 
 def sketch_columns(matrix: Array, n_axes: int, n_mixes: int) -> Array:

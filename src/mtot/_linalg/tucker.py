@@ -1,4 +1,4 @@
-"""HOSVD and HOOI of a tensor in memory. Mode 0 counts the samples, and is never cut."""
+"""HOSVD and HOOI of a tensor in memory. Mode 0 counts the samples, and is never truncated."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ def without(bases: Bases, skipped: int) -> list[Array | None]:
 
 
 def _update_order(tensor: Array, ranks: Ranks) -> list[int]:
-    """The longest mode is updated first, so that its start, the dearest, is never needed."""
+    """The longest mode is updated first, so that its start, the costliest, is never needed."""
     return sorted((k for k, rank in enumerate(ranks) if rank), key=lambda k: -tensor.shape[k + 1])
 
 
 def sequential_start(tensor: Array, ranks: Ranks) -> list[Array | None]:
-    """A start for HOOI that cuts each mode before it looks at the next: cheaper, but not nested."""
+    """A start for HOOI that truncates each mode in turn: cheaper, but not nested."""
     bases: list[Array | None] = [None] * len(ranks)
     modes = _update_order(tensor, ranks)[:0:-1]
     for k in modes:

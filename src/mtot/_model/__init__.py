@@ -1,6 +1,5 @@
-"""The fitted value, and all that can be done with it and no training data.
+"""What predicts: a sum of terms, of which the first is linear.
 
-In: arrays from a fit, or the versioned fields of a file or a pickle.
-Out: an immutable `FittedModel`; its predictions, intervals and diagnoses for a block, its fields
-and its summary.
+In: the arrays that a fit has found, or the fields of a file.
+Out: an immutable `Model`, and its predictions for a block. Start at `model.py`.
 """

@@ -28,4 +28,4 @@ def _frozen(value: Any) -> Any:
         value = np.asarray(value, np.float64, "C").view()
         value.setflags(False)
         return value
-    return tuple(map(_frozen, value)) if isinstance(value, _MUTABLE) else value
+    return tuple(map(_frozen, value)) if type(value) in (list, tuple) else value

@@ -8,12 +8,12 @@ import numpy as np
 
 from mtot._kernels import matmul, mode_product
 from mtot._linalg import orthonormalize
-from mtot._model.tucker_model import TuckerModel
+from mtot._model.linear import LinearTerm
 from mtot._types import Array, Bases
 
 
-def without_scales(model: TuckerModel) -> TuckerModel:
-    """The same map. Only a scale that varies along several modes, one of them cut, has to stay."""
+def without_scales(model: LinearTerm) -> LinearTerm:
+    """The same map. Only a scale that varies along several modes, one truncated, has to stay."""
     if model.output_scale is None and all(scale is None for scale in model.input_scales):
         return model
     all_bases, scales, rows = list(model.input_bases), list(model.input_scales), []
@@ -43,12 +43,12 @@ def _absorb(factors: Array, bases: Bases, cores: Array) -> tuple[Bases, Array] |
     """Bases and cores whose expansion is `factors` times that of these, if there are any."""
     varying = [mode for mode in range(factors.ndim) if np.ptp(factors, axis=mode).any()]
     factors = factors[tuple(slice(None if mode in varying else 1) for mode in range(factors.ndim))]
-    cut = [(mode, basis) for mode in varying if (basis := bases[mode]) is not None]
-    if not cut:
+    truncated = [(mode, basis) for mode in varying if (basis := bases[mode]) is not None]
+    if not truncated:
         return bases, cores * factors
     if len(varying) > 1:
         return None
-    [(mode, basis)] = cut
+    [(mode, basis)] = truncated
     scaled = basis * factors.reshape(-1, 1)
     basis = orthonormalize(scaled)
     cores = mode_product(cores, matmul(basis.T, scaled), mode + 1)

@@ -1,5 +1,5 @@
-"""Cross-validation: splits -> compressed folds -> candidates' errors -> a strategy -> an average.
+"""Cross-validation: folds -> candidates' errors -> a strategy -> an average.
 
-In: checked samples, and the arguments of `MTOTCV`.
-Out: a `FittedModel`, with the table of all the candidates tried. Start at `driver.py`.
+In: samples, their splits, and the arguments of `MTOTCV`. Start at `driver.py`.
+Out: a `Selection`, which says what to fit, and the table of all the candidates tried.
 """

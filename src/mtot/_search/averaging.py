@@ -1,69 +1,53 @@
 """From held-out errors to the weights of an average.
 
-One winner among hundreds of candidates overfits the folds. So each candidate is weighted by how
-plausible it is that it is as good as the winner: a normal likelihood of the winner's lead.
+One winner among hundreds of candidates overfits the folds. So each is weighted by how plausible it
+is that it is as good as the winner: a normal likelihood of the winner's lead.
 """
 
 from __future__ import annotations
 
 import collections
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
-from mtot._search.errors import Scorer
 from mtot._types import Array
 
-MOST_DRAWS, _FEWEST_DRAWS = 24, 4
-_DRAW_BUDGET = 2**25  # values of the compressed response, over all draws
-_MOST_CHOICES, _FEWEST_CHOICES = 10, 2
-_FACTOR_BUDGET = 2**27  # cubes of a fold's rows, over all choices of inputs
-# The plainest model was not selected, so its error alone is free of the winner's luck. It gets this
-# weight against the rest's 1, and loses it only to a lead of the size that selection cannot give.
-_PLAIN_WEIGHT, _SELECTION_LEAD = 1 / 3, 3.0
+_DRAWS = 16  # each costs a solve
+_MOST_CHOICES = 4  # of inputs; each costs a factorization
 
 
-def averaging_shares(
-    scorer: Scorer,
-    admitted: Sequence[Candidate],
-    plainest: Candidate,
-    prior: Mapping[Candidate, float],
-    most_draws: int,
-) -> dict[Candidate, float]:
-    """Which of the admitted candidates to average, and their shares."""
-    order = scorer.ranked(admitted)
-    if scorer.is_exact(order[0]):
-        return {order[0]: 1.0}
-    leads = scorer.leads(order[0], order)
-    # Evenly spaced draws from the weights stand in for them, which bounds the cost of the refit.
-    affordable = _DRAW_BUDGET // scorer.folds[0].train.response.size
-    n_draws = min(max(affordable, _FEWEST_DRAWS), most_draws)
-    plausibility = np.exp(-(leads**2) / 2) * [prior[candidate] for candidate in order]
-    weights = _draw(order, plausibility, n_draws)
-    # Each choice of inputs costs a factorization, so only the heaviest stay, and the winner's.
-    by_inputs: dict[InputChoices, float] = collections.defaultdict(
-        float, {order[0].inputs: math.inf}
-    )
-    for candidate, weight in weights.items():
-        by_inputs[candidate.inputs] += weight
-    affordable = int(_FACTOR_BUDGET // scorer.n_rows**3)
-    kept = sorted(by_inputs, key=by_inputs.__getitem__, reverse=True)[
-        : min(max(affordable, _FEWEST_CHOICES), _MOST_CHOICES)
-    ]
-    if len(kept) < len(by_inputs):
-        weights = _draw(order, plausibility * [c.inputs in kept for c in order], n_draws)
+def in_standard_errors(gaps: Array, error: float, n_held: float) -> Array:
+    """Each row's sum over its standard error; a row holds each fold's part of a difference.
 
-    index = next(i for i, c in enumerate(order) if c._replace(alpha=plainest.alpha) == plainest)
-    extra = _PLAIN_WEIGHT * float(np.exp(-((leads[index] / _SELECTION_LEAD) ** 2) / 2))
-    if extra > 1 / MOST_DRAWS / 2:
-        weights[order[index]] = weights.get(order[index], 0.0) + extra
-    total = sum(weights.values())
-    return {candidate: weight / total for candidate, weight in weights.items()}
+    One wild fold would make any gap look like chance, so the standard error is capped at twice the
+    sampling error of the `error` itself, on `n_held` samples.
+    """
+    spread, n_folds = 2 * error * (2 / n_held) ** 0.5, gaps.shape[1]
+    if n_folds > 1:
+        spread = np.minimum(spread, gaps.std(axis=1, ddof=1) * n_folds**0.5)
+    # Errors that are equal but for rounding must tie.
+    return np.asarray(gaps.sum(axis=1) / (spread + (1e-6 * error or 1.0)))
 
 
-def _draw(order: Sequence[Candidate], plausibility: Array, count: int) -> dict[Candidate, float]:
-    cumulative = np.cumsum(plausibility)
-    draws = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
-    return {order[index]: n / count for index, n in collections.Counter(draws.tolist()).items()}
+def shares_of(leads: Array) -> Array:
+    """The shares of models that the best one leads by so many standard errors.
+
+    A few evenly spaced draws stand in for the weights, so that most shares are zero.
+    """
+    cumulative = np.cumsum(np.exp(-(leads**2) / 2))
+    draws = np.searchsorted(cumulative, (np.arange(_DRAWS) + 0.5) / _DRAWS * cumulative[-1])
+    return np.bincount(draws, minlength=len(leads)) / _DRAWS
+
+
+def average_candidates(order: Sequence[Candidate], leads: Array) -> dict[Candidate, float]:
+    """The shares of candidates, given least error first; of the heaviest choices of inputs."""
+    weights: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
+    for candidate, share in zip(order, shares_of(leads), strict=True):
+        weights[candidate.inputs] += share
+    kept = sorted(weights, key=weights.__getitem__, reverse=True)[:_MOST_CHOICES]
+    shares = shares_of(np.where([candidate.inputs in kept for candidate in order], leads, np.inf))
+    return {
+        candidate: float(share) for candidate, share in zip(order, shares, strict=True) if share
+    }

@@ -1,7 +1,7 @@
 """Protection for the entries of the response that are small beside the others.
 
 The search minimises the error summed over all entries, in which they hardly count. Left at that, it
-would smooth a column in large units into its neighbours, or cut the rank down to that column alone.
+would smooth a column in large units into its neighbours, or lower the rank to that column alone.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate
-from mtot._search.errors import Scorer
+from mtot._search.scorer import Scorer
 from mtot._search.space import Space
 from mtot._types import Array
 
@@ -28,7 +28,7 @@ def harmless_shares(
 ) -> tuple[list[Candidate], dict[Candidate, float]]:
     """The candidates that are admitted, and the shares that `choose` gives them.
 
-    All are tried first, then those without smoothing, and then those without a cut either.
+    All are tried first, then those without smoothing, and then those at full rank too.
     """
     tried, plainest = list(scorer.errors), space.plainest()
     variance = np.nan_to_num(scorer.entry_errors({}))
@@ -39,8 +39,8 @@ def harmless_shares(
     fair = _fairest_ridge(scorer, space, varies / np.sqrt(np.where(varies, variance, 1)))
     baseline = scorer.entry_errors({fair: 1.0})[varies]
     unsmoothed = [c for c in tried if c.smoothing == plainest.smoothing]
-    uncut = [c for c in unsmoothed if c.output_ranks == plainest.output_ranks]
-    for admitted in tried, unsmoothed, uncut:
+    whole = [c for c in unsmoothed if c.output_ranks == plainest.output_ranks]
+    for admitted in tried, unsmoothed, whole:
         shares = choose(admitted)
         errors = scorer.entry_errors(_stand_ins(shares, scorer.ranked(admitted)[0]))[varies]
         harm = np.maximum((errors - baseline) / variance[varies] - _MARGIN, 0).mean()
@@ -66,6 +66,6 @@ def _stand_ins(shares: Mapping[Candidate, float], winner: Candidate) -> dict[Can
 
 def _fairest_ridge(scorer: Scorer, space: Space, factors: Array) -> Candidate:
     """The plainest candidate, at the penalty that is best when every entry counts alike."""
-    balanced = scorer.rescaled(factors)
+    balanced = scorer.on([fold.rescaled(factors) for fold in scorer.folds])
     balanced.score(space.plainest()._replace(alpha=alpha) for alpha in space.alpha)
     return balanced.ranked(balanced.errors)[0]

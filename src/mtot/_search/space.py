@@ -27,7 +27,7 @@ from mtot._data.hyperparameters import (
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
-from mtot._search.folds import Fold
+from mtot._search.fold import Fold
 from mtot._types import Ranks, Shape
 
 _Value = TypeVar("_Value")
@@ -51,15 +51,15 @@ class Space:
     alpha: list[float]
     l1: list[float]
     group_l1: list[float]
-    # Ladders of tuples, each of which covers the next few modes of the response.
+    # Grids of tuples, each of which covers the next few modes of the response.
     output_ranks: list[list[Ranks]]
     smoothing: list[list[tuple[float, ...]]]
 
     def size(self) -> int:
-        ladders: list[Sequence[Any]] = [self.alpha, self.l1, self.group_l1]
-        ladders += [*self.output_ranks, *self.smoothing]
-        ladders += [ladder for space in self.inputs for ladder in vars(space).values()]
-        return math.prod(map(len, ladders))
+        grids: list[Sequence[Any]] = [self.alpha, self.l1, self.group_l1]
+        grids += [*self.output_ranks, *self.smoothing]
+        grids += [grid for space in self.inputs for grid in vars(space).values()]
+        return math.prod(map(len, grids))
 
     def plainest(self) -> Candidate:
         """The least constrained candidate, with the inputs weighted as nearly alike as may be."""
@@ -67,8 +67,8 @@ class Space:
             InputChoice(s.ranks[0], s.smoothing[0], min(s.weight, key=lambda w: abs(w - 1)))
             for s in self.inputs
         )
-        ranks = sum((ladder[0] for ladder in self.output_ranks), ())
-        smoothing = sum((ladder[0] for ladder in self.smoothing), ())
+        ranks = sum((grid[0] for grid in self.output_ranks), ())
+        smoothing = sum((grid[0] for grid in self.smoothing), ())
         return Candidate(choices, ranks, smoothing, self.alpha[0], self.l1[0], self.group_l1[0])
 
     @property
@@ -81,8 +81,8 @@ class Space:
             for s in self.inputs
         )
         ranks, smoothing = (
-            [sum(parts, ()) for parts in itertools.product(*ladders)]
-            for ladders in (self.output_ranks, self.smoothing)
+            [sum(parts, ()) for parts in itertools.product(*grids)]
+            for grids in (self.output_ranks, self.smoothing)
         )
         all_choices = itertools.product(*by_input)
         points = itertools.product(
@@ -108,13 +108,12 @@ class Space:
         return dataclasses.replace(self, inputs=inputs)
 
 
-def in_step(
-    ladders: Sequence[Sequence[_Value]], from_end: bool = False
-) -> list[tuple[_Value, ...]]:
-    """A rung of every ladder at each step. Ranks end alike, at 1; penalties start alike, at 0."""
-    steps = range(max(map(len, ladders), default=0))
-    aligned = [ladder[::-1] if from_end else ladder for ladder in ladders]
-    return [tuple(ladder[min(step, len(ladder) - 1)] for ladder in aligned) for step in steps]
+def in_step(grids: Sequence[Sequence[_Value]], from_end: bool = False) -> list[tuple[_Value, ...]]:
+    """A value from every grid at each step. Ranks end alike, at 1; penalties start alike, at 0."""
+    steps = range(max(map(len, grids), default=0))
+    aligned = [grid[::-1] if from_end else grid for grid in grids]
+    found = [tuple(grid[min(step, len(grid) - 1)] for grid in aligned) for step in steps]
+    return found[::-1] if from_end else found
 
 
 def halvings(count: int) -> list[int]:
@@ -136,13 +135,13 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     )
     inputs = [
         InputSpace(
-            _rank_ladder(entry, label, samples, j) or _default_input_ranks(shape, samples),
+            _rank_grid(entry, label, samples, j) or _default_input_ranks(shape, samples),
             _input_smoothing(params["input_smoothing"], shape),
             weights,
         )
         for j, (shape, (entry, label)) in enumerate(zip(schema.shapes, entries, strict=True))
     ]
-    given = _rank_ladder(params["output_ranks"], "output_ranks", samples, len(inputs))
+    given = _rank_grid(params["output_ranks"], "output_ranks", samples, len(inputs))
     space = Space(
         inputs,
         alpha=_numbers(params["alphas"], "alphas", _ALPHAS),
@@ -177,17 +176,17 @@ def _per_mode_or_flat(value: Any) -> bool:
     return isinstance(value, tuple) or is_flat(value)
 
 
-def _rank_ladder(value: Any, name: str, samples: Samples, j: int) -> list[Ranks] | None:
+def _rank_grid(value: Any, name: str, samples: Samples, j: int) -> list[Ranks] | None:
     """The candidates that the user asked for, largest first; None if they left it to us."""
     if value is None:
         return None
     if _is(value, "halving"):
         value = halvings(_sample_rank(samples, j, name))
     shape = samples.shapes[j]
-    ladder = {
+    grid = {
         check_ranks(entry, shape, name): None for entry in _listed(value, name, _per_mode_or_flat)
     }
-    return sorted(ladder, key=lambda ranks: -math.prod(rank or math.inf for rank in ranks))
+    return sorted(grid, key=lambda ranks: -math.prod(rank or math.inf for rank in ranks))
 
 
 def _sample_rank(samples: Samples, j: int, name: str) -> int:
@@ -202,32 +201,32 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
 
 
 def _default_input_ranks(shape: Shape, samples: Samples) -> list[Ranks]:
-    """Uncut, then falling powers of two.
+    """Full rank, then falling powers of two.
 
-    A fold's factorization costs min(n, scores)² * scores, so the scores are capped. An uncut input
-    of few samples is exempt: all the folds share one product between those.
+    A fold's factorization costs min(n, scores)² * scores, so the scores are capped. With few
+    samples, full rank is exempt: all the folds share one product between them.
     """
     longest = max(shape, default=1)
-    # Nearer than this to the size or to the rank of the samples, a cut is hardly one.
+    # Nearer than this to the size or to the rank of the samples, a truncation is hardly one.
     most = min(0.75 * longest, samples.n * math.prod(shape) / longest / 3)
     powers = [2**i for i in reversed(range((longest - 1).bit_length())) if 2**i <= max(most, 1)]
-    ladder = [check_ranks(rank, shape, "") for rank in (None, *powers)]
+    grid = [check_ranks(rank, shape, "") for rank in (None, *powers)]
     are_few = samples.n <= _MOST_SCORES and (samples.in_memory or can_hold_samples(samples))
-    return [r for r in ladder if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
+    return [r for r in grid if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:
-    """Uncut, then steps of about the root of two."""
+    """Full rank, then steps of about the root of two."""
     ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
     return [(None,), *((rank,) for rank in sorted(ranks, reverse=True) if rank < size)]
 
 
 def _strengths(size: int, ratio: float) -> list[float]:
-    """Penalties from none to nearly a straight line. Each smooths over `ratio` times the span."""
+    """Penalties from none to nearly a straight line. Each smooths over `ratio` times the width."""
     if size < SHORTEST_SMOOTH_MODE:
         return [0.0]
-    spans = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
-    return [0.0, *(float(f"{(span / math.pi) ** 4:.2g}") for span in spans)]
+    widths = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
+    return [0.0, *(float(f"{(width / math.pi) ** 4:.2g}") for width in widths)]
 
 
 def _given_smoothing(value: Any, shape: Shape, name: str) -> list[tuple[float, ...]]:

@@ -1,20 +1,19 @@
 """The search for spaces too large to try whole.
 
 Every input's moves start from one common point, and those that help are then made together, so the
-order of the inputs does not matter. A walk along a ladder ends once its error is clearly rising.
+order of the inputs does not matter. A walk along a grid ends once its error is clearly rising.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
-from mtot._search.errors import Scorer
+from mtot._search.scorer import Scorer
 from mtot._search.space import Space, halvings, in_step
 from mtot._types import Array
 
@@ -23,39 +22,24 @@ _Move = tuple[int, str, Any]  # an input, the field of its choice, and the new v
 
 _INPUT_ROUNDS = 3
 _SMOOTHING_STRIDE = 3
-_FEW_MOVES, _FEW_ROWS = 20, 200
-# Before any error is seen, the output's stage is as likely to be right as the four before it.
-_OUTPUT_PRIOR = 4.0
-# Rises of the error, as shares of it.
-_FLAT, _CLEAR_IF_DEAR, _CLEAR, _RUINOUS = 0.002, 0.02, 0.05, 0.25
+_FLAT, _CLEAR = 0.002, 0.02  # rises of the error, as shares of it
 
 
 class StepwiseSearch:
     def __init__(self, space: Space, scorer: Scorer) -> None:
         self.space, self.scorer, self.best = space, scorer, space.plainest()
-        self.is_dear = scorer.n_rows > _FEW_ROWS
 
-    def run(self) -> dict[Candidate, float]:
-        """Search, and return each candidate's prior weight.
-
-        A stage's weight is shared among its candidates, or the many small variations of the winner
-        would outvote all the rest.
-        """
-        stages: list[tuple[Callable[[], None], float]] = [
-            (self._move_alpha, 1.0),
-            (partial(self._move_all_inputs, "smoothing"), 1.0),
-            (partial(self._move_all_inputs, "ranks"), 1.0),
-            (self._move_each_input, 1.0),
-            (self._move_output, _OUTPUT_PRIOR),
-        ]
-        priors: dict[Candidate, float] = {}
-        for stage, prior in stages:
+    def run(self) -> None:
+        for stage in (
+            self._move_alpha,
+            lambda: self._move_all_inputs("smoothing"),
+            lambda: self._move_all_inputs("ranks"),
+            self._move_each_input,
+            self._move_output,
+        ):
             stage()
-            new = list(self.scorer.errors)[len(priors) :]
-            priors |= {candidate: prior / len(new) for candidate in new}
             if self.scorer.is_exact(self.best):
                 break
-        return priors
 
     def _move_alpha(self) -> None:
         self._try(self.best._replace(alpha=alpha) for alpha in self.space.alpha)
@@ -82,27 +66,30 @@ class StepwiseSearch:
 
     def _move_all_inputs(self, name: str) -> None:
         """Walk all the inputs in step along their smoothing, or along their ranks."""
-        ladders = [getattr(space, name) for space in self.space.inputs]
-        steps = in_step(ladders, from_end=name == "ranks")
+        grids = [getattr(space, name) for space in self.space.inputs]
         start = latest = self.best
-        for values in steps[::-1] if name == "ranks" else steps:
-            inputs = _changed(start.inputs, [(j, name, value) for j, value in enumerate(values)])
+        steps = [
+            _changed(start.inputs, [(j, name, value) for j, value in enumerate(values)])
+            for values in in_step(grids, from_end=name == "ranks")
+        ]
+        for inputs in steps:
             if inputs == start.inputs:
                 continue
             # Each step takes over more of the penalty's work, so a higher one is seldom of use.
             previous = latest
-            latest = self._with_best_alpha(latest._replace(inputs=inputs), not self.is_dear)
+            latest = self._with_best_alpha(latest._replace(inputs=inputs), may_rise=False)
             self._try([latest])
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
+        if name == "ranks":  # the lowest cost next to nothing, and show what the others gain
+            self._try([latest._replace(inputs=steps[-1])])
 
     def _gap(self, candidate: Candidate) -> float:
         """The share by which its error exceeds the best."""
         return self.scorer.errors[candidate] / (self.scorer.errors[self.best] or 1) - 1
 
     def _clearly_trails(self, candidate: Candidate) -> bool:
-        bar = _CLEAR_IF_DEAR if self.is_dear else _CLEAR
-        return self._gap(candidate) > bar and self.scorer.leads(self.best, [candidate])[0] > 2
+        return self._gap(candidate) > _CLEAR and self.scorer.leads(self.best, [candidate])[0] > 2
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""
@@ -111,7 +98,7 @@ class StepwiseSearch:
             changes, n_moves = self._changes_in_error(start)
             if not changes:
                 return
-            leads = -self.scorer.in_standard_errors(np.array(list(changes.values())), start)
+            leads = -self.scorer.standardized(np.array(list(changes.values())), start)
             # The largest of m useless moves would be about sqrt(2 log m) standard errors ahead.
             bar = math.sqrt(2 * math.log(n_moves + 1))
             helpful = [move for move, lead in zip(changes, leads, strict=True) if lead > bar]
@@ -119,23 +106,22 @@ class StepwiseSearch:
             if not helpful:
                 return
             together = (_changed(start.inputs, helpful[:n][::-1]) for n in halvings(len(helpful)))
-            self._try(
-                [self._with_best_alpha(self._least(start._replace(inputs=i) for i in together))]
-            )
+            moved = self._least(start._replace(inputs=inputs) for inputs in together)
+            self._try([self._with_best_alpha(moved)])
             if self.best == start:
                 return
 
     def _changes_in_error(self, start: Candidate) -> tuple[dict[_Move, Array], int]:
-        """For each move of one input by one rung, the change on each fold; and the count of moves.
+        """For each move of one input by one step, the change on each fold; and the count of moves.
 
-        Those of the weights are estimated, all at once, from their slopes. Where the others are
-        dear, each is left out as soon as it loses on a fold.
+        Those of the weights are estimated, all at once, from their slopes. Each of the others
+        is left out as soon as it loses on a fold.
         """
         moves = [
             (j, name, value)
             for j, (space, choice) in enumerate(zip(self.space.inputs, start.inputs, strict=True))
-            for name, ladder in vars(space).items()
-            for value in _around(ladder, getattr(choice, name), 1)
+            for name, grid in vars(space).items()
+            for value in _around(grid, getattr(choice, name), 1)
             if value != getattr(choice, name)
         ]
         changes = {}
@@ -146,10 +132,7 @@ class StepwiseSearch:
         tried = {
             m: start._replace(inputs=_changed(start.inputs, [m])) for m in moves if m not in changes
         }
-        if len(tried) > _FEW_MOVES or self.is_dear:
-            self.scorer.score(self.scorer.survivors(list(tried.values()), start))
-        else:
-            self.scorer.score(tried.values())
+        self.scorer.score(self.scorer.survivors(list(tried.values()), start))
         for move, candidate in tried.items():
             if candidate in self.scorer.errors:
                 changes[move] = self.scorer.squares[candidate] - self.scorer.squares[start]
@@ -157,12 +140,9 @@ class StepwiseSearch:
 
     def _move_output(self) -> None:
         self._move_output_ranks()
-        unsmoothed = self.best
-        for k, ladder in enumerate(self.space.smoothing):
-            self._move_smoothing(k, ladder)
-        if self.best != unsmoothed:
-            self._move_output_ranks()
-        # A cut or smoothing takes over some of the penalty's work, so a lower one may now do.
+        for k, grid in enumerate(self.space.smoothing):
+            self._move_smoothing(k, grid)
+        # Truncation or smoothing takes over some of the penalty's work, so a lower one may now do.
         while True:
             start = self.best
             alphas = _around(self.space.alpha, start.alpha, 1)
@@ -172,22 +152,22 @@ class StepwiseSearch:
         self._move_sparsity()
 
     def _move_output_ranks(self) -> None:
-        """Cut all modes in step and then each alone, which one solve serves; then uncut some."""
-        ladders = self.space.output_ranks
-        cuts = [[part for part in ladder if any(part)] or ladder for ladder in ladders]
-        common = [sum(parts, ()) for parts in in_step(cuts, from_end=True)] or [()]
-        cut = self._least(self.best._replace(output_ranks=ranks) for ranks in common)
-        for k, ladder in enumerate(cuts):
-            tuples = (_swap(cut.output_ranks, k, part) for part in ladder)
-            cut = self._least(cut._replace(output_ranks=ranks) for ranks in tuples)
-        for k, ladder in enumerate(ladders):
-            if cut.output_ranks[k : k + len(ladder[0])] in ladder[:3]:
-                uncut = cut._replace(output_ranks=_swap(cut.output_ranks, k, ladder[0]))
-                cut = self._least([cut, uncut])
-        self._try([cut])
+        """Truncate all modes in step and then each alone, which one solve serves; restore some."""
+        grids = self.space.output_ranks
+        truncations = [[part for part in grid if any(part)] or grid for grid in grids]
+        common = [sum(parts, ()) for parts in in_step(truncations, from_end=True)] or [()]
+        found = self._least(self.best._replace(output_ranks=ranks) for ranks in common)
+        for k, grid in enumerate(truncations):
+            tuples = (_swap(found.output_ranks, k, part) for part in grid)
+            found = self._least(found._replace(output_ranks=ranks) for ranks in tuples)
+        for k, grid in enumerate(grids):
+            if found.output_ranks[k : k + len(grid[0])] in grid[:3]:
+                whole = found._replace(output_ranks=_swap(found.output_ranks, k, grid[0]))
+                found = self._least([found, whole])
+        self._try([found])
 
-    def _move_smoothing(self, k: int, ladder: Sequence[tuple[float, ...]]) -> None:
-        """Stride along the ladder until that hurts, and then look at the best one's neighbours."""
+    def _move_smoothing(self, k: int, grid: Sequence[tuple[float, ...]]) -> None:
+        """Stride along the grid until that hurts, and then look at the best one's neighbours."""
 
         def visit(part: tuple[float, ...]) -> Candidate:
             centre = self.best._replace(smoothing=_swap(self.best.smoothing, k, part))
@@ -195,13 +175,10 @@ class StepwiseSearch:
             self._try([found])
             return found
 
-        for count, part in enumerate(ladder[min(2, len(ladder) - 1) :: _SMOOTHING_STRIDE]):
-            gap = self._gap(visit(part))
-            if gap > _RUINOUS and not count:  # even a little smoothing does harm
-                return
-            if gap > _FLAT:
+        for part in grid[min(2, len(grid) - 1) :: _SMOOTHING_STRIDE]:
+            if self._gap(visit(part)) > _FLAT:
                 break
-        for part in _around(ladder, self.best.smoothing[k : k + len(ladder[0])], 1):
+        for part in _around(grid, self.best.smoothing[k : k + len(grid[0])], 1):
             visit(part)
 
     def _move_sparsity(self) -> None:
@@ -211,19 +188,19 @@ class StepwiseSearch:
             self._try(self.best._replace(alpha=alpha) for alpha in self.space.alpha[::3])
 
     def _near_output(self, centre: Candidate) -> list[Candidate]:
-        """The candidate with each of its cuts a few steps either way; one solve serves them."""
+        """The candidate with each of its ranks a few steps either way; one solve serves them."""
         found = [centre]
-        for k, ladder in enumerate(self.space.output_ranks):
-            own = centre.output_ranks[k : k + len(ladder[0])]
-            for part in _around(ladder, own, 2):
+        for k, grid in enumerate(self.space.output_ranks):
+            own = centre.output_ranks[k : k + len(grid[0])]
+            for part in _around(grid, own, 2):
                 if list(map(bool, part)) == list(map(bool, own)):
                     found.append(centre._replace(output_ranks=_swap(centre.output_ranks, k, part)))
         return found
 
 
-def _around(ladder: Sequence[_Value], value: _Value, reach: int) -> Sequence[_Value]:
-    index = ladder.index(value)
-    return ladder[max(index - reach, 0) : index + reach + 1]
+def _around(grid: Sequence[_Value], value: _Value, reach: int) -> Sequence[_Value]:
+    index = grid.index(value)
+    return grid[max(index - reach, 0) : index + reach + 1]
 
 
 def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple[_Value, ...]:
@@ -231,7 +208,7 @@ def _swap(values: tuple[_Value, ...], k: int, part: tuple[_Value, ...]) -> tuple
 
 
 def _changed(choices: InputChoices, moves: Iterable[_Move]) -> InputChoices:
-    """The choices after some moves; of two on the same ladder, the later one stands."""
+    """The choices after some moves; of two on the same grid, the later one stands."""
     changed = list(choices)
     for j, name, value in moves:
         changed[j] = changed[j]._replace(**{name: value})

@@ -20,7 +20,7 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._kernels import gram, matmul, project
-from mtot._linalg import hosvd_bases, inner, spans, squared_norm, thin_svd, without
+from mtot._linalg import hosvd_bases, inner, slices_of, squared_norm, thin_svd, without
 from mtot._solve.core_step import CoreStep
 from mtot._solve.problem import CompressedProblem, Sweep
 from mtot._types import Array
@@ -38,10 +38,10 @@ def bcd_sweeps(
     g = g.astype(np.float64, copy=False)
     unit = math.sqrt(problem.total)  # so that l1 does not depend on the response's units
     l1, group_l1 = candidate.l1 * unit, candidate.group_l1 * unit
-    rows = spans(problem.sizes)
+    rows = slices_of(problem.sizes)
     steps = [
-        CoreStep((problem.w[span] * problem.s).T, candidate.alpha, l1, group_l1, options.tol)
-        for span in rows
+        CoreStep((problem.w[own] * problem.s).T, candidate.alpha, l1, group_l1, options.tol)
+        for own in rows
     ]
 
     bases = list(start.bases if start else hosvd_bases(g, candidate.output_ranks))
@@ -49,7 +49,7 @@ def bcd_sweeps(
     stacked = np.zeros((len(problem.w), math.prod(target.shape[1:])))
     if start:
         stacked += start.core.reshape(stacked.shape)
-    cores = [stacked[span] for span in rows]  # views, so `stacked` follows them
+    cores = [stacked[own] for own in rows]  # views, so `stacked` follows them
     terms = [matmul(step.scores, core) for step, core in zip(steps, cores, strict=True)]
 
     loss = math.inf

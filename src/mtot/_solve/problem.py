@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._data.hyperparameters import Candidate
 from mtot._kernels import expand, explained_by, matmul
 from mtot._linalg import EPS, EPS_SINGLE
@@ -17,15 +17,15 @@ from mtot._types import Array, Bases
 
 
 @dataclass(frozen=True, eq=False)
-class Blank:
+class Mask:
     """The positions of the response that no sample has observed."""
 
-    mask: Array
+    where: Array
     nearest: Array  # for every position, the flat index of the closest observed one
     is_whole_slices: bool
 
     @classmethod
-    def of(cls, mask: Array | None) -> Blank | None:
+    def of(cls, mask: Array | None) -> Mask | None:
         if mask is None:
             return None
         from scipy.ndimage import distance_transform_edt  # slow to import, and only needed here
@@ -48,21 +48,21 @@ class CompressedProblem:
     g: Array  # (rank, *response shape)
     sizes: Sequence[int]
     total: float  # the response's mean square, which is the loss of the null model
-    blank: Blank | None = None  # positions of the response that do not count; g is zero there
+    mask: Mask | None = None  # positions of the response that do not count; g is zero there
 
-    def is_bent_by_blanks(self, candidate: Candidate) -> bool:
-        """Whether zeros at the blank positions would change the candidate's fit at the others."""
-        if self.blank is None:
+    def is_affected_by_mask(self, candidate: Candidate) -> bool:
+        """Whether zeros at the masked positions would change the candidate's fit at the others."""
+        if self.mask is None:
             return False
-        cuts_across = any(candidate.output_ranks) and not self.blank.is_whole_slices
-        return cuts_across or any(candidate.smoothing)
+        mixes_positions = any(candidate.output_ranks) and not self.mask.is_whole_slices
+        return mixes_positions or any(candidate.smoothing)
 
-    @cached_property
+    @cached
     def extended(self) -> CompressedProblem:
-        """The problem in which each blank position copies its nearest observed one."""
-        assert self.blank is not None
-        g = self.g.reshape(len(self.g), -1).take(self.blank.nearest, axis=1)
-        return replace(self, g=g.reshape(self.g.shape), blank=None)
+        """The problem in which each masked position copies its nearest observed one."""
+        assert self.mask is not None
+        g = self.g.reshape(len(self.g), -1).take(self.mask.nearest, axis=1)
+        return replace(self, g=g.reshape(self.g.shape), mask=None)
 
     @property
     def resolution(self) -> float:

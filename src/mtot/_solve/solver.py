@@ -15,9 +15,9 @@ from mtot._solve.joint import joint_sweeps, scale_rows
 from mtot._solve.problem import CompressedProblem, Solution, Sweep, fitted_rows
 from mtot._types import Array, Ranks
 
-# Values far inside a large blank are barely determined, and drift for thousands of sweeps while the
+# Values far inside a large mask are barely determined, and drift for thousands of sweeps while the
 # loss creeps. So their refilling stops at this multiple of `tol`.
-_BLANK_SLACK = 100
+_MASK_SLACK = 100
 
 
 def uses_bcd(candidate: Candidate, options: Options) -> bool:
@@ -28,8 +28,8 @@ def solve(
     problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None = None
 ) -> Solution:
     """Minimise the penalised loss per sample over the cores and the output bases."""
-    if problem.is_bent_by_blanks(candidate):
-        return _solve_around_blanks(problem, candidate, options, start)
+    if problem.is_affected_by_mask(candidate):
+        return _solve_around_mask(problem, candidate, options, start)
     roughness = Roughness(problem.g.shape[1:], candidate.smoothing)
     g = roughness.whiten(problem.g)
     bcd = uses_bcd(candidate, options)
@@ -60,17 +60,17 @@ def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool
     return abs(gain) <= tol * max(loss, 0.0) + resolution
 
 
-def _solve_around_blanks(
+def _solve_around_mask(
     problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None
 ) -> Solution:
-    """The blank positions start as copies of their nearest neighbours.
+    """The masked positions start as copies of their nearest neighbours.
 
     A solver that moves the output bases then refills them with its own predictions after each
     sweep: EM with momentum, on g alone.
     """
-    assert problem.blank is not None
+    assert problem.mask is not None
     filled = dataclasses.replace(problem.extended, g=problem.extended.g.copy())
-    flat, columns = filled.g.reshape(len(filled.g), -1), np.flatnonzero(problem.blank.mask)
+    flat, columns = filled.g.reshape(len(filled.g), -1), np.flatnonzero(problem.mask.where)
     refills = options.solver != "hosvd" and any(candidate.output_ranks)
     inner_options = dataclasses.replace(options, max_iter=1) if refills else options
 
@@ -83,7 +83,7 @@ def _solve_around_blanks(
 
     solution, loss, predicted = solve_with(flat[:, columns], start)
     losses, converged = [loss], solution.converged and not refills
-    earlier, streak, tol = predicted, 0, _BLANK_SLACK * options.tol
+    earlier, streak, tol = predicted, 0, _MASK_SLACK * options.tol
     while refills and not converged and len(losses) < options.max_iter:
         ahead = predicted + streak / (streak + 3) * (predicted - earlier)
         step = solve_with(ahead, solution.last)

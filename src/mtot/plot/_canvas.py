@@ -12,7 +12,7 @@ from mtot._data.labels import Labels
 from mtot._data.schema import Schema
 from mtot._estimators.regressor import Regressor
 from mtot._extras import import_extra
-from mtot._model.fitted import FittedModel
+from mtot._io.fitted import Fitted
 from mtot._types import Array, Shape
 
 if TYPE_CHECKING:
@@ -90,10 +90,10 @@ def check_sample(sample: Any, n: int) -> None:
         raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")
 
 
-def fitted_model(model: Any) -> FittedModel:
+def fitted_model(model: Any) -> Fitted:
     if not isinstance(model, Regressor):
         raise TypeError(f"model must be an MTOT or MTOTCV, got {type(model).__name__}")
-    fitted: FittedModel = model._require_fit()
+    fitted: Fitted = model._require_fit()
     return fitted
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from mtot._data.blocks import Block
 from mtot._data.inputs import split_inputs
 from mtot._data.sample_axis import sample_index
+from mtot._diagnostics.assessment import assess, standardized_residuals
 from mtot._estimators.regressor import Regressor
-from mtot._model.trust import assess, standardized_residuals
 from mtot._types import Array
 from mtot.plot._canvas import Axis, axes_in, check_sample, draw_image, fitted_model, subplots
 
@@ -103,7 +103,8 @@ def _explain(
     block = Block(
         dict(enumerate(arrays)), samples.labels, slice(sample, sample + 1), np.ones((1, 1))
     )
-    found, monitor = assess(fitted, block), fitted.require_calibration("control_chart").monitor
+    found = assess(fitted.model, fitted.diagnostics, block)
+    monitor = fitted.diagnostics.calibration().monitor
     components, unexplained = [], []
     for subspace, x, raw in zip(monitor.subspaces, found.inputs, arrays, strict=False):
         own, rest = subspace.split(x)
@@ -113,7 +114,7 @@ def _explain(
             np.where(np.isnan(raw), np.nan, rest)[0]
             * (1 if subspace.scale is None else subspace.scale)
         )
-    residual = None if y is None else standardized_residuals(fitted, block, found)[0]
+    residual = None if y is None else standardized_residuals(fitted.model, block, found)[0]
     return monitor.spread.t2_by_input(np.concatenate(components)), unexplained, residual
 
 

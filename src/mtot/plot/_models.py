@@ -8,7 +8,7 @@ import numpy as np
 
 from mtot._arguments import check_count
 from mtot._estimators.regressor import Regressor
-from mtot._model.fitted import FittedModel
+from mtot._io.fitted import Fitted
 from mtot._types import Array
 from mtot.plot._canvas import axes_in, fitted_model, subplots
 
@@ -22,8 +22,8 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
     Parameters
     ----------
     model : MTOT or MTOTCV
-        A fitted model. An uncut mode has no basis of its own; for it, the leading directions of
-        the coefficient are drawn.
+        A fitted model. A mode at full rank has no basis of its own; for it, the leading
+        directions of the coefficient are drawn.
     input : str or int, optional
         The input's name or position; by default the response.
     count : int
@@ -148,22 +148,22 @@ def members(model: Regressor) -> Figure:
     >>> figure = plot.members(MTOTCV(nonlinear=True).fit(study.X_train, study.y_train))
     """
     fitted = fitted_model(model)
-    report = fitted.nonlinear_report
+    report = fitted.nonlinear
     if report is None:
         raise ValueError("model has no nonlinear members: fit MTOTCV(nonlinear=True)")
-    height = 1 + 0.35 * max(len(report["members"]), len(report["uses"]))
+    height = 1 + 0.35 * max(len(report.members), len(report.uses))
     figure, [[left, right]] = subplots(1, 2, (5.5, height))
-    errors = 100 * report["errors"] / (report["errors"][0] or 1)
-    bars = left.barh(report["members"], errors, color=["0.6", *["C0"] * (len(errors) - 1)])
-    left.bar_label(bars, [f"weight {share:.0%}" for share in report["shares"]], padding=3)
+    errors = 100 * report.errors / (report.errors[0] or 1)
+    bars = left.barh(report.members, errors, color=["0.6", *["C0"] * (len(errors) - 1)])
+    left.bar_label(bars, [f"weight {share:.0%}" for share in report.shares], padding=3)
     left.margins(x=0.3)
     left.invert_yaxis()
     left.set(xlabel="held-out error (% of the linear part's)")
-    _share_bars(right, fitted, report["uses"], "use by the nonlinear members (%)")
+    _share_bars(right, fitted, report.uses, "use by the nonlinear members (%)")
     return figure
 
 
-def _share_bars(ax: Any, fitted: FittedModel, shares: Array, label: str) -> None:
+def _share_bars(ax: Any, fitted: Fitted, shares: Array, label: str) -> None:
     names, order = fitted.schema.titles, np.argsort(shares)
     bars = ax.barh([names[j] for j in order], 100 * shares[order])
     ax.bar_label(bars, fmt="%.1f%%", padding=3)

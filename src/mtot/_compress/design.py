@@ -1,0 +1,183 @@
+"""The design matrix of a candidate: the gathered scores, truncated, smoothed and weighted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from mtot._caching import cached
+from mtot._compress.input_bases import Projector, carry_noise, oversampled
+from mtot._data.hyperparameters import InputChoice
+from mtot._kernels import expand, gram, matmul, project, sum_all
+from mtot._linalg import Roughness, column_squares, hooi_sweeps, sliced, slices_of, squared_norm
+from mtot._types import Array, Bases, Ranks
+
+# Input bases only have to span the signal, so HOOI may stop once a sweep gains little.
+_HOOI_TOL, _HOOI_SWEEPS = 1e-2, 10
+NARROW = 16  # columns, whose Gram matrices are sooner formed than added
+
+
+class Columns(Protocol):
+    """One input's columns of a design matrix."""
+
+    size: int
+    total_noise: float  # the variance of rounding error, summed over the columns
+
+    @property
+    def scores(self) -> Array:
+        """The training rows."""
+
+    @property
+    def held(self) -> Array:
+        """The held-out rows."""
+
+    @property
+    def noise(self) -> Array:
+        """The variance of each column's rounding error."""
+
+    @property
+    def grams(self) -> tuple[Array, Array]:
+        """The training rows times themselves, and the held-out rows times the training rows."""
+
+
+_Columns = TypeVar("_Columns", bound=Columns, covariant=True)
+
+
+class InputScores:
+    """One input under one choice of ranks and smoothing, learned from its training scores."""
+
+    def __init__(
+        self, projector: Projector, scores: Array, choice: InputChoice, held: Array | None = None
+    ) -> None:
+        self.projector = projector
+        tensor = scores.reshape(len(scores), *projector.noise.shape)
+        self.truncation = _choose_truncation(projector, tensor, choice.ranks)
+        self.bases = list(map(_compose, projector.bases, self.truncation))
+        self.roughness = Roughness(projector.shape, choice.smoothing, self.bases)
+        noise = carry_noise(projector.noise, self.truncation)
+        self.shape, self.size = noise.shape, noise.size
+        self.scores = self.apply(scores)
+        squares = column_squares(self.scores)
+        self.noise = noise.reshape(-1) + (2 * projector.eps) ** 2 * squares
+        # Scaling to unit variance has blown up the rounding jitter of a constant input.
+        dead = squares <= self.noise
+        if np.count_nonzero(dead):
+            self.scores = np.where(dead, 0.0, self.scores)
+        self.total_noise = sum_all(self.noise)
+        self.held = self.scores[:0] if held is None else self.apply(held)
+
+    @cached
+    def grams(self) -> tuple[Array, Array]:
+        return gram(self.scores, 0), matmul(self.held, self.scores.T)
+
+    def apply(self, scores: Array) -> Array:
+        """From rows of the projector's scores to rows of these."""
+        scores = self.truncate(scores)
+        if not self.roughness:
+            return scores
+        tensor = scores.reshape(len(scores), *self.shape)
+        return self.roughness.whiten(tensor).reshape(len(scores), self.size)
+
+    def truncate(self, scores: Array) -> Array:
+        """From rows of the projector's scores to rows of scores on `bases`."""
+        tensor = project(scores.reshape(len(scores), *self.projector.noise.shape), self.truncation)
+        return tensor.reshape(len(scores), self.size)
+
+    def pull_back(self, coefficients: Array, to_projector: bool) -> Array:
+        """From columns of coefficients on these scores to ones on `bases`, or on the projector."""
+        if not (self.roughness or to_projector):
+            return coefficients
+        count = coefficients.shape[1]
+        tensor = self.roughness.restore(coefficients.T.reshape(count, *self.shape))
+        return (expand(tensor, self.truncation) if to_projector else tensor).reshape(count, -1).T
+
+
+class Design(Generic[_Columns]):
+    """All the inputs side by side, each times its weight: the paper's Z."""
+
+    def __init__(self, inputs: Sequence[_Columns], weights: Sequence[float]) -> None:
+        self.inputs, self.weights = inputs, weights
+        self.sizes = [part.size for part in inputs]
+
+    @cached
+    def scores(self) -> Array:
+        return self._join([part.scores for part in self.inputs])
+
+    @cached
+    def held(self) -> Array:
+        return self._join([part.held for part in self.inputs])
+
+    @cached
+    def noise(self) -> Array:
+        return self._join([part.noise for part in self.inputs], power=2)
+
+    @cached
+    def total_noise(self) -> float:
+        return sum(p.total_noise * w**2 for p, w in zip(self.inputs, self.weights, strict=True))
+
+    def grams(self) -> tuple[Array, Array]:
+        """As `Columns.grams`. Those of a wide input serve all the designs that it is in."""
+        narrow = [j for j, size in enumerate(self.sizes) if size <= NARROW]
+        if narrow:
+            some = Design([self.inputs[j] for j in narrow], [self.weights[j] for j in narrow])
+            train, held = gram(some.scores, 0), matmul(some.held, some.scores.T)
+        else:
+            train, held = (np.zeros(product.shape) for product in self.inputs[0].grams)
+        for part, weight in zip(self.inputs, self.weights, strict=True):
+            if part.size > NARROW:
+                for total, product in zip((train, held), part.grams, strict=True):
+                    total += product if weight == 1 else product * weight**2
+        return train, held
+
+    def _join(self, parts: Sequence[Array], power: int = 1) -> Array:
+        scaled = [z if w == 1 else z * w**power for z, w in zip(parts, self.weights, strict=True)]
+        return scaled[0] if len(scaled) == 1 else np.concatenate(scaled, axis=-1)
+
+    def pull_back(self: Design[InputScores], coefficients: Array, to_projector: bool) -> Array:
+        """Coefficients on scores in each input's own units."""
+        parts = zip(self.inputs, slices_of(self.sizes), self.weights, strict=True)
+        return np.concatenate(
+            [
+                part.pull_back(coefficients[rows], to_projector) * (weight / part.projector.scale)
+                for part, rows, weight in parts
+            ]
+        )
+
+
+def _compose(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return matmul(first, second)
+
+
+def _leading(projector: Projector, ranks: Ranks) -> list[Array | None]:
+    """The matrices that take the projector's scores to those on its first `ranks` vectors."""
+    matrices: list[Array | None] = []
+    for size, reserve, rank in zip(projector.noise.shape, projector.reserve, ranks, strict=True):
+        if rank and reserve is not None:
+            matrices.append(reserve[:, :rank])
+        else:
+            matrices.append(np.eye(size, rank) if rank and rank < size else None)
+    return matrices
+
+
+def _choose_truncation(projector: Projector, tensor: Array, ranks: Ranks) -> Bases:
+    if not projector.refine:
+        return _leading(projector, ranks)
+    wide = _leading(projector, tuple(rank and oversampled(rank) for rank in ranks))
+    tensor = project(tensor, wide)
+    sizes = tensor.shape[1:]
+    lower = tuple(r if r and r < size else None for r, size in zip(ranks, sizes, strict=True))
+    if sum(map(bool, lower)) < 2:  # with one mode to truncate, the HOSVD is already the best
+        return _leading(projector, ranks)
+    start = sliced(
+        [np.eye(size) if r else None for r, size in zip(lower, sizes, strict=True)], lower
+    )
+    total, sweeps = squared_norm(tensor), hooi_sweeps(tensor, lower, start)
+    for _ in range(_HOOI_SWEEPS):
+        bases, core, gain = next(sweeps)
+        if gain <= _HOOI_TOL * (total - squared_norm(core)) + 1e-14 * total:
+            break
+    return list(map(_compose, wide, bases))

@@ -1,0 +1,24 @@
+"""With `scale_output`, all the passes see the response divided by its channels' spreads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtot._compress.moments import Moments, measure
+from mtot._data.hyperparameters import Options
+from mtot._data.samples import Samples
+from mtot._linalg import rounding_of
+from mtot._types import Array
+
+
+def with_scaled_response(samples: Samples, weights: Array, options: Options) -> Samples:
+    if options.scaled_output is None:
+        return samples
+    y, weights = samples.arrays[-1], weights / weights.sum()
+    if options.impute and samples.in_memory and np.isnan(y).any():
+        moments = Moments.of_observed(y, weights)
+    else:
+        [moments] = measure(samples, [weights], [len(samples.arrays) - 1])[0].moments
+    eps = rounding_of(samples.stored_single[-1])
+    scale = moments.spreads(samples.shapes[-1], options.scaled_output, options.fit_intercept, eps)
+    return samples.with_response_scale(scale.astype(samples.dtype))

@@ -1,0 +1,119 @@
+"""From the `cv` and `groups` arguments to the weight of each sample on each side of each split."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtot._arguments import check_count, is_integer
+from mtot._data.arrays import as_loaded, is_dask, is_null
+from mtot._types import Array
+
+MOST_BLOCKS = 10  # of samples that are held out together, where each block costs a fit
+_DEFAULT_FOLDS = 5  # only this number gives way where there are fewer samples or groups
+_SMALL_RESPONSE = 1 << 20  # values
+
+
+class Splits(NamedTuple):
+    """Training and validation weights, each of shape (n_splits, n_samples)."""
+
+    train: Array
+    held: Array
+
+    @property
+    def n_held(self) -> float:
+        """How many samples of equal weight the held-out ones are worth."""
+        return float(self.held.sum() ** 2 / np.sum(self.held.sum(axis=0) ** 2))
+
+    def groups(self) -> list[Array]:
+        """Runs of neighbouring splits, no more than `MOST_BLOCKS`."""
+        return np.array_split(np.arange(len(self.train)), min(MOST_BLOCKS, len(self.train)))
+
+    def joined(self) -> Splits:
+        """Each of the `groups` as one split, as leave-one-out joins into k-fold.
+
+        Where that would leave little to train on, the first of them stands for the rest.
+        """
+        if len(self.train) <= MOST_BLOCKS:
+            return self
+        sides = []
+        for group in self.groups():
+            train, held = self.train[group].min(axis=0), self.held[group].max(axis=0)
+            if 2 * train.sum() < self.train[group[0]].sum():
+                train, held = self.train[group[0]], self.held[group[0]]
+            sides.append((train, held))
+        return Splits(*map(np.array, zip(*sides, strict=True)))
+
+
+def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> Splits:
+    n = len(weights)
+    if groups is not None:
+        groups = _check_groups(groups, n)
+    if is_integer(cv):
+        pairs = _contiguous_folds(check_count(cv, "cv", minimum=2), groups, weights)
+    elif hasattr(cv, "split") and not isinstance(cv, str):
+        pairs = cv.split(np.empty((n, 1)), _for_splitter(y), groups)
+    elif isinstance(cv, Iterable) and not isinstance(cv, str):
+        pairs = cv
+    else:
+        raise TypeError(f"cv must be an integer, a splitter or (train, test) pairs, got {cv!r}")
+    sides = [_count_sides(pair, f"cv's split {i}", weights) for i, pair in enumerate(pairs)]
+    if not sides:
+        raise ValueError("cv gave no splits; a generator can be used only once, so pass a list")
+    return Splits(*map(np.array, zip(*sides, strict=True)))
+
+
+def _check_groups(groups: Any, n_samples: int) -> Array:
+    labels = np.asanyarray(groups.compute() if is_dask(groups) else groups)
+    if labels.shape != (n_samples,):
+        raise ValueError(f"groups must have shape ({n_samples},), got {labels.shape}")
+    # NumPy would turn a NaN among strings into text.
+    items = groups if isinstance(groups, list | tuple) else labels
+    for row, label in enumerate(items):
+        if is_null(label):
+            raise ValueError(f"groups contains NaN or a missing label, first in sample {row}")
+    return np.asarray(labels)
+
+
+def _for_splitter(y: Any) -> Any:
+    """A splitter may stratify by y. A large stored one is passed unread, as most never look."""
+    return as_loaded(y, "y") if math.prod(y.shape) <= max(_SMALL_RESPONSE, y.shape[0]) else y
+
+
+def _contiguous_folds(cv: int, groups: Array | None, weights: Array) -> Iterable[Any]:
+    """Unshuffled folds of the samples that have weight, or of their groups as they first appear."""
+    rows = np.flatnonzero(weights)
+    units = np.arange(len(rows))
+    if groups is not None:
+        numbers: dict[Any, int] = {}
+        units = np.array(
+            [numbers.setdefault(label, len(numbers)) for label in groups[rows].tolist()]
+        )
+    count = int(units.max()) + 1
+    n_folds = min(cv, max(count, 2)) if cv == _DEFAULT_FOLDS else cv
+    if count < n_folds:
+        kind = "sample" if groups is None else "group"
+        raise ValueError(
+            f"cv={cv} needs at least {n_folds} {kind}s, but there are only {count} {kind}(s) "
+            f"with weight (n_samples={len(weights)})"
+        )
+    held_out = (np.isin(units, fold) for fold in np.array_split(np.arange(count), n_folds))
+    return [(rows[~held], rows[held]) for held in held_out]
+
+
+def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
+    n = len(weights)
+    try:
+        train, held = (np.bincount(np.arange(n)[np.asarray(side)], minlength=n) for side in pair)
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{label} must be a (train, test) pair of non-empty indices into {n} samples: {error}"
+        ) from error
+    if (train * held).any():
+        raise ValueError(f"{label} has samples on both its training and its test side")
+    if not ((train * weights).any() and (held * weights).any()):
+        raise ValueError(f"{label} has a side with no samples that have weight")
+    return train * weights, held * weights

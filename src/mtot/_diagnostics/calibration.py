@@ -1,0 +1,105 @@
+"""The last step of a fit: from held-out errors and a subsample, to the model's `Diagnostics`.
+
+That costs as much as a small fit, so it is deferred until an interval, a diagnosis or a file asks
+for it. Meanwhile the model holds a copy of the subsample, or only its scores if it is large.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mtot._data.blocks import MEGABYTE
+from mtot._data.hyperparameters import Options, is_table
+from mtot._data.schema import Schema
+from mtot._data.subsample import Subsample
+from mtot._diagnostics.deferred import Deferred
+from mtot._diagnostics.diagnostics import FEWEST_TO_CALIBRATE, Calibration, Diagnostics
+from mtot._diagnostics.error_learning import ErrorSummary, Summarizer, error_quantiles
+from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
+from mtot._diagnostics.monitor_learning import learn_monitor
+from mtot._diagnostics.uncertainty import Uncertainty, with_floor
+from mtot._fit.driver import LinearFit
+from mtot._kernels.threads import current_budget, thread_budget
+from mtot._search.held_out import HeldOut
+from mtot._types import Array
+
+_CHEAP_TO_COPY, _MOST_HELD = 2 * MEGABYTE, 32 * MEGABYTE
+
+
+class HeldOutErrors(Protocol):
+    """The errors that a model makes on samples which it has not learned from."""
+
+    uncertainty: Uncertainty
+
+    def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
+        """Those of the subsample, over their variances."""
+
+
+class FoldErrors:
+    """From cross-validation. `LeverageErrors` is the other kind."""
+
+    def __init__(self, fit: LinearFit, held_out: HeldOut) -> None:
+        self.residuals = held_out.residuals
+        self.uncertainty = Uncertainty(with_floor(held_out.variance, fit), None, held_out.n_samples)
+
+    def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
+        positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))
+        values, own = self.residuals[positions], self.uncertainty
+        summarizer = Summarizer(own.variance, own.dof, len(self.residuals))
+        predicted = values, [None], None
+        return summarizer(positions, predicted, np.zeros(values.shape), np.ones(len(values)))
+
+
+class _Measurements(NamedTuple):
+    inputs: Sequence[InputRows]
+    errors: Sequence[tuple[ErrorSummary, Uncertainty]]
+
+
+def calibrate(
+    schema: Schema,
+    fit: LinearFit,
+    errors: Sequence[HeldOutErrors],
+    subsample: Subsample,
+    alpha: float,
+    options: Options,
+) -> Diagnostics:
+    """`errors` are those of the linear term, and then of the whole model if that differs."""
+    diagnostics = Diagnostics(tuple(own.uncertainty for own in errors), None)
+    if subsample.n_held_out < FEWEST_TO_CALIBRATE:
+        return diagnostics
+    term, n_samples = fit.term, fit.samples.n
+
+    def measure() -> _Measurements:
+        inputs = []
+        for j, shape in enumerate(schema.shapes):
+            table = is_table(shape) or j in schema.encodings
+            own_bases = isinstance(options.bases[j], str) and not options.impute
+            inputs.append(input_rows(term, subsample, j, n_samples, table, own_bases))
+        known = errors if diagnostics.has_intervals else []
+        return _Measurements(inputs, [(e.summary(subsample, inputs), e.uncertainty) for e in known])
+
+    if subsample.nbytes <= _CHEAP_TO_COPY:
+        subsample.detach()
+        measured, held_bytes = Deferred(measure), subsample.nbytes
+    else:
+        measured = Deferred.of(measure())
+        held_bytes = sum(rows.scores.nbytes for rows in measured.get().inputs)
+    arguments = measured, subsample.owners, alpha, options.impute, current_budget()
+    deferred = Deferred(functools.partial(_learn, *arguments))
+    if held_bytes > _MOST_HELD:
+        deferred.get()
+    return Diagnostics(diagnostics.uncertainties, deferred)
+
+
+def _learn(
+    measured: Deferred[_Measurements], owners: Array, alpha: float, imputes: bool, n_threads: int
+) -> Calibration:
+    with thread_budget(n_threads):
+        inputs, errors = measured.get()
+        monitor, novelty = learn_monitor(inputs, owners, alpha)
+        quantiles = tuple(error_quantiles(*pair, novelty, owners) for pair in errors)
+        return Calibration(monitor, quantiles, probes_of(inputs) if imputes else None)

@@ -1,0 +1,111 @@
+"""What a model keeps of when to trust it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mtot._diagnostics.deferred import Deferred
+from mtot._diagnostics.monitor import Monitor
+from mtot._diagnostics.uncertainty import ErrorQuantiles, Uncertainty
+from mtot._model.array_fields import read_array, read_optional
+from mtot._model.frozen import Frozen
+from mtot._model.model import Model
+from mtot._types import Array
+
+FEWEST_TO_CALIBRATE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration(Frozen):
+    """The part that is learned from single samples."""
+
+    monitor: Monitor
+    errors: tuple[ErrorQuantiles, ...]  # one for each uncertainty
+    # With missing="impute", a few rows for each input, whose products add up to the covariance.
+    probes: tuple[Array, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics(Frozen):
+    uncertainties: tuple[Uncertainty, ...]  # of the linear term, then of the whole if that differs
+    deferred: Deferred[Calibration] | None  # none in format 1, or for very few samples
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return self.uncertainties[-1]
+
+    @property
+    def errors(self) -> ErrorQuantiles:
+        return self.calibration().errors[len(self.uncertainties) - 1]
+
+    @property
+    def has_intervals(self) -> bool:
+        return not np.isnan(self.uncertainty.variance).all()
+
+    def calibration(self, feature: str = "this") -> Calibration:
+        if self.deferred is None:
+            raise ValueError(
+                f"{feature} needs a refit: this model comes from a release that kept no record of "
+                f"its held-out samples, or from fewer than {FEWEST_TO_CALIBRATE} samples"
+            )
+        return self.deferred.get()
+
+    def require_errors(self, feature: str) -> None:
+        if not self.has_intervals:
+            raise ValueError(
+                "this fit has as many parameters as samples, which leaves no residual to size "
+                f"{feature} by: lower the ranks, raise alpha, or use MTOTCV"
+            )
+
+    def of_linear_term(self) -> Diagnostics:
+        return replace(self, uncertainties=self.uncertainties[:1])
+
+    def in_own_units(self, scale: Array) -> Diagnostics:
+        scaled = (
+            replace(u, variance=np.asarray(u.variance * scale**2)) for u in self.uncertainties
+        )
+        return replace(self, uncertainties=tuple(scaled))
+
+    def to_fields(self) -> dict[str, Any]:
+        own, calibration = self.uncertainty, None
+        if self.deferred is not None:
+            found = self.deferred.get()
+            errors = [quantiles.to_fields() for quantiles in found.errors]
+            calibration = found.monitor.to_fields() | {"errors": errors, "probes": found.probes}
+        return {
+            "variance": own.variance,
+            "linear_variance": self.uncertainties[0].variance if self.uncertainties[1:] else None,
+            "leverage": own.leverage,
+            "dof": own.dof,
+            "calibration": calibration,
+        }
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any], model: Model) -> Diagnostics:
+        if not 0 < tree["dof"] < np.inf:
+            raise ValueError("dof is not positive")
+        leverage = read_optional(tree["leverage"], "leverage", (len(model.linear.mixing), None))
+        shape = model.linear.output_mean.shape
+        uncertainties = tuple(
+            Uncertainty(read_array(tree[name], name, shape, nan=True), leverage, float(tree["dof"]))
+            for name in ("linear_variance", "variance")[tree["linear_variance"] is None :]
+        )
+        diagnostics = cls(uncertainties, None)
+        if tree["calibration"] is None:
+            return diagnostics
+        calibration = _read_calibration(tree["calibration"], model)
+        if diagnostics.has_intervals and len(calibration.errors) < len(uncertainties):
+            raise ValueError("the sizes of the held-out errors are missing")
+        return cls(uncertainties, Deferred.of(calibration))
+
+
+def _read_calibration(tree: dict[str, Any], model: Model) -> Calibration:
+    shapes, probes = [mean.shape for mean in model.linear.means], None
+    if model.imputers is not None:
+        count, pairs = len(tree["probes"][0]), zip(tree["probes"], shapes, strict=True)
+        probes = tuple(read_array(rows, "probes", (count, *shape)) for rows, shape in pairs)
+    errors = tuple(map(ErrorQuantiles.from_fields, tree["errors"]))
+    return Calibration(Monitor.from_fields(tree, shapes), errors, probes)

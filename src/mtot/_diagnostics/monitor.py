@@ -1,0 +1,141 @@
+"""Where the training inputs lie, and how far a new sample is from there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtot._arguments import check_number
+from mtot._caching import cached
+from mtot._diagnostics.quantiles import read_table
+from mtot._kernels import Cholesky, expand, matmul, project
+from mtot._linalg import column_squares, slices_of
+from mtot._model.array_fields import read_array, read_bases, read_scale
+from mtot._model.frozen import Frozen
+from mtot._model.linear import ranks_of
+from mtot._types import Array, Bases, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace(Frozen):
+    """One input's leading principal axes, among its scores on `bases`."""
+
+    mean: Array  # NaN where masked
+    scale: Array | None
+    bases: Bases
+    axes: Array  # (n_scores, n_components)
+    floor: float  # a smaller unexplained square is rounding
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Each sample's components, and the part of it that they do not explain."""
+        x = x.astype(np.float64, copy=False)
+        centred = project(x, [None] * self.mean.ndim, self.mean, self.scale)
+        components = matmul(project(centred, self.bases).reshape(len(x), -1), self.axes)
+        scores = matmul(components, self.axes.T)
+        centred -= expand(scores.reshape(-1, *ranks_of(self.mean.shape, self.bases)), self.bases)
+        return components, centred
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "mean": self.mean,
+            "scale": self.scale,
+            "bases": list(self.bases),
+            "axes": self.axes.astype(np.float32),  # they were rounded to this when learned
+            "floor": self.floor,
+        }
+
+    @classmethod
+    def from_fields(cls, entry: dict[str, Any], shape: Shape) -> Subspace:
+        bases = read_bases(entry["bases"], shape)
+        n_scores = math.prod(ranks_of(shape, bases))
+        return cls(
+            read_array(entry["mean"], "a subspace's mean", shape, nan=True),
+            read_scale(entry["scale"], shape),
+            bases,
+            read_array(entry["axes"], "a subspace's axes", (n_scores, None)),
+            check_number(entry["floor"], "a subspace's floor"),
+        )
+
+
+class Distances(NamedTuple):
+    """For each sample."""
+
+    t2: Array
+    q: Array  # (n_samples, n_inputs)
+    novelty: Array  # both in one: about the sample's leverage in ridge, times the training samples
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(Frozen):
+    """How the components of all the inputs vary together."""
+
+    covariance: Array  # with some of each variance added, as it is estimated from few samples
+    damping: Array  # per input, the variance below which the model hardly heeds a direction
+    sizes: tuple[int, ...]  # how many components each input has
+
+    def distances(self, components: Array, q: Array) -> Distances:
+        plain, damped, weakest = self._factors
+        t2, within = (column_squares(root.whiten(components.T)) for root in (plain, damped))
+        # What is unexplained counts as if it lay along the weakest component.
+        return Distances(t2, q, within + np.sum(q / weakest, axis=1))
+
+    def t2_by_input(self, components: Array) -> Array:
+        """For one sample, each input's part of T²."""
+        terms = components * self._factors[0].solve(components[:, None])[:, 0]
+        return np.array([terms[own].sum() for own in slices_of(self.sizes)])
+
+    @cached
+    def _factors(self) -> tuple[Cholesky, Cholesky, Array]:
+        damped = self.covariance + np.diag(np.repeat(self.damping, self.sizes))
+        weakest = np.array([damped.diagonal()[own].min() for own in slices_of(self.sizes)])
+        return Cholesky(self.covariance), Cholesky(damped), weakest
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor(Frozen):
+    subspaces: tuple[Subspace, ...]
+    spread: Spread
+    # The quantiles of held-out samples' statistics.
+    held_t2: Array
+    held_q: Array  # a row for each input
+    n_checks: float  # how many independent checks T² and the Qs are worth
+
+    def distances(self, inputs: Sequence[Array], gaps: Sequence[Array | None]) -> Distances:
+        """`gaps` marks the entries that were filled in, which do not count in Q."""
+        components, q = [], []
+        for subspace, x, gap in zip(self.subspaces, inputs, gaps, strict=True):
+            own, rest = subspace.split(x)
+            rest = (rest if gap is None else rest * ~gap).reshape(len(x), math.prod(x.shape[1:]))
+            components.append(own)
+            q.append(np.einsum("ij,ij->i", rest, rest))
+        return self.spread.distances(np.hstack(components), np.column_stack(q))
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "subspaces": [subspace.to_fields() for subspace in self.subspaces],
+            "covariance": self.spread.covariance,
+            "damping": self.spread.damping,
+            "held_t2": self.held_t2,
+            "held_q": self.held_q,
+            "n_checks": self.n_checks,
+        }
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any], shapes: Sequence[Shape]) -> Monitor:
+        entries = zip(tree["subspaces"], shapes, strict=True)
+        subspaces = tuple(Subspace.from_fields(entry, shape) for entry, shape in entries)
+        sizes = tuple(subspace.axes.shape[1] for subspace in subspaces)
+        spread = Spread(
+            read_array(tree["covariance"], "covariance", (sum(sizes),) * 2),
+            read_array(tree["damping"], "damping", (len(sizes),)),
+            sizes,
+        )
+        spread.t2_by_input(np.zeros(sum(sizes)))  # this factors the covariance, which checks it
+        if (n_checks := check_number(tree["n_checks"], "n_checks")) < 1:
+            raise ValueError("n_checks is below 1")
+        held = read_table(tree["held_t2"]), read_table(tree["held_q"], len(sizes))
+        return cls(subspaces, spread, *held, n_checks)

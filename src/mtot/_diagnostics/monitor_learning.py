@@ -1,0 +1,155 @@
+"""Learning a `Monitor`, and the distances of samples that it has not learned from.
+
+A principal axis leans towards its own samples. So the whole monitor is learned again without each
+block of the subsample, and only such held-out distances set the limits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._data.subsample import blocks_of
+from mtot._diagnostics.input_rows import STORAGE, InputRows
+from mtot._diagnostics.monitor import Distances, Monitor, Spread, Subspace
+from mtot._diagnostics.quantiles import tabulate
+from mtot._kernels import expand, gram, matmul
+from mtot._kernels.threads import parallel_map
+from mtot._linalg import (
+    column_squares,
+    count_above,
+    leading_eigenpairs,
+    leading_vectors,
+    narrowed_rows,
+    squared_norm,
+)
+from mtot._model.linear import ranks_of
+from mtot._types import Array
+
+_MOST_LEARNING_ROWS = 400
+_MOST_COMPONENTS, _MOST_IN_ALL = 64, 256
+_FEW_COMPONENTS, _STORED_VALUES = 16, 1 << 18  # more than a few must fit in this many values
+_RESOLUTION = 1e-10  # of an input's variance: less is rounding
+
+
+class _Axes(NamedTuple):
+    centre: Array
+    axes: Array
+
+    def split(self, rows: InputRows, which: Array) -> tuple[Array, Array]:
+        """These samples' components, and their Q as if they had no gaps."""
+        centred = rows.scores[which] - self.centre
+        components = matmul(centred, self.axes)
+        centred -= matmul(components, self.axes.T)
+        q = np.einsum("ij,ij->i", centred, centred) + rows.outside[which]
+        return components, q / rows.observed[which]
+
+
+def learn_monitor(
+    inputs: Sequence[InputRows], owners: Array, alpha: float
+) -> tuple[Monitor, Array]:
+    """The monitor, and the novelty of each sample, which is NaN for one that is never held out."""
+    inputs, everything = [rows.standardized() for rows in inputs], np.arange(len(owners))
+    most = max(1, min(_MOST_COMPONENTS, _MOST_IN_ALL // len(inputs), len(owners) // 3))
+    width = sum(rows.scores.shape[1] for rows in inputs)
+    most = min(most, max(_FEW_COMPONENTS, _STORED_VALUES // width))
+    ranks = [_choose_rank(rows, _spaced(everything), most) for rows in inputs]
+    totals = np.array([rows.scores.var(axis=0).sum() + rows.outside.mean() for rows in inputs])
+
+    narrow = list(map(_narrowed, inputs))
+
+    def learn(inputs: Sequence[InputRows], known: Array) -> tuple[list[_Axes], Spread]:
+        known = _spaced(known)
+        axes = [
+            _principal(rows.scores[known], rank) for rows, rank in zip(inputs, ranks, strict=True)
+        ]
+        components = [own.split(rows, known)[0] for own, rows in zip(axes, inputs, strict=True)]
+        return axes, _spread(components, totals, alpha)
+
+    def held_out(block: Array) -> Distances:
+        axes, spread = learn(narrow, np.setdiff1d(everything, block))
+        parts = (own.split(rows, block) for own, rows in zip(axes, narrow, strict=True))
+        components, q = zip(*parts, strict=True)
+        return spread.distances(np.hstack(components), np.column_stack(q))
+
+    blocks = [block for block in blocks_of(owners) if len(owners) - len(block) > 1]
+    t2, q, held_novelty = map(np.concatenate, zip(*parallel_map(held_out, blocks), strict=True))
+    novelty = np.full(len(owners), np.nan)
+    novelty[np.concatenate(blocks)] = held_novelty
+
+    axes, spread = learn(inputs, everything)
+    subspaces = tuple(map(_subspace, inputs, axes, totals))
+    varies = q.max(axis=0) > [subspace.floor for subspace in subspaces]
+    held_q = np.array(list(map(tabulate, q.T * varies[:, None])))
+    n_checks = _independent_checks(np.column_stack([t2, q[:, varies]]))
+    return Monitor(subspaces, spread, tabulate(t2), held_q, n_checks), novelty
+
+
+def _narrowed(rows: InputRows) -> InputRows:
+    """Wide rows, rotated into as few columns as keep all the distances between them."""
+    if rows.scores.shape[1] <= 2 * len(rows.scores) or (rows.scores == rows.scores[0]).all():
+        return rows
+    return rows._replace(scores=narrowed_rows(rows.scores, rows.scores.mean(axis=0)))
+
+
+def _spaced(rows: Array) -> Array:
+    count = min(len(rows), _MOST_LEARNING_ROWS)
+    return rows[np.arange(count) * len(rows) // count]
+
+
+def _choose_rank(rows: InputRows, known: Array, most: int) -> int:
+    """The exact rank where that is low; else the components that stand clear of the noise."""
+    centred = rows.scores[known] - rows.scores[known].mean(axis=0)
+    short, long = sorted((len(centred) - 1, centred.shape[1]))
+    values = leading_eigenpairs(gram(centred, int(len(centred) > centred.shape[1])), short)[0]
+    rank = count_above(values, _RESOLUTION * values[0])
+    if rows.is_table:
+        return max(1, min(rank, len(centred) // 2))
+    ratio, n_outside = short / long, rows.mean.size - centred.shape[1]
+    if n_outside:
+        # What the bases leave out shows the noise, whose eigenvalues reach to half of this.
+        edge = 2 * long * (1 + ratio**0.5) ** 2 * rows.outside.mean() / n_outside
+        rank = min(rank, count_above(values, edge))
+    elif rank > most or rank == short:
+        # The threshold of Gavish and Donoho (2014) for noise of unknown size.
+        factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
+        rank = min(rank, count_above(values, factor**2 * float(np.median(values))))
+    return max(1, min(rank, most))
+
+
+def _principal(scores: Array, rank: int) -> _Axes:
+    centre = scores[0] + (scores - scores[0]).mean(axis=0)  # exact for a constant
+    if not (centred := scores - centre).any():
+        return _Axes(centre, np.zeros((len(centre), 1)))
+    values, axes = leading_vectors(centred, 1, rank)
+    axes = axes[:, values > _RESOLUTION * values[0] / 10]
+    return _Axes(centre, axes.astype(np.float32).astype(np.float64))  # which halves the file
+
+
+def _spread(components: Sequence[Array], totals: Array, alpha: float) -> Spread:
+    joined = np.hstack(components)
+    (n, size), variances = joined.shape, column_squares(joined) / len(joined)
+    # The fewer the samples, the less their correlations between inputs are believed.
+    doubt = (size / (n + size)) ** 2
+    own = np.where(variances, doubt * variances, 1.0)
+    covariance = (1 - doubt) * gram(joined, 1) / n + np.diag(own)
+    return Spread(covariance, alpha * totals, tuple(part.shape[1] for part in components))
+
+
+def _subspace(rows: InputRows, axes: _Axes, total: float) -> Subspace:
+    centre = expand(axes.centre.reshape(1, *ranks_of(rows.mean.shape, rows.bases)), rows.bases)[0]
+    scale = 1.0 if rows.scale is None else rows.scale
+    mean = np.asarray(rows.mean + centre * scale)
+    floor = _RESOLUTION * total + STORAGE * squared_norm(np.asarray(np.nan_to_num(mean / scale)))
+    return Subspace(mean, rows.scale, rows.bases, axes.axes, float(floor))
+
+
+def _independent_checks(statistics: Array) -> float:
+    """How many independent checks would raise as many alarms as these columns do."""
+    m, count = statistics.shape
+    chances = (m - statistics.argsort(axis=0).argsort(axis=0)) / (m + 1)
+    each = float(np.quantile(chances.min(axis=1), 0.2))  # at which a fifth of the samples alarm
+    return min(max(math.log(0.8) / math.log1p(-each), 1.0), float(count))

@@ -1,0 +1,59 @@
+"""The text of `summary()`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mtot._gp.report import Report
+from mtot._io.fitted import Fitted
+from mtot._types import Shape
+
+
+def summarize(owner: str, fitted: Fitted) -> str:
+    schema, model = fitted.schema, fitted.model.linear
+    table = [("", "shape", "ranks", "explained")]
+    for name, shape, ranks, share in zip(
+        schema.titles, schema.shapes, model.input_ranks, fitted.shares, strict=True
+    ):
+        table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}"))
+    table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
+    lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
+    lines.append(f"parameters: {fitted.model.n_parameters:,}")
+    if fitted.search is not None:
+        results = fitted.search["results"]
+        lines.append(
+            f"CV error: {results['mean_error'].min():.4g} (best of {len(results['rank']):,} "
+            f"candidates, {fitted.search['search']} search; {(results['weight'] > 0).sum()} in use)"
+        )
+    if not fitted.converged:
+        lines.append(f"not converged after {len(fitted.loss_curve)} sweeps")
+    if fitted.nonlinear is not None:
+        lines += _nonlinear_lines(fitted.nonlinear, schema.titles)
+    return "\n".join(lines)
+
+
+def _nonlinear_lines(report: Report, inputs: list[str]) -> list[str]:
+    names, errors, shares = report.members, report.errors, report.shares
+    if len(names) == 1:
+        return ["no nonlinear members: the linear part leaves nothing for them to learn"]
+    members = [("member", "CV error", "gain", "weight")]
+    for name, error, share in zip(names, errors, shares, strict=True):
+        members.append((name, f"{error:.4g}", f"{1 - error / errors[0]:.1%}", f"{share:.1%}"))
+    uses = [(name, f"{use:.1%}") for name, use in zip(inputs, report.uses, strict=True)]
+    return [
+        "The above describes the linear part. With the nonlinear members:",
+        *_aligned(members),
+        *(_aligned([("they use", ""), *uses]) if report.uses.any() else []),
+    ]
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in table
+    ]
+
+
+def _sizes(shape: Shape) -> str:
+    return " x ".join(map(str, shape)) or "scalar"

@@ -1,0 +1,91 @@
+"""The samples that nonlinear members hold in memory.
+
+They are the landmarks, the rows on which held-out errors are measured, and, the first few of them,
+those from which the hyperparameters are learned. Only sums are taken over all the other samples.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mtot._compress.input_bases import Projector, learn_projectors
+from mtot._data.hyperparameters import InputChoices, Options
+from mtot._data.splits import Splits
+from mtot._data.subsample import blocks_of, first_holders, in_priority
+from mtot._fit.driver import LinearFit
+from mtot._gp.components import Components
+from mtot._gp.covariance_learning import Target, expected_at_gaps
+from mtot._gp.features import Covariance, unit_scores
+from mtot._types import Array
+
+MOST_LANDMARKS = 2000
+_MOST_LEARNING_ROWS = 600
+
+
+class Landmarks:
+    def __init__(
+        self, linear: LinearFit, splits: Splits, choices: InputChoices, options: Options
+    ) -> None:
+        """The samples are the linear fit's, so any gaps in the response hold its predictions."""
+        self.samples, subset = linear.samples, linear.subset
+        self.options, self.choices = replace(options, solver="hosvd"), choices
+        self.shape = self.samples.shapes[-1]
+        # A sample of average weight has unit noise.
+        count = np.count_nonzero(subset.weights)
+        self.weights = subset.weights * count
+        self.splits = Splits(*(side / subset.total_weight * count for side in splits.joined()))
+        [self.projectors] = learn_projectors(self.samples, [subset], [choices], options)
+        self.response_shift = subset.moments[-1].mean * options.fit_intercept
+
+        order = in_priority(self.weights, self.splits.held)
+        self.rows = np.sort(order[:MOST_LANDMARKS])
+        self.learning = np.flatnonzero(np.isin(self.rows, order[:_MOST_LEARNING_ROWS]))
+        self.are_all = len(self.rows) == len(order)
+        self.scores, self.response = self.read(self.rows)
+
+    def read(self, rows: Array) -> tuple[list[Array], Array]:
+        """These samples' scores, and their flat responses less the shift."""
+        convert = functools.partial(_scores_and_response, self.projectors, self.response_shift)
+        *scores, response = self.samples.take(rows, range(len(self.samples.arrays)), convert)
+        return scores, response
+
+    def components(self, choices: InputChoices) -> Components:
+        weights = self.weights[self.rows]
+        roots = np.sqrt(weights / weights.sum())[:, None]
+        return Components(self.projectors, [z * roots for z in self.scores], choices)
+
+    def target(self) -> Target:
+        """Each learning row is held out with the first split that holds it, if any does."""
+        rows = self.rows[self.learning]
+        blocks = blocks_of(first_holders(self.splits.held[:, rows]))
+        response = self.response[self.learning]
+        return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
+
+    def refill(self, components: Components, covariance: Covariance) -> None:
+        """Fill the response's gaps with their expectation under this covariance.
+
+        That leaves them out of the fit. It is done for as many samples at once as are landmarks.
+        """
+        gaps, used = self.samples.response_gaps, np.flatnonzero(self.weights)
+        assert gaps is not None
+        expected, count = np.zeros((len(gaps), gaps[0].size)), math.ceil(len(used) / MOST_LANDMARKS)
+        for rows in (used[i::count] for i in range(count)):
+            scores, y = self.read(rows)
+            matrix, own = covariance.matrix(components.points(scores)), gaps[rows].reshape(y.shape)
+            expected[rows] = expected_at_gaps(
+                matrix, self.weights[rows], y, own, self.options.fit_intercept
+            )
+        self.samples = self.samples.refilled((expected + self.response_shift).reshape(gaps.shape))
+        self.scores, self.response = self.read(self.rows)
+
+
+def _scores_and_response(
+    projectors: Sequence[Projector], shift: Array, arrays: list[Array]
+) -> list[Array]:
+    *inputs, y = arrays
+    return [*unit_scores(projectors, inputs), y.reshape(len(y), -1) - shift]

@@ -1,0 +1,45 @@
+"""What a search with nonlinear=True found, even if it then kept no nonlinear member."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtot._gp.term import GPTerm
+from mtot._model.array_fields import read_array
+from mtot._types import Array
+
+
+class Report(NamedTuple):
+    members: list[str]  # the first is the linear term
+    errors: Array  # held out
+    shares: Array
+    uses: Array  # for each input
+
+    @classmethod
+    def of_linear_alone(cls, error: float, n_inputs: int) -> Report:
+        return cls(["linear"], np.array([error]), np.ones(1), np.zeros(n_inputs))
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any], n_inputs: int) -> Report:
+        members = [str(name) for name in tree["members"]]
+        return cls(
+            members,
+            read_array(tree["errors"], "the members' errors", (len(members),)),
+            read_array(tree["shares"], "the members' shares", (len(members),)),
+            read_array(tree["uses"], "the inputs' uses", (n_inputs,)),
+        )
+
+
+def input_uses(term: GPTerm, inputs: Sequence[Array]) -> Array:
+    """Each input's share of the change in the term's predictions, as samples swap that input."""
+    arrays, predict = [np.ascontiguousarray(x, np.float64) for x in inputs], term.double_predictor
+    before, changes = predict(arrays), np.zeros(len(arrays))
+    for j, x in enumerate(arrays):
+        after = predict([*arrays[:j], np.roll(x, len(x) // 2, axis=0), *arrays[j + 1 :]])
+        assert before is not None
+        assert after is not None
+        changes[j] = np.nansum((after - before) ** 2)
+    return np.asarray(changes / (changes.sum() or 1.0))

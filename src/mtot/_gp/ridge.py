@@ -1,0 +1,102 @@
+"""One member's regression on all the samples and on each split, from a single pass."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._gp.features import Features, FeatureSums, sum_features
+from mtot._gp.landmarks import Landmarks
+from mtot._kernels import Cholesky
+from mtot._kernels.threads import parallel_map
+from mtot._linalg import inner, squared_norm
+from mtot._search.fold import Fold, Side
+from mtot._solve.problem import CompressedProblem, Mask
+from mtot._types import Array, Shape
+
+
+class FeatureRidge:
+    """Ridge on features with a unit penalty, in coordinates in which it is plain least squares."""
+
+    def __init__(
+        self, parts: Sequence[FeatureSums], shape: Shape, centred: bool, mask: Mask | None
+    ) -> None:
+        """Regress on the samples of all the parts together."""
+        weight, f, y, _, _, yy = zip(*parts, strict=True)
+        f_sum, y_sum = np.sum(f, axis=0), np.sum(y, axis=0)
+        self.mean, self.response_mean = (centred * s / sum(weight) for s in (f_sum, y_sum))
+        ff, fy = np.outer(-f_sum, self.mean), np.outer(-f_sum, self.response_mean)
+        for part in parts:
+            ff += part.ff
+            fy += part.fy
+        self.root = Cholesky(ff, ridge=1.0, overwrite=True)
+        g, total = self.root.whiten(fy), sum(yy) - inner(y_sum, self.response_mean)
+        self.problem = CompressedProblem(
+            np.ones(len(g)), None, g.reshape(-1, *shape), [len(g)], total, mask
+        )
+
+    def whiten(self, features: Array) -> Array:
+        """Rows that, times a solution's core, give its predictions."""
+        return self.root.whiten((features - self.mean).T).T
+
+
+class GPMember(NamedTuple):
+    features: Features
+    feature_shift: Array  # about which the sums of `ridge` were taken
+    ridge: FeatureRidge
+
+
+def regress_on_features(rows: Landmarks, features: Features) -> tuple[GPMember, list[Fold]]:
+    centred, mask = rows.options.fit_intercept, Mask.of(rows.samples.response_mask)
+    shift = features.of_points.mean(axis=0) * centred
+    at_landmarks = features.of_points - shift
+    parts, memberships = _disjoint_parts(np.vstack([rows.weights, rows.splits.train]))
+    if rows.are_all:
+        found = parallel_map(
+            lambda w: FeatureSums.of(at_landmarks, rows.response, w), list(parts[:, rows.rows])
+        )
+        sums = dict(enumerate(found))
+    else:
+        shifts = shift, rows.response_shift
+        sums = sum_features(rows.samples, parts, rows.projectors, features, shifts)
+
+    def ridge_on(membership: Array) -> FeatureRidge:
+        chosen = [sums[i] for i in np.flatnonzero(membership).tolist()]
+        return FeatureRidge(chosen, rows.shape, centred, mask)
+
+    def fold(i: int) -> Fold:
+        return _fold(rows, i, ridge_on(memberships[1 + i]), at_landmarks)
+
+    folds = parallel_map(fold, range(len(rows.splits.train)))
+    return GPMember(features, shift, ridge_on(memberships[0])), folds
+
+
+def _disjoint_parts(subsets: Array) -> tuple[Array, Array]:
+    """Weights of parts, and which of them add up to each subset; the first subset holds the rest.
+
+    k-fold splits have k parts, so each sample is summed once and not k times.
+    """
+    inside = subsets > 0
+    patterns, labels = np.unique(inside[:, inside[0]], axis=1, return_inverse=True)
+    if patterns.shape[1] > len(subsets) + 1 or not np.array_equal(subsets, inside * subsets[0]):
+        return subsets, np.eye(len(subsets))
+    parts = np.zeros((patterns.shape[1], subsets.shape[1]))
+    parts[labels.reshape(-1), inside[0]] = subsets[0, inside[0]]
+    return parts, patterns
+
+
+def _fold(rows: Landmarks, i: int, ridge: FeatureRidge, features: Array) -> Fold:
+    """The training side is whitened, with the penalty in it; only landmarks are held out."""
+    train, held, problem = rows.splits.train[i], rows.splits.held[i], ridge.problem
+    chosen, weights = np.flatnonzero(held[rows.rows]), held / held[rows.rows].sum()
+    index = rows.rows[chosen]
+    roots = np.sqrt(weights[index])[:, None]
+    scores = ridge.whiten(features[chosen]) * roots
+    response = ((rows.response[chosen] - ridge.response_mean) * roots).reshape(-1, *rows.shape)
+    held_side = Side([scores], response, np.zeros(rows.shape), weights, index)
+    held_side = held_side.counting(rows.samples.response_gaps, train, problem.mask)
+    rest = np.full(rows.shape, (problem.total - squared_norm(problem.g)) / problem.g[0].size)
+    train_side = Side([], problem.g, rest, train, np.empty(0, int))
+    return Fold(train_side, held_side, held.sum(), problem.mask)

@@ -1,0 +1,68 @@
+"""The nonlinear term, as it predicts and as it is stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mtot._caching import cached
+from mtot._kernels import MaternTerms, Predictor
+from mtot._model.array_fields import read_array
+from mtot._model.frozen import Frozen
+from mtot._model.linear import LinearTerm
+from mtot._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class MaternPart(Frozen):
+    """matern(distances from a sample to the landmarks) @ duals.
+
+    The sample's position is each input's scores times that input's axes, side by side.
+    """
+
+    axes: tuple[Array, ...]
+    landmarks: Array
+    duals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GPTerm(Frozen):
+    """The members' predictions, each already times its share.
+
+    `trend` holds the linear parts of their covariances. Each of `parts` adds to its mixed scores,
+    so all go through the same loadings and output bases.
+    """
+
+    trend: LinearTerm
+    parts: tuple[MaternPart, ...]
+
+    @cached
+    def double_predictor(self) -> Predictor:
+        curved = MaternTerms([(part.axes, part.landmarks, part.duals) for part in self.parts])
+        return self.trend.compile(False, curved)
+
+    @property
+    def n_parameters(self) -> int:
+        arrays = [a for part in self.parts for a in (*part.axes, part.landmarks, part.duals)]
+        return self.trend.n_parameters + sum(array.size for array in arrays)
+
+    def in_own_units(self, scale: Array) -> GPTerm:
+        return replace(self, trend=self.trend.in_own_units(scale))
+
+    def to_fields(self) -> dict[str, Any]:
+        parts = [
+            {"axes": list(p.axes), "landmarks": p.landmarks, "duals": p.duals} for p in self.parts
+        ]
+        return self.trend.to_fields() | {"terms": parts}
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any]) -> GPTerm:
+        parts = tuple(
+            MaternPart(
+                tuple(read_array(axes, "axes", (None, None)) for axes in entry["axes"]),
+                read_array(entry["landmarks"], "landmarks", (None, None)),
+                read_array(entry["duals"], "duals", (None, None)),
+            )
+            for entry in tree["terms"]
+        )
+        return cls(LinearTerm.from_fields(tree), parts)

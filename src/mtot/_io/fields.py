@@ -1,0 +1,103 @@
+"""A fitted model as plain, versioned fields: what a model file or a pickle holds.
+
+Each part spells out its own, so that no renaming can change them.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mtot._arguments import check_count
+from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._gp.report import Report
+from mtot._gp.term import GPTerm
+from mtot._io.fitted import Fitted
+from mtot._io.schema_fields import read_schema, schema_fields
+from mtot._io.upgrades import upgraded
+from mtot._missing.imputer import Imputer
+from mtot._model.array_fields import read_array
+from mtot._model.linear import LinearTerm
+from mtot._model.model import Model
+from mtot._version import __version__
+
+# Raise this with any change to the fields, add a step to `upgrades.py`, and add fixtures.
+FORMAT = 3
+_TERMS = {"nonlinear": GPTerm}  # besides the linear one, by their names in a file
+_TERM_NAMES: dict[type, str] = {kind: name for name, kind in _TERMS.items()}
+
+
+class RefusedError(ValueError):
+    """The fields may be sound, but are not for this version to read."""
+
+
+def version_fields() -> dict[str, Any]:
+    return {"format": FORMAT, "written_by": __version__}
+
+
+def check_format(tree: dict[str, Any]) -> None:
+    if check_count(tree["format"], "format") > FORMAT:
+        raise RefusedError(
+            f"the model's format {tree['format']} is newer than the format {FORMAT} of mtot "
+            f"{__version__}: upgrade mtot"
+        )
+
+
+def to_fields(fitted: Fitted) -> dict[str, Any]:
+    model, tree = fitted.model, fitted.model.linear.to_fields()
+    for j, entry in enumerate(tree["inputs"]):
+        entry |= {"imputer": None} if model.imputers is None else model.imputers[j].to_fields()
+    terms = {_TERM_NAMES[type(term)]: term.to_fields() for term in model.others}
+    return {
+        **version_fields(),
+        **tree,
+        **schema_fields(fitted.schema, tree["inputs"]),
+        **fitted.diagnostics.to_fields(),
+        "terms": terms,
+        "linear_share": model.linear_share,
+        "loss_curve": fitted.loss_curve,
+        "converged": fitted.converged,
+        "shares": fitted.shares,
+        "n_samples": fitted.n_samples,
+        "search": fitted.search,
+        "members": fitted.nonlinear and fitted.nonlinear._asdict(),
+    }
+
+
+def from_fields(tree: dict[str, Any]) -> Fitted:
+    """Rebuild a model from the fields of this or an earlier format, checking every one."""
+    check_format(tree)
+    tree = upgraded(tree)
+    model = _read_model(tree)
+    shapes = [mean.shape for mean in model.linear.means]
+    return Fitted(
+        read_schema(tree, shapes, model.linear.output_mean.shape),
+        model,
+        Diagnostics.from_fields(tree, model),
+        read_array(tree["loss_curve"], "loss_curve", (None,)),
+        bool(tree["converged"]),
+        read_array(tree["shares"], "shares", (len(shapes),)),
+        check_count(tree["n_samples"], "n_samples"),
+        None if tree["search"] is None else _read_search(tree["search"]),
+        None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),
+    )
+
+
+def _read_model(tree: dict[str, Any]) -> Model:
+    linear, imputers = LinearTerm.from_fields(tree), None
+    if any(entry["imputer"] for entry in tree["inputs"]):
+        inputs = zip(tree["inputs"], linear.means, strict=True)
+        imputers = [Imputer.from_fields(entry, mean.shape) for entry, mean in inputs]
+    others = tuple(_TERMS[name].from_fields(entry) for name, entry in tree["terms"].items())
+    if not 0 <= tree["linear_share"] <= 1:
+        raise ValueError("linear_share is not between 0 and 1")
+    model = Model(linear, imputers, others, float(tree["linear_share"]))
+    _ = model.predictor  # compiling it checks the cores against the bases, and term against term
+    return model
+
+
+def _read_search(search: dict[str, Any]) -> dict[str, Any]:
+    results = search["results"]
+    read_array(results["mean_error"], "mean_error", (None,))
+    if len(set(map(len, results.values()))) != 1:
+        raise ValueError("the columns of cv_results_ differ in length")
+    return {"search": str(search["search"]), "best": dict(search["best"]), "results": results}

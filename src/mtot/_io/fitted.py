@@ -1,0 +1,49 @@
+"""All that an estimator learns, as one immutable value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mtot._caching import cached
+from mtot._data.schema import Schema
+from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._gp.report import Report
+from mtot._model.frozen import Frozen
+from mtot._model.linear import LinearTerm
+from mtot._model.model import Model
+from mtot._model.own_units import without_scales
+from mtot._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Frozen):
+    """An estimator's whole fitted state, which it replaces in one assignment."""
+
+    schema: Schema
+    model: Model
+    diagnostics: Diagnostics
+    loss_curve: Array
+    converged: bool
+    shares: Array  # each input's share of the explained variance
+    n_samples: int
+    search: dict[str, Any] | None = None  # MTOTCV's strategy, winner and table of candidates
+    nonlinear: Report | None = None
+
+    @cached
+    def shown(self) -> LinearTerm:
+        """The linear term, for its bases, cores and scores."""
+        return without_scales(self.model.linear)
+
+    def linear_part(self) -> Fitted:
+        model = Model(self.model.linear, self.model.imputers)
+        return replace(
+            self, model=model, diagnostics=self.diagnostics.of_linear_term(), nonlinear=None
+        )
+
+    def in_own_units(self, scale: Array | None) -> Fitted:
+        """The fit of a response, from this one of the response divided by `scale`."""
+        if scale is None:
+            return self
+        model, diagnostics = self.model.in_own_units(scale), self.diagnostics.in_own_units(scale)
+        return replace(self, model=model, diagnostics=diagnostics)

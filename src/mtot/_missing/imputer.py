@@ -1,0 +1,96 @@
+"""The model that fills an input's gaps: a low-rank part, and interpolation of what is left."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtot._kernels import gappy_ridge, matmul, mode_product
+from mtot._model.array_fields import read_array, read_scale
+from mtot._model.frozen import Frozen
+from mtot._types import Array, Shape
+
+# Where a gap is far from all data, it stays at zero: zero counts as this share of an observation.
+_PRIOR = 0.05
+_DENSE_SIZE = 256  # up to here, a product with the whole matrix of weights beats a filter
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer(Frozen):
+    """Probabilistic PCA of the flattened samples, with loadings in units of the noise."""
+
+    mean: Array  # (size,)
+    loadings: Array  # (size, rank)
+    smooth_modes: tuple[int, ...] = ()
+    widths: tuple[float, ...] = ()  # at which the residual is interpolated along those modes
+    scale: Array | None = None  # all the above describe the samples divided by this
+
+    def fill(self, array: Array) -> Array:
+        """Replace NaN by its expectation given the rest of its sample."""
+        missing = np.isnan(array)
+        rows = np.flatnonzero(missing.reshape(len(array), -1).any(axis=1))
+        if not len(rows):
+            return array
+        scale, filled = 1.0 if self.scale is None else self.scale, array.copy()
+        gappy = array[rows] / scale
+        estimate = self.low_rank(gappy)
+        for width in self.widths:
+            estimate += Interpolator(missing[rows], self.smooth_modes, width)(gappy - estimate)
+        filled[rows] = np.where(missing[rows], estimate * scale, array[rows])
+        return filled
+
+    def low_rank(self, array: Array) -> Array:
+        latent = gappy_ridge(array.reshape(len(array), -1) - self.mean, self.loadings)
+        return np.reshape(matmul(latent, self.loadings.T) + self.mean, array.shape)
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "imputer": [self.mean, self.loadings],
+            "interpolation": [self.smooth_modes, self.widths],
+            "imputer_scale": self.scale,
+        }
+
+    @classmethod
+    def from_fields(cls, entry: dict[str, Any], shape: Shape) -> Imputer:
+        (modes, widths), size = entry["interpolation"], math.prod(shape)
+        if not set(modes) <= set(range(len(shape))) or not all(0 < w <= size for w in widths):
+            raise ValueError("an imputer's interpolation does not suit its input")
+        return cls(
+            read_array(entry["imputer"][0], "an imputer's mean", (size,)),
+            read_array(entry["imputer"][1], "an imputer's loadings", (size, None)),
+            tuple(modes),
+            tuple(widths),
+            read_scale(entry["imputer_scale"], shape),
+        )
+
+
+class Interpolator:
+    """At each position, the mean of the observed entries nearby, with Gaussian weights."""
+
+    def __init__(self, missing: Array, modes: Sequence[int], width: float) -> None:
+        self.missing, self.modes, self.width = missing, modes, width
+        self.counts = self._blur(1.0 - missing) + _PRIOR
+
+    def __call__(self, samples: Array) -> Array:
+        return np.asarray(self._blur(np.where(self.missing, 0.0, samples)) / self.counts)
+
+    def _blur(self, samples: Array) -> Array:
+        reach = math.ceil(3 * self.width)
+        for mode in self.modes:
+            size = samples.shape[mode + 1]
+            if size <= _DENSE_SIZE:
+                weights = self._weights(np.subtract.outer(np.arange(size), np.arange(size)), reach)
+                samples = mode_product(samples, weights, mode + 1)
+            else:
+                from scipy.ndimage import correlate1d  # slow to import, and only needed here
+
+                weights = self._weights(np.arange(-reach, reach + 1), reach)
+                samples = correlate1d(samples, weights, mode + 1, mode="constant")
+        return samples
+
+    def _weights(self, distances: Array, reach: int) -> Array:
+        return np.asarray(np.exp(-0.5 * (distances / self.width) ** 2) * (abs(distances) <= reach))

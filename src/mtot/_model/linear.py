@@ -1,0 +1,216 @@
+"""The linear term: the paper's model, in Tucker form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mtot._caching import cached
+from mtot._data.arrays import FLOAT32, FLOAT64
+from mtot._kernels import MaternTerms, Predictor, expand, matmul, project
+from mtot._linalg import leading_vectors, slices_of, triangle
+from mtot._machine import check_memory
+from mtot._model.array_fields import read_array, read_bases, read_optional, read_scale
+from mtot._model.frozen import Frozen
+from mtot._types import Array, Bases, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class LinearTerm(Frozen):
+    """y = expand(scores @ mixing @ loadings, output_bases) * output_scale + output_mean.
+
+    The scores are each input, less its mean and over its scale, projected on its bases. A basis of
+    None is the identity, and a scale of None is 1. The stacked cores are ``mixing @ loadings``,
+    kept as two factors where that is smaller; otherwise `loadings` is None. A mean is NaN at a
+    position that was never observed: an input's is then ignored, and the response's is predicted
+    as NaN.
+    """
+
+    means: tuple[Array, ...]
+    input_bases: tuple[Bases, ...]
+    mixing: Array
+    loadings: Array | None
+    output_bases: Bases
+    output_mean: Array
+    single: bool  # fitted on float32 data
+    input_scales: tuple[Array | None, ...]
+    output_scale: Array | None = None
+
+    @cached
+    def input_ranks(self) -> list[Shape]:
+        return [
+            ranks_of(m.shape, bases) for m, bases in zip(self.means, self.input_bases, strict=True)
+        ]
+
+    @cached
+    def output_ranks(self) -> Shape:
+        return ranks_of(self.output_mean.shape, self.output_bases)
+
+    @cached
+    def rows(self) -> list[slice]:
+        """Each input's rows of `mixing`."""
+        return slices_of(list(map(math.prod, self.input_ranks)))
+
+    @cached
+    def predictor(self) -> Predictor:
+        """The compiled map, in the precision of the training data."""
+        return self.compile(self.single)
+
+    @cached
+    def double_predictor(self) -> Predictor:
+        return self.compile(False) if self.single else self.predictor
+
+    @property
+    def n_parameters(self) -> int:
+        bases = [basis for group in (*self.input_bases, self.output_bases) for basis in group]
+        parts = [self.mixing, self.loadings, self.output_mean, *bases]
+        return sum(part.size for part in parts if part is not None)
+
+    def dtype_for(self, data: np.dtype[Any]) -> np.dtype[Any]:
+        return FLOAT32 if self.single and data == FLOAT32 else FLOAT64
+
+    def predict(self, arrays: list[Array]) -> Array | None:
+        """None if an input is not finite."""
+        if self.dtype_for(arrays[0].dtype) == FLOAT32:
+            return self.predictor(arrays)
+        return self.double_predictor([array.astype(FLOAT64, copy=False) for array in arrays])
+
+    def scores(self, j: int, x: Array, centred: bool = True) -> Array:
+        x = x.astype(self.dtype_for(x.dtype), copy=False)
+        scores = project(x, self.input_bases[j], self.means[j] * centred, self.input_scales[j])
+        return scores.reshape(len(x), -1)
+
+    def contribution(self, j: int, x: Array) -> Array:
+        """Input j's term of the prediction: x contracted with its coefficient."""
+        term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
+        return term.astype(self.dtype_for(x.dtype), copy=False)
+
+    def intercept(self) -> Array:
+        terms = (self.contribution(j, mean[None])[0] for j, mean in enumerate(self.means))
+        return np.asarray(self.output_mean - sum(terms))
+
+    def core(self, j: int) -> Array:
+        shape = self.input_ranks[j] + self.output_ranks
+        check_memory(8 * math.prod(shape), f"a core of shape {shape}", "Lower the ranks.")
+        return self._load(self.mixing[self.rows[j]]).reshape(shape)
+
+    def coefficient(self, j: int, label: str) -> Array:
+        shape = self.means[j].shape + self.output_mean.shape
+        check_memory(
+            8 * math.prod(shape),
+            f"the dense coefficient of {label}, of shape {shape},",
+            "Use contributions(), or the factors in cores_, input_bases_ and output_bases_.",
+        )
+        columns = self.mixing[self.rows[j]].T.reshape(-1, *self.input_ranks[j])
+        mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
+        if (scale := self.input_scales[j]) is not None:
+            mixing = mixing / scale.reshape(-1, 1)
+        dense = self._respond(mixing).reshape(shape)
+        dense = dense if dense.flags.writeable else dense.copy()
+        dense[np.isnan(self.means[j])] = 0
+        return dense
+
+    def directions(self, j: int | None, count: int) -> list[Array]:
+        """For each mode of input j, or of the response, its first `count` basis vectors.
+
+        A mode at full rank has only the identity, so the coefficient's singular vectors stand in.
+        """
+        bases = self.output_bases if j is None else self.input_bases[j]
+        if all(basis is not None for basis in bases):
+            return [basis[:, :count] for basis in bases if basis is not None]
+        # The coefficient with its other side rotated to at most the rank of `mixing`.
+        if j is None:
+            core = self._load(triangle(self.mixing)).reshape(-1, *self.output_ranks)
+        else:
+            rows = self.mixing[self.rows[j]].T
+            rows = rows if self.loadings is None else matmul(triangle(self.loadings.T), rows)
+            core = rows.reshape(-1, *self.input_ranks[j])
+        return [
+            leading_vectors(core, mode, count)[1] if basis is None else basis[:, :count]
+            for mode, basis in enumerate(bases, 1)
+        ]
+
+    def _load(self, mixed: Array) -> Array:
+        return mixed if self.loadings is None else matmul(mixed, self.loadings)
+
+    def output_cores(self, mixed: Array) -> Array:
+        """From rows of ``scores @ mixing``, to their effects on the output bases."""
+        return self._load(mixed).reshape(len(mixed), *self.output_ranks)
+
+    def _respond(self, mixed: Array) -> Array:
+        return expand(self.output_cores(mixed), self.output_bases, None, self.output_scale)
+
+    def in_own_units(self, scale: Array) -> LinearTerm:
+        return replace(self, output_mean=np.asarray(self.output_mean * scale), output_scale=scale)
+
+    def with_masks(self, masks: Mapping[int, Array]) -> LinearTerm:
+        """The term with NaN in its means at these positions, by array; the response is the last."""
+        if not masks:
+            return self
+        *means, output_mean = (
+            np.where(masks.get(j, False), np.nan, mean)
+            for j, mean in enumerate([*self.means, self.output_mean])
+        )
+        return replace(self, means=tuple(means), output_mean=output_mean)
+
+    def to_fields(self) -> dict[str, Any]:
+        parts = zip(self.means, self.input_bases, self.input_scales, strict=True)
+        return {
+            "inputs": [{"mean": m, "bases": list(bases), "scale": s} for m, bases, s in parts],
+            "mixing": self.mixing,
+            "loadings": self.loadings,
+            "output_bases": list(self.output_bases),
+            "output_mean": self.output_mean,
+            "output_scale": self.output_scale,
+            "float32": self.single,
+        }
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any]) -> LinearTerm:
+        means = tuple(read_array(x["mean"], "an input's mean", nan=True) for x in tree["inputs"])
+        inputs = list(zip(tree["inputs"], means, strict=True))
+        output_mean = read_array(tree["output_mean"], "output_mean", nan=True)
+        return cls(
+            means,
+            tuple(read_bases(entry["bases"], mean.shape) for entry, mean in inputs),
+            read_array(tree["mixing"], "mixing", (None, None)),
+            read_optional(tree["loadings"], "loadings", (None, None)),
+            read_bases(tree["output_bases"], output_mean.shape),
+            output_mean,
+            bool(tree["float32"]),
+            tuple(read_scale(entry["scale"], mean.shape) for entry, mean in inputs),
+            read_scale(tree["output_scale"], output_mean.shape),
+        )
+
+    def compile(self, single: bool, curved: MaternTerms | None = None) -> Predictor:
+        return Predictor(
+            self.means,
+            self.input_bases,
+            self.mixing,
+            self.loadings,
+            self.output_bases,
+            self.output_mean,
+            single,
+            self.input_scales,
+            self.output_scale,
+            curved,
+        )
+
+
+def ranks_of(shape: Shape, bases: Bases) -> Shape:
+    return tuple(size if b is None else b.shape[1] for size, b in zip(shape, bases, strict=True))
+
+
+def as_matrices(shape: Shape, bases: Bases) -> list[Array]:
+    return [_identity(size) if b is None else b for size, b in zip(shape, bases, strict=True)]
+
+
+def _identity(size: int) -> Array:
+    """A read-only identity matrix that takes the memory of two rows, however long the mode."""
+    line = np.zeros(2 * size - 1)
+    line[size - 1] = 1
+    return np.lib.stride_tricks.sliding_window_view(line, size)[::-1]

@@ -1,0 +1,100 @@
+"""A fitted model is a sum of terms, each of which maps the inputs to the response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from mtot._caching import cached
+from mtot._data.arrays import FLOAT64
+from mtot._data.blocks import Block, masked
+from mtot._kernels import Predictor, SumPredictor
+from mtot._model.frozen import Frozen
+from mtot._model.linear import LinearTerm
+from mtot._types import Array
+
+
+class Term(Protocol):
+    @property
+    def double_predictor(self) -> Predictor:
+        """The compiled map, in float64."""
+
+    @property
+    def n_parameters(self) -> int: ...
+
+    def in_own_units(self, scale: Array) -> Self:
+        """The term of a response, from this one of the response divided by `scale`."""
+
+    def to_fields(self) -> dict[str, Any]:
+        """What a model file holds of it."""
+
+
+class Filler(Protocol):
+    def fill(self, array: Array) -> Array:
+        """One input's samples, with their NaN replaced."""
+
+    def to_fields(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Frozen):
+    """The prediction is `linear_share` of the linear term's, plus those of the other terms."""
+
+    linear: LinearTerm
+    imputers: Sequence[Filler] | None = None  # one for each input, with missing="impute"
+    others: tuple[Term, ...] = ()
+    linear_share: float = 1.0
+
+    @cached
+    def predictor(self) -> Predictor | SumPredictor:
+        """The whole compiled map, for inputs in the precision of the training data."""
+        return self._compile(self.linear.single) if self.others else self.linear.predictor
+
+    @property
+    def n_parameters(self) -> int:
+        return self.linear.n_parameters + sum(term.n_parameters for term in self.others)
+
+    def predict(self, inputs: list[Array]) -> Array:
+        """From inputs that are finite."""
+        result = self._predict(inputs)
+        if result is None:
+            raise ValueError("X holds values so large that the prediction overflows")
+        return result
+
+    def predict_block(self, block: Block) -> Array:
+        inputs = range(len(self.linear.means))
+        result = self._predict([block.arrays[j] for j in inputs])
+        return self.predict([self.filled(block, j) for j in inputs]) if result is None else result
+
+    def filled(self, block: Block, j: int) -> Array:
+        """Input j of the block with its gaps filled, or an error if it may have none."""
+        mask = np.isnan(self.linear.means[j])
+        x = masked(block.arrays[j], mask if mask.any() else None)
+        if np.isfinite(x).all():
+            return x
+        block.reject(j, nan_allowed=self.imputers is not None)
+        assert self.imputers is not None
+        return self.imputers[j].fill(x)
+
+    def in_own_units(self, scale: Array) -> Model:
+        others = tuple(term.in_own_units(scale) for term in self.others)
+        return replace(self, linear=self.linear.in_own_units(scale), others=others)
+
+    def _predict(self, inputs: list[Array]) -> Array | None:
+        """None if an input is not finite."""
+        if not self.others:
+            return self.linear.predict(inputs)
+        result = self._double_predictor([x.astype(FLOAT64, copy=False) for x in inputs])
+        dtype = self.linear.dtype_for(inputs[0].dtype)
+        return None if result is None else result.astype(dtype, copy=False)
+
+    @cached
+    def _double_predictor(self) -> SumPredictor:
+        return self._compile(False)
+
+    def _compile(self, single: bool) -> SumPredictor:
+        predictors = [term.double_predictor for term in (self.linear, *self.others)]
+        return SumPredictor(predictors, [self.linear_share, *[1.0] * len(self.others)], single)
