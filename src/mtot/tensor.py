@@ -340,7 +340,7 @@ def hosvd(
     t : array
         The tensor.
     ranks : int or sequence of int, optional
-        Upper bounds, one for all or one for each of `modes`; they are cut to the numerical rank.
+        Upper bounds, one for all or one for each of `modes`; at most the numerical rank is used.
     modes : sequence of int, optional
         The modes to decompose; by default all.
 
@@ -425,7 +425,7 @@ def _naming_nan(t: Array) -> Iterator[None]:
 
 
 def _decomposition_problem(t: Any, ranks: Any, modes: Any) -> tuple[Array, Ranks, list[int]]:
-    """The tensor with an uncut mode in front, a rank for each later mode, and those to cut."""
+    """The tensor with a whole mode in front, a rank for each later mode, and those to lower."""
     t = np.ascontiguousarray(as_floats(t, "t"))
     if not t.size:
         raise ValueError(f"t is empty: its shape is {t.shape}")

@@ -16,7 +16,7 @@ X, y = problem(n=400, output=(9, 8), noise=1.0)
 WEIGHTS = np.random.default_rng(0).integers(0, 3, 400) * (np.arange(400) > 70)
 ESTIMATORS = {
     "tucker": MTOT(3, 2),
-    "uncut": MTOT(fit_intercept=False),
+    "whole": MTOT(fit_intercept=False),
     "penalised": MTOT(3, 3, alpha=0.1, smoothing=1, input_smoothing=2, input_weights=[1, 2, 3]),
     "sparse": MTOT(3, 2, group_l1=0.05),
     "search": MTOTCV(),

@@ -31,7 +31,7 @@ def draw(rng, n, shape, kind, unit):
 @given(
     n=st.sampled_from([4, 5, 7, 30]),
     arrays=st.lists(ARRAYS, min_size=2, max_size=3),
-    kind=st.sampled_from(["fixed", "cut", "search", "nonlinear"]),
+    kind=st.sampled_from(["fixed", "truncated", "search", "nonlinear"]),
     flags=st.tuples(*[st.booleans()] * 5),
 )
 def test_any_fit_can_be_saved_and_asked(n, arrays, kind, flags):
@@ -43,7 +43,7 @@ def test_any_fit_can_be_saved_and_asked(n, arrays, kind, flags):
         array[2:][rng.random(array[2:].shape) < 0.15] = np.nan
     model = {
         "fixed": MTOT(alpha=1e-3),
-        "cut": MTOT(2, 2),
+        "truncated": MTOT(2, 2),
         "search": MTOTCV(smoothing=0, input_smoothing=0),
         "nonlinear": MTOTCV([None], [None], smoothing=0, input_smoothing=0, nonlinear=True),
     }[kind]

@@ -34,8 +34,8 @@ X, y = sensors(300)
 X_NEW, Y_NEW = sensors(3000, seed=1)
 FEW, Y_FEW = rows(X_NEW, slice(100)), Y_NEW[:100]
 MODELS = {
-    "cut": MTOT(4, 5),
-    "uncut": MTOT(alpha=0.01),
+    "truncated": MTOT(4, 5),
+    "whole": MTOT(alpha=0.01),
     "paper": MTOT(4, 6, fit_intercept=False),
     "search": MTOTCV(),
     "imputing": MTOTCV(missing="impute"),
@@ -125,12 +125,12 @@ def test_gaps_raise_no_alarms_and_hide_no_faults():
     def gappy(x):
         return np.where(rng.random(x.shape) < 0.1, np.nan, x)
 
-    def with_blank(inputs):
+    def with_mask(inputs):
         return inputs | {"image": np.where(np.eye(14, 12), np.nan, inputs["image"])}
 
-    new, response = with_blank(rows(X_NEW, slice(300))), Y_NEW[:300]
+    new, response = with_mask(rows(X_NEW, slice(300))), Y_NEW[:300]
     for inputs in X, X | {"image": gappy(X["image"])}:
-        model = MTOTCV(missing="impute").fit(with_blank(inputs), gappy(y))
+        model = MTOTCV(missing="impute").fit(with_mask(inputs), gappy(y))
         for data in new, each(gappy, new), new | {"heat": new["heat"] * np.nan}:
             assert model.diagnose(data, gappy(response))["unusual"].mean() < 0.04
         spotted = new["image"] + 3 * (np.arange(12) == 5)

@@ -11,8 +11,8 @@ from tests.helpers import assert_close, each, problem, rows
 
 X, y = problem(n=200, output=(9, 8), noise=1.0)
 SEA = np.add.outer(np.arange(9), np.arange(8)) < 4
-X_BLANK = X | {"image": np.where(np.eye(5, 4), np.nan, X["image"])}
-Y_BLANK = np.where(SEA, np.nan, y)
+X_MASKED = X | {"image": np.where(np.eye(5, 4), np.nan, X["image"])}
+Y_MASKED = np.where(SEA, np.nan, y)
 MODELS = [
     MTOT(3, 2, missing="impute"),
     MTOT(alpha=0.1, smoothing=1, input_smoothing=3, missing="impute"),
@@ -24,37 +24,37 @@ MODELS = [
 def test_without_cuts_it_is_the_fit_to_the_other_positions():
     kept = X | {"image": X["image"][:, np.eye(5, 4) == 0]}
     model, expected = (
-        MTOT(alpha=0.1, missing="impute").fit(X_BLANK, Y_BLANK),
+        MTOT(alpha=0.1, missing="impute").fit(X_MASKED, Y_MASKED),
         MTOT(alpha=0.1).fit(kept, y[:, ~SEA]),
     )
-    assert_close(model.predict(X_BLANK)[:, ~SEA], expected.predict(kept))
+    assert_close(model.predict(X_MASKED)[:, ~SEA], expected.predict(kept))
     assert_close(model.loss_curve_, expected.loss_curve_)
-    assert_close(model.predict_interval(X_BLANK)[1][:, ~SEA], expected.predict_interval(kept)[1])
+    assert_close(model.predict_interval(X_MASKED)[1][:, ~SEA], expected.predict_interval(kept)[1])
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_they_stream(model):
-    expected = model.fit(X_BLANK, Y_BLANK).predict(X_BLANK)
+    expected = model.fit(X_MASKED, Y_MASKED).predict(X_MASKED)
     assert np.array_equal(np.isnan(expected[0]), SEA)
     for store in Watched, lambda x: da.from_array(x, 70):
-        stored = each(store, X_BLANK)
-        assert_close(model.fit(stored, store(Y_BLANK)).predict(stored), expected, 1e-8)
+        stored = each(store, X_MASKED)
+        assert_close(model.fit(stored, store(Y_MASKED)).predict(stored), expected, 1e-8)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_a_value_where_an_input_was_blank_is_ignored(model, tmp_path):
-    model.fit(X_BLANK, Y_BLANK).save(tmp_path / "model")
+def test_a_value_where_an_input_was_masked_is_ignored(model, tmp_path):
+    model.fit(X_MASKED, Y_MASKED).save(tmp_path / "model")
     model = mtot.load(tmp_path / "model")
-    assert_close(model.predict(X), model.predict(X_BLANK))
-    assert_close(model.transform(X), model.transform(X_BLANK))
+    assert_close(model.predict(X), model.predict(X_MASKED))
+    assert_close(model.transform(X), model.transform(X_MASKED))
     assert_close(sum(model.contributions(X).values()) + model.intercept_, model.predict(X))
     assert not model.coefficient("image")[np.eye(5, 4) == 1].any()
 
 
 @pytest.mark.parametrize("solver", ["joint", "bcd"])
 def test_the_loss_is_that_of_the_observed_entries_and_never_rises(solver):
-    model = MTOT(3, 2, solver=solver, missing="impute", max_iter=1000).fit(X, Y_BLANK)
-    assert_close(model.loss_curve_[-1], np.nansum((Y_BLANK - model.predict(X)) ** 2))
+    model = MTOT(3, 2, solver=solver, missing="impute", max_iter=1000).fit(X, Y_MASKED)
+    assert_close(model.loss_curve_[-1], np.nansum((Y_MASKED - model.predict(X)) ** 2))
     assert (np.diff(model.loss_curve_) <= 0).all()
 
 
@@ -68,12 +68,12 @@ def test_a_round_wafer_reaches_the_noise_floor(model, slack):
 
 
 def test_search_scores_equal_refits():
-    search = MTOTCV(missing="impute", cv=[(range(150), range(150, 200))]).fit(X_BLANK, Y_BLANK)
+    search = MTOTCV(missing="impute", cv=[(range(150), range(150, 200))]).fit(X_MASKED, Y_MASKED)
     results = search.cv_results_
     for row in range(0, len(results["rank"]), 17):
         params = {k: results[k][row] if k in results else v for k, v in search.best_params_.items()}
-        model = MTOT(**params).fit(rows(X_BLANK, slice(150)), Y_BLANK[:150])
-        error = metrics.mspe(Y_BLANK[150:], model.predict(X_BLANK)[150:], missing="omit")
+        model = MTOT(**params).fit(rows(X_MASKED, slice(150)), Y_MASKED[:150])
+        error = metrics.mspe(Y_MASKED[150:], model.predict(X_MASKED)[150:], missing="omit")
         assert_close(results["mean_error"][row], error, 1e-6)
 
 

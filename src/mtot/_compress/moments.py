@@ -93,8 +93,10 @@ class Survey(NamedTuple):
 
 
 def survey(samples: Samples, weights: Array, splits: Splits | None = None) -> Survey:
-    sides = [] if splits is None else [side for pair in zip(*splits, strict=True) for side in pair]
-    held = None if splits is None else splits.joined().held
+    sides, held = [], None
+    if splits is not None:
+        sides = [side for pair in zip(*splits, strict=True) for side in pair]
+        held = splits.joined().held
     index = choose_subsample(samples, weights, held)
     (whole, *rest), arrays = _measure(samples, [weights, *sides], (), index)
     pairs = list(zip(rest[::2], rest[1::2], strict=True))

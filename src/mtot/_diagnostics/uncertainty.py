@@ -89,7 +89,8 @@ class ErrorQuantiles(Frozen):
 
 def with_floor(variance: Array, fit: LinearFit) -> Array:
     """No error is smaller than rounding, and an entry that never varied might yet, a little."""
-    mean, total = np.nan_to_num(fit.term.output_mean), sum_all(fit.totals) / fit.totals.size
+    mean = fit.subset.moments[-1].mean.reshape(variance.shape)
+    total = sum_all(fit.totals) / fit.totals.size
     relative = _SINGLE_ROUNDING if fit.term.single else _ROUNDING
     absolute = max(_ROUNDING**2 * total, 1e-300)
     if variance.min() > (relative * max_abs(mean)) ** 2 + absolute:

@@ -39,8 +39,8 @@ def positive_inverse(matrix: Array) -> Array:
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorization; a tall matrix is factored in parallel slabs."""
     m, k = matrix.shape
-    spans = split(m, 2.0 * m * k * k, m // (4 * k))
-    slabs = parallel_map(lambda span: qr(matrix[span[0] : span[1]]).r, spans)
+    ranges = split(m, 2.0 * m * k * k, m // (4 * k))
+    slabs = parallel_map(lambda rows: qr(matrix[rows[0] : rows[1]]).r, ranges)
     return slabs[0] if len(slabs) == 1 else qr(np.vstack(slabs)).r
 
 

@@ -55,6 +55,9 @@ class SpectralRidge:
         self, fold: Fold, choices: InputChoices, spectrum: Spectrum, options: Options
     ) -> None:
         self.fold, self.choices, self.spectrum, self.options = fold, choices, spectrum, options
+        # For a large response these take most of a search, and the next candidate often has them.
+        self._latest_ridge: tuple[tuple[float, bool], Array, Array] | None = None
+        self._latest_core: tuple[Candidate, Array, Bases] | None = None
 
     def squares(self, candidates: Sequence[Candidate]) -> Array:
         ridges: list[int] = []
@@ -106,14 +109,26 @@ class SpectralRidge:
             is_rotated = solution.left is not None or problem.w is None
             rows = self._rotated if is_rotated else self.fold.design(self.choices).held
             return _times(rows, solution.core), solution.bases
-        # Truncation and smoothing commute with the regression, so they act on its predictions
-        # for the held-out rows, which are fewer than those of g.
-        problem = problem.extended if problem.is_affected_by_mask(candidate) else problem
-        shrunk = shrink(problem.g, problem.s, candidate.alpha)
-        predicted = _times(self._rotated / np.sqrt(problem.s**2 + candidate.alpha), shrunk)
-        roughness = Roughness(shrunk.shape[1:], candidate.smoothing)
-        bases = hosvd_bases(roughness.whiten(shrunk), ranks) if any(ranks) else [None] * len(ranks)
-        return roughness.restore_tucker(project(roughness.whiten(predicted), bases), bases)
+        latest = self._latest_core
+        if latest is None or not _is_slice_of(candidate, latest[0]):
+            # Truncation and smoothing commute with the regression, so they act on its predictions
+            # for the held-out rows, which are fewer than those of g.
+            shrunk, predicted = self._ridge(candidate.alpha, problem.is_affected_by_mask(candidate))
+            roughness = Roughness(shrunk.shape[1:], candidate.smoothing)
+            bases = hosvd_bases(roughness.whiten(shrunk) if any(ranks) else shrunk, ranks)
+            core = project(roughness.whiten(predicted), bases)
+            self._latest_core = latest = candidate, *roughness.restore_tucker(core, bases)
+        return _truncated(latest[1], ranks), sliced(latest[2], ranks)
+
+    def _ridge(self, alpha: float, extended: bool) -> tuple[Array, Array]:
+        """g as the joint sweep scales it, and plain ridge's held-out predictions."""
+        latest = self._latest_ridge
+        if latest is None or latest[0] != (alpha, extended):
+            problem = self._problem.extended if extended else self._problem
+            shrunk = shrink(problem.g, problem.s, alpha)
+            predicted = _times(self._rotated / np.sqrt(problem.s**2 + alpha), shrunk)
+            self._latest_ridge = latest = (alpha, extended), shrunk, predicted
+        return latest[1:]
 
     def _ridge_path(self, alphas: Array) -> Array:
         s, rotated, counted = self.spectrum.s, self._rotated, self.fold.held.counted
@@ -151,6 +166,12 @@ def is_plain_ridge(candidate: Candidate, options: Options) -> bool:
     return not (
         any(candidate.output_ranks) or any(candidate.smoothing) or uses_bcd(candidate, options)
     )
+
+
+def _is_slice_of(candidate: Candidate, wider: Candidate) -> bool:
+    pairs = zip(candidate.output_ranks, wider.output_ranks, strict=True)
+    holds = all(own == most or (own and most and own < most) for own, most in pairs)
+    return holds and wider._replace(output_ranks=candidate.output_ranks) == candidate
 
 
 def _times(rows: Array, tensor: Array) -> Array:

@@ -22,7 +22,7 @@ _Move = tuple[int, str, Any]  # an input, the field of its choice, and the new v
 
 _INPUT_ROUNDS = 3
 _SMOOTHING_STRIDE = 3
-_FLAT, _CLEAR = 0.002, 0.02  # rises of the error, as shares of it
+_FLAT, _CLEAR, _RUINOUS = 0.002, 0.02, 0.25  # rises of the error, as shares of it
 
 
 class StepwiseSearch:
@@ -175,8 +175,11 @@ class StepwiseSearch:
             self._try([found])
             return found
 
-        for part in grid[min(2, len(grid) - 1) :: _SMOOTHING_STRIDE]:
-            if self._gap(visit(part)) > _FLAT:
+        for count, part in enumerate(grid[min(2, len(grid) - 1) :: _SMOOTHING_STRIDE]):
+            gap = self._gap(visit(part))
+            if gap > _RUINOUS and not count:  # even a little smoothing does harm
+                return
+            if gap > _FLAT:
                 break
         for part in _around(grid, self.best.smoothing[k : k + len(grid[0])], 1):
             visit(part)
