@@ -82,7 +82,7 @@ class StepwiseSearch:
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
         if name == "ranks":  # the lowest cost next to nothing, and show what the others gain
-            self._try([latest._replace(inputs=steps[-1])])
+            self._try(latest._replace(inputs=inputs) for inputs in steps[-1:])
 
     def _gap(self, candidate: Candidate) -> float:
         """The share by which its error exceeds the best."""
