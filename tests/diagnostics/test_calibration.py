@@ -53,7 +53,7 @@ def test_any_fit_can_be_saved_and_asked(n, arrays, kind, flags):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", ".*near-duplicate")
+        warnings.filterwarnings("ignore", ".*(near-duplicate|absurdly far)")
         model.fit(X, y, rng.uniform(0.5, 1, n) if weighted else None)
         copy = pickle.loads(pickle.dumps(model))
         if model._fitted.diagnostics.deferred is None:

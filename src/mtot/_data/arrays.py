@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._exceptions import warn
 from mtot._types import Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -72,6 +73,8 @@ def as_numeric(value: Any, label: str) -> Any:
         value, "pandas.api.extensions", "ExtensionArray"
     ):
         return _from_pandas(value, label)
+    if is_a(value, "polars", "DataFrame"):
+        _check_polars_columns(value, label)
     if not isinstance(value, np.memmap) and not _is_stored(value):
         return _from_array_like(value, label)
     _check_kind(value.dtype.kind, value.dtype, label)
@@ -125,6 +128,23 @@ def take_rows(value: Any, rows: Any) -> Any:
     # HDF5 takes only rising, distinct indices.
     distinct, order = np.unique(rows, return_inverse=True)
     return value[distinct if len(distinct) else slice(0)][order]
+
+
+def nested_column(label: str) -> TypeError:
+    return TypeError(
+        f"{label} holds an array in each row: pass it as an input of its own, in a dict of inputs"
+    )
+
+
+def _check_polars_columns(table: Any, label: str) -> None:
+    for name, dtype in table.schema.items():
+        if dtype.is_nested() and table.width > 1:
+            raise nested_column(f"column {name!r} of {label}")
+        if dtype.is_temporal():
+            warn(
+                f"column {name!r} of {label} holds dates or durations, which are read here as bare "
+                "counts of their unit: convert it to numbers"
+            )
 
 
 def _is_stored(value: Any) -> bool:

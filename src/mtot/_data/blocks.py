@@ -16,6 +16,7 @@ _Item = TypeVar("_Item")
 _Summary = TypeVar("_Summary")
 
 MEGABYTE = 1 << 20
+_HARMLESS = 1e12  # a weight of zero cancels smaller values, even squared in float32
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,14 @@ class Adjustments:
 
     masks: Mapping[int, Array] = field(default_factory=dict)  # positions that are read as zero
     scales: Mapping[int, Array] = field(default_factory=dict)  # divisors
+    ignored: Array | None = None  # the samples without weight, whose values may be anything
 
     def __contains__(self, j: int) -> bool:
         return j in self.masks or j in self.scales
 
-    def apply(self, j: int, array: Array) -> Array:
+    def apply(self, j: int, array: Array, rows: slice) -> Array:
+        if self.ignored is not None and not (abs(array[self.ignored[rows]]) < _HARMLESS).all():
+            array = masked(array, self.ignored[rows].reshape(-1, *[1] * (array.ndim - 1)))
         array = masked(array, self.masks.get(j))
         return array / self.scales[j] if j in self.scales else array
 

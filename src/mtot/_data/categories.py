@@ -1,14 +1,17 @@
-"""Categorical and text columns, as one indicator for each level that was seen at fit."""
+"""A table's columns as numbers: one indicator for each level seen at fit, and times in days."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mtot._data.arrays import FLOAT32, FLOAT64, as_floats, is_a, is_null
+from mtot._data.arrays import FLOAT32, FLOAT64, as_floats, is_a, nested_column
+from mtot._data.levels import level_text, printed_text
+from mtot._exceptions import warn
 from mtot._machine import check_memory
 from mtot._types import Array
 
@@ -24,6 +27,7 @@ class Encoding:
 
     columns: tuple[str, ...] | None  # None for a lone column
     levels: tuple[tuple[str, ...] | None, ...]  # for each column, sorted; None where it has numbers
+    times: tuple[int, ...] = ()  # the columns that hold dates or durations
 
     @property
     def names(self) -> list[str]:
@@ -34,27 +38,39 @@ class Encoding:
             names += [column] if levels is None else [prefix + level for level in levels]
         return names
 
+    @property
+    def owners(self) -> Array:
+        """For each of the numbers, the column that it comes from."""
+        sizes = [1 if levels is None else len(levels) for levels in self.levels]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def is_indicator(self) -> Array:
+        return np.array([levels is not None for levels in self.levels])[self.owners]
+
     def encode(self, value: Any, label: str, unseen_is_gap: bool) -> Array:
         columns = _as_columns(value, self, label)
         check_memory(
-            8 * len(columns[0]) * len(self.names),
+            8 * len(columns[0]) * len(self.owners),
             f"the indicators of the levels of {label}",
             "Join its rare levels, or leave out the columns that have many.",
         )
         parts, labels = [], _labels(self.columns, label)
-        for column, levels, own in zip(columns, self.levels, labels, strict=True):
-            if levels is None:
-                parts.append(as_floats(column, own).reshape(-1, 1))
+        for k, (column, levels, own) in enumerate(zip(columns, self.levels, labels, strict=True)):
+            if levels is not None:
+                parts.append(_indicators(_items(column), levels, own, unseen_is_gap))
             else:
-                parts.append(_indicators(_as_text(column), levels, own, unseen_is_gap))
+                parts.append(_as_days(column, own) if k in self.times else as_floats(column, own))
+            if parts[-1].ndim > 1 + (levels is not None):
+                raise nested_column(own)
         single = all(part.dtype == FLOAT32 for part in parts)
-        return np.concatenate(parts, axis=1, dtype=FLOAT32 if single else FLOAT64)
+        return np.column_stack(parts).astype(FLOAT32 if single else FLOAT64, copy=False)
 
 
 def has_categories(value: Any) -> bool:
     if is_a(value, "pandas", "DataFrame") and all(d.kind in "fiub" for d in set(value.dtypes)):
         return False  # without making a Series of each column
-    return any(map(_is_categorical, _split(value)[1]))
+    return any(map(_is_categorical, _split(value)[1])) or bool(_time_columns(value))
 
 
 def learn_encoding(value: Any, label: str) -> Encoding | None:
@@ -66,7 +82,26 @@ def learn_encoding(value: Any, label: str) -> Encoding | None:
         _learn_levels(column, own) if _is_categorical(column) else None
         for column, own in zip(columns, _labels(names, label), strict=True)
     )
-    return Encoding(names, tuple(levels))
+    return Encoding(names, tuple(levels), _time_columns(value))
+
+
+def _time_columns(value: Any) -> tuple[int, ...]:
+    """Only polars lets dates pass for numbers, in whatever unit they have; the rest refuse them."""
+    dtypes = value.dtypes if is_a(value, "polars", "DataFrame") else []
+    return tuple(k for k, dtype in enumerate(dtypes) if dtype.is_temporal())
+
+
+def _as_days(column: Any, label: str) -> Array:
+    """Durations in days, and dates in days since 1970, in UTC if they have a time zone."""
+    if is_a(column, "pandas", "Series") and getattr(column.dtype, "tz", None):
+        column = column.dt.tz_convert(None)
+    if is_a(column, "polars", "Series") and _type_name(column) == "time":
+        column = column.cast(sys.modules["polars"].Duration)
+    times = np.asarray(column)
+    if times.dtype.kind not in "Mm":
+        raise TypeError(f"{label} must hold dates or durations, as at fit, but has {times.dtype}")
+    since = times - np.datetime64("1970-01-01") if times.dtype.kind == "M" else times
+    return np.asarray(since / np.timedelta64(1, "D"))
 
 
 def _split(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
@@ -115,27 +150,22 @@ def _is_categorical(column: Any) -> bool:
 
 
 def _items(column: Any) -> list[Any]:
+    if "pandas." in _type_name(column):  # Arrow's form of a bin or a period, which pandas restores
+        column = column.to_pandas() if hasattr(column, "to_pandas") else column
+    if isinstance(column, np.ndarray) and column.dtype.kind in "Mm":
+        return list(column)  # `tolist` would give bare counts
+    if is_a(column, "pandas", "Series", "Categorical") and _type_name(column) == "category":
+        column = getattr(column, "array", column)
+        levels = [*column.categories, None]  # `to_list` changes their type if there is a gap
+        return [levels[code] for code in column.codes.tolist()]
     for method in "to_pylist", "to_list", "tolist":
         if hasattr(column, method):
             return list(getattr(column, method)())
     return list(np.asarray(column).tolist())
 
 
-def _as_text(column: Any) -> list[str | None]:
-    """Levels are compared as text, so that they survive a change of library or of type."""
-    texts: list[str | None] = []
-    for item in _items(column):
-        if isinstance(item, str):
-            texts.append(str(item))
-        elif is_null(item):
-            texts.append(None)
-        else:  # one gap turns a column of integers into floats
-            texts.append(str(int(item) if isinstance(item, float) and item.is_integer() else item))
-    return texts
-
-
 def _learn_levels(column: Any, label: str) -> tuple[str, ...]:
-    levels = tuple(sorted({text for text in _as_text(column) if text is not None}))
+    levels = tuple(sorted({text for text in map(level_text, _items(column)) if text is not None}))
     if not levels:
         raise ValueError(f"{label} is categorical, but all its values are missing")
     if _type_name(column).startswith(_DECLARED):
@@ -159,18 +189,25 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _indicators(
-    texts: Sequence[str | None], levels: Sequence[str], label: str, unseen_is_gap: bool
-) -> Array:
-    positions: dict[str | None, int] = {level: k for k, level in enumerate(levels)}
-    unseen = sorted({text for text in texts if text is not None and text not in positions})
-    if unseen and not unseen_is_gap:
-        raise ValueError(
-            f"{label} has levels that were not seen at fit: {unseen[:_SHOWN]}; the known ones are "
-            f"{list(levels[:_SHOWN])}{'...' * (len(levels) > _SHOWN)}. Refit with them, or with "
-            "missing='impute' to treat them as gaps."
+def _indicators(items: list[Any], levels: Sequence[str], label: str, unseen_is_gap: bool) -> Array:
+    positions, codes, unseen = {level: k for k, level in enumerate(levels)}, [], set()
+    for item in items:
+        text = level_text(item)
+        if text is not None and text not in positions and printed_text(item) in positions:
+            text = printed_text(item)
+        if text is not None and text not in positions:
+            unseen.add(text)
+        codes.append(-1 if text is None else positions.get(text, -1))
+    if unseen:
+        message = (
+            f"{label} has levels that were not seen at fit: {sorted(unseen)[:_SHOWN]}; the known "
+            f"ones are {list(levels[:_SHOWN])}{'...' * (len(levels) > _SHOWN)}."
         )
-    codes = np.array([positions.get(text, -1) for text in texts], np.intp)
-    indicators = np.asarray(codes[:, None] == np.arange(len(levels)), FLOAT32)
-    indicators[codes < 0] = np.nan
+        if not unseen_is_gap:
+            raise ValueError(
+                f"{message} Refit with them, or with missing='impute' to treat them as gaps."
+            )
+        warn(f"{message} They are treated as gaps.")
+    indicators = np.asarray(np.array(codes, int)[:, None] == np.arange(len(levels)), FLOAT32)
+    indicators[np.less(codes, 0)] = np.nan
     return indicators

@@ -177,12 +177,12 @@ class _Job:
     def run(self, start: int, weights: Array, *chunks: Any) -> Any:
         try:
             chunks = tuple(c.read() if isinstance(c, _LocalRows) else c for c in chunks)
+            rows = slice(start, start + len(chunks[0]))
             arrays = {
-                j: self.adjustments.apply(j, as_block(chunk, self.labels[j], self.dtype))
+                j: self.adjustments.apply(j, as_block(chunk, self.labels[j], self.dtype), rows)
                 for j, chunk in zip(self.use, chunks, strict=True)
             }
             with thread_budget(1):  # Dask runs a task on each core already
-                rows = slice(start, start + len(chunks[0]))
                 return self.function(Block(arrays, self.labels, rows, weights))
         except Exception as error:
             vars(error)["raised_by_mtot"] = True

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +18,6 @@ _Value = TypeVar("_Value")
 BASIS_KINDS = ("tucker", "hosvd", "identity")
 SOLVERS = ("auto", "joint", "bcd", "hosvd")
 _SEQUENCES = (list, tuple, range)
-TABLE_WIDTH = 10
 SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
@@ -61,15 +59,11 @@ class Options:
     fit_intercept: bool
     solver: str
     impute: bool
+    robust: bool
     tol: float
     max_iter: int
     scaled_inputs: tuple[ScaleRule, ...]
     scaled_output: ScaleRule
-
-
-def is_table(shape: Shape) -> bool:
-    """Whether an input is so short a vector that it is taken to hold unrelated settings."""
-    return len(shape) < 2 and math.prod(shape) <= TABLE_WIDTH
 
 
 def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
@@ -78,6 +72,7 @@ def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
         fit_intercept=check_flag(params["fit_intercept"], "fit_intercept"),
         solver=check_choice(params["solver"], "solver", SOLVERS),
         impute=check_choice(params["missing"], "missing", ("raise", "impute")) == "impute",
+        robust=check_flag(params["robust"], "robust"),
         tol=check_number(params["tol"], "tol"),
         max_iter=check_count(params["max_iter"], "max_iter"),
         scaled_inputs=_check_scaled_inputs(params["scale_inputs"], schema),

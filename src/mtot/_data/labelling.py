@@ -5,16 +5,20 @@ A *form* holds those as plain values, which a model file stores as they are.
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from mtot._arguments import check_choice
 from mtot._data.arrays import is_a
-from mtot._data.sample_axis import sample_index
+from mtot._data.sample_axis import pandas_index, sample_index
+from mtot._types import Shape
 
 Form = dict[str, Any]
 
+_CONTAINERS = ("xarray", "pandas", "polars", "pyarrow")
 _PLAIN = str | int | float | bool | None
 
 
@@ -24,7 +28,11 @@ def form_of(y: Any) -> Form | None:
         return _array_form(y)
     if is_a(y, "pandas", "DataFrame"):
         levels = [_pack(y.columns.get_level_values(k)) for k in range(y.columns.nlevels)]
-        return {"container": "pandas", "levels": levels, "level_names": list(y.columns.names)}
+        names, is_multi = (
+            list(map(_plain, y.columns.names)),
+            is_a(y.columns, "pandas", "MultiIndex"),
+        )
+        return {"container": "pandas", "levels": levels, "level_names": names, "multi": is_multi}
     if is_a(y, "pandas", "Series"):
         return {"container": "pandas", "name": _plain(y.name)}
     if is_a(y, "polars", "DataFrame"):
@@ -56,10 +64,14 @@ def labelled(values: Any, form: Form, inputs: Sequence[Any]) -> Any:
 
 
 def _array_form(y: Any) -> Form:
-    stacked = {dim: list(y.indexes[dim].names) for dim in y.dims[1:] if dim in y.indexes}
-    stacked = {dim: names for dim, names in stacked.items() if len(names) > 1}
+    indexes = {name: pandas_index(y, name) for name in y.coords}
+    stacked = {
+        dim: list(indexes[dim].names)
+        for dim in y.dims[1:]
+        if is_a(indexes.get(dim), "pandas", "MultiIndex")
+    }
     coords = [
-        {"name": name, "dims": list(c.dims), "values": _pack(c.values), "attrs": _attrs(c)}
+        {"name": name, "dims": list(c.dims), "values": _pack(c), "attrs": _attrs(c)}
         for name, c in y.coords.items()
         if y.dims[0] not in c.dims and name not in stacked
     ]
@@ -68,15 +80,20 @@ def _array_form(y: Any) -> Form:
 
 
 def _as_data_array(values: Any, form: Form, source: Any) -> Any:
+    import pandas
     import xarray
 
     coords = {c["name"]: (c["dims"], _unpack(c["values"]), c["attrs"]) for c in form["coords"]}
     array = xarray.DataArray(values, coords, form["dims"], form["name"], dict(form["attrs"]))
     array.name = form["name"]  # or a Dask array would lend it its own
     for dim, names in form["stacked"].items():
-        array = array.set_index({dim: names})
+        index = pandas.MultiIndex.from_arrays([array[name].data for name in names], names=names)
+        attrs = {name: array[name].attrs for name in names}
+        array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
+        for name in names:
+            array[name].attrs.update(attrs[name])
     index, dim = sample_index(source), form["dims"][0]
-    if index is not None and index.nlevels > 1:
+    if isinstance(index, pandas.MultiIndex):
         return array.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
     return array if index is None else array.assign_coords({dim: index.rename(dim)})
 
@@ -88,7 +105,8 @@ def _as_pandas(values: Any, form: Form, index: Any) -> Any:
         return pandas.Series(values, index, name=form["name"])
     levels = list(map(_unpack, form["levels"]))
     columns = pandas.MultiIndex.from_arrays(levels, names=form["level_names"])
-    return pandas.DataFrame(values, index, columns if levels[1:] else columns.get_level_values(0))
+    is_multi = form.get("multi") or len(levels) > 1
+    return pandas.DataFrame(values, index, columns if is_multi else columns.get_level_values(0))
 
 
 def _attrs(array: Any) -> dict[str, Any]:
@@ -107,6 +125,11 @@ def _plain(value: Any) -> Any:
 
 def _pack(values: Any) -> dict[str, Any]:
     """Dates become counts; objects that are neither numbers nor text become text."""
+    if (zone := getattr(values.dtype, "tz", None)) is not None:
+        import pandas
+
+        dates = pandas.DatetimeIndex(getattr(values, "data", values))
+        return _pack(dates.tz_convert(None)) | {"zone": _zone_name(zone)}
     array = np.array(values)
     packed = {
         "dtype": array.dtype.str if array.dtype.kind in "fiubMmU" else "O",
@@ -117,7 +140,63 @@ def _pack(values: Any) -> dict[str, Any]:
     return packed | {"items": list(map(_plain, array.flat))}
 
 
+def _zone_name(zone: Any) -> str:
+    """One that pandas reads back; UTC for a zone that has neither a name nor a fixed offset."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    return str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
+
+
 def _unpack(packed: dict[str, Any]) -> Any:
+    array = _as_array(packed)
+    if packed.get("zone") is None:
+        return array
+    import pandas
+
+    return pandas.DatetimeIndex(array, tz="UTC").tz_convert(packed["zone"])
+
+
+def _as_array(packed: dict[str, Any]) -> Any:
     items, dtype = packed["items"], np.dtype(packed["dtype"])
+    if dtype.kind not in "fiubMmUO" or dtype.shape:
+        raise ValueError(f"labels cannot be of type {dtype}")
     array = np.fromiter(items, object) if isinstance(items, list) else items
-    return array.astype(dtype).reshape(packed["shape"])
+    if dtype.kind == "U" and not all(isinstance(item, str) for item in items):
+        raise ValueError("labels are not text")
+    # Text is as wide as it needs to be, whatever the file says.
+    return array.astype(str if dtype.kind == "U" else dtype).reshape(packed["shape"])
+
+
+def check_form(form: Any, shape: Shape) -> Form:
+    """A stored form, if it can label a response of this shape. No table library is needed."""
+    container = check_choice(form["container"], "y's container", _CONTAINERS)
+    if container == "xarray":
+        sizes = dict(zip(form["dims"][1:], shape, strict=True))
+        coords = {c["name"]: c for c in form["coords"]}
+        fits = len(set(form["dims"])) == 1 + len(shape) and all(
+            _packed_shape(c["values"]) == tuple(map(sizes.get, c["dims"])) for c in coords.values()
+        )
+        for dim, names in form["stacked"].items():
+            fits = fits and bool(names) and all(coords[name]["dims"] == [dim] for name in names)
+        fits = fits and all(isinstance(entry["attrs"], dict) for entry in (form, *coords.values()))
+        hash(form["name"])
+    elif "name" in form:
+        is_text = isinstance(form["name"], str)
+        fits = not shape and (container == "pandas" or (container == "polars" and is_text))
+        hash(form["name"])
+    elif container == "pandas":
+        fits = {_packed_shape(level) for level in form["levels"]} == {shape} and len(shape) == 1
+        fits = fits and len(form["level_names"]) == len(form["levels"])
+        hash(tuple(form["level_names"]))
+    else:
+        fits = (len(form["columns"]),) == shape and all(isinstance(c, str) for c in form["columns"])
+    if not fits:
+        raise ValueError(f"the stored labels of y do not suit its shape {shape}")
+    return dict(form)
+
+
+def _packed_shape(packed: dict[str, Any]) -> Shape:
+    array = _as_array(packed)
+    if "zone" in packed and not (isinstance(packed["zone"], str) and array.dtype.kind == "M"):
+        raise ValueError("a time zone does not suit its labels")
+    return tuple(array.shape)

@@ -5,6 +5,7 @@ Values are matched by position. Labels only tell when that would be a mistake.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,8 @@ from mtot._exceptions import warn
 from mtot._types import Array
 
 _SHOWN = 10
+# As a spreadsheet heads a spectrum or a day: "402.5", "402 nm", "2025-01-31T06:00" or "06:00".
+_NUMBER_OR_DATE = re.compile(r"\s*[-+]?[\d.][-+\d.,:/eET ]*[^\W\d_]{0,4}(-1)?\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Labels:
     kind: str  # "pandas", "xarray", or "table" for polars, Arrow and the like
     dims: tuple[str, ...] | None  # only xarray names its modes
     ticks: tuple[Array | None, ...]  # for each mode, numbers or text for its positions
+    are_text: bool = True  # False if a table's columns were dates or the like, until written here
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -31,6 +35,13 @@ class Labels:
         if self.dims is not None:
             return tuple(f"dimension {name}" for name in self.dims)
         return tuple(str(tick) for ticks in self.ticks if ticks is not None for tick in ticks)
+
+    def is_named(self, mode: int) -> bool:
+        """Whether that mode's positions have names, and so are no points along a curve."""
+        ticks = self.ticks[mode]
+        if ticks is None or ticks.dtype.kind != "U" or not self.are_text:
+            return False
+        return not all(_NUMBER_OR_DATE.fullmatch(tick) for tick in ticks)
 
 
 def labels_of(value: Any) -> Labels | None:
@@ -40,11 +51,16 @@ def labels_of(value: Any) -> Labels | None:
         dims = value.dims[1:]
         ticks = (_coordinate(value, dim) for dim in dims)
         return Labels("xarray", tuple(map(str, dims)), tuple(ticks))
-    columns = getattr(value, "column_names", None) or getattr(value, "columns", None)
+    # Asked of the class, as pandas answers for any attribute that is the name of a column.
+    columns = getattr(
+        value, "column_names" if hasattr(type(value), "column_names") else "columns", None
+    )
     if columns is None or len(getattr(value, "shape", ())) != 2:
         return None
     kind = "pandas" if is_a(value, "pandas", "DataFrame") else "table"
-    return Labels(kind, None, (_as_ticks(columns),))
+    parts = [part for name in columns for part in (name if isinstance(name, tuple) else [name])]
+    are_text = all(isinstance(part, str) for part in parts)
+    return Labels(kind, None, (_as_ticks(columns),), are_text)
 
 
 def check_input_labels(seen: Labels | None, fitted: Labels | None, label: str) -> None:

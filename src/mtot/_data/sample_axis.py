@@ -45,7 +45,12 @@ def check_sample_order(values: Sequence[Any], labels: Sequence[str]) -> None:
         if index is None or any(index.equals(other) for other, _ in earlier):
             continue
         for other, other_label in earlier:
-            if index.nlevels == other.nlevels and set(index) == set(other):
+            # `equals` is False for the same labels in another dtype or time zone.
+            if (
+                index.nlevels == other.nlevels
+                and set(index) == set(other)
+                and list(index) != list(other)
+            ):
                 warn(
                     f"{label} has the sample labels of {other_label} in another order, but rows "
                     "are matched by position: reorder it, or pass plain arrays"
@@ -81,8 +86,14 @@ def sample_index(value: Any) -> Any:
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.index
     if is_a(value, "xarray", "DataArray") and value.ndim:
-        return value.indexes.get(value.dims[0])
+        return pandas_index(value, value.dims[0])
     return None
+
+
+def pandas_index(array: Any, name: Any) -> Any:
+    """That of a DataArray's coordinate, if any. `.indexes` fails if another one is not pandas'."""
+    index = array.xindexes.get(name)
+    return index.index if is_a(index, "xarray.indexes", "PandasIndex") else None
 
 
 def _counts_samples(array: Any, dim: Any) -> bool:
@@ -91,7 +102,7 @@ def _counts_samples(array: Any, dim: Any) -> bool:
 
 
 def _has_dates(array: Any, dim: Any) -> bool:
-    index = array.indexes.get(dim)
+    index = pandas_index(array, dim)
     return is_a(index, "pandas", "DatetimeIndex", "PeriodIndex") or is_a(
         index, "xarray", "CFTimeIndex"
     )

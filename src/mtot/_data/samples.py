@@ -60,17 +60,24 @@ class Samples:
         """The same samples, with zeros at these positions of these arrays."""
         return self._adjusted(Adjustments(masks=masks))
 
+    def ignoring(self, weights: Array) -> Samples:
+        """The same samples, in which those without weight can do no harm, not even by a NaN."""
+        return self if weights.all() else self._adjusted(Adjustments(ignored=weights == 0))
+
     def with_response_scale(self, scale: Array) -> Samples:
         """The same samples, with the response divided by `scale`."""
         return self._adjusted(Adjustments(scales={len(self.arrays) - 1: scale}))
 
     def _adjusted(self, new: Adjustments) -> Samples:
         if self.in_memory:
-            other = self.replaced([new.apply(j, x) for j, x in enumerate(self.arrays)])
+            other = self.replaced([new.apply(j, x, slice(None)) for j, x in enumerate(self.arrays)])
         else:
             other = copy.copy(self)
         old = self.adjustments
-        other.adjustments = Adjustments({**old.masks, **new.masks}, {**old.scales, **new.scales})
+        ignored = old.ignored if new.ignored is None else new.ignored
+        other.adjustments = Adjustments(
+            {**old.masks, **new.masks}, {**old.scales, **new.scales}, ignored
+        )
         return other
 
     def loaded(self, feature: str, remedy: str) -> Samples:
@@ -145,6 +152,8 @@ class Samples:
         self, function: Callable[[Block], Array], shape: Shape, out: Any = None, width: int = 0
     ) -> Any:
         """Apply a function that gives an array of `shape` for each sample, and derives `width`."""
+        if not self.n:
+            return np.empty((0, *shape), self.dtype) if out is None else out
         use = range(len(self.arrays))
         for rows in self._block_slices(use, max(math.prod(shape), width)):
             values = function(self._read(rows, use, np.empty((0, self.n))))
@@ -158,7 +167,7 @@ class Samples:
     def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
         arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}
         if not self.in_memory:
-            arrays = {j: self.adjustments.apply(j, array) for j, array in arrays.items()}
+            arrays = {j: self.adjustments.apply(j, array, rows) for j, array in arrays.items()}
         return Block(arrays, self.labels, rows, weights[:, rows])
 
     def _block_slices(self, use: Sequence[int], width: int) -> Iterator[slice]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,6 +16,13 @@ from mtot._data.labels import Labels
 from mtot._types import Shape
 
 _Value = TypeVar("_Value")
+
+TABLE_WIDTH = 10
+
+
+def is_short_vector(shape: Shape) -> bool:
+    """Such an input is taken to hold unrelated settings, though they have no names."""
+    return len(shape) < 2 and math.prod(shape) <= TABLE_WIDTH
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,18 @@ class Schema:
     def titles(self) -> list[str]:
         """What to call each input in a table or a picture."""
         return list(self.names or (f"input {j}" for j in self.keys))
+
+    def named_modes(self, j: int | None) -> list[bool]:
+        """For each mode of input j, or of the response, whether it holds named columns."""
+        if j in self.encodings:
+            return [True]
+        labels = self.output_labels if j is None else self.labels[j]
+        modes = range(len(self.output_shape if j is None else self.shapes[j]))
+        return [labels is not None and labels.is_named(mode) for mode in modes]
+
+    def is_table(self, j: int) -> bool:
+        """Whether input j holds columns that may be in unrelated units."""
+        return is_short_vector(self.shapes[j]) or self.named_modes(j) == [True]
 
     def by_input(self, values: Sequence[_Value]) -> dict[str, _Value] | list[_Value]:
         """One value per input: a dict if the inputs have names, else a list."""

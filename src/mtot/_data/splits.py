@@ -48,12 +48,12 @@ class Splits(NamedTuple):
         return Splits(*map(np.array, zip(*sides, strict=True)))
 
 
-def split_weights(cv: Any, y: Any, groups: Any, weights: Array) -> Splits:
+def split_weights(cv: Any, y: Any, groups: Any, weights: Array, shuffle: bool = False) -> Splits:
     n = len(weights)
     if groups is not None:
         groups = _check_groups(groups, n)
     if is_integer(cv):
-        pairs = _contiguous_folds(check_count(cv, "cv", minimum=2), groups, weights)
+        pairs = _k_folds(check_count(cv, "cv", minimum=2), groups, weights, shuffle)
     elif hasattr(cv, "split") and not isinstance(cv, str):
         pairs = cv.split(np.empty((n, 1)), _for_splitter(y), groups)
     elif isinstance(cv, Iterable) and not isinstance(cv, str):
@@ -83,10 +83,10 @@ def _for_splitter(y: Any) -> Any:
     return as_loaded(y, "y") if math.prod(y.shape) <= max(_SMALL_RESPONSE, y.shape[0]) else y
 
 
-def _contiguous_folds(cv: int, groups: Array | None, weights: Array) -> Iterable[Any]:
-    """Unshuffled folds of the samples that have weight, or of their groups as they first appear."""
+def _k_folds(cv: int, groups: Array | None, weights: Array, shuffle: bool) -> Iterable[Any]:
+    """Folds of the samples that have weight, or of their groups as they first appear."""
     rows = np.flatnonzero(weights)
-    units = np.arange(len(rows))
+    units = np.random.default_rng(0).permutation(len(rows)) if shuffle else np.arange(len(rows))
     if groups is not None:
         numbers: dict[Any, int] = {}
         units = np.array(

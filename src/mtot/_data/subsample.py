@@ -10,12 +10,13 @@ import numpy as np
 from mtot._data.blocks import MEGABYTE
 from mtot._data.samples import Samples
 from mtot._data.splits import MOST_BLOCKS
-from mtot._kernels import sum_all
+from mtot._kernels import inner, sum_all
 from mtot._types import Array
 
 _FEWEST, _MOST = 200, 1000
 _FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
 _HUGE_BYTES, _FEWEST_HUGE = 256 * MEGABYTE, 40  # samples so large must still be able to stream
+_FEWEST_WEIGHTED = 20
 _FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
 _CHUNK_BYTES = 2 * MEGABYTE
 
@@ -61,6 +62,13 @@ class Subsample:
         array = self._arrays[j]
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
+
+    def columns(self, j: int, positions: slice, entries: Array) -> Array:
+        """Some flat entries of some rows of array j, without a copy of the others."""
+        array = self._arrays[j]
+        rows = (self.index if len(array) > len(self.index) else np.arange(len(array)))[positions]
+        where = np.unravel_index(entries, array.shape[1:] or (1,))[: array.ndim - 1]
+        return np.asarray(array[(rows[:, None], *where)], np.float64)
 
     def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:
         """As `read`, with no copy if it can: an array, and which of its rows, or None for all."""
@@ -110,9 +118,16 @@ def _is_ready(array: Array) -> bool:
 
 
 def _thinned(weights: Array) -> Array:
-    """Its rows count alike, so a sample of under half the usual weight is kept only by chance."""
-    positive = weights[weights.nonzero()]
-    usual = sum_all(positive) / len(positive) / 2
-    if positive.min() >= usual:
+    """Its rows count alike, so a sample is kept with a chance in proportion to its weight."""
+    [index] = weights.nonzero()
+    own = weights[index]
+    if own.min() == own.max():
         return weights
-    return np.where(weights >= usual * np.random.default_rng(0).random(len(weights)), weights, 0)
+    own = own / own.max()
+    # A few very heavy samples count for less than their due, or they would be all that is left.
+    sure = min(1.0, 2 * inner(own, own) / sum_all(own))
+    keys = np.random.default_rng(1).random(len(own)) / own
+    least = min(_FEWEST_WEIGHTED, len(own)) - 1
+    kept = np.zeros(len(weights))
+    kept[index] = keys <= max(1 / sure, np.partition(keys, least)[least])
+    return kept

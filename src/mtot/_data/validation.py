@@ -74,7 +74,7 @@ def check_new_data(
     ):
         _check_shape(tuple(array.shape), shape, label, owner)
     check_sample_order(values, labels)
-    return _open(arrays, labels)
+    return _open(arrays, labels, may_be_empty=not any(x.shape[0] for x in arrays))
 
 
 def check_paired(truth: Any, y_pred: Any, name: str) -> None:
@@ -84,6 +84,8 @@ def check_paired(truth: Any, y_pred: Any, name: str) -> None:
 
 
 def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
+    if not n_samples:
+        raise ValueError("X has no samples")
     if sample_weight is None:
         return np.ones(n_samples)
     weights = as_finite(sample_weight, "sample_weight").astype(np.float64)
@@ -109,7 +111,9 @@ def check_out(out: Any, samples: Samples, shape: Shape) -> None:
         raise ValueError("out is read-only")
 
 
-def _open(values: list[Any], labels: list[str]) -> Samples:
+def _open(values: list[Any], labels: list[str], may_be_empty: bool = False) -> Samples:
+    if may_be_empty:
+        return Samples([np.empty(x.shape, x.dtype) for x in values], labels)
     arrays = list(map(as_numeric, values, labels))
     for array, label in zip(arrays, labels, strict=True):
         shape = tuple(array.shape)

@@ -10,8 +10,10 @@ import numpy as np
 
 from mtot._data.blocks import Block
 from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.error_learning import PAST_THE_EDGE
 from mtot._diagnostics.filled_inputs import allow_for_gaps
 from mtot._diagnostics.monitor import Distances
+from mtot._diagnostics.noise import noise_features
 from mtot._diagnostics.quantiles import exceeded_with
 from mtot._model.model import Model
 from mtot._types import Array
@@ -22,6 +24,7 @@ class Assessment(NamedTuple):
 
     inputs: list[Array]  # with their gaps filled
     distances: Distances | None  # if the model has been calibrated
+    doubts: Array | None  # if the model has any
     predicted: Array
     variance: Array
     gap_variance: Array | float  # which the filling adds
@@ -36,8 +39,16 @@ def assess(model: Model, diagnostics: Diagnostics, block: Block) -> Assessment:
         gaps = [_gaps(model, block, j) for j in range(len(inputs))]
         distances = calibration.monitor.distances(inputs, gaps)
         gap_variance = allow_for_gaps(model, calibration, inputs, gaps, distances)
-    variance = _variance(model, diagnostics, inputs, distances)
-    return Assessment(inputs, distances, predicted, variance, gap_variance)
+    has_doubts = (
+        distances is not None
+        and diagnostics.has_intervals
+        and diagnostics.errors.doubts is not None
+    )
+    doubts = model.doubt(inputs) if has_doubts else None
+    found = Assessment(
+        inputs, distances, doubts, predicted, diagnostics.uncertainty.variance, gap_variance
+    )
+    return found._replace(variance=_variance(model, diagnostics, found))
 
 
 def interval_block(
@@ -56,34 +67,47 @@ def interval_block(
 
 
 def control_limits(diagnostics: Diagnostics, level: float, with_residual: bool) -> Array:
-    """For T², each input's Q and the residual: together they pass a usual sample at `level`."""
+    """For T², each input's Q, any residual, and the doubt, which counts as part of T².
+
+    Together they pass a usual sample at `level`.
+    """
     monitor = diagnostics.calibration("diagnose").monitor
-    chance = 1 - level ** (1 / (monitor.n_checks + with_residual))
+    has_doubts = diagnostics.has_intervals and diagnostics.errors.doubts is not None
+    chance = 1 - level ** (1 / (monitor.n_checks + with_residual + has_doubts))
     limits = [exceeded_with(monitor.held_t2, chance)]
     for subspace, held in zip(monitor.subspaces, monitor.held_q, strict=True):
         limits.append(subspace.floor + exceeded_with(held, chance))
     if with_residual:
         diagnostics.require_errors("the errors in y")
         limits.append(max(exceeded_with(diagnostics.errors.means, chance), 1.0))
-    return np.array(limits)
+    return np.array([*limits, diagnostics.errors.doubt_limit(chance) if has_doubts else np.inf])
 
 
-def statistics_block(model: Model, diagnostics: Diagnostics, block: Block) -> Array:
-    """In the order of `control_limits`; the residual's only if the block has the response."""
-    found = assess(model, diagnostics, block)
+def checks_block(model: Model, diagnostics: Diagnostics, limits: Array, block: Block) -> Array:
+    return checks_of(model, block, assess(model, diagnostics, block), limits)
+
+
+def checks_of(model: Model, block: Block, found: Assessment, limits: Array) -> Array:
+    """Each check over its limit; the residual's only if the block has the response."""
     assert found.distances is not None
     columns = [found.distances.t2[:, None], found.distances.q]
     if len(block.arrays) > len(found.inputs):
         squares = standardized_residuals(model, block, found).reshape(len(columns[0]), -1) ** 2
         counts = np.sum(~np.isnan(squares), axis=1)
         columns.append((np.nansum(squares, axis=1) / np.where(counts, counts, np.nan))[:, None])
-    return np.hstack(columns)
-
-
-def diagnosis(keys: Sequence[str | int], statistics: Array, limits: Array) -> dict[str, Array]:
-    names = ["t2", *(f"q_{key}" for key in keys), "residual"][: len(limits)]
+    statistics = np.hstack(columns)
     with np.errstate(all="ignore"):  # an input that was always zero has a limit of zero
-        ratios = np.where(statistics == 0, 0.0, statistics / limits)
+        ratios = np.where(statistics == 0, 0.0, statistics / limits[:-1])
+    if found.doubts is not None:  # a filled gap may well lie in a hole
+        is_whole = ~np.broadcast_to(found.gap_variance, found.predicted.shape).reshape(
+            len(ratios), -1
+        ).any(axis=1)
+        ratios[:, 0] = np.maximum(ratios[:, 0], is_whole * found.doubts / limits[-1])
+    return ratios
+
+
+def diagnosis(keys: Sequence[str | int], ratios: Array) -> dict[str, Array]:
+    names = ["t2", *(f"q_{key}" for key in keys), "residual"][: ratios.shape[1]]
     unusual = np.asarray((ratios > 1).any(axis=1))
     cause = np.where(unusual, np.array(names)[np.nan_to_num(ratios).argmax(axis=1)], "")
     return dict(zip(names, ratios.T.copy(), strict=True)) | {"unusual": unusual, "cause": cause}
@@ -96,21 +120,30 @@ def standardized_residuals(model: Model, block: Block, found: Assessment) -> Arr
     return np.asarray((y - found.predicted) / np.sqrt(found.variance + found.gap_variance))
 
 
-def _variance(
-    model: Model, diagnostics: Diagnostics, inputs: list[Array], distances: Distances | None
-) -> Array:
-    linear, own = diagnostics.uncertainties[0], diagnostics.uncertainty
+def _variance(model: Model, diagnostics: Diagnostics, found: Assessment) -> Array:
+    linear, own, distances = diagnostics.uncertainties[0], diagnostics.uncertainty, found.distances
+    growth = np.ones(len(found.predicted))
     if own.leverage is not None:
-        scores = np.hstack([model.linear.scores(j, x) for j, x in enumerate(inputs)])
-        return np.asarray(np.multiply.outer(own.growth(scores), own.variance))
-    if distances is None:
-        return np.asarray(np.multiply.outer(np.ones(len(inputs[0])), own.variance))
-    errors, novelty = diagnostics.errors, distances.novelty
-    variance = np.multiply.outer(errors.base + errors.slope * novelty, own.variance)
-    # Past the edge of the data, no residual vouches for the model. At twice that distance, it is
-    # taken to miss by a further amount as large as all that the linear term leaves unexplained.
-    beyond = np.maximum(np.sqrt(novelty / errors.edge) - 1, 0) ** 2
-    return np.asarray(variance + np.multiply.outer(beyond, np.fmax(linear.variance, own.variance)))
+        growth = own.growth(
+            np.hstack([model.linear.scores(*pair) for pair in enumerate(found.inputs)])
+        )
+    if distances is None or not diagnostics.has_intervals:
+        return np.asarray(np.multiply.outer(growth, own.variance))
+    errors = diagnostics.errors
+    growth = growth * (errors.base + errors.slope * distances.novelty)
+    if errors.by_sample is not None:
+        growth *= errors.by_sample.factors(noise_features(distances.components, found.doubts))
+    if found.doubts is not None:  # in a hole, which no held-out sample has seen
+        growth *= np.maximum(found.doubts / errors.doubt_limit(PAST_THE_EDGE), 1)
+    variance = np.multiply.outer(growth, own.variance)
+    if errors.by_level is not None:
+        variance *= errors.by_level.factors(found.predicted, own.variance)
+    if own.leverage is None:
+        # Past the edge of the data, no residual vouches for the model. At twice that distance, it
+        # is taken to miss by a further amount as large as all that the linear term leaves.
+        beyond = np.maximum(np.sqrt(distances.novelty / errors.edge) - 1, 0) ** 2
+        variance += np.multiply.outer(beyond, np.fmax(linear.variance, own.variance))
+    return np.asarray(variance)
 
 
 def _gaps(model: Model, block: Block, j: int) -> Array | None:

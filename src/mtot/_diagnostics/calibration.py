@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mtot._data.blocks import MEGABYTE
-from mtot._data.hyperparameters import Options, is_table
+from mtot._data.hyperparameters import Options
 from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample
 from mtot._diagnostics.deferred import Deferred
@@ -21,6 +21,7 @@ from mtot._diagnostics.diagnostics import FEWEST_TO_CALIBRATE, Calibration, Diag
 from mtot._diagnostics.error_learning import ErrorSummary, Summarizer, error_quantiles
 from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
 from mtot._diagnostics.monitor_learning import learn_monitor
+from mtot._diagnostics.noise import LevelLaw
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels.threads import current_budget, thread_budget
@@ -43,15 +44,20 @@ class FoldErrors:
     """From cross-validation. `LeverageErrors` is the other kind."""
 
     def __init__(self, fit: LinearFit, held_out: HeldOut) -> None:
-        self.residuals = held_out.residuals
+        self.residuals, self.doubts = held_out.residuals, held_out.doubts
         self.uncertainty = Uncertainty(with_floor(held_out.variance, fit), None, held_out.n_samples)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))
         values, own = self.residuals[positions], self.uncertainty
-        summarizer = Summarizer(own.variance, own.dof, len(self.residuals))
-        predicted = values, [None], None
-        return summarizer(positions, predicted, np.zeros(values.shape), np.ones(len(values)))
+        predicted = subsample.read(-1, positions).reshape(values.shape) + values
+        dof = own.dof
+        if law := LevelLaw.learn(values, predicted, own.variance):
+            factors = law.factors(predicted.reshape(-1, *own.variance.shape), own.variance)
+            values, dof = values / np.sqrt(factors).reshape(values.shape), len(values)
+        summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
+        found = summarizer(positions, (values, [None], None), np.zeros(values.shape), ones)
+        return found._replace(by_level=law, doubts=self.doubts)
 
 
 class _Measurements(NamedTuple):
@@ -74,11 +80,10 @@ def calibrate(
     term, n_samples = fit.term, fit.samples.n
 
     def measure() -> _Measurements:
-        inputs = []
-        for j, shape in enumerate(schema.shapes):
-            table = is_table(shape) or j in schema.encodings
-            own_bases = isinstance(options.bases[j], str) and not options.impute
-            inputs.append(input_rows(term, subsample, j, n_samples, table, own_bases))
+        inputs = [
+            input_rows(term, schema, subsample, n_samples, options, j)
+            for j in range(len(term.means))
+        ]
         known = errors if diagnostics.has_intervals else []
         return _Measurements(inputs, [(e.summary(subsample, inputs), e.uncertainty) for e in known])
 
@@ -100,6 +105,6 @@ def _learn(
 ) -> Calibration:
     with thread_budget(n_threads):
         inputs, errors = measured.get()
-        monitor, novelty = learn_monitor(inputs, owners, alpha)
-        quantiles = tuple(error_quantiles(*pair, novelty, owners) for pair in errors)
+        monitor, located = learn_monitor(inputs, owners, alpha)
+        quantiles = tuple(error_quantiles(*pair, located, owners) for pair in errors)
         return Calibration(monitor, quantiles, probes_of(inputs) if imputes else None)

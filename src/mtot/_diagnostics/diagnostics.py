@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from mtot._arguments import check_number
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.monitor import Monitor
 from mtot._diagnostics.uncertainty import ErrorQuantiles, Uncertainty
-from mtot._model.array_fields import read_array, read_optional
+from mtot._model.array_fields import read_array, read_optional, read_squares
 from mtot._model.frozen import Frozen
 from mtot._model.model import Model
 from mtot._types import Array
 
 FEWEST_TO_CALIBRATE = 4
+MOST_PROBES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +87,16 @@ class Diagnostics(Frozen):
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], model: Model) -> Diagnostics:
-        if not 0 < tree["dof"] < np.inf:
+        if not check_number(tree["dof"], "dof"):
             raise ValueError("dof is not positive")
+        if tree["linear_variance"] is None and model.linear_share < 1:
+            raise ValueError("linear_variance does not suit the model's terms")
         leverage = read_optional(tree["leverage"], "leverage", (len(model.linear.mixing), None))
         shape = model.linear.output_mean.shape
         uncertainties = tuple(
-            Uncertainty(read_array(tree[name], name, shape, nan=True), leverage, float(tree["dof"]))
+            Uncertainty(
+                read_squares(tree[name], name, shape, nan=True), leverage, float(tree["dof"])
+            )
             for name in ("linear_variance", "variance")[tree["linear_variance"] is None :]
         )
         diagnostics = cls(uncertainties, None)
@@ -99,6 +105,8 @@ class Diagnostics(Frozen):
         calibration = _read_calibration(tree["calibration"], model)
         if diagnostics.has_intervals and len(calibration.errors) < len(uncertainties):
             raise ValueError("the sizes of the held-out errors are missing")
+        if leverage is None and not all(own.edge for own in calibration.errors):
+            raise ValueError("the edge of the data is missing")
         return cls(uncertainties, Deferred.of(calibration))
 
 
@@ -106,6 +114,10 @@ def _read_calibration(tree: dict[str, Any], model: Model) -> Calibration:
     shapes, probes = [mean.shape for mean in model.linear.means], None
     if model.imputers is not None:
         count, pairs = len(tree["probes"][0]), zip(tree["probes"], shapes, strict=True)
+        if count > MOST_PROBES:
+            raise ValueError("there are too many probes")
         probes = tuple(read_array(rows, "probes", (count, *shape)) for rows, shape in pairs)
-    errors = tuple(map(ErrorQuantiles.from_fields, tree["errors"]))
-    return Calibration(Monitor.from_fields(tree, shapes), errors, probes)
+    monitor, shape = Monitor.from_fields(tree, shapes), model.linear.output_mean.shape
+    n_components = sum(monitor.spread.sizes)
+    errors = tuple(ErrorQuantiles.from_fields(own, shape, n_components) for own in tree["errors"])
+    return Calibration(monitor, errors, probes)

@@ -7,16 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._data.subsample import blocks_of
+from mtot._diagnostics.monitor_learning import Located
+from mtot._diagnostics.noise import LevelLaw, SampleLaw, feature_groups, noise_features
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
 from mtot._diagnostics.uncertainty import CONSTANT_SHARE, ErrorQuantiles, Uncertainty
 from mtot._kernels import studentize
+from mtot._linalg import beyond_a_gap
 from mtot._types import Array, Bases
 
 _POOLED = 1 << 14  # single entries whose errors are looked at
 _STRIDE = 7919  # a prime, so that each sample has other entries looked at
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which the errors are compared with normal ones
 _STEEPNESS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # at the median novelty, its term over the constant
-_PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and of their entries
+PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and of their entries
+_WILD, _APART = 5.0, 2.0  # times the upper quartile of the errors, and times the next smaller one
 
 
 class ErrorSummary(NamedTuple):
@@ -26,6 +30,8 @@ class ErrorSummary(NamedTuple):
     means: Array
     largest: Array
     entries: Array  # a few of them
+    by_level: LevelLaw | None = None  # which the variances allow for
+    doubts: Array | None = None
 
 
 class Summarizer:
@@ -67,23 +73,47 @@ class Summarizer:
 
 
 def error_quantiles(
-    summary: ErrorSummary, uncertainty: Uncertainty, novelty: Array, owners: Array
+    summary: ErrorSummary, uncertainty: Uncertainty, located: Located, owners: Array
 ) -> ErrorQuantiles:
-    base, slope, edge, growth = 1.0, 0.0, 0.0, np.ones(len(summary.means))
     counted = ~np.isnan(summary.means)
+    positions, means = summary.positions[counted], summary.means[counted]
+    base, slope, edge, growth = 1.0, 0.0, 0.0, np.ones(len(means))
     if uncertainty.leverage is None:
-        known = novelty[~np.isnan(novelty)]
+        known = located.novelty[~np.isnan(located.novelty)]
         typical = float(np.median(known)) or 1.0
-        own = np.nan_to_num(novelty[summary.positions], nan=typical)
-        base, slope = _fit_growth(own[counted] / typical, summary.means[counted])
-        slope, edge = slope / typical, exceeded_with(tabulate(known), _PAST_THE_EDGE) or 1.0
+        own = np.nan_to_num(located.novelty[positions], nan=typical)
+        base, slope = _fit_growth(own / typical, means)
+        slope, edge = slope / typical, exceeded_with(tabulate(known), PAST_THE_EDGE) or 1.0
         growth = base + slope * own
-    entries = summary.entries / growth[:, None]
-    caution = _caution(entries, owners[summary.positions]) if uncertainty.leverage is None else 1.0
+
+    doubts = None if summary.doubts is None else np.nan_to_num(summary.doubts[positions], nan=1.0)
+    features, groups = (
+        noise_features(located.components[positions], doubts),
+        feature_groups(located.sizes),
+    )
+    by_sample, factors = SampleLaw.learn(
+        features, groups, means / growth, blocks_of(owners[positions])
+    )
+    growth = growth * factors
+
+    entries, means = summary.entries[counted] / growth[:, None], means / growth
+    caution = _caution(entries, owners[positions]) if uncertainty.leverage is None else 1.0
     entries = np.sort(entries[~np.isnan(entries)])
-    largest, means = (tabulate((v / growth)[counted]) for v in (summary.largest, summary.means))
-    is_normal = _look_normal(entries, uncertainty)
-    return ErrorQuantiles(tabulate(entries), is_normal, largest, means, base, slope, edge, caution)
+    # Several wild samples would set the limit between them, and so hide each other.
+    are_wild = beyond_a_gap(means, _WILD**2 * float(np.quantile(means, 0.75)), _APART**2)
+    return ErrorQuantiles(
+        tabulate(entries),
+        _look_normal(entries, uncertainty),
+        tabulate(summary.largest[counted] / growth, sure_count=1),
+        tabulate(means[~are_wild]),
+        base,
+        slope,
+        edge,
+        caution,
+        summary.by_level,
+        by_sample,
+        None if doubts is None else tabulate(doubts),
+    )
 
 
 def _fit_growth(novelty: Array, squares: Array) -> tuple[float, float]:

@@ -86,6 +86,6 @@ def _discount(
     """Take off these samples' distances as much as the errors of filling could have caused."""
     monitor = calibration.monitor
     shifted = [s.mean + error for s, error in zip(monitor.subspaces, errors, strict=True)]
-    for values, caused in zip(distances, monitor.distances(shifted, gaps), strict=True):
+    for values, caused in zip(distances[1:], monitor.distances(shifted, gaps)[1:], strict=True):
         allowance = _ALLOWANCE * np.sqrt(caused.sum(axis=0))
         values[rows] = np.maximum(np.sqrt(values[rows]) - allowance, 0) ** 2

@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtot._data.hyperparameters import Options
+from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample
-from mtot._kernels import project_with_rest
+from mtot._diagnostics.diagnostics import MOST_PROBES
+from mtot._kernels import matmul, project_with_rest
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, sketch_columns, slices_of, squared_norm
+from mtot._linalg import column_squares, orthonormalize, sketch_columns, slices_of, squared_norm
 from mtot._model.linear import LinearTerm
 from mtot._types import Array, Bases
 
 STORAGE = 1e-12  # of a squared mean: less is rounding, should the data ever be cast to float32
-_PROBE_AXES, _PROBE_MIXES = 24, 8
+_PROBE_MIXES = 8  # the rest are principal axes
 _LEAST_OBSERVED = 0.1
+_COMMON = 0.05  # the share of the samples from which a level is monitored
 
 
 class InputRows(NamedTuple):
@@ -30,9 +34,13 @@ class InputRows(NamedTuple):
     outside: Array  # each sample's square that the bases leave out
     observed: Array  # the share of each sample's entries that were not filled in
     is_table: bool  # of columns in unrelated units, each of which matters
+    is_indicator: Array | None  # for a table with categories, which of its columns are levels
 
     def standardized(self) -> InputRows:
-        """A table with each column over its standard deviation."""
+        """A table with each column over its standard deviation, and its rare levels masked.
+
+        A known level is no alarm, however few samples of the subsample chance to have it.
+        """
         if not self.is_table:
             return self
         scale = 1.0 if self.scale is None else self.scale
@@ -40,16 +48,24 @@ class InputRows(NamedTuple):
         spreads = self.scores.std(axis=0)
         spreads = np.where(spreads > STORAGE**0.5 * level, spreads, np.where(level, level, 1))
         scale = np.asarray(scale * spreads.reshape(self.mean.shape))
-        return self._replace(scale=scale, scores=self.scores / spreads)
+        rows = self._replace(scale=scale, scores=self.scores / spreads)
+        if self.is_indicator is None:
+            return rows
+        counts = np.sum(
+            self.scores > self.scores.min(axis=0) + np.ptp(self.scores, axis=0) / 2, axis=0
+        )
+        is_rare = self.is_indicator & (counts < max(_COMMON * len(self.scores), 2))
+        return rows._replace(
+            mean=np.where(is_rare, np.nan, self.mean), scores=rows.scores * ~is_rare
+        )
 
 
 def input_rows(
-    term: LinearTerm, subsample: Subsample, j: int, n_samples: int, table: bool, own_bases: bool
+    term: LinearTerm, schema: Schema, subsample: Subsample, n_samples: int, options: Options, j: int
 ) -> InputRows:
-    """`own_bases` says that the term's bases of this input may be used, if they are unbiased."""
-    mean, scale = term.means[j], term.input_scales[j]
+    mean, scale, table = term.means[j], term.input_scales[j], schema.is_table(j)
     bases: Bases = [None] * mean.ndim
-    if own_bases and not table:
+    if isinstance(options.bases[j], str) and not (table or options.impute):
         bases = _if_unbiased(term.input_bases[j], mean, n_samples)
 
     def measure(chunk: slice) -> tuple[Array, Array]:
@@ -62,7 +78,8 @@ def input_rows(
     if j in subsample.gaps:
         observed -= subsample.gaps[j].reshape(len(scores), -1).sum(axis=1) / np.sum(~np.isnan(mean))
     observed = np.maximum(observed, _LEAST_OBSERVED)
-    return InputRows(mean, scale, bases, scores, outside, observed, table)
+    is_indicator = schema.encodings[j].is_indicator if j in schema.encodings else None
+    return InputRows(mean, scale, bases, scores, outside, observed, table, is_indicator)
 
 
 def _if_unbiased(bases: Bases, mean: Array, n: int) -> Bases:
@@ -81,7 +98,14 @@ def probes_of(inputs: Sequence[InputRows]) -> tuple[Array, ...]:
         (rows.scores - rows.scores.mean(axis=0)) / len(rows.scores) ** 0.5 for rows in inputs
     ]
     joined = np.hstack([x / (squared_norm(x) ** 0.5 or 1) for x in centred])
-    sketch = sketch_columns(joined.T, _PROBE_AXES, _PROBE_MIXES).T if joined.any() else joined[:1]
+    sketch = (
+        sketch_columns(joined.T, MOST_PROBES - _PROBE_MIXES, _PROBE_MIXES).T
+        if joined.any()
+        else joined[:1]
+    )
+    # So few samples would be their own sketch, and a model is to hold none.
+    mixes = np.random.default_rng(0).standard_normal((len(sketch),) * 2)
+    sketch = matmul(orthonormalize(mixes), sketch)
     probes = []
     for rows, x, columns in zip(
         inputs, centred, slices_of([x.shape[1] for x in centred]), strict=True

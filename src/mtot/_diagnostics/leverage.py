@@ -23,10 +23,16 @@ _LEAST_LEFT = 0.02
 
 
 class LeverageErrors:
-    def __init__(self, fit: LinearFit, squares: Array, centred: bool) -> None:
+    def __init__(self, fit: LinearFit, squares: Array, subsample: Subsample, centred: bool) -> None:
         """`squares` are the fit's mean squared residuals, at each entry."""
         self.term, self.n = fit.term, 1 / inner(fit.subset.weights, fit.subset.weights)
+        self.weights = fit.subset.weights[subsample.index]
         self.uncertainty = _uncertainty(fit, squares, self.n, centred)
+
+    def leverage(self, inputs: list[Array]) -> Array:
+        """Of training samples of the usual weight."""
+        scores = np.hstack([self.term.scores(j, x) for j, x in enumerate(inputs)])
+        return np.asarray(self.uncertainty.growth(scores) - 1 + 1 / self.n)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         term, uncertainty, n, parts = self.term, self.uncertainty, self.n, []
@@ -38,7 +44,7 @@ class LeverageErrors:
                 parts.append(project(centred, bases).reshape(len(centred), -1))
         scores = np.concatenate(parts, axis=1)
         # The degrees of freedom that the fit took, it took from each residual by its leverage.
-        leverage = uncertainty.growth(scores) - 1 + 1 / n
+        leverage = (uncertainty.growth(scores) - 1 + 1 / n) * self.weights
         left = np.maximum(1 - (1 - uncertainty.dof / n) * leverage / leverage.mean(), _LEAST_LEFT)
         if any(basis is not None for basis in term.output_bases):
             left **= _SELECTION
@@ -53,7 +59,8 @@ class LeverageErrors:
             return summarizer(positions[chunk], predicted, y, (1 + 1 / n) / left[chunk], rows)
 
         summaries = parallel_map(summarize, subsample.chunks(-1))
-        return ErrorSummary(*map(np.concatenate, zip(*summaries, strict=True)))
+        _, means, largest, entries = (np.concatenate([s[k] for s in summaries]) for k in range(4))
+        return ErrorSummary(positions, means, largest, entries)
 
 
 def _uncertainty(fit: LinearFit, squares: Array, n: float, centred: bool) -> Uncertainty:

@@ -14,7 +14,7 @@ from mtot._caching import cached
 from mtot._diagnostics.quantiles import read_table
 from mtot._kernels import Cholesky, expand, matmul, project
 from mtot._linalg import column_squares, slices_of
-from mtot._model.array_fields import read_array, read_bases, read_scale
+from mtot._model.array_fields import read_array, read_bases, read_scale, read_squares
 from mtot._model.frozen import Frozen
 from mtot._model.linear import ranks_of
 from mtot._types import Array, Bases, Shape
@@ -32,12 +32,18 @@ class Subspace(Frozen):
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """Each sample's components, and the part of it that they do not explain."""
-        x = x.astype(np.float64, copy=False)
-        centred = project(x, [None] * self.mean.ndim, self.mean, self.scale)
+        centred = self.centred(x)
         components = matmul(project(centred, self.bases).reshape(len(x), -1), self.axes)
-        scores = matmul(components, self.axes.T)
-        centred -= expand(scores.reshape(-1, *ranks_of(self.mean.shape, self.bases)), self.bases)
+        centred -= self.expanded(components)
         return components, centred
+
+    def centred(self, x: Array) -> Array:
+        x = x.astype(np.float64, copy=False)
+        return project(x, [None] * self.mean.ndim, self.mean, self.scale)
+
+    def expanded(self, components: Array) -> Array:
+        scores = matmul(components, self.axes.T)
+        return expand(scores.reshape(-1, *ranks_of(self.mean.shape, self.bases)), self.bases)
 
     def to_fields(self) -> dict[str, Any]:
         return {
@@ -64,6 +70,7 @@ class Subspace(Frozen):
 class Distances(NamedTuple):
     """For each sample."""
 
+    components: Array
     t2: Array
     q: Array  # (n_samples, n_inputs)
     novelty: Array  # both in one: about the sample's leverage in ridge, times the training samples
@@ -81,12 +88,12 @@ class Spread(Frozen):
         plain, damped, weakest = self._factors
         t2, within = (column_squares(root.whiten(components.T)) for root in (plain, damped))
         # What is unexplained counts as if it lay along the weakest component.
-        return Distances(t2, q, within + np.sum(q / weakest, axis=1))
+        return Distances(components, t2, q, within + np.sum(q / weakest, axis=1))
 
-    def t2_by_input(self, components: Array) -> Array:
-        """For one sample, each input's part of T²."""
-        terms = components * self._factors[0].solve(components[:, None])[:, 0]
-        return np.array([terms[own].sum() for own in slices_of(self.sizes)])
+    def pulls(self, components: Array) -> list[Array]:
+        """For each input, what its components are multiplied by in T²."""
+        pulls = self._factors[0].solve(components.T).T
+        return [pulls[:, own] for own in slices_of(self.sizes)]
 
     @cached
     def _factors(self) -> tuple[Cholesky, Cholesky, Array]:
@@ -131,10 +138,10 @@ class Monitor(Frozen):
         sizes = tuple(subspace.axes.shape[1] for subspace in subspaces)
         spread = Spread(
             read_array(tree["covariance"], "covariance", (sum(sizes),) * 2),
-            read_array(tree["damping"], "damping", (len(sizes),)),
+            read_squares(tree["damping"], "damping", (len(sizes),)),
             sizes,
         )
-        spread.t2_by_input(np.zeros(sum(sizes)))  # this factors the covariance, which checks it
+        spread.pulls(np.zeros((1, sum(sizes))))  # this factors the covariance, which checks it
         if (n_checks := check_number(tree["n_checks"], "n_checks")) < 1:
             raise ValueError("n_checks is below 1")
         held = read_table(tree["held_t2"]), read_table(tree["held_q"], len(sizes))

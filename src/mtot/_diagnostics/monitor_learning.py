@@ -48,10 +48,17 @@ class _Axes(NamedTuple):
         return components, q / rows.observed[which]
 
 
+class Located(NamedTuple):
+    """Where the subsample lies."""
+
+    components: Array
+    sizes: tuple[int, ...]  # how many of them each input has
+    novelty: Array  # NaN for a sample that is never held out
+
+
 def learn_monitor(
     inputs: Sequence[InputRows], owners: Array, alpha: float
-) -> tuple[Monitor, Array]:
-    """The monitor, and the novelty of each sample, which is NaN for one that is never held out."""
+) -> tuple[Monitor, Located]:
     inputs, everything = [rows.standardized() for rows in inputs], np.arange(len(owners))
     most = max(1, min(_MOST_COMPONENTS, _MOST_IN_ALL // len(inputs), len(owners) // 3))
     width = sum(rows.scores.shape[1] for rows in inputs)
@@ -76,7 +83,8 @@ def learn_monitor(
         return spread.distances(np.hstack(components), np.column_stack(q))
 
     blocks = [block for block in blocks_of(owners) if len(owners) - len(block) > 1]
-    t2, q, held_novelty = map(np.concatenate, zip(*parallel_map(held_out, blocks), strict=True))
+    found = [distances[1:] for distances in parallel_map(held_out, blocks)]
+    t2, q, held_novelty = map(np.concatenate, zip(*found, strict=True))
     novelty = np.full(len(owners), np.nan)
     novelty[np.concatenate(blocks)] = held_novelty
 
@@ -85,7 +93,11 @@ def learn_monitor(
     varies = q.max(axis=0) > [subspace.floor for subspace in subspaces]
     held_q = np.array(list(map(tabulate, q.T * varies[:, None])))
     n_checks = _independent_checks(np.column_stack([t2, q[:, varies]]))
-    return Monitor(subspaces, spread, tabulate(t2), held_q, n_checks), novelty
+    components = np.hstack(
+        [own.split(rows, everything)[0] for own, rows in zip(axes, inputs, strict=True)]
+    )
+    monitor = Monitor(subspaces, spread, tabulate(t2), held_q, n_checks)
+    return monitor, Located(components, spread.sizes, novelty)
 
 
 def _narrowed(rows: InputRows) -> InputRows:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mtot._model.array_fields import read_array
+from mtot._model.array_fields import read_squares
 from mtot._types import Array
 
 _LOG_ODDS = np.linspace(7, -14, 85)  # part of the file format
@@ -18,7 +18,7 @@ _SURE_COUNT = 2  # values beyond a quantile; with fewer, one outlier could set i
 _WILD = 5.0  # times the median excess, which an exponential tail passes once in 32
 
 
-def tabulate(values: Array) -> Array:
+def tabulate(values: Array, sure_count: int = _SURE_COUNT) -> Array:
     """The quantiles of some values that are not negative.
 
     Of m exchangeable values and a new one, the new one exceeds the k-th largest with a chance of
@@ -27,7 +27,7 @@ def tabulate(values: Array) -> Array:
     """
     ordered, m = np.sort(np.minimum(values, _LARGEST)), len(values)
     beyond = _CHANCES * (m + 1)
-    counted = np.maximum(beyond, min(_SURE_COUNT, m / 4))
+    counted = np.maximum(beyond, min(sure_count, max(m / 4, 1)))
     table: Array = np.interp(m - counted, np.arange(m), ordered)
     positive = ordered[ordered > 0]
     if len(positive) < 2:
@@ -46,7 +46,4 @@ def exceeded_with(table: Array, chance: float) -> float:
 
 
 def read_table(value: Any, *rows: int) -> Array:
-    table = read_array(value, "a table of quantiles", (*rows, len(_CHANCES)))
-    if (table < 0).any():
-        raise ValueError("a quantile is negative")
-    return table
+    return read_squares(value, "a table of quantiles", (*rows, len(_CHANCES)))

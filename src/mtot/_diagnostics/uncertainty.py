@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mtot._arguments import check_number
+from mtot._arguments import check_flag, check_number
+from mtot._diagnostics.noise import LevelLaw, SampleLaw
 from mtot._diagnostics.quantiles import exceeded_with, read_table
 from mtot._fit.driver import LinearFit
 from mtot._kernels import column_products, matmul, max_abs, sum_all
 from mtot._model.frozen import Frozen
-from mtot._types import Array
+from mtot._types import Array, Shape
 
 _ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
 CONSTANT_SHARE = 0.1  # of the least variance of any other entry
@@ -56,6 +57,9 @@ class ErrorQuantiles(Frozen):
     slope: float
     edge: float  # the novelty that few held-out samples pass
     caution: float  # what the chance of a miss is divided by, where the splits disagree
+    by_level: LevelLaw | None
+    by_sample: SampleLaw | None
+    doubts: Array | None  # the quantiles of the model's own, if it has any
 
     def multiple(self, uncertainty: Uncertainty, level: float, band: bool) -> float:
         """How many standard deviations bound an entry, or all of a sample's entries."""
@@ -68,6 +72,11 @@ class ErrorQuantiles(Frozen):
             return each
         return max(each, exceeded_with(self.largest, 1 - level) ** 0.5)
 
+    def doubt_limit(self, chance: float) -> float:
+        """What a usual sample's doubt passes with this chance; under the noise is no doubt."""
+        assert self.doubts is not None
+        return max(exceeded_with(self.doubts, chance), 2.0)
+
     def to_fields(self) -> dict[str, Any]:
         return {
             "entries": self.entries,
@@ -76,15 +85,31 @@ class ErrorQuantiles(Frozen):
             "means": self.means,
             "caution": self.caution,
             "growth": [self.base, self.slope, self.edge],
+            "by_level": self.by_level and vars(self.by_level),
+            "by_sample": self.by_sample and vars(self.by_sample),
+            "doubts": self.doubts,
         }
 
     @classmethod
-    def from_fields(cls, entry: dict[str, Any]) -> ErrorQuantiles:
+    def from_fields(cls, entry: dict[str, Any], shape: Shape, n_components: int) -> ErrorQuantiles:
         base, slope, edge = (check_number(value, "the errors' growth") for value in entry["growth"])
         entries, largest, means = (read_table(entry[k]) for k in ("entries", "largest", "means"))
         if (caution := check_number(entry["caution"], "caution")) < 1:
             raise ValueError("caution is below 1")
-        return cls(entries, bool(entry["is_normal"]), largest, means, base, slope, edge, caution)
+        by_level, by_sample, doubts = entry["by_level"], entry["by_sample"], entry["doubts"]
+        return cls(
+            entries,
+            check_flag(entry["is_normal"], "is_normal"),
+            largest,
+            means,
+            base,
+            slope,
+            edge,
+            caution,
+            None if by_level is None else LevelLaw.from_fields(by_level, shape),
+            None if by_sample is None else SampleLaw.from_fields(by_sample, 2 * n_components + 1),
+            None if doubts is None else read_table(doubts),
+        )
 
 
 def with_floor(variance: Array, fit: LinearFit) -> Array:

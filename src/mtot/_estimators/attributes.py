@@ -75,6 +75,13 @@ class FittedAttributes(Estimator):
         return bool(self._require_fit().converged)
 
     @property
+    def outliers_(self) -> Array:
+        """With ``robust=True``, a boolean for each training sample: whether it was set aside."""
+        if (flags := self._require_fit().outliers) is None:
+            raise AttributeError("outliers_ needs a fit with robust=True")
+        return np.frombuffer(flags, bool).copy()
+
+    @property
     def n_features_in_(self) -> int:
         """The number of values in one sample of all the inputs; a categorical column is one."""
         schema = self._require_fit().schema
@@ -87,7 +94,12 @@ class FittedAttributes(Estimator):
         """The column names at fit, if X was one table whose columns are named by text."""
         schema = self._require_fit().schema
         labels = schema.labels[0] if schema.names is None and len(schema.labels) == 1 else None
-        if labels is None or labels.dims is not None or labels.ticks[0].dtype.kind != "U":
+        if (
+            labels is None
+            or labels.dims is not None
+            or not labels.are_text
+            or labels.ticks[0].dtype.kind != "U"
+        ):
             raise AttributeError("feature_names_in_ needs a fit on one table with named columns")
         return np.array(labels.names, dtype=object)
 

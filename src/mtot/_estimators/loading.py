@@ -18,7 +18,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MT
     path : str or path
         The file.
     max_bytes : int
-        Refuse a file that declares more data than this, 4 GiB by default, before reading any.
+        Refuse a file whose contents would take more memory than this, 4 GiB by default, before
+        they are read. The model's use on a few samples then takes no more than a few times that.
 
     Returns
     -------
@@ -46,5 +47,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MT
         if is_search and fitted.search is None:
             raise ValueError("the results of the search are missing")
         estimator = MTOTCV(**params) if is_search else MTOT(**params)
+        if estimator.n_threads is not None:  # the one parameter that a fitted model uses
+            check_count(estimator.n_threads, "n_threads")
     estimator._fitted = fitted
     return estimator

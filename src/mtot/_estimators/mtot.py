@@ -61,6 +61,9 @@ class MTOT(Regressor):
     missing : {"raise", "impute"}
         With ``"impute"``, NaN and masked entries of the response are left out of the loss, and
         those of an input are filled from a model of that input.
+    robust : bool
+        Set aside training samples with a wild value or a wild error, and fit the rest.
+        `outliers_` then says which they were.
     tol : float
         Stop when a sweep lowers the loss by less than this share of it.
     max_iter : int
@@ -97,6 +100,7 @@ class MTOT(Regressor):
         fit_intercept: bool = True,
         solver: str = "auto",
         missing: str = "raise",
+        robust: bool = False,
         tol: float = 1e-6,
         max_iter: int = 100,
         n_threads: int | None = None,
@@ -115,6 +119,7 @@ class MTOT(Regressor):
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.missing = missing
+        self.robust = robust
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads
@@ -131,7 +136,8 @@ class MTOT(Regressor):
         y : array of shape (n_samples, ...)
             The response.
         sample_weight : array of shape (n_samples,), optional
-            Non-negative weights; 2 counts a sample twice.
+            How much each sample matters beside the others. The loss, the held-out errors and the
+            coverage of intervals are all means under these weights. Zero leaves a sample out.
 
         Returns
         -------

@@ -50,8 +50,9 @@ class MTOTCV(Regressor):
         Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
         are at most 1000.
     cv : int, splitter or list of (train, test) indices
-        An int makes that many unshuffled folds, of whole groups if `fit` is given `groups`. The
-        default of 5 falls to the number of groups or samples, where that is less.
+        An int makes that many contiguous folds, of whole groups if `fit` is given `groups`; rows
+        in sorted or grid order are shuffled. The default of 5 falls to the number of groups or
+        samples, where that is less.
     input_basis : {"hosvd", "tucker", "identity"}, matrices, list or dict
         As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
     scale_inputs : "auto", bool, int, tuple, list or dict
@@ -59,7 +60,7 @@ class MTOTCV(Regressor):
         channels' spreads differ over fivefold, and keeps it if it lowers the held-out error.
     scale_output : bool, int or tuple
         As for `MTOT`. The held-out errors are then in units of the channels' variances.
-    fit_intercept, solver, missing, tol, max_iter, n_threads : optional
+    fit_intercept, solver, missing, robust, tol, max_iter, n_threads : optional
         As for `MTOT`.
     progress : bool
         Show a progress bar; needs tqdm.
@@ -96,6 +97,7 @@ class MTOTCV(Regressor):
         fit_intercept: bool = True,
         solver: str = "hosvd",
         missing: str = "raise",
+        robust: bool = False,
         tol: float = 1e-6,
         max_iter: int = 100,
         n_threads: int | None = None,
@@ -119,6 +121,7 @@ class MTOTCV(Regressor):
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.missing = missing
+        self.robust = robust
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads
@@ -171,7 +174,7 @@ class MTOTCV(Regressor):
         Parameters
         ----------
         X, y, sample_weight
-            As for `MTOT.fit`. Weights count in the fits and in the held-out errors.
+            As for `MTOT.fit`.
         groups : array of shape (n_samples,), optional
             Labels of samples that belong together, and so stay on one side of each split.
 
@@ -215,21 +218,27 @@ class MTOTCV(Regressor):
         That is the candidate with the least error, of those that do not sacrifice the response's
         small entries.
         """
-        return dict(self._require_fit().search["best"])
+        return dict(self._require_fit().search.best)
+
+    @property
+    def best_score_(self) -> float:
+        """Minus the winner's ``mean_error``, so that higher is better, as in scikit-learn."""
+        return -float(self._require_fit().search.error)
 
     @property
     def cv_results_(self) -> dict[str, Any]:
         """Columns for a DataFrame, with one row for each candidate.
 
         They are its hyperparameters, ``mean_error`` (the mean squared error of a held-out entry),
-        ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model.
+        ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model. The winner has
+        rank 1; candidates that would sacrifice small entries come last.
         """
-        return dict(self._require_fit().search["results"])
+        return dict(self._require_fit().search.results)
 
     @property
     def search_(self) -> str:
         """Whether the whole ``"grid"`` was tried, or a ``"stepwise"`` search ran."""
-        return str(self._require_fit().search["search"])
+        return str(self._require_fit().search.search)
 
 
 @contextlib.contextmanager

@@ -26,7 +26,7 @@ def r_squared(
     per_entry: bool = False,
 ) -> Any:
     """1 - SSE / SST, with SST about each entry's own mean; by default both are summed."""
-    response = len(samples.arrays) - 1
+    samples, response = samples.ignoring(weights), len(samples.arrays) - 1
 
     def summarize(block: Block) -> _Sums:
         if not np.isfinite(block.arrays[response]).all():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, Self
@@ -15,7 +16,8 @@ from mtot._data.inputs import split_inputs
 from mtot._data.labelling import labelled
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
-from mtot._diagnostics.assessment import control_limits, diagnosis, interval_block, statistics_block
+from mtot._diagnostics.assessment import checks_block, control_limits, diagnosis, interval_block
+from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_block
 from mtot._estimators.attributes import FittedAttributes
 from mtot._estimators.r_squared import r_squared
 from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
@@ -62,7 +64,9 @@ class Regressor(FittedAttributes):
         """
         fitted: Fitted = self._require_fit()
         if labels is not False and check_flag(labels, "labels"):
-            return self._predict_with_labels(fitted, X, out)
+            if out is not None:
+                raise ValueError("labels=True returns a new object, so it cannot go with out")
+            return _labeller(fitted, X)(self.predict(X))
         if out is None:
             # Plain finite arrays are checked and predicted in one compiled call.
             result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads)
@@ -72,12 +76,14 @@ class Regressor(FittedAttributes):
         check_out(out, samples, fitted.schema.output_shape)
         return self._map(samples, fitted.model.predict_block, fitted.schema.output_shape, out)
 
-    def predict_interval(self, X: Any, level: float = 0.95, band: bool = False) -> tuple[Any, Any]:
+    def predict_interval(
+        self, X: Any, level: float = 0.95, band: bool = False, *, labels: bool = False
+    ) -> tuple[Any, Any]:
         """Bound a new response: each of its entries, or all of them at once.
 
         The bounds are set by the errors of held-out samples, normal or not; `MTOT` has none, and
-        corrects its residuals by their leverage instead. They widen far from the training data,
-        and for inputs that had to be imputed.
+        corrects its residuals by their leverage instead. They follow noise that grows with the
+        response or with an input, and widen far from the data and for inputs that were imputed.
 
         Parameters
         ----------
@@ -87,6 +93,8 @@ class Regressor(FittedAttributes):
             The chance, between 0 and 1, that one entry falls within its bounds.
         band : bool
             Make `level` the chance that a whole curve or image does.
+        labels : bool
+            As for `predict`.
 
         Returns
         -------
@@ -109,9 +117,14 @@ class Regressor(FittedAttributes):
         samples, shape = self._open(fitted, X), (2, *fitted.schema.output_shape)
         function = functools.partial(interval_block, fitted.model, fitted.diagnostics, level, band)
         bounds = self._map(samples, function, shape, width=_width(fitted))
+        if check_flag(labels, "labels"):
+            label = _labeller(fitted, X)
+            return label(bounds[:, 0]), label(bounds[:, 1])
         return bounds[:, 0], bounds[:, 1]
 
-    def diagnose(self, X: Any, y: Any = None, level: float = 0.99) -> dict[str, Array]:
+    def diagnose(
+        self, X: Any, y: Any = None, level: float = 0.99, *, per_entry: bool = False
+    ) -> dict[str, Array]:
         """Say which samples are unlike the training ones, and so should be measured after all.
 
         Parameters
@@ -122,6 +135,10 @@ class Regressor(FittedAttributes):
             The measured response, to check the residuals too.
         level : float
             The chance that a usual sample passes all the checks together.
+        per_entry : bool
+            Split each check into its entries' shares, which sum to it: ``"t2_<name>"`` and
+            ``"q_<name>"`` shaped like each input, and ``"residual"`` like y. A share in T² is
+            negative where an entry makes the sample more usual.
 
         Returns
         -------
@@ -130,7 +147,7 @@ class Regressor(FittedAttributes):
             1 is an alarm:
 
             - ``"t2"``: Hotelling's T², the distance from the training data along the directions
-              in which that varies.
+              in which that varies. A nonlinear model also counts a hole within the data.
             - ``"q_<name>"``, or ``"q_0"`` and so on: for each input, the squared size of the part
               that lies outside those directions.
             - ``"residual"``, with y: the mean square of the errors, each over its variance.
@@ -151,10 +168,17 @@ class Regressor(FittedAttributes):
         fitted: Fitted = self._require_fit()
         limits = control_limits(fitted.diagnostics, check_level(level), y is not None)
         samples = self._open(fitted, X, *([] if y is None else [y]))
-        out = np.empty((samples.n, len(limits)))
-        function = functools.partial(statistics_block, fitted.model, fitted.diagnostics)
-        statistics = self._map(samples, function, limits.shape, out, _width(fitted))
-        return diagnosis(fitted.schema.keys, statistics, limits)
+        shapes = shapes_of_shares(fitted.schema, y is not None)
+        per_entry = check_flag(per_entry, "per_entry")
+        size = sum(map(math.prod, shapes.values())) if per_entry else len(limits) - 1
+        function = shares_block if per_entry else checks_block
+        on_block = functools.partial(function, fitted.model, fitted.diagnostics, limits)
+        values = self._map(
+            samples, on_block, (size,), np.empty((samples.n, size)), _width(fitted) + size
+        )
+        if per_entry:
+            return by_entry(fitted.schema, values, shapes)
+        return diagnosis(fitted.schema.keys, values)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, per_entry: bool = False) -> Any:
         """Return R², with squared errors and variances summed over all entries of the response.
@@ -343,7 +367,8 @@ class Regressor(FittedAttributes):
         """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
 
         An input's share is its term's covariance with the fitted values, over their variance.
-        Shares sum to one; a negative one cancels part of a correlated input.
+        Shares sum to one; a negative one cancels part of a correlated input. They are left out
+        for a lone input, and for a fit that explains nothing.
 
         Returns
         -------
@@ -378,17 +403,6 @@ class Regressor(FittedAttributes):
         """
         write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
 
-    def _predict_with_labels(self, fitted: Fitted, X: Any, out: Any) -> Any:
-        if out is not None:
-            raise ValueError("labels=True returns a new object, so it cannot go with out")
-        if fitted.schema.output_form is None:
-            raise ValueError(
-                "labels=True needs a refit with y as a DataFrame, Series or DataArray: this model "
-                "knows no labels of y, as it had none or comes from a release that kept none"
-            )
-        inputs = split_inputs(X, fitted_names=fitted.schema.names)[1]
-        return labelled(self.predict(X), fitted.schema.output_form, inputs)
-
     def _open(self, fitted: Fitted, X: Any, *response: Any) -> Samples:
         owner, imputes = type(self).__name__, fitted.model.imputers is not None
         samples = check_new_data(fitted.schema, X, owner, *response, imputes=imputes)
@@ -406,6 +420,17 @@ class Regressor(FittedAttributes):
     ) -> Any:
         with thread_budget(self.n_threads):
             return samples.map(function, shape, out, width)
+
+
+def _labeller(fitted: Fitted, X: Any) -> Callable[[Any], Any]:
+    if (form := fitted.schema.output_form) is None:
+        raise ValueError(
+            "labels=True needs a refit with y as a DataFrame, Series or DataArray: this model "
+            "knows no labels of y, as it had none or comes from a release that kept none"
+        )
+    return functools.partial(
+        labelled, form=form, inputs=split_inputs(X, None, fitted.schema.names)[1]
+    )
 
 
 def _width(fitted: Fitted) -> int:

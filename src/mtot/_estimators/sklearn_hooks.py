@@ -41,13 +41,13 @@ class SklearnHooks:
         )
 
     def get_metadata_routing(self) -> Any:
-        """Return the metadata that `fit` and `score` ask scikit-learn to route to them.
+        """Return the metadata that `fit`, `predict` and `score` ask scikit-learn to route to them.
 
         `groups` is asked for where `cv` is a splitter that needs it.
         """
         routing = import_extra("sklearn.utils.metadata_routing", "sklearn", "metadata routing")
         requests, given = routing.MetadataRequest(type(self).__name__), self._requests()
-        for method in "fit", "score":
+        for method in "fit", "predict", "score":
             for name in self._metadata_of(method):
                 needs_groups = name == "groups" and routing.get_routing_for_object(
                     getattr(self, "cv", None)
@@ -74,13 +74,17 @@ class SklearnHooks:
         """
         return self._set_requests("fit", requests)
 
+    def set_predict_request(self, **requests: bool | str | None) -> Self:
+        """As `set_fit_request`, for the `labels` and the `out` of `predict`."""
+        return self._set_requests("predict", requests)
+
     def set_score_request(self, **requests: bool | str | None) -> Self:
         """As `set_fit_request`, for the `sample_weight` of `score`."""
         return self._set_requests("score", requests)
 
     def _metadata_of(self, method: str) -> list[str]:
         parameters = inspect.signature(getattr(self, method)).parameters
-        return [name for name in ("sample_weight", "groups") if name in parameters]
+        return [name for name in ("sample_weight", "groups", "labels", "out") if name in parameters]
 
     def _requests(self) -> dict[str, dict[str, Any]]:
         return dict(getattr(self, "_requested", {}))

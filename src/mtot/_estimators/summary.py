@@ -11,19 +11,25 @@ from mtot._types import Shape
 
 def summarize(owner: str, fitted: Fitted) -> str:
     schema, model = fitted.schema, fitted.model.linear
-    table = [("", "shape", "ranks", "explained")]
+    # A share of a fit that explains nothing, or the share of its one input, would mislead.
+    has_shares = len(schema.shapes) > 1 and (fitted.r_squared is None or fitted.r_squared > 0.01)
+    table = [("", "shape", "ranks", "explained" * has_shares)]
     for name, shape, ranks, share in zip(
         schema.titles, schema.shapes, model.input_ranks, fitted.shares, strict=True
     ):
-        table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}"))
+        table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}" * has_shares))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
     lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
     lines.append(f"parameters: {fitted.model.n_parameters:,}")
-    if fitted.search is not None:
-        results = fitted.search["results"]
+    if fitted.outliers is not None:
+        lines.append(f"set aside as outliers: {fitted.outliers.count(1):,}")
+    if fitted.r_squared is not None:
+        lines.append(f"R² to expect on new samples: {fitted.r_squared:.3f}")
+    if (record := fitted.search) is not None:
+        weights = record.results["weight"]
         lines.append(
-            f"CV error: {results['mean_error'].min():.4g} (best of {len(results['rank']):,} "
-            f"candidates, {fitted.search['search']} search; {(results['weight'] > 0).sum()} in use)"
+            f"CV error: {record.error:.4g} (best of {len(weights):,} candidates, "
+            f"{record.search} search; {(weights > 0).sum()} in use)"
         )
     if not fitted.converged:
         lines.append(f"not converged after {len(fitted.loss_curve)} sweeps")
@@ -38,7 +44,9 @@ def _nonlinear_lines(report: Report, inputs: list[str]) -> list[str]:
         return ["no nonlinear members: the linear part leaves nothing for them to learn"]
     members = [("member", "CV error", "gain", "weight")]
     for name, error, share in zip(names, errors, shares, strict=True):
-        members.append((name, f"{error:.4g}", f"{1 - error / errors[0]:.1%}", f"{share:.1%}"))
+        members.append(
+            (name, f"{error:.4g}", f"{1 - error / (errors[0] or 1):.1%}", f"{share:.1%}")
+        )
     uses = [(name, f"{use:.1%}") for name, use in zip(inputs, report.uses, strict=True)]
     return [
         "The above describes the linear part. With the nonlinear members:",

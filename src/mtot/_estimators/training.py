@@ -4,33 +4,39 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mtot._arguments import check_flag
+from mtot._arguments import is_integer
 from mtot._compress.footprint import check_can_stream
 from mtot._compress.moments import survey
 from mtot._compress.response_scale import with_scaled_response
-from mtot._data.hyperparameters import Options, check_candidate, check_options
+from mtot._data.hyperparameters import Candidate, Options, check_candidate, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.splits import split_weights
 from mtot._data.validation import check_sample_weight
 from mtot._diagnostics.calibration import FoldErrors, calibrate
+from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.leverage import LeverageErrors
-from mtot._fit.assembly import DROPPED_ERROR
-from mtot._fit.training_error import explained_shares, residual_squares
+from mtot._fit.driver import LinearFit
+from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
 from mtot._missing.filling import impute
 from mtot._missing.masks import find_masks
 from mtot._missing.response import fill_for_fold, fit_observed
 from mtot._model.model import Model
+from mtot._robust.loop import Errors, without_outliers
+from mtot._robust.screening import warn_of_wild_values
 from mtot._search.driver import search
 from mtot._search.duplicates import warn_of_duplicates
 from mtot._search.fold_building import SplitSamples, loaded_if_few
-from mtot._search.settings import check_settings
+from mtot._search.row_order import are_rows_sorted
+from mtot._search.settings import Settings, check_settings
+from mtot._search.small_entries import droppable_error
 from mtot._types import Array
 
 
@@ -38,23 +44,9 @@ def fit_at_given_ranks(
     schema: Schema, samples: Samples, sample_weight: Any, params: Mapping[str, Any]
 ) -> Fitted:
     options, candidate = check_options(params, schema), check_candidate(params, schema)
-    samples, weights = _prepare(samples, sample_weight, options)
     check_can_stream(samples, [candidate.inputs], options)
-    samples, imputers = impute(samples, weights, options)
-    whole, _, subsample = survey(samples, weights)
-
-    fit = fit_observed(samples, whole, {candidate: 1.0}, options)
-    squares, correction = residual_squares(fit)
-    errors = LeverageErrors(fit, squares, options.fit_intercept)
-    return Fitted(
-        schema,
-        Model(fit.term, imputers),
-        calibrate(schema, fit, [errors], subsample, 0.0, options),
-        np.maximum(np.add(fit.losses, correction), 0) * whole.total_weight,
-        fit.converged,
-        explained_shares(fit),
-        samples.n,
-    ).in_own_units(samples.response_scale)
+    fit = functools.partial(_fit_candidate, schema, samples, candidate, options)
+    return _fit_with_weights(schema, samples, sample_weight, options, fit)
 
 
 def search_and_fit(
@@ -65,42 +57,96 @@ def search_and_fit(
     params: Mapping[str, Any],
     tick: Callable[[], object],
 ) -> Fitted:
-    nonlinear = check_flag(params["nonlinear"], "nonlinear")
     settings = check_settings(params, schema, samples, tick)
-    gappy, weights = _prepare(samples, sample_weight, settings.options)
-    splits = split_weights(params["cv"], samples.arrays[-1], groups, weights)
+    fit = functools.partial(_search_and_fit, schema, samples, groups, settings)
+    return _fit_with_weights(schema, samples, sample_weight, settings.options, fit)
+
+
+def _fit_with_weights(
+    schema: Schema,
+    samples: Samples,
+    sample_weight: Any,
+    options: Options,
+    fit: Callable[[Array], tuple[Fitted, Errors]],
+) -> Fitted:
+    weights = check_sample_weight(sample_weight, samples.n)
+    if not options.robust:
+        return fit(weights)[0]
+    fitted, outliers = without_outliers(schema, samples, weights, fit)
+    return replace(fitted, outliers=outliers.tobytes())
+
+
+def _fit_candidate(
+    schema: Schema, samples: Samples, candidate: Candidate, options: Options, weights: Array
+) -> tuple[Fitted, Errors]:
+    samples, weights = _prepare(samples, weights, options)
+    samples, imputers = impute(samples, weights, options)
+    whole, _, subsample = survey(samples, weights)
+    if not options.robust:
+        warn_of_wild_values(schema, samples, whole, subsample)
+
+    fit = fit_observed(samples, whole, {candidate: 1.0}, options)
+    squares, correction = residual_squares(fit)
+    fit = replace(fit, losses=[loss + correction for loss in fit.losses])
+
+    errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
+    diagnostics = calibrate(schema, fit, [errors], subsample, 0.0, options)
+    fitted = _finish(schema, Model(fit.term, imputers), fit, diagnostics)
+    return fitted, Errors(
+        fitted.model, np.empty(0, int), np.empty((0, squares.size)), errors.leverage
+    )
+
+
+def _search_and_fit(
+    schema: Schema, raw: Samples, groups: Any, settings: Settings, weights: Array
+) -> tuple[Fitted, Errors]:
+    gappy, weights = _prepare(raw, weights, settings.options)
+    splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
     gappy = loaded_if_few(gappy, splits, settings)
     samples, imputers = impute(gappy, weights, settings.options)
     whole, sides, subsample = survey(samples, weights, splits)
-
-    fill = functools.partial(fill_for_fold, gappy) if samples.gaps else None
-    data = SplitSamples(samples, splits, sides, subsample, fill)
-    selection, record, options = search(schema, data, settings)
+    if not settings.options.robust:
+        warn_of_wild_values(schema, samples, whole, subsample)
+    if groups is None and is_integer(settings.cv) and are_rows_sorted(samples, weights, subsample):
+        splits = split_weights(settings.cv, None, None, weights, shuffle=True)
+        whole, sides, subsample = survey(samples, weights, splits)
     if groups is None:
         warn_of_duplicates(samples, weights, splits, subsample)
 
-    tolerance = DROPPED_ERROR * selection.held_out.total * (len(selection.shares) > 1)
+    fill = functools.partial(fill_for_fold, gappy) if samples.gaps else None
+    data = SplitSamples(samples, splits, sides, subsample, fill)
+    selection, held_out, record, options = search(schema, data, settings)
+
+    tolerance = droppable_error(held_out.variance) if len(selection.shares) > 1 else 0.0
     fit = fit_observed(samples, whole, selection.shares, options, tolerance)
-    model, held_out, report = Model(fit.term, imputers), [selection.held_out], None
-    if nonlinear:
-        model, held_out, report = add_nonlinear_term(model, fit, selection, data, settings, options)
+    model, held_outs, report = Model(fit.term, imputers), [held_out], None
+    if settings.nonlinear:
+        model, held_outs, report = add_nonlinear_term(
+            model, fit, selection, held_out, data, settings, options
+        )
 
-    errors = [FoldErrors(fit, own) for own in held_out]
-    return Fitted(
-        schema,
-        model,
-        calibrate(schema, fit, errors, subsample, selection.winner.alpha, options),
-        np.maximum(fit.losses, 0) * whole.total_weight,
-        fit.converged,
-        explained_shares(fit),
-        samples.n,
-        record,
-        report,
-    ).in_own_units(samples.response_scale)
+    errors = [FoldErrors(fit, own) for own in held_outs]
+    diagnostics = calibrate(schema, fit, errors, subsample, selection.winner.alpha, options)
+    fitted = replace(_finish(schema, model, fit, diagnostics), search=record, nonlinear=report)
+    scale = 1.0 if samples.response_scale is None else samples.response_scale.reshape(-1)
+    return fitted, Errors(fitted.model, subsample.index, held_outs[-1].residuals * scale)
 
 
-def _prepare(samples: Samples, sample_weight: Any, options: Options) -> tuple[Samples, Array]:
-    weights = check_sample_weight(sample_weight, samples.n)
+def _prepare(samples: Samples, weights: Array, options: Options) -> tuple[Samples, Array]:
+    samples = samples.ignoring(weights)
     if options.impute:
         samples, weights = find_masks(samples, weights)
     return with_scaled_response(samples, weights, options), weights
+
+
+def _finish(schema: Schema, model: Model, fit: LinearFit, diagnostics: Diagnostics) -> Fitted:
+    return Fitted(
+        schema,
+        model,
+        diagnostics,
+        np.maximum(fit.losses, 0) * fit.subset.total_weight,
+        fit.converged,
+        explained_shares(fit),
+        fit.samples.n,
+        expected_r_squared(fit, diagnostics.uncertainties[0].variance),
+    ).in_own_units(fit.samples.response_scale)

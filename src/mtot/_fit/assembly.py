@@ -41,7 +41,6 @@ class Member(NamedTuple):
         return self.design.scores if self.solution.left is None else self.factor.q * self.problem.s
 
 
-DROPPED_ERROR = 2e-3  # of the held-out error: the most that truncating an average adds to it
 _LARGE_MODEL = 1 << 17  # values; a smaller average is kept whole
 
 

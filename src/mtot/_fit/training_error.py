@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mtot._compress.moments import Moments
@@ -31,6 +33,15 @@ def explained_shares(fit: LinearFit) -> Array:
         whole = matmul(whole, gram(term.loadings, 0))
     covariances = np.array([inner(part, whole) for part in parts])
     return np.asarray(covariances / (sum_all(covariances) or 1.0))
+
+
+def expected_r_squared(fit: LinearFit, errors: Array) -> float | None:
+    """From each entry's mean squared error on new samples, where that is known; at least 0."""
+    errors, variances = errors.reshape(-1), fit.subset.moments[-1].squares
+    if math.isnan(error := sum_all(errors)):
+        known = ~np.isnan(errors)
+        error, variances = float(errors[known].sum()), variances * known
+    return max(1 - error / total, 0.0) if (total := sum_all(variances)) else None
 
 
 def residual_squares(fit: LinearFit) -> tuple[Array, float]:

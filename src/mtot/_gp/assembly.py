@@ -60,4 +60,5 @@ def assemble_members(
     means, input_bases = tuple(p.mean for p in projectors), tuple(p.bases for p in projectors)
     mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.spreads for p in projectors)
     trend = LinearTerm(means, input_bases, mixing, loadings, bases, intercept, False, scales)
-    return GPTerm(trend.with_masks(rows.samples.masks), tuple(curved))
+    amplitude = members[0][1].features.covariance.amplitude
+    return GPTerm(trend.with_masks(rows.samples.masks), tuple(curved), amplitude)

@@ -12,7 +12,8 @@ import numpy as np
 
 from mtot._compress.design import InputScores
 from mtot._compress.input_bases import Projector
-from mtot._data.hyperparameters import TABLE_WIDTH, InputChoices, is_table
+from mtot._data.hyperparameters import InputChoices
+from mtot._data.schema import TABLE_WIDTH, is_short_vector
 from mtot._kernels import matmul
 from mtot._linalg import BASIS_RESOLUTION, column_squares, leading_vectors, slices_of, squared_norm
 from mtot._types import Array
@@ -36,7 +37,7 @@ class Components:
         group_shares: list[float] = []
         self.tails: dict[int, int] = {}  # by input, the head's column whose weight its tail takes
         for j, part in enumerate(self.inputs):
-            if is_table(part.projector.shape):
+            if is_short_vector(part.projector.shape):
                 axes, own = _column_axes(part.scores)
                 groups += range(len(group_shares), len(group_shares) + len(own))
                 group_shares += [1 / len(own)] * len(own)

@@ -24,6 +24,7 @@ _STEPS, _EVALUATIONS = 30, 45
 _COMPONENTS, _SKETCH = 48, 16  # columns of the target: leading components, and mixes of the rest
 _OFFSET = 10.0  # a constant covariance, which stands in for the intercept
 _LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)  # over the noise: starts, from none to nearly all
+_LOG_FINE_SCALES = (2.5, 5.5)
 _SETTLED = 0.1  # a step that gains less log probability than this ends the learning
 _LOG_SCALE, _LOG_SCALE_SPREAD = -0.5, 2.0  # a typical pair of samples is one length scale apart
 _WHITENING_SPREAD = 0.2  # beside that of a log factor
@@ -163,8 +164,13 @@ def learn_covariance(objective: Objective, tick: Callable[[], object]) -> Covari
         if (trial_value := objective.value(trial)) >= value:
             break
         start, value = trial, trial_value
+    # At the usual length scale a fast wave looks like noise, and no slope leads away from that.
+    for log in _LOG_FINE_SCALES:
+        trial = np.r_[_LOG_SIGNALS[:2], log, np.zeros(4 * n_groups)]
+        if (trial_value := objective.value(trial)) < value:
+            start, value = trial, trial_value
     # Beyond e^20, the noise would be lost in the rounding of the covariance.
-    bounds = [(-12, 20), (-12, 20), (-7, 5)] + [(-10, 10)] * 2 * n_groups + [(-4, 4)] * 2 * n_groups
+    bounds = [(-12, 20), (-12, 20), (-7, 9)] + [(-10, 10)] * 2 * n_groups + [(-4, 4)] * 2 * n_groups
     found = minimize(
         objective,
         start,

@@ -9,26 +9,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from mtot._data.hyperparameters import InputChoice, InputChoices, Options, is_table
-from mtot._fit.assembly import DROPPED_ERROR
+from mtot._data.hyperparameters import InputChoice, InputChoices, Options
+from mtot._data.schema import is_short_vector
 from mtot._fit.driver import LinearFit
 from mtot._gp.assembly import assemble_members
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
-from mtot._gp.features import Covariance, Features
+from mtot._gp.doubt import Doubt
+from mtot._gp.features import Covariance, Features, unit_scores
 from mtot._gp.landmarks import Landmarks
-from mtot._gp.report import Report, input_uses
+from mtot._gp.report import NAMES, Report, input_uses
 from mtot._gp.ridge import GPMember, regress_on_features
 from mtot._kernels import gram
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import fibres, inner, leading_eigenpairs
+from mtot._linalg import fibres, leading_eigenpairs
 from mtot._model.model import Model
 from mtot._search.averaging import in_standard_errors, shares_of
 from mtot._search.fold_building import SplitSamples
-from mtot._search.held_out import HeldOut
+from mtot._search.held_out import HeldOut, held_out_errors
 from mtot._search.scorer import Scorer
 from mtot._search.selection import Selection, explore, select
 from mtot._search.settings import Settings
+from mtot._search.small_entries import are_unlike, does_harm, droppable_error
 from mtot._search.space import Space
 from mtot._types import Array
 
@@ -40,6 +42,7 @@ def add_nonlinear_term(
     model: Model,
     fit: LinearFit,
     linear: Selection,
+    held_out: HeldOut,
     data: SplitSamples,
     settings: Settings,
     options: Options,
@@ -47,33 +50,27 @@ def add_nonlinear_term(
     """The model; the held-out errors of its linear term, and of any other whole; and a report."""
     alone = Report.of_linear_alone(linear.fold_errors.sum(), len(model.linear.means))
     if linear.is_exact:
-        return model, [linear.held_out], alone
+        return model, [held_out], alone
     rows = Landmarks(fit, data.splits, settings.space.plainest().inputs, options)
     if not any(scores.any() for scores in rows.scores):
-        return model, [linear.held_out], alone
+        return model, [held_out], alone
 
     covariances = _learn(rows, linear.winner.inputs, settings.tick)
-    members, member_errors, output = _score(rows, covariances, data, settings)
-
-    starts = [group[0] for group in data.splits.groups()]
-    fold_errors = np.array([np.add.reduceat(linear.fold_errors, starts), *member_errors])
-    errors = fold_errors.sum(axis=1)
-    shares = np.asarray(np.arange(len(errors)) == errors.argmin(), float)
-    if settings.average:
-        gaps = fold_errors - fold_errors[errors.argmin()]
-        shares = shares_of(in_standard_errors(gaps, errors.min(), rows.splits.n_held))
-    report = Report(["linear", *(recipe.name for recipe in RECIPES)], errors, shares, alone.uses)
-    kept = [(share, member) for share, member in zip(shares[1:], members, strict=True) if share]
+    members, scorers, output = _score(rows, covariances, settings)
+    held_outs = [held_out, *(held_out_errors(s, output.shares, data.subsample) for s in scorers)]
+    errors, shares = _weigh(linear, scorers, output, held_outs, fit, data, settings.average)
+    report = Report(NAMES, errors, shares, alone.uses)
+    order = np.argsort(-shares[1:], kind="stable")
+    kept = [(shares[1 + i], members[i]) for i in order if shares[1 + i]]
     if not kept:
-        return model, [linear.held_out], report
+        return model, [held_out], report
 
-    term = assemble_members(kept, output.shares, rows, DROPPED_ERROR * output.held_out.total)
+    blend = _blended(held_outs, shares, _held_out_doubts(kept[0][1].features, rows, data))
+    term = assemble_members(kept, output.shares, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
-    ratio = inner(shares[1:], errors[1:]) / (output.fold_errors.sum() or 1)
-    blend = _blended(linear.held_out, output.held_out, shares[0], ratio)
     model = replace(model, others=(term,), linear_share=float(shares[0]))
-    return model, [linear.held_out, blend], report._replace(uses=uses)
+    return model, [held_out, blend], report._replace(uses=uses)
 
 
 def _learn(
@@ -84,7 +81,9 @@ def _learn(
         none = (0.0,) * len(choice.ranks)
         raw.append(InputChoice(choice.ranks, none))
         smoothed.append(
-            InputChoice(choice.ranks, none if is_table(projector.shape) else chosen.smoothing)
+            InputChoice(
+                choice.ranks, none if is_short_vector(projector.shape) else chosen.smoothing
+            )
         )
     distinct = list(dict.fromkeys([tuple(raw), tuple(smoothed)]))
     views = parallel_map(rows.components, distinct)
@@ -100,33 +99,51 @@ def _learn(
 
 
 def _score(
-    rows: Landmarks,
-    covariances: list[tuple[Components, Covariance]],
-    data: SplitSamples,
-    settings: Settings,
-) -> tuple[list[GPMember], Array, Selection]:
-    """The members, their errors on each fold, and the output's ranks and smoothing.
-
-    Those are searched for the best member, and taken to help all the others as much.
-    """
+    rows: Landmarks, covariances: list[tuple[Components, Covariance]], settings: Settings
+) -> tuple[list[GPMember], list[Scorer], Selection]:
+    """The members, their folds, and the output ranks and smoothing that suit the best of them."""
     # The members' penalty is in their covariance.
     space = replace(settings.space, inputs=[], alpha=[0.0], l1=[0.0], group_l1=[0.0])
-    members, errors, best = [], [], None
+    members, scorers, plain = [], [], space.plainest()
     for components, covariance in covariances:
         features = Features(components, covariance, components.points(rows.scores))
         member, folds = regress_on_features(rows, features)
-        scorer = Scorer(folds, rows.splits.n_held, rows.options, settings.tick)
-        scorer.score([space.plainest()])
         members.append(member)
-        errors.append(scorer.fold_errors(space.plainest()))
-        if errors[-1].sum() == (least := min(map(np.sum, errors))):
-            best = scorer
-    assert best is not None
-    space = _without_idle_ranks(space, rows, DROPPED_ERROR * least * rows.response.size)
+        scorers.append(Scorer(folds, rows.splits.n_held, rows.options, settings.tick))
+        scorers[-1].score([plain])
+    best = min(scorers, key=lambda scorer: scorer.errors[plain])
+    tolerance = droppable_error(best.entry_errors({plain: 1.0})) * len(rows.response)
+    space = _without_idle_ranks(space, rows, tolerance)
     # The grid would look small, but every point of it is a solve.
     explore(space, best, "stepwise" if settings.strategy == "auto" else settings.strategy)
-    output = select(space, best, settings, data.subsample)
-    return members, np.multiply(errors, output.fold_errors.sum() / (least or 1)), output
+    return members, scorers, select(space, best, settings)
+
+
+def _weigh(
+    linear: Selection,
+    scorers: list[Scorer],
+    output: Selection,
+    held_outs: list[HeldOut],
+    fit: LinearFit,
+    data: SplitSamples,
+    average: bool,
+) -> tuple[Array, Array]:
+    """The held-out errors and the shares of the linear term and of each member."""
+    starts = [group[0] for group in data.splits.groups()]
+    fold_errors = [np.add.reduceat(linear.fold_errors, starts)]
+    for scorer in scorers:
+        scorer.score([output.winner])
+        fold_errors.append(scorer.fold_errors(output.winner))
+    errors = np.sum(fold_errors, axis=1)
+    admitted, variance = np.ones(len(errors), bool), fit.totals.reshape(held_outs[0].variance.shape)
+    for i in range(1, len(errors)) if are_unlike(variance) else ():
+        gain = 1 - errors[i] / errors[0]
+        admitted[i] = not does_harm(held_outs[i].variance, held_outs[0].variance, variance, gain)
+    best = int(np.where(admitted, errors, np.inf).argmin())
+    if not average:
+        return errors, np.eye(len(errors))[best]
+    leads = in_standard_errors(fold_errors - fold_errors[best], errors[best], data.splits.n_held)
+    return errors, shares_of(np.where(admitted, leads, np.inf))
 
 
 def _without_idle_ranks(space: Space, rows: Landmarks, tolerance: float) -> Space:
@@ -144,9 +161,26 @@ def _without_idle_ranks(space: Space, rows: Landmarks, tolerance: float) -> Spac
     return replace(space, output_ranks=grids)
 
 
-def _blended(linear: HeldOut, member: HeldOut, linear_share: float, ratio: float) -> HeldOut:
-    """`ratio` takes the best member's mean squares to the members' part of the whole's."""
-    variance = linear_share * linear.variance + ratio * member.variance
-    residuals = linear_share * linear.residuals + (1 - linear_share) * member.residuals
-    variance = np.where(np.isnan(variance), linear.variance, variance)
-    return HeldOut(variance, residuals, linear.n_samples)
+def _held_out_doubts(features: Features, rows: Landmarks, data: SplitSamples) -> Array:
+    """For each sample of the subsample, under the landmarks that its split trains on."""
+    subsample, covariance = data.subsample, features.covariance
+    inputs = [subsample.read(j, slice(None)) for j in range(len(rows.projectors))]
+    positions = covariance.positions(
+        features.components.points(unit_scores(rows.projectors, inputs))
+    )
+    landmarks, doubts = covariance.positions(features.landmarks), np.full(len(positions), np.nan)
+    for i, train in enumerate(rows.splits.train):
+        known, held = train[rows.rows[features.pivots]] > 0, subsample.owners == i
+        if known.any() and held.any():
+            doubts[held] = Doubt(landmarks[known], covariance.amplitude)(positions[held])
+    return doubts
+
+
+def _blended(held_outs: list[HeldOut], shares: Array, doubts: Array) -> HeldOut:
+    """The errors of the average, which are known on the subsample alone."""
+    parts = [share * own.residuals for share, own in zip(shares, held_outs, strict=True) if share]
+    residuals, linear = sum(parts[1:], parts[0]), held_outs[0]
+    counts = np.sum(~np.isnan(residuals), axis=0).reshape(linear.variance.shape)
+    squares = np.nansum(residuals**2, axis=0).reshape(counts.shape)
+    variance = np.where(counts > 1, squares / np.maximum(counts, 1), linear.variance)
+    return HeldOut(variance, residuals, min(float(counts.max()), linear.n_samples), doubts)

@@ -55,7 +55,7 @@ class Features:
         # The last pivots are barely above rounding, which dividing by them would blow up.
         squares = root[pivots, np.arange(len(pivots))] ** 2
         pivots = pivots[: np.count_nonzero(squares > 4 * len(points) * EPS * squares[0])]
-        self.landmarks, self.of_points = points[pivots], root[:, : len(pivots)]
+        self.pivots, self.landmarks, self.of_points = pivots, points[pivots], root[:, : len(pivots)]
         self.root = Cholesky(self.of_points[pivots].T, is_root=True)
 
     def of(self, scores: Sequence[Array]) -> Array:

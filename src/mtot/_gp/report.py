@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtot._arguments import check_choice
+from mtot._gp.covariance_learning import RECIPES
 from mtot._gp.term import GPTerm
-from mtot._model.array_fields import read_array
+from mtot._model.array_fields import read_squares
 from mtot._types import Array
+
+NAMES = ["linear", *(recipe.name for recipe in RECIPES)]
 
 
 class Report(NamedTuple):
@@ -24,12 +28,12 @@ class Report(NamedTuple):
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], n_inputs: int) -> Report:
-        members = [str(name) for name in tree["members"]]
+        members = [check_choice(name, "a member", NAMES) for name in tree["members"]]
         return cls(
             members,
-            read_array(tree["errors"], "the members' errors", (len(members),)),
-            read_array(tree["shares"], "the members' shares", (len(members),)),
-            read_array(tree["uses"], "the inputs' uses", (n_inputs,)),
+            read_squares(tree["errors"], "the members' errors", (len(members),)),
+            read_squares(tree["shares"], "the members' shares", (len(members),)),
+            read_squares(tree["uses"], "the inputs' uses", (n_inputs,)),
         )
 
 

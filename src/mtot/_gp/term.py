@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from mtot._arguments import check_number
 from mtot._caching import cached
-from mtot._kernels import MaternTerms, Predictor
+from mtot._gp.doubt import Doubt
+from mtot._gp.landmarks import MOST_LANDMARKS
+from mtot._kernels import MaternTerms, Predictor, matmul
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm
@@ -34,7 +40,8 @@ class GPTerm(Frozen):
     """
 
     trend: LinearTerm
-    parts: tuple[MaternPart, ...]
+    parts: tuple[MaternPart, ...]  # the heaviest first
+    amplitude: float | None  # of the first part's covariance; format 2 kept none
 
     @cached
     def double_predictor(self) -> Predictor:
@@ -46,6 +53,16 @@ class GPTerm(Frozen):
         arrays = [a for part in self.parts for a in (*part.axes, part.landmarks, part.duals)]
         return self.trend.n_parameters + sum(array.size for array in arrays)
 
+    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+        if self.amplitude is None:
+            return None
+        scores = (self.trend.scores(j, x) for j, x in enumerate(inputs))
+        return self._doubt(np.hstack(list(map(matmul, scores, self.parts[0].axes))))
+
+    @cached
+    def _doubt(self) -> Doubt:
+        return Doubt(self.parts[0].landmarks, self.amplitude or 0.0)
+
     def in_own_units(self, scale: Array) -> GPTerm:
         return replace(self, trend=self.trend.in_own_units(scale))
 
@@ -53,7 +70,7 @@ class GPTerm(Frozen):
         parts = [
             {"axes": list(p.axes), "landmarks": p.landmarks, "duals": p.duals} for p in self.parts
         ]
-        return self.trend.to_fields() | {"terms": parts}
+        return self.trend.to_fields() | {"terms": parts, "amplitude": self.amplitude}
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any]) -> GPTerm:
@@ -65,4 +82,9 @@ class GPTerm(Frozen):
             )
             for entry in tree["terms"]
         )
-        return cls(LinearTerm.from_fields(tree), parts)
+        if any(len(part.landmarks) > MOST_LANDMARKS for part in parts):
+            raise ValueError("a nonlinear member has too many landmarks")
+        amplitude = tree["amplitude"]
+        if amplitude is not None and check_number(amplitude, "amplitude") > 1e10:
+            raise ValueError("amplitude is too large")
+        return cls(LinearTerm.from_fields(tree), parts, amplitude)

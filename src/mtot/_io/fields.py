@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from mtot._arguments import check_count
+import numpy as np
+
+from mtot._arguments import check_count, check_flag, check_number
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._gp.report import Report
 from mtot._gp.term import GPTerm
@@ -18,6 +20,7 @@ from mtot._missing.imputer import Imputer
 from mtot._model.array_fields import read_array
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
+from mtot._search.record import Record
 from mtot._version import __version__
 
 # Raise this with any change to the fields, add a step to `upgrades.py`, and add fixtures.
@@ -58,7 +61,9 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         "converged": fitted.converged,
         "shares": fitted.shares,
         "n_samples": fitted.n_samples,
-        "search": fitted.search,
+        "r_squared": fitted.r_squared,
+        "search": fitted.search and fitted.search._asdict(),
+        "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
         "members": fitted.nonlinear and fitted.nonlinear._asdict(),
     }
 
@@ -69,16 +74,22 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
     tree = upgraded(tree)
     model = _read_model(tree)
     shapes = [mean.shape for mean in model.linear.means]
+    schema = read_schema(tree, shapes, model.linear.output_mean.shape)
+    n_samples, outliers = check_count(tree["n_samples"], "n_samples"), tree["outliers"]
+    if outliers is not None and (outliers.dtype, outliers.shape) != (bool, (n_samples,)):
+        raise ValueError("outliers is not a flag for each sample")
     return Fitted(
-        read_schema(tree, shapes, model.linear.output_mean.shape),
+        schema,
         model,
         Diagnostics.from_fields(tree, model),
         read_array(tree["loss_curve"], "loss_curve", (None,)),
-        bool(tree["converged"]),
+        check_flag(tree["converged"], "converged"),
         read_array(tree["shares"], "shares", (len(shapes),)),
-        check_count(tree["n_samples"], "n_samples"),
-        None if tree["search"] is None else _read_search(tree["search"]),
+        n_samples,
+        None if tree["r_squared"] is None else check_number(tree["r_squared"], "r_squared"),
+        None if tree["search"] is None else Record.from_fields(tree["search"], schema),
         None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),
+        None if outliers is None else outliers.tobytes(),
     )
 
 
@@ -88,16 +99,10 @@ def _read_model(tree: dict[str, Any]) -> Model:
         inputs = zip(tree["inputs"], linear.means, strict=True)
         imputers = [Imputer.from_fields(entry, mean.shape) for entry, mean in inputs]
     others = tuple(_TERMS[name].from_fields(entry) for name, entry in tree["terms"].items())
-    if not 0 <= tree["linear_share"] <= 1:
+    if not check_number(tree["linear_share"], "linear_share") <= 1 or not (
+        others or tree["linear_share"] == 1
+    ):
         raise ValueError("linear_share is not between 0 and 1")
     model = Model(linear, imputers, others, float(tree["linear_share"]))
     _ = model.predictor  # compiling it checks the cores against the bases, and term against term
     return model
-
-
-def _read_search(search: dict[str, Any]) -> dict[str, Any]:
-    results = search["results"]
-    read_array(results["mean_error"], "mean_error", (None,))
-    if len(set(map(len, results.values()))) != 1:
-        raise ValueError("the columns of cv_results_ differ in length")
-    return {"search": str(search["search"]), "best": dict(search["best"]), "results": results}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from mtot._caching import cached
 from mtot._data.schema import Schema
@@ -13,6 +12,7 @@ from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._model.own_units import without_scales
+from mtot._search.record import Record
 from mtot._types import Array
 
 
@@ -27,8 +27,10 @@ class Fitted(Frozen):
     converged: bool
     shares: Array  # each input's share of the explained variance
     n_samples: int
-    search: dict[str, Any] | None = None  # MTOTCV's strategy, winner and table of candidates
+    r_squared: float | None  # of the linear term, on samples that it has not learned from
+    search: Record | None = None
     nonlinear: Report | None = None
+    outliers: bytes | None = None  # with robust=True, a flag for each training sample
 
     @cached
     def shown(self) -> LinearTerm:

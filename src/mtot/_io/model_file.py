@@ -53,6 +53,8 @@ def explaining_damage(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except (RefusedError, npz.LimitError) as error:
         raise ValueError(f"cannot load {path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"cannot load {path}: it needs more memory than there is") from None
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"cannot load {path}: it is truncated or damaged ({cause})") from error

@@ -15,10 +15,11 @@ from mtot._io.replacing import replacing
 from mtot._types import Array
 
 HEADER = "mtot_header"
+_PARSED_BYTES = 64  # the most that one byte of JSON becomes, as objects and then as fields
 
 
 class LimitError(ValueError):
-    """An archive declares more bytes than the caller allows."""
+    """An archive needs more bytes than the caller allows."""
 
 
 def write(path: str | os.PathLike[str], tree: Any) -> None:
@@ -36,9 +37,9 @@ class Reader:
     def __init__(self, file: IO[bytes], max_bytes: int) -> None:
         self._zip = zipfile.ZipFile(file)
         self._read_already: set[str] = set()
-        declared = sum(member.file_size for member in self._zip.infolist())
-        if declared > max_bytes:
-            raise LimitError(f"it declares {declared:,} bytes, more than max_bytes={max_bytes:,}")
+        self._max_bytes, self._used = max_bytes, 0
+        for member in self._zip.infolist():
+            self._reserve(member.file_size * (_PARSED_BYTES if HEADER in member.filename else 1))
 
     def header(self) -> Any:
         """The tree with its arrays still unread; None if this archive is not ours."""
@@ -48,16 +49,25 @@ class Reader:
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
+            # In an array, every label is as wide as the widest.
+            self._reserve(4 * len(node) * max((len(x) for x in node if type(x) is str), default=0))
             return list(map(self.decode, node))
         if not isinstance(node, dict):
             return node
         if "__array__" in node:
             return self._array(node["__array__"])
         if "__tuple__" in node:
-            return tuple(map(self.decode, node["__tuple__"]))
+            return tuple(self.decode(list(node["__tuple__"])))
         if "__items__" in node:
             return {key: self.decode(value) for key, value in node["__items__"]}
         return {key: self.decode(value) for key, value in node.items()}
+
+    def _reserve(self, n_bytes: int) -> None:
+        self._used += n_bytes
+        if self._used > self._max_bytes:
+            raise LimitError(
+                f"it needs {self._used:,} bytes at least, more than max_bytes={self._max_bytes:,}"
+            )
 
     def _array(self, name: str) -> Array:
         if name in self._read_already:  # or a small header could claim any amount of memory
@@ -72,6 +82,8 @@ class Reader:
                 raise ValueError(f"array {name} holds {dtype}, not numbers")
             if math.prod(shape) * dtype.itemsize != member.file_size - file.tell():
                 raise ValueError(f"array {name} declares a shape {shape} that it does not hold")
+            if name != HEADER and dtype.itemsize < 8:  # it will be converted to float64
+                self._reserve(8 * math.prod(shape))
         with self._zip.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import os
 import stat
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 _ACL = "system.posix_acl_access"
+_TEMPORARY = ".mtot-{}.tmp"
 
 
 @contextlib.contextmanager
@@ -23,18 +26,51 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder does not exist")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    _remove_strays(target.parent)
+    temporary = target.with_name(_TEMPORARY.format(uuid.uuid4().hex))
     mode = 0o666 if old is None else old.st_mode & 0o600
     try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            if old is not None and os.name == "posix":
-                _take_over(file.fileno(), target, old)
-            os.fsync(file.fileno())
-        temporary.replace(target)
+        with contextlib.ExitStack() as stack:
+            with open(
+                temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)
+            ) as file:
+                if _lock(file.fileno()):  # a second descriptor holds it until the file is renamed
+                    stack.callback(os.close, os.dup(file.fileno()))
+                yield file
+                file.flush()
+                if old is not None and os.name == "posix":
+                    _take_over(file.fileno(), target, old)
+                os.fsync(file.fileno())
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _lock(descriptor: int) -> bool:
+    """Take the lock that marks a file as being written, which ends with its process."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def _remove_strays(folder: Path) -> None:
+    """Remove what killed saves have left: unlocked files, or any that a day has not changed."""
+    for path in folder.glob(_TEMPORARY.format("[0-9a-f]" * 32)):
+        with contextlib.suppress(OSError):
+            found = path.lstat()
+            is_stray = time.time() - found.st_mtime > 24 * 3600
+            # An empty one may be about to get its lock.
+            if not is_stray and stat.S_ISREG(found.st_mode) and found.st_size:
+                with open(path, "rb") as file:
+                    is_stray = _lock(file.fileno())
+            if is_stray:
+                path.unlink()
 
 
 def _take_over(descriptor: int, target: Path, old: os.stat_result) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mtot._arguments import check_choice, check_count, check_flag
 from mtot._data.categories import Encoding
+from mtot._data.labelling import check_form
 from mtot._data.labels import Labels
 from mtot._data.schema import Schema
 from mtot._types import Shape
@@ -18,7 +20,7 @@ def schema_fields(schema: Schema, inputs: Sequence[dict[str, Any]]) -> dict[str,
     entries = []
     for j, entry in enumerate(inputs):
         encoding = schema.encodings.get(j)
-        categories = encoding and {"columns": encoding.columns, "levels": encoding.levels}
+        categories = encoding and vars(encoding)
         entries.append(
             entry | {"labels": _label_fields(schema.labels[j]), "categories": categories}
         )
@@ -44,7 +46,7 @@ def read_schema(tree: dict[str, Any], shapes: Sequence[Shape], output_shape: Sha
             shape = () if encodings[j].columns is None else (len(encodings[j].levels),)
         labels.append(_read_labels(entry["labels"], shape))
     output_labels = _read_labels(tree["output_labels"], output_shape)
-    form = None if tree["output_form"] is None else dict(tree["output_form"])
+    form = None if tree["output_form"] is None else check_form(tree["output_form"], output_shape)
     return Schema(names, tuple(shapes), tuple(labels), output_shape, output_labels, encodings, form)
 
 
@@ -52,15 +54,17 @@ def _label_fields(labels: Labels | None) -> dict[str, Any] | None:
     if labels is None:
         return None
     ticks = [t if t is None or t.dtype.kind != "U" else t.tolist() for t in labels.ticks]
-    return {"kind": labels.kind, "dims": labels.dims, "ticks": ticks}
+    return {"kind": labels.kind, "dims": labels.dims, "ticks": ticks, "are_text": labels.are_text}
 
 
 def _read_encoding(entry: dict[str, Any], shape: Shape) -> Encoding:
     encoding = Encoding(
         None if entry["columns"] is None else _text(entry["columns"]),
         tuple(None if levels is None else _text(levels) for levels in entry["levels"]),
+        tuple(check_count(k, "a column of times", 0) for k in entry.get("times", ())),
     )
-    if (len(encoding.names),) != shape:
+    n_columns = 1 if encoding.columns is None else len(encoding.columns)
+    if encoding.owners.shape != shape or len(encoding.levels) != n_columns or () in encoding.levels:
         raise ValueError(f"the categories do not suit shape {shape}")
     return encoding
 
@@ -74,7 +78,10 @@ def _read_labels(entry: dict[str, Any] | None, shape: Shape) -> Labels | None:
         raise ValueError(f"the labels do not suit shape {shape}")
     if any(t is not None and t.shape != (size,) for t, size in zip(ticks, shape, strict=True)):
         raise ValueError(f"the labels do not suit shape {shape}")
-    return Labels(str(entry["kind"]), dims, tuple(ticks))
+    if dims is None and (len(ticks) != 1 or ticks[0] is None):
+        raise ValueError("a table has no columns")
+    kind = check_choice(entry["kind"], "the labels' kind", ("pandas", "xarray", "table"))
+    return Labels(kind, dims, tuple(ticks), check_flag(entry.get("are_text", True), "are_text"))
 
 
 def _format_1_labels(columns: Any) -> Labels | None:

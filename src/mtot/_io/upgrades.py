@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from mtot._search.record import ranks
+
 
 def upgraded(tree: dict[str, Any]) -> dict[str, Any]:
     for step in (_from_format_1, _from_format_2)[tree["format"] - 1 :]:
@@ -19,10 +23,28 @@ def _from_format_1(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
-    nonlinear = tree["nonlinear"]
+    nonlinear, calibration = tree["nonlinear"], tree["calibration"]
+    if calibration is not None:
+        new = {"by_level": None, "by_sample": None, "doubts": None}
+        calibration = calibration | {"errors": [own | new for own in calibration["errors"]]}
     return tree | {
-        "terms": {} if nonlinear is None else {"nonlinear": nonlinear},
+        "terms": {} if nonlinear is None else {"nonlinear": nonlinear | {"amplitude": None}},
         "linear_share": 1.0 if nonlinear is None else nonlinear["linear_share"],
         "linear_variance": None if nonlinear is None else nonlinear["linear_variance"],
         "members": None if tree["search"] is None else tree["search"].get("nonlinear"),
+        "search": tree["search"] and _with_the_winner_first(tree["search"]),
+        "calibration": calibration,
+        "r_squared": None,
+        "outliers": None,
     }
+
+
+def _with_the_winner_first(search: dict[str, Any]) -> dict[str, Any]:
+    """Candidates with less error than the winner had been rejected, but were ranked above it."""
+    best, results = search["best"], search["results"]
+    errors, shared = results["mean_error"], results.keys() & best.keys()
+    rows = [i for i in range(len(errors)) if all(results[k][i] == best[k] for k in shared)]
+    rejected = (errors <= errors[rows[0]]) & (np.arange(len(errors)) != rows[0])
+    if not (errors < errors[rows[0]]).any():
+        return search
+    return search | {"results": results | {"rank": ranks(errors, rejected)}}

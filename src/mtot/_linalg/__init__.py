@@ -7,6 +7,7 @@ Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness pe
 from mtot._linalg.basics import (
     EPS,
     EPS_SINGLE,
+    beyond_a_gap,
     column_squares,
     count_above,
     fibres,
@@ -48,6 +49,7 @@ __all__ = [
     "Factor",
     "Roughness",
     "RowStack",
+    "beyond_a_gap",
     "column_squares",
     "count_above",
     "effective_size",

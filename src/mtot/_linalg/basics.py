@@ -40,6 +40,16 @@ def count_above(falling: Array, threshold: float) -> int:
     return len(falling) if falling[-1] > threshold else int(np.count_nonzero(falling > threshold))
 
 
+def beyond_a_gap(sizes: Array, bar: float, ratio: float) -> Array:
+    """Which sizes lie past the first gap of that ratio which ends above the bar. NaN does not.
+
+    A heavy tail thins out without such a gap; values from another source stand apart.
+    """
+    ordered = np.sort(sizes[~np.isnan(sizes)])
+    is_apart = (ordered[1:] > bar) & (ordered[1:] > ratio * ordered[:-1])
+    return np.asarray(sizes >= (ordered[1:][is_apart][0] if is_apart.any() else np.nan))
+
+
 def fibres(tensor: Array, mode: int) -> Array:
     """The transposed unfolding: one row for each fibre along `mode`."""
     axes = [axis for axis in range(tensor.ndim) if axis != mode]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._arguments import is_integer
 from mtot._kernels import gappy_ridge, matmul, mode_product
 from mtot._model.array_fields import read_array, read_scale
 from mtot._model.frozen import Frozen
@@ -59,9 +60,14 @@ class Imputer(Frozen):
         (modes, widths), size = entry["interpolation"], math.prod(shape)
         if not set(modes) <= set(range(len(shape))) or not all(0 < w <= size for w in widths):
             raise ValueError("an imputer's interpolation does not suit its input")
+        if len(modes) > len(shape) or not all(map(is_integer, modes)):
+            raise ValueError("an imputer's modes do not suit its input")
+        loadings = read_array(entry["imputer"][1], "an imputer's loadings", (size, None))
+        if loadings.shape[1] > size:
+            raise ValueError("an imputer has more components than its input has entries")
         return cls(
             read_array(entry["imputer"][0], "an imputer's mean", (size,)),
-            read_array(entry["imputer"][1], "an imputer's loadings", (size, None)),
+            loadings,
             tuple(modes),
             tuple(widths),
             read_scale(entry["imputer_scale"], shape),

@@ -35,6 +35,13 @@ def read_array(
     return value
 
 
+def read_squares(value: Any, name: str, shape: tuple[int | None, ...], nan: bool = False) -> Array:
+    array = read_array(value, name, shape, nan)
+    if (array < 0).any():
+        raise ValueError(f"{name} is negative")
+    return array
+
+
 def read_scale(value: Any, shape: Shape) -> Array | None:
     scale = read_optional(value, "a scale", shape)
     if scale is not None and (scale <= 0).any():

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._arguments import check_flag
 from mtot._caching import cached
 from mtot._data.arrays import FLOAT32, FLOAT64
 from mtot._kernels import MaternTerms, Predictor, expand, matmul, project
@@ -181,7 +182,7 @@ class LinearTerm(Frozen):
             read_optional(tree["loadings"], "loadings", (None, None)),
             read_bases(tree["output_bases"], output_mean.shape),
             output_mean,
-            bool(tree["float32"]),
+            check_flag(tree["float32"], "float32"),
             tuple(read_scale(entry["scale"], mean.shape) for entry, mean in inputs),
             read_scale(tree["output_scale"], output_mean.shape),
         )

@@ -25,6 +25,9 @@ class Term(Protocol):
     @property
     def n_parameters(self) -> int: ...
 
+    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+        """For each sample, the variance of its error over that amid dense data, if known."""
+
     def in_own_units(self, scale: Array) -> Self:
         """The term of a response, from this one of the response divided by `scale`."""
 
@@ -79,6 +82,11 @@ class Model(Frozen):
         assert self.imputers is not None
         return self.imputers[j].fill(x)
 
+    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+        """That of the first term which knows any."""
+        found = (term.doubt(inputs) for term in self.others)
+        return next((doubt for doubt in found if doubt is not None), None)
+
     def in_own_units(self, scale: Array) -> Model:
         others = tuple(term.in_own_units(scale) for term in self.others)
         return replace(self, linear=self.linear.in_own_units(scale), others=others)
@@ -96,5 +104,8 @@ class Model(Frozen):
         return self._compile(False)
 
     def _compile(self, single: bool) -> SumPredictor:
-        predictors = [term.double_predictor for term in (self.linear, *self.others)]
+        predictors = [
+            self.linear.double_predictor,
+            *(term.double_predictor for term in self.others),
+        ]
         return SumPredictor(predictors, [self.linear_share, *[1.0] * len(self.others)], single)

@@ -17,10 +17,7 @@ class HeldOut(NamedTuple):
     variance: Array  # the mean square at each entry; NaN where no held-out sample has it
     residuals: Array  # a flat row for each sample of the subsample; NaN where it does not count
     n_samples: float  # how many of equal weight the held-out ones are worth
-
-    @property
-    def total(self) -> float:
-        return float(np.nansum(self.variance))
+    doubts: Array | None = None  # for the subsample, what `Term.doubt` gave as it was held out
 
 
 def held_out_errors(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mtot._compress.moments import Moments, survey
-from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, Options, ScaleRule, is_table
+from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, Options, ScaleRule
 from mtot._data.schema import Schema
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample, blocks_of
@@ -50,11 +50,15 @@ def helpful_scaling(
 
 
 def _unlike_modes(schema: Schema, subsample: Subsample, options: Options) -> tuple[ScaleRule, ...]:
-    """For each input, the short mode whose channels differ most in spread, if they clearly do."""
+    """For each input, the short or named mode whose channels' spreads differ most, if clearly."""
     rules: list[ScaleRule] = []
     for j, shape in enumerate(schema.shapes):
-        longest = math.inf if is_table(shape) or j in schema.encodings else SHORTEST_SMOOTH_MODE
-        modes = [mode for mode, size in enumerate(shape) if 1 < size < longest]
+        is_named = [named or schema.is_table(j) for named in schema.named_modes(j)]
+        modes = [
+            m
+            for m, size in enumerate(shape)
+            if size > 1 and (is_named[m] or size < SHORTEST_SMOOTH_MODE)
+        ]
         best, best_ratio = None, _UNLIKE
         if modes and isinstance(options.bases[j], str):
             x = subsample.read(j, slice(None, None, math.ceil(len(subsample.index) / 64)))

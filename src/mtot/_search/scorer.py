@@ -12,7 +12,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
-from mtot._kernels.threads import current_budget, parallel_map
+from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, inner, ridge_hides_rounding, squared_norm
 from mtot._search.averaging import in_standard_errors
 from mtot._search.cholesky_ridge import CholeskyRidge
@@ -202,8 +202,6 @@ class Scorer:
         response = self.folds[0].train.response
         if len(response) ** 3 / 3 + len(response) * response.size < _SMALLEST_TASK:
             return list(map(function, items))
-        if len(items) % (current_budget() or 1) == 1:  # the odd one out gets all the threads
-            return [*parallel_map(function, items[:-1]), function(items[-1])]
         return parallel_map(function, items)
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mtot._data.hyperparameters import Candidate
-from mtot._data.subsample import Subsample
 from mtot._search.averaging import average_candidates
-from mtot._search.held_out import HeldOut, held_out_errors
 from mtot._search.scorer import Scorer
 from mtot._search.settings import Settings
 from mtot._search.small_entries import harmless_shares
@@ -19,11 +17,14 @@ _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 
 
 class Selection(NamedTuple):
-    winner: Candidate
+    admitted: list[Candidate]  # that may win, least error first
     fold_errors: Array  # the winner's; they sum to the mean squared error of a held-out entry
     is_exact: bool
     shares: dict[Candidate, float]
-    held_out: HeldOut  # the winner's
+
+    @property
+    def winner(self) -> Candidate:
+        return self.admitted[0]
 
 
 def explore(space: Space, scorer: Scorer, strategy: str) -> str:
@@ -38,7 +39,7 @@ def explore(space: Space, scorer: Scorer, strategy: str) -> str:
     return "grid"
 
 
-def select(space: Space, scorer: Scorer, settings: Settings, subsample: Subsample) -> Selection:
+def select(space: Space, scorer: Scorer, settings: Settings) -> Selection:
     """Choose among the candidates that have been scored."""
 
     def choose(admitted: list[Candidate]) -> dict[Candidate, float]:
@@ -51,6 +52,5 @@ def select(space: Space, scorer: Scorer, settings: Settings, subsample: Subsampl
         admitted, shares = harmless_shares(scorer, space, choose)
     else:
         admitted, shares = list(scorer.errors), choose(list(scorer.errors))
-    winner = scorer.ranked(admitted)[0]
-    held_out = held_out_errors(scorer, {winner: 1.0}, subsample)
-    return Selection(winner, scorer.fold_errors(winner), scorer.is_exact(winner), shares, held_out)
+    order = scorer.ranked(admitted)
+    return Selection(order, scorer.fold_errors(order[0]), scorer.is_exact(order[0]), shares)

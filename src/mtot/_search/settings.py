@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ _SHARED_PARAMS = (
     "fit_intercept",
     "solver",
     "missing",
+    "robust",
     "tol",
     "max_iter",
 )
@@ -29,7 +30,9 @@ class Settings:
     space: Space
     options: Options
     shared: Mapping[str, Any]  # the arguments of `MTOT` that `options` stands for
+    cv: Any
     strategy: str
+    nonlinear: bool
     average: bool
     tries_scaling: bool
     protects_small_entries: bool
@@ -47,6 +50,8 @@ def check_settings(
         options=check_options(shared, schema),
         shared=shared,
         strategy=check_choice(params["search"], "search", ("auto", "grid", "stepwise")),
+        cv=list(cv) if isinstance(cv := params["cv"], Iterator) else cv,  # it may be needed again
+        nonlinear=check_flag(params["nonlinear"], "nonlinear"),
         average=check_flag(params["average"], "average"),
         tries_scaling=tries_scaling,
         # Otherwise the user has said how the entries are to be mixed.

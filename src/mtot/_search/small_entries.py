@@ -6,9 +6,7 @@ would smooth a column in large units into its neighbours, or lower the rank to t
 
 from __future__ import annotations
 
-import collections
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +17,7 @@ from mtot._types import Array
 
 _UNLIKE = 100.0  # the ratio of two entries' variances at which the smaller may go unnoticed
 _MARGIN = 0.1  # of an entry's R²: a smaller loss is no harm, and may well be chance
-_STAND_INS = 6
+_DROPPED = 2e-3  # of the held-out error
 _CONSTANT = 1e-24  # of the largest variance: an entry below this holds only rounding
 
 
@@ -28,44 +26,57 @@ def harmless_shares(
 ) -> tuple[list[Candidate], dict[Candidate, float]]:
     """The candidates that are admitted, and the shares that `choose` gives them.
 
-    All are tried first, then those without smoothing, and then those at full rank too.
+    All are tried first, then those without smoothing, and then those at full rank too, until no
+    member of the average does harm.
     """
     tried, plainest = list(scorer.errors), space.plainest()
     variance = np.nan_to_num(scorer.entry_errors({}))
-    varies = variance > _CONSTANT * variance.max()
-    if not varies.any() or variance.max() < _UNLIKE * variance[varies].min():
+    if not are_unlike(variance):
         return tried, choose(tried)
 
+    varies = _varies(variance)
     fair = _fairest_ridge(scorer, space, varies / np.sqrt(np.where(varies, variance, 1)))
-    baseline = scorer.entry_errors({fair: 1.0})[varies]
+    baseline = scorer.entry_errors({fair: 1.0})
     unsmoothed = [c for c in tried if c.smoothing == plainest.smoothing]
     whole = [c for c in unsmoothed if c.output_ranks == plainest.output_ranks]
-    for admitted in tried, unsmoothed, whole:
-        shares = choose(admitted)
-        errors = scorer.entry_errors(_stand_ins(shares, scorer.ranked(admitted)[0]))[varies]
-        harm = np.maximum((errors - baseline) / variance[varies] - _MARGIN, 0).mean()
-        if not harm or harm * baseline.sum() < baseline.sum() - errors.sum():
-            return admitted, shares
+    for admitted in dict.fromkeys(map(tuple, (tried, unsmoothed, whole))):
+        shares = choose(list(admitted))
+        gain = 1 - min(map(scorer.errors.__getitem__, admitted)) / (scorer.errors[fair] or 1)
+        errors = (scorer.entry_errors({member: 1.0}) for member in shares)
+        if not any(does_harm(own, baseline, variance, gain) for own in errors):
+            return list(admitted), shares
     return [fair], {fair: 1.0}
 
 
-def _stand_ins(shares: Mapping[Candidate, float], winner: Candidate) -> dict[Candidate, float]:
-    """A cheap likeness of the average: some of its members' outputs, on the winner's inputs."""
-    members = sorted(
-        shares, key=lambda c: (c.smoothing, [rank or math.inf for rank in c.output_ranks])
-    )
-    cumulative = np.cumsum([shares[member] for member in members])
-    found: dict[Candidate, float] = collections.defaultdict(float)
-    for index in np.searchsorted(cumulative, (np.arange(_STAND_INS) + 0.5) / _STAND_INS):
-        member = members[index]
-        found[winner._replace(output_ranks=member.output_ranks, smoothing=member.smoothing)] += (
-            1 / _STAND_INS
-        )
-    return found
+def are_unlike(variance: Array) -> bool:
+    return bool(variance.any() and variance.max() > _UNLIKE * variance[_varies(variance)].min())
+
+
+def does_harm(errors: Array, baseline: Array, variance: Array, gain: float) -> bool:
+    """Whether the entries lose more R² on average than the share of the error that is gained."""
+    varies = _varies(variance)
+    losses = np.nan_to_num(errors - baseline)[varies] / variance[varies]
+    return bool(np.maximum(losses - _MARGIN, 0).mean() > max(gain, 0))
+
+
+def droppable_error(errors: Array) -> float:
+    """The mean square that truncating a model may cost, where its entries have these errors.
+
+    Large entries are capped, or that would exceed all that there is to the small ones.
+    """
+    errors = np.nan_to_num(errors)
+    least = errors.min(where=_varies(errors), initial=np.inf)
+    return _DROPPED * float(np.minimum(errors, _UNLIKE * least).sum())
+
+
+def _varies(variance: Array) -> Array:
+    return np.asarray(variance > _CONSTANT * variance.max())
 
 
 def _fairest_ridge(scorer: Scorer, space: Space, factors: Array) -> Candidate:
     """The plainest candidate, at the penalty that is best when every entry counts alike."""
     balanced = scorer.on([fold.rescaled(factors) for fold in scorer.folds])
     balanced.score(space.plainest()._replace(alpha=alpha) for alpha in space.alpha)
-    return balanced.ranked(balanced.errors)[0]
+    fairest = balanced.ranked(balanced.errors)[0]
+    scorer.score([fairest])
+    return fairest

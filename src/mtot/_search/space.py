@@ -136,7 +136,7 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     inputs = [
         InputSpace(
             _rank_grid(entry, label, samples, j) or _default_input_ranks(shape, samples),
-            _input_smoothing(params["input_smoothing"], shape),
+            _input_smoothing(params["input_smoothing"], shape, schema.named_modes(j)),
             weights,
         )
         for j, (shape, (entry, label)) in enumerate(zip(schema.shapes, entries, strict=True))
@@ -148,7 +148,9 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
         l1=_numbers(params["l1"], "l1"),
         group_l1=_numbers(params["group_l1"], "group_l1"),
         output_ranks=[given] if given else list(map(_default_output_ranks, schema.output_shape)),
-        smoothing=_output_smoothing(params["smoothing"], schema.output_shape),
+        smoothing=_output_smoothing(
+            params["smoothing"], schema.output_shape, schema.named_modes(None)
+        ),
     )
     if params["solver"] == "joint" and space.is_sparse:
         raise ValueError("l1 and group_l1 need the BCD sweep: use another solver than 'joint'")
@@ -221,9 +223,9 @@ def _default_output_ranks(size: int) -> list[Ranks]:
     return [(None,), *((rank,) for rank in sorted(ranks, reverse=True) if rank < size)]
 
 
-def _strengths(size: int, ratio: float) -> list[float]:
+def _strengths(size: int, is_named: bool, ratio: float) -> list[float]:
     """Penalties from none to nearly a straight line. Each smooths over `ratio` times the width."""
-    if size < SHORTEST_SMOOTH_MODE:
+    if is_named or size < SHORTEST_SMOOTH_MODE:
         return [0.0]
     widths = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
     return [0.0, *(float(f"{(width / math.pi) ** 4:.2g}") for width in widths)]
@@ -234,15 +236,16 @@ def _given_smoothing(value: Any, shape: Shape, name: str) -> list[tuple[float, .
     return sorted({per_mode(entry, shape, name, check_smoothing) for entry in entries})
 
 
-def _input_smoothing(value: Any, shape: Shape) -> list[tuple[float, ...]]:
+def _input_smoothing(value: Any, shape: Shape, named: list[bool]) -> list[tuple[float, ...]]:
     if not _is(value, "auto"):
         return _given_smoothing(value, shape, "input_smoothing")
-    return in_step([_strengths(size, 3) for size in shape]) or [()]
+    return in_step([_strengths(*mode, 3) for mode in zip(shape, named, strict=True)]) or [()]
 
 
-def _output_smoothing(value: Any, shape: Shape) -> list[list[tuple[float, ...]]]:
+def _output_smoothing(value: Any, shape: Shape, named: list[bool]) -> list[list[tuple[float, ...]]]:
     if _is(value, "auto"):
-        return [[(strength,) for strength in _strengths(size, 2**0.5)] for size in shape]
+        modes = zip(shape, named, strict=True)
+        return [[(strength,) for strength in _strengths(*mode, 2**0.5)] for mode in modes]
     given = _given_smoothing(value, shape, "smoothing")
     if all(map(is_flat, _listed(value, "smoothing", _per_mode_or_flat))):  # each mode picks its own
         return [[(entry[mode],) for entry in given] for mode in range(len(shape))]

@@ -48,15 +48,20 @@ class Axis(NamedTuple):
 
     def label(self, axis: Any) -> None:
         """Put the title and the names on one of matplotlib's axes."""
-        axis.set_label_text(self.title)
+        axis.set_label_text(as_text(self.title))
         if self.names is not None:
             step = -(-len(self.names) // _MOST_TICKS)
             is_crowded = sum(len(name) + 2 for name in self.names[::step]) > 32
             style = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" and is_crowded else {}
-            axis.set_ticks(self.places[::step], self.names[::step], **style)
+            axis.set_ticks(self.places[::step], list(map(as_text, self.names[::step])), **style)
         elif self.places.dtype.kind == "M":
             dates = import_extra("matplotlib.dates", "plot", "mtot.plot")
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+
+
+def as_text(name: str) -> str:
+    """A user's name for matplotlib, which would read what lies between dollars as a formula."""
+    return str(name).replace("$", r"\$")
 
 
 def axes_of(labels: Labels | None, shape: Shape) -> list[Axis]:

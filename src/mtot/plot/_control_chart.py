@@ -11,8 +11,17 @@ from mtot._data.inputs import split_inputs
 from mtot._data.sample_axis import sample_index
 from mtot._diagnostics.assessment import assess, standardized_residuals
 from mtot._estimators.regressor import Regressor
+from mtot._linalg import slices_of
 from mtot._types import Array
-from mtot.plot._canvas import Axis, axes_in, check_sample, draw_image, fitted_model, subplots
+from mtot.plot._canvas import (
+    Axis,
+    as_text,
+    axes_in,
+    check_sample,
+    draw_image,
+    fitted_model,
+    subplots,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +98,7 @@ def control_chart(
     for left in axes[:-1, 0]:
         left.tick_params(labelbottom=False)
     axes[0, 0].set_title(f"Each check over its limit, at level {level:g}")
-    axes[0, 1].set_title(f"Sample {order.name(sample)}")
+    axes[0, 1].set_title(as_text(f"Sample {order.name(sample)}"))
     return figure
 
 
@@ -105,17 +114,23 @@ def _explain(
     )
     found = assess(fitted.model, fitted.diagnostics, block)
     monitor = fitted.diagnostics.calibration().monitor
-    components, unexplained = [], []
+    unexplained = []
     for subspace, x, raw in zip(monitor.subspaces, found.inputs, arrays, strict=False):
-        own, rest = subspace.split(x)
-        components.append(own[0])
+        rest = subspace.split(x)[1]
         rest = np.where(np.sum(rest**2) > subspace.floor, rest, 0)
         unexplained.append(
             np.where(np.isnan(raw), np.nan, rest)[0]
             * (1 if subspace.scale is None else subspace.scale)
         )
     residual = None if y is None else standardized_residuals(fitted.model, block, found)[0]
-    return monitor.spread.t2_by_input(np.concatenate(components)), unexplained, residual
+    assert found.distances is not None
+    components = found.distances.components
+    terms = (components * np.hstack(monitor.spread.pulls(components)))[0]
+    return (
+        np.array([terms[own].sum() for own in slices_of(monitor.spread.sizes)]),
+        unexplained,
+        residual,
+    )
 
 
 def _sample_axis(arrays: list[Any], n: int) -> Axis:
@@ -135,7 +150,7 @@ def _draw_check(ax: Any, title: str, values: Array, order: Axis, sample: int) ->
     ax.plot(order.places[alarms], shown[alarms], "o", color="C3", ms=5)
     ax.plot(order.places[sample], shown[sample], "ko", fillstyle="none", ms=10)
     ax.axhline(1, color="C3", lw=1)
-    ax.set(yscale="log", ylabel=title)
+    ax.set(yscale="log", ylabel=as_text(title))
     ax.yaxis.set_major_formatter("{x:g}")
     low, high = ax.get_ylim()
     ax.set_yticks([t for t in _TICKS if low < t < high < 30 * low], minor=True)

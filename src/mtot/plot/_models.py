@@ -10,7 +10,7 @@ from mtot._arguments import check_count
 from mtot._estimators.regressor import Regressor
 from mtot._io.fitted import Fitted
 from mtot._types import Array
-from mtot.plot._canvas import axes_in, fitted_model, subplots
+from mtot.plot._canvas import as_text, axes_in, fitted_model, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +49,7 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
     for mode, (ax, basis, axis) in enumerate(zip(axes[0], vectors, modes, strict=True), 1):
         for k, vector in enumerate(basis.T, 1):
             ax.plot(axis.places, vector, label=str(k), marker="." if len(vector) < 20 else None)
-        ax.set(title=f"Mode {mode} of {name}")
+        ax.set(title=as_text(f"Mode {mode} of {name}"))
         axis.label(ax.xaxis)
         ax.legend(title="vector", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -78,7 +78,7 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
     fitted = fitted_model(model)
     if fitted.search is None:
         raise TypeError("model must be an MTOTCV: only a search has cross-validation errors")
-    results, schema = fitted.search["results"], fitted.schema
+    results, schema = fitted.search.results, fitted.schema
     name, shape, tuples = "the response", schema.output_shape, results["output_ranks"]
     labels = schema.output_labels
     if input is not None:
@@ -88,20 +88,21 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
     if not shape:
         raise ValueError(f"{name} is a scalar, and has no rank: pass an input that has modes")
     figure, [[ax]] = subplots(1, 1, (5.5, 3.6))
-    errors = results["mean_error"]
+    errors, winner = results["mean_error"], fitted.search.winner
+    lines, names = [], []
     for mode, size in enumerate(shape):
         ranks = np.array([entry[mode] or size for entry in tuples])
         tried = np.unique(ranks)
         label = labels.dims[mode] if labels and labels.dims else f"mode {mode + 1}"
-        ax.plot(tried, [errors[ranks == rank].min() for rank in tried], ".-", label=label)
-        best = "best" if mode == len(shape) - 1 else None
-        ax.plot(ranks[errors.argmin()], errors.min(), "ko", fillstyle="none", ms=10, label=best)
+        lines += ax.plot(tried, [errors[ranks == rank].min() for rank in tried], ".-")
+        names.append(as_text(label))
+        marks = ax.plot(ranks[winner], errors[winner], "ko", fillstyle="none", ms=10)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     if ax.dataLim.y1 > 10 * ax.dataLim.y0 > 0:
         ax.set_yscale("log")
-    ax.set(xlabel=f"rank of {name}", ylabel="least CV error")
-    ax.legend()
+    ax.set(xlabel=as_text(f"rank of {name}"), ylabel="least CV error")
+    ax.legend(lines + marks, [*names, "best"])  # by hand, or a leading underscore would hide one
     return figure
 
 
@@ -165,7 +166,7 @@ def members(model: Regressor) -> Figure:
 
 def _share_bars(ax: Any, fitted: Fitted, shares: Array, label: str) -> None:
     names, order = fitted.schema.titles, np.argsort(shares)
-    bars = ax.barh([names[j] for j in order], 100 * shares[order])
+    bars = ax.barh([as_text(names[j]) for j in order], 100 * shares[order])
     ax.bar_label(bars, fmt="%.1f%%", padding=3)
     ax.margins(x=0.18)
     ax.set(xlabel=label)

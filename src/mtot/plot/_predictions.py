@@ -12,7 +12,7 @@ from mtot._data.arrays import as_floats, as_numeric
 from mtot._data.labels import labels_of
 from mtot._data.validation import check_paired
 from mtot._types import Array
-from mtot.plot._canvas import Axis, axes_of, check_sample, draw_image, subplots
+from mtot.plot._canvas import Axis, as_text, axes_of, check_sample, draw_image, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,4 +118,4 @@ def _images(true: Array, predicted: Array, modes: list[Axis], polar: bool) -> Fi
 def _layer(axis: Axis, k: int) -> str:
     if axis.title == "position":
         return f"[..., {k}]"
-    return f"({axis.title} = {axis.name(k)})"
+    return as_text(f"({axis.title} = {axis.name(k)})")
