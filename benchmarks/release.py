@@ -14,6 +14,7 @@ import mtot
 from benchmarks.accuracy import fit_default, squared_error
 from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set, noisy_wafer
 from benchmarks.timing import duration, geometric_mean, run_tables, timed
+from benchmarks.trust import interval_figures
 from mtot import MTOT, MTOTCV, datasets, metrics, tensor
 
 SHAPES = [(500, 100, 200), (200, 40, 40, 40), (499, 101, 197), (211, 37, 43, 39)]
@@ -90,6 +91,13 @@ def search_rows(nonlinear):
     speedup, totals = geometric_mean(a / b for a, b in times), np.sum(times, axis=0)
     yield "geometric mean", "", "", speedup, f"{geometric_mean(errors):.4f}"
     yield "all", *map(duration, totals), totals[0] / totals[1], ""
+
+
+def interval_rows():
+    old, new = np.transpose([in_turns(interval_figures, name) for name in PUBLIC_SETS], (1, 2, 0))
+    for label, k in ("default", 0), ("nonlinear", 2):
+        distances = (abs(found[k] - 0.9).mean() for found in (old, new))
+        yield label, *distances, f"{geometric_mean(new[k + 1] / old[k + 1]):.3f}"
 
 
 def wafer_case(seed, noisy):
@@ -195,6 +203,11 @@ TABLES = {
         )
         for key, nonlinear in (("search", False), ("nonlinear", True))
     },
+    "intervals": (
+        "90% intervals on the public sets: mean distance from 0.9, and width",
+        ["model", "release", "now", "width over the release's"],
+        interval_rows,
+    ),
     "hard": (
         "MTOTCV(), as medians over three seeds",
         ["case", "release", "now", "speed-up", "test error over the release's"],

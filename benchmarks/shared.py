@@ -85,6 +85,11 @@ def load_set(name):
     return train, test
 
 
+def load_column(name, key):
+    with np.load(_find(f"data/{name}.npz")) as file:
+        return file[key]
+
+
 def noisy_wafer(seed):
     """Full-size wafers, with noise of 1e-5 of the shape's spread and 0.3 of the response's."""
     study, rng = datasets.make_wafer(seed=seed), np.random.default_rng([seed, 1])

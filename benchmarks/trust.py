@@ -3,9 +3,10 @@
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.accuracy import fit_default
-from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set
+from benchmarks.shared import PUBLIC_SETS, STUDIES, load_column, load_set
 from benchmarks.timing import duration, run_tables, timed
 from mtot import MTOT, MTOTCV
 
@@ -35,6 +36,46 @@ def public_rows():
         ("least; median", covered.min(axis=0), np.median(alarms, axis=0)),
     ):
         yield label, "", *(f"{value:.3f}" for value in np.concatenate(parts))
+
+
+def interval_figures(name):
+    """For the default and for nonlinear=True, the coverage and the mean width at 90%."""
+    train, test = load_set(name)
+    whole, found = fit_default(name, train, nonlinear=True), []
+    for model in whole.linear_, whole:
+        low, high = model.predict_interval(test.X, 0.9)
+        found += [coverage(model, test.X, test.y), np.nanmean(high - low)]
+    return found
+
+
+def pca_alarms(train, new, level=0.99):
+    """T² and Q of the standardised variables' components up to 90% of the variance.
+
+    The limits share the level, and are the usual ones: F for T², and Box's scaled chi-square for Q.
+    """
+    mean, deviation, n = train.mean(axis=0), train.std(axis=0, ddof=1), len(train)
+    _, s, axes = np.linalg.svd((train - mean) / deviation, full_matrices=False)
+    k, each = int(np.searchsorted(np.cumsum(s**2), 0.9 * np.sum(s**2))) + 1, level**0.5
+    own, scores = (((x - mean) / deviation) @ axes.T for x in (train, new))
+    t2, q = np.sum((scores / s)[:, :k] ** 2, axis=1) * (n - 1), np.sum(scores[:, k:] ** 2, axis=1)
+    own_q = np.sum(own[:, k:] ** 2, axis=1)
+    t2_limit = k * (n**2 - 1) / (n * (n - k)) * stats.f.ppf(each, k, n - k)
+    scale = own_q.var() / own_q.mean() / 2
+    return (t2 > t2_limit) | (q > scale * stats.chi2.ppf(each, own_q.mean() / scale))
+
+
+def eastman_rows():
+    train, test = load_set("process/eastman_faults")
+    faulty = load_column("process/eastman_faults", "faulty")[
+        load_column("process/eastman_faults", "test")
+    ]
+    joined = [np.hstack([d.X["manipulated"].reshape(len(d.y), -1), d.y]) for d in (train, test)]
+    alarms = {
+        "MTOTCV()": MTOTCV().fit(train.X, train.y).diagnose(test.X, test.y)["unusual"],
+        "PCA's T² and Q": pca_alarms(*joined),
+    }
+    for label, unusual in alarms.items():
+        yield label, f"{unusual[~faulty].mean():.1%}", f"{unusual[faulty].mean():.1%}"
 
 
 def draw(name, seed, heavy=False):
@@ -130,6 +171,11 @@ TABLES = {
         "Coverage of 90% intervals, and the share of test samples that are called unusual",
         ["set", "samples", "default", "nonlinear", "unusual by X", "by X and y"],
         public_rows,
+    ),
+    "eastman": (
+        "Tennessee Eastman, at level 0.99",
+        ["monitor", "false alarms", "faulty samples found"],
+        eastman_rows,
     ),
     "intervals": (
         "Coverage at 90%: the median and the range over five seeds",

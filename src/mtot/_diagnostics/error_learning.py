@@ -20,6 +20,7 @@ _STRIDE = 7919  # a prime, so that each sample has other entries looked at
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which the errors are compared with normal ones
 _STEEPNESS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # at the median novelty, its term over the constant
 PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and of their entries
+_HANDFUL = 10
 _WILD, _APART = 5.0, 2.0  # times the upper quartile of the errors, and times the next smaller one
 
 
@@ -99,12 +100,14 @@ def error_quantiles(
     entries, means = summary.entries[counted] / growth[:, None], means / growth
     caution = _caution(entries, owners[positions]) if uncertainty.leverage is None else 1.0
     entries = np.sort(entries[~np.isnan(entries)])
+    # In a handful of held-out errors, each one's share in the others' fits hides the largest.
+    for_few = 1 + (_HANDFUL / len(means)) ** 2 if uncertainty.leverage is None else 1.0
     # Several wild samples would set the limit between them, and so hide each other.
     are_wild = beyond_a_gap(means, _WILD**2 * float(np.quantile(means, 0.75)), _APART**2)
     return ErrorQuantiles(
         tabulate(entries),
         _look_normal(entries, uncertainty),
-        tabulate(summary.largest[counted] / growth, sure_count=1),
+        tabulate(summary.largest[counted] / growth, sure_count=1, caution=for_few),
         tabulate(means[~are_wild]),
         base,
         slope,
@@ -130,7 +133,7 @@ def _fit_growth(novelty: Array, squares: Array) -> tuple[float, float]:
 def _caution(entries: Array, owners: Array) -> float:
     """Where whole splits miss at different rates, as under drift, they are the samples that count.
 
-    A few of them understate how different the next may be. This is 1 plus twice the squared
+    A few of them understate how different the next may be. This is 1 plus the squared
     relative spread of their rates, beyond what chance explains.
     """
     counts = np.sum(~np.isnan(entries), axis=1)
@@ -140,7 +143,7 @@ def _caution(entries: Array, owners: Array) -> float:
         return 1.0
     between = np.var([rates[block].mean() for block in blocks], ddof=1)
     by_chance = rates.var() * np.mean([1 / len(block) for block in blocks])
-    return 1 + 2 * max(float(between - by_chance), 0) / _USUAL_MISSES**2
+    return 1 + max(float(between - by_chance), 0) / _USUAL_MISSES**2
 
 
 def _look_normal(ordered: Array, uncertainty: Uncertainty) -> bool:

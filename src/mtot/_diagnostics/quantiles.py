@@ -18,15 +18,15 @@ _SURE_COUNT = 2  # values beyond a quantile; with fewer, one outlier could set i
 _WILD = 5.0  # times the median excess, which an exponential tail passes once in 32
 
 
-def tabulate(values: Array, sure_count: int = _SURE_COUNT) -> Array:
+def tabulate(values: Array, sure_count: int = _SURE_COUNT, caution: float = 1.0) -> Array:
     """The quantiles of some values that are not negative.
 
     Of m exchangeable values and a new one, the new one exceeds the k-th largest with a chance of
     k / (m + 1), whatever their distribution. For chances too small for that, a power law is fitted
-    to the largest 2 sqrt(m).
+    to the largest 2 sqrt(m). Each chance is first divided by `caution`.
     """
     ordered, m = np.sort(np.minimum(values, _LARGEST)), len(values)
-    beyond = _CHANCES * (m + 1)
+    beyond = _CHANCES / caution * (m + 1)
     counted = np.maximum(beyond, min(sure_count, max(m / 4, 1)))
     table: Array = np.interp(m - counted, np.arange(m), ordered)
     positive = ordered[ordered > 0]

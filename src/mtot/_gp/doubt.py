@@ -10,18 +10,20 @@ from mtot._types import Array
 
 # Landmarks come in the order of their pivots, so the first ones already cover all the data.
 _MOST_LANDMARKS = 400
+# The length scales were learned where the data is dense, so over a hole half of them is trusted.
+_CAUTION = 2.0
 
 
 class Doubt:
     """1 amid dense data, rising to 1 plus the amplitude in a hole or far away."""
 
     def __init__(self, landmarks: Array, amplitude: float) -> None:
-        self.landmarks, self.amplitude = landmarks[:_MOST_LANDMARKS], amplitude
+        self.landmarks, self.amplitude = _CAUTION * landmarks[:_MOST_LANDMARKS], amplitude
         matrix = np.zeros((len(self.landmarks),) * 2)
         add_matern(matrix, self.landmarks, None, amplitude)
         self.root = Cholesky(matrix, ridge=1.0, overwrite=True)
 
     def __call__(self, positions: Array) -> Array:
         cross = np.zeros((len(self.landmarks), len(positions)))
-        add_matern(cross, self.landmarks, positions, self.amplitude)
+        add_matern(cross, self.landmarks, _CAUTION * positions, self.amplitude)
         return 1 + np.fmax(self.amplitude - column_squares(self.root.whiten(cross)), 0)

@@ -24,7 +24,7 @@ from mtot._kernels import gram
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import fibres, leading_eigenpairs
 from mtot._model.model import Model
-from mtot._search.averaging import in_standard_errors, shares_of
+from mtot._search.averaging import average_members
 from mtot._search.fold_building import SplitSamples
 from mtot._search.held_out import HeldOut, held_out_errors
 from mtot._search.scorer import Scorer
@@ -48,7 +48,7 @@ def add_nonlinear_term(
     options: Options,
 ) -> tuple[Model, list[HeldOut], Report]:
     """The model; the held-out errors of its linear term, and of any other whole; and a report."""
-    alone = Report.of_linear_alone(linear.fold_errors.sum(), len(model.linear.means))
+    alone = Report.of_linear_alone(linear.error, len(model.linear.means))
     if linear.is_exact:
         return model, [held_out], alone
     rows = Landmarks(fit, data.splits, settings.space.plainest().inputs, options)
@@ -58,7 +58,12 @@ def add_nonlinear_term(
     covariances = _learn(rows, linear.winner.inputs, settings.tick)
     members, scorers, output = _score(rows, covariances, settings)
     held_outs = [held_out, *(held_out_errors(s, output.shares, data.subsample) for s in scorers)]
-    errors, shares = _weigh(linear, scorers, output, held_outs, fit, data, settings.average)
+    errors = np.array([linear.error, *(scorer.errors[output.winner] for scorer in scorers)])
+    admitted = _are_harmless(held_outs, errors, fit.totals.reshape(rows.shape))
+    if settings.average:
+        shares = average_members(errors, admitted)
+    else:
+        shares = np.eye(len(errors))[np.where(admitted, errors, np.inf).argmin()]
     report = Report(NAMES, errors, shares, alone.uses)
     order = np.argsort(-shares[1:], kind="stable")
     kept = [(shares[1 + i], members[i]) for i in order if shares[1 + i]]
@@ -116,34 +121,20 @@ def _score(
     space = _without_idle_ranks(space, rows, tolerance)
     # The grid would look small, but every point of it is a solve.
     explore(space, best, "stepwise" if settings.strategy == "auto" else settings.strategy)
-    return members, scorers, select(space, best, settings)
-
-
-def _weigh(
-    linear: Selection,
-    scorers: list[Scorer],
-    output: Selection,
-    held_outs: list[HeldOut],
-    fit: LinearFit,
-    data: SplitSamples,
-    average: bool,
-) -> tuple[Array, Array]:
-    """The held-out errors and the shares of the linear term and of each member."""
-    starts = [group[0] for group in data.splits.groups()]
-    fold_errors = [np.add.reduceat(linear.fold_errors, starts)]
+    output = select(space, best, settings)
     for scorer in scorers:
         scorer.score([output.winner])
-        fold_errors.append(scorer.fold_errors(output.winner))
-    errors = np.sum(fold_errors, axis=1)
-    admitted, variance = np.ones(len(errors), bool), fit.totals.reshape(held_outs[0].variance.shape)
+    return members, scorers, output
+
+
+def _are_harmless(held_outs: list[HeldOut], errors: Array, variance: Array) -> Array:
+    """Which models do not sacrifice small entries, beside the first, which is the linear one."""
+    admitted, baseline = np.ones(len(errors), bool), held_outs[0].variance
     for i in range(1, len(errors)) if are_unlike(variance) else ():
-        gain = 1 - errors[i] / errors[0]
-        admitted[i] = not does_harm(held_outs[i].variance, held_outs[0].variance, variance, gain)
-    best = int(np.where(admitted, errors, np.inf).argmin())
-    if not average:
-        return errors, np.eye(len(errors))[best]
-    leads = in_standard_errors(fold_errors - fold_errors[best], errors[best], data.splits.n_held)
-    return errors, shares_of(np.where(admitted, leads, np.inf))
+        admitted[i] = not does_harm(
+            held_outs[i].variance, baseline, variance, 1 - errors[i] / errors[0]
+        )
+    return admitted
 
 
 def _without_idle_ranks(space: Space, rows: Landmarks, tolerance: float) -> Space:

@@ -43,10 +43,12 @@ def count_above(falling: Array, threshold: float) -> int:
 def beyond_a_gap(sizes: Array, bar: float, ratio: float) -> Array:
     """Which sizes lie past the first gap of that ratio which ends above the bar. NaN does not.
 
-    A heavy tail thins out without such a gap; values from another source stand apart.
+    A heavy tail thins out without such a gap; values from another source stand apart. If they are
+    over a sixth of all, they are more likely another regime, and the gap must be ten times as wide.
     """
     ordered = np.sort(sizes[~np.isnan(sizes)])
-    is_apart = (ordered[1:] > bar) & (ordered[1:] > ratio * ordered[:-1])
+    are_many = np.arange(len(ordered) - 1, 0, -1) > max(len(ordered) / 6, 2)
+    is_apart = (ordered[1:] > bar) & (ordered[1:] > ratio * 10**are_many * ordered[:-1])
     return np.asarray(sizes >= (ordered[1:][is_apart][0] if is_apart.any() else np.nan))
 
 

@@ -23,9 +23,11 @@ from mtot._types import Array
 _Fit = TypeVar("_Fit")
 
 _MOST_FITS = 4
-_FAR = 5.0  # times the upper quartile of the errors
+# Times the upper quartile of the errors: far if it stands apart, and far in any case.
+_FAR, _VERY_FAR = 5.0, 20.0
+_ILL_FITTED = 2.0
 _APART = 1.5  # times the next smaller error
-_HARMLESS = 1e-3  # of the response's width
+_HARMLESS = 1e-4  # of the response's width
 _FEWEST = 8  # samples, to have a quartile
 
 
@@ -42,8 +44,12 @@ def without_outliers(
     schema: Schema, samples: Samples, weights: Array, fit: Callable[[Array], tuple[_Fit, Errors]]
 ) -> tuple[_Fit, Array]:
     """The fit, and the samples that it has set aside."""
-    has_wild_value, bulk = screen(schema, samples, weights)
-    weights, outliers = weights * ~has_wild_value, np.zeros(samples.n, bool)
+    has_wild_value, distances, bulk = screen(schema, samples, weights)
+    weights = weights * ~has_wild_value
+    # Among few samples, wild responses spoil every fit and so hide each other. The likely ones
+    # therefore start outside, and come back if they are well predicted.
+    distances = np.where(weights, distances, np.nan)
+    outliers = _are_far(distances, _upper_quartile(distances))
     samples = samples.ignoring(weights)
     for fits_left in reversed(range(_MOST_FITS)):
         fitted, errors = fit(weights * ~outliers)
@@ -59,24 +65,32 @@ def without_outliers(
 def _far_out(
     samples: Samples, judged: Array, set_aside: Array, errors: Errors, widths: Array
 ) -> Array:
-    """Errors in training are smaller than held-out ones, so each kind is compared with its own."""
+    """A sample that the fit has learned from must be ill fitted too, and not only ill predicted.
+
+    Otherwise it is one of a regime that its fold alone holds, and that the model can learn.
+    """
     on_block = functools.partial(_sizes_and_leverage, errors, widths)
     sizes, leverage = samples.map(on_block, (2,), np.empty((samples.n, 2)), 2 * len(widths)).T
-    sizes = np.where(set_aside, sizes, sizes / (1 - np.minimum(leverage, 0.9)))
-    held_out = _sizes(errors.residuals, widths)
-    rows = errors.rows[~np.isnan(held_out)]
-    sizes[rows] = held_out[~np.isnan(held_out)]
-    is_held_out = set_aside | np.isin(np.arange(samples.n), rows) | (not len(rows))
+    sizes[~judged] = np.nan
+    held_out = np.where(set_aside, sizes, np.nan)
+    held_out[errors.rows] = _sizes(errors.residuals, widths)
+    sizes[~set_aside] /= 1 - np.minimum(leverage[~set_aside], 0.9)
 
-    found = np.zeros(samples.n, bool)
-    for kind in is_held_out, ~is_held_out:
-        own = np.where(kind & judged, sizes, np.nan)
-        usual = own[~set_aside & ~np.isnan(own)]
-        if len(usual) >= _FEWEST:
-            found |= beyond_a_gap(
-                own, max(_FAR * float(np.quantile(usual, 0.75)), _HARMLESS), _APART
-            )
-    return found
+    usual = _upper_quartile(sizes[~set_aside])
+    is_far = _are_far(np.where(set_aside, np.nan, sizes) if len(errors.rows) else sizes, usual)
+    is_far_held_out = _are_far(held_out, _upper_quartile(held_out[~set_aside]))
+    if len(errors.rows):
+        is_far = np.where(np.isnan(held_out), is_far, is_far_held_out)
+    return np.asarray(is_far & (set_aside | (sizes > _ILL_FITTED * usual)))
+
+
+def _upper_quartile(sizes: Array) -> float:
+    known = sizes[~np.isnan(sizes)]
+    return max(float(np.quantile(known, 0.75)), _HARMLESS) if len(known) >= _FEWEST else np.inf
+
+
+def _are_far(sizes: Array, usual: float) -> Array:
+    return beyond_a_gap(sizes, _FAR * usual, _APART) | (sizes > _VERY_FAR * usual)
 
 
 def _sizes_and_leverage(errors: Errors, widths: Array, block: Block) -> Array:

@@ -22,7 +22,8 @@ from mtot._types import Array
 
 _FEWEST = 10  # samples, to have deciles
 _FAR, _ABSURD = 8.0, 30.0  # in widths: what robust=True sets aside, and what is warned of
-_APART = 3.0  # times as far as the next nearer value
+_APART = 2.0  # times as far as the next nearer value
+_SPIKE = 3  # entries
 _GLANCE = 48  # samples
 _SHOWN = 5
 
@@ -41,13 +42,18 @@ class Farthest(NamedTuple):
     array: Array
     entry: Array
     value: Array
+    breadth: Array  # how many values of that array are at least half as far
+    response: Array  # the root mean square of the whole response's distances
 
 
-def screen(schema: Schema, samples: Samples, weights: Array) -> tuple[Array, Bulk]:
-    """Which samples hold a wild value, and the bulk of the response."""
+def screen(schema: Schema, samples: Samples, weights: Array) -> tuple[Array, Array, Bulk]:
+    """Which samples hold a wild value, how far each one's response is from its bulk, and that."""
     bulks = _bulks(schema, samples, weights)
-    distances = _farthest(samples, weights, bulks).distance
-    return beyond_a_gap(distances, _FAR, _APART) & (np.count_nonzero(weights) >= _FEWEST), bulks[-1]
+    found = _farthest(samples, weights, bulks)
+    # Where a whole curve is far but not absurd, it may be of another regime: its errors will tell.
+    are_spikes = beyond_a_gap(found.distance, _FAR, _APART) & (found.breadth <= _SPIKE)
+    are_wild = are_spikes | beyond_a_gap(found.distance, _ABSURD, _APART)
+    return are_wild & (np.count_nonzero(weights) >= _FEWEST), found.response, bulks[-1]
 
 
 def warn_of_wild_values(
@@ -112,9 +118,9 @@ def _bulk(flat: Array, is_table: bool) -> Bulk:
     width = np.nan_to_num(high - low, posinf=0.0)
     # A quiet entry of a curve is judged by the usual one, and one that is mostly constant by the
     # widest. A rare setting in a table may be in units of its own, such as a flag.
-    usual = 0.0 if is_table else np.median(width)
+    usual = 0.0 if is_table else width.mean()
     widest = np.fmax(width.max(), np.maximum(np.abs(median), 1.0) if is_table else 0.0)
-    width = np.where(np.maximum(width, usual), np.maximum(width, usual), widest)
+    width = np.where(width, np.maximum(width, usual), widest)
     return Bulk(median, np.where(width, width, np.inf))
 
 
@@ -128,14 +134,16 @@ def _farthest(samples: Samples, weights: Array, bulks: Sequence[Bulk]) -> Farthe
 
 def _farthest_in(bulks: Sequence[Bulk], block: Block) -> list[Array]:
     rows = np.arange(block.weights.shape[1])
-    found = np.zeros((4, len(rows)))
+    found = np.zeros((5, len(rows)))
     for j, (median, width) in enumerate(bulks):
         flat = block.arrays[j].reshape(len(rows), -1)
         if np.isinf(flat[block.weights[0] > 0]).any():
             block.reject(j, nan_allowed=True)
         with np.errstate(all="ignore"):
-            distances = np.fmax(np.abs(flat - median) / width, 0)
+            distances = np.clip(np.nan_to_num(np.abs(flat - median) / width), 0, 1e100)
         entry = distances.argmax(axis=1)
-        own = np.array([distances[rows, entry], rows * 0 + j, entry, flat[rows, entry]])
+        most = distances[rows, entry]
+        breadth = np.sum(distances >= most[:, None] / 2, axis=1)
+        own = np.array([most, np.full(len(rows), j), entry, flat[rows, entry], breadth])
         found = np.where(own[0] > found[0], own, found)
-    return [found]
+    return [np.vstack([found, np.sqrt(np.mean(distances**2, axis=1))])]

@@ -14,7 +14,6 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, inner, ridge_hides_rounding, squared_norm
-from mtot._search.averaging import in_standard_errors
 from mtot._search.cholesky_ridge import CholeskyRidge
 from mtot._search.fold import Fold
 from mtot._search.spectral_ridge import SpectralRidge, Spectrum, is_plain_ridge
@@ -94,19 +93,23 @@ class Scorer:
     def is_exact(self, candidate: Candidate) -> bool:
         return self.errors[candidate] <= _EXACT * self.null_error
 
-    def fold_errors(self, candidate: Candidate) -> Array:
-        """Each fold's part of the candidate's error."""
-        return np.asarray(self.squares[candidate] * self._pooling)
-
     def leads(self, candidate: Candidate, others: Sequence[Candidate]) -> Array:
         """How far the candidate's error is below each of the others', in standard errors."""
         gaps = np.array([self.squares[other] for other in others]) - self.squares[candidate]
         return self.standardized(gaps, candidate)
 
     def standardized(self, gaps: Array, candidate: Candidate) -> Array:
-        """Rows of differences from the candidate's `squares`, in standard errors."""
-        error = self.errors[candidate] + _RESOLUTION * self.null_error
-        return in_standard_errors(gaps * self._pooling, error, self.n_held)
+        """Rows of differences from the candidate's `squares`, pooled and in standard errors.
+
+        One wild fold would make any gap look like chance, so the standard error is capped at twice
+        the sampling error of the error itself.
+        """
+        error, gaps = self.errors[candidate] + _RESOLUTION * self.null_error, gaps * self._pooling
+        spread = 2 * error * (2 / self.n_held) ** 0.5
+        if len(self.folds) > 1:
+            spread = np.minimum(spread, gaps.std(axis=1, ddof=1) * len(self.folds) ** 0.5)
+        # Candidates that are equal but for rounding must tie.
+        return np.asarray(gaps.sum(axis=1) / (spread + (1e-6 * error or 1.0)))
 
     def weight_slopes(self, candidate: Candidate) -> Array | None:
         """By input and fold, the slope of plain ridge's error in the log of the input's weight.

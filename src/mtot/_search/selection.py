@@ -11,14 +11,13 @@ from mtot._search.settings import Settings
 from mtot._search.small_entries import harmless_shares
 from mtot._search.space import Space
 from mtot._search.stepwise import StepwiseSearch
-from mtot._types import Array
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 
 
 class Selection(NamedTuple):
     admitted: list[Candidate]  # that may win, least error first
-    fold_errors: Array  # the winner's; they sum to the mean squared error of a held-out entry
+    error: float  # the winner's, on a held-out entry
     is_exact: bool
     shares: dict[Candidate, float]
 
@@ -53,4 +52,4 @@ def select(space: Space, scorer: Scorer, settings: Settings) -> Selection:
     else:
         admitted, shares = list(scorer.errors), choose(list(scorer.errors))
     order = scorer.ranked(admitted)
-    return Selection(order, scorer.fold_errors(order[0]), scorer.is_exact(order[0]), shares)
+    return Selection(order, scorer.errors[order[0]], scorer.is_exact(order[0]), shares)
