@@ -138,3 +138,9 @@ def test_axes_carry_the_labels():
     assert (ax.get_xlabel(), list(ax.lines[1].get_xdata())) == ("depth", [0, 5, 50])
     assert [ax.get_xlabel() for ax in plot.bases(model).axes] == list(coords)
     assert [text.get_text() for text in plot.bases(model, 0).axes[0].get_xticklabels()] == list(X)
+
+
+def test_the_summary_of_noise_claims_nothing():
+    text = MTOTCV().fit(X, np.random.default_rng(5).normal(size=(60, 10))).summary()
+    assert "%" not in text
+    assert "R² to expect on new samples: 0.00" in text

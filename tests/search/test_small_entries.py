@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mtot import MTOTCV
+from tests.search.test_search import member
 
 
 def worst_r2(model, x, y, columns):
@@ -30,3 +31,45 @@ def test_a_large_column_of_noise_does_not_silence_the_rest():
     x, y = table(10, 0)
     y[:, 0] = 1e3 * np.random.default_rng(1).normal(size=600)
     assert worst_r2(MTOTCV(), x, y, slice(1, None)) > 0.8
+
+
+@pytest.mark.parametrize("seed", range(100, 130))
+def test_no_member_of_the_average_does_harm(seed):
+    x, y = table(10, seed)
+    y[:, 0] *= 1e3
+    search = MTOTCV()
+    assert worst_r2(search, x, y, slice(None)) > 0.6
+    for row in np.flatnonzero(search.cv_results_["weight"]):
+        assert worst_r2(member(search, row), x, y, slice(None)) > 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_does_a_nonlinear_one(seed):
+    x, y = table(30, seed)
+    y[:, 0] = 1e4 * (np.sin(2 * x[:, 0]) + 0.2 * y[:, 0])
+    assert worst_r2(MTOTCV(nonlinear=True), x, y, slice(1, None)) > 0.6
+
+
+def test_every_report_names_the_winner_though_it_has_not_the_least_error():
+    x, y = table(8, 0)
+    y[:, :2] = 1e3 * (x[:, :1] + np.random.default_rng(1).normal(size=(600, 2)))
+    search = MTOTCV(average=False).fit(x[:80], y[:80])
+    [winner], errors = (
+        np.flatnonzero(search.cv_results_["weight"]),
+        search.cv_results_["mean_error"],
+    )
+    assert errors[winner] > errors.min()
+
+    # Format 2 ranked by the error alone.
+    state, old = search.__getstate__(), MTOTCV()
+    fields, results = (
+        state["_fitted"],
+        search.cv_results_ | {"rank": errors.argsort().argsort() + 1},
+    )
+    record = fields["search"] | {"results": results}
+    old.__setstate__(
+        state | {"_fitted": fields | {"format": 2, "nonlinear": None, "search": record}}
+    )
+    for model in search, old:
+        assert (model.best_score_, model.cv_results_["rank"][winner]) == (-errors[winner], 1)
+        assert f"CV error: {errors[winner]:.4g}" in model.summary()

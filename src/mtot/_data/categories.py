@@ -150,8 +150,12 @@ def _is_categorical(column: Any) -> bool:
 
 
 def _items(column: Any) -> list[Any]:
-    if "pandas." in _type_name(column):  # Arrow's form of a bin or a period, which pandas restores
-        column = column.to_pandas() if hasattr(column, "to_pandas") else column
+    if is_a(column, "pyarrow", "Array", "ChunkedArray") and "pandas." in _type_name(column):
+        # Arrow's form of a bin or a period, which only pandas restores.
+        column = column.combine_chunks() if hasattr(column, "chunks") else column
+        column = column.dictionary_decode() if hasattr(column, "indices") else column
+        values = iter(column.drop_null().to_pandas())
+        return [next(values) if is_valid else None for is_valid in column.is_valid().to_pylist()]
     if isinstance(column, np.ndarray) and column.dtype.kind in "Mm":
         return list(column)  # `tolist` would give bare counts
     if is_a(column, "pandas", "Series", "Categorical") and _type_name(column) == "category":

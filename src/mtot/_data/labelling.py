@@ -186,7 +186,11 @@ def check_form(form: Any, shape: Shape) -> Form:
         hash(form["name"])
     elif container == "pandas":
         fits = {_packed_shape(level) for level in form["levels"]} == {shape} and len(shape) == 1
-        fits = fits and len(form["level_names"]) == len(form["levels"])
+        fits = (
+            fits
+            and isinstance(form["level_names"], list)
+            and len(form["level_names"]) == len(form["levels"])
+        )
         hash(tuple(form["level_names"]))
     else:
         fits = (len(form["columns"]),) == shape and all(isinstance(c, str) for c in form["columns"])
@@ -197,6 +201,7 @@ def check_form(form: Any, shape: Shape) -> Form:
 
 def _packed_shape(packed: dict[str, Any]) -> Shape:
     array = _as_array(packed)
+    hash(tuple(array.flat) if array.dtype == object else ())
     if "zone" in packed and not (isinstance(packed["zone"], str) and array.dtype.kind == "M"):
         raise ValueError("a time zone does not suit its labels")
     return tuple(array.shape)

@@ -128,7 +128,9 @@ def _coordinate(array: Any, dim: Any) -> Array | None:
     )
     if not along:
         return None
-    values = array.coords[along[0]].values
+    coordinate = array.coords[along[0]]
+    has_zone = getattr(coordinate.dtype, "tz", None) is not None
+    values = np.asarray(coordinate.data.tz_convert(None)) if has_zone else coordinate.values
     if values.dtype.kind == "M":
         return np.asarray(np.datetime_as_string(values, unit="auto"))
     if values.dtype.kind == "m":

@@ -134,7 +134,8 @@ def _variance(model: Model, diagnostics: Diagnostics, found: Assessment) -> Arra
     if errors.by_sample is not None:
         growth *= errors.by_sample.factors(noise_features(distances.components, found.doubts))
     if found.doubts is not None:  # in a hole, which no held-out sample has seen
-        growth *= np.maximum(found.doubts / errors.doubt_limit(PAST_THE_EDGE), 1)
+        excess = np.maximum(found.doubts - errors.doubt_limit(PAST_THE_EDGE), 0)
+        growth *= 1 + excess / errors.doubt_limit(0.5)
     variance = np.multiply.outer(growth, own.variance)
     if errors.by_level is not None:
         variance *= errors.by_level.factors(found.predicted, own.variance)

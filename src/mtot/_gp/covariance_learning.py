@@ -155,32 +155,39 @@ class Objective:
 
 
 def learn_covariance(objective: Objective, tick: Callable[[], object]) -> Covariance:
-    from scipy.optimize import minimize  # slow to import, and only needed here
-
-    n_groups = len(objective.components.group_shares)
+    by_group = np.zeros(4 * len(objective.components.group_shares))
     start, value = np.empty(0), math.inf
     for log in _LOG_SIGNALS:
-        trial = np.r_[log, log, _LOG_SCALE, np.zeros(4 * n_groups)]
+        trial = np.r_[log, log, _LOG_SCALE, by_group]
         if (trial_value := objective.value(trial)) >= value:
             break
         start, value = trial, trial_value
+    found, value = _descend(objective, start, value, tick)
     # At the usual length scale a fast wave looks like noise, and no slope leads away from that.
     for log in _LOG_FINE_SCALES:
-        trial = np.r_[_LOG_SIGNALS[:2], log, np.zeros(4 * n_groups)]
+        trial = np.r_[_LOG_SIGNALS[:2], log, by_group]
         if (trial_value := objective.value(trial)) < value:
-            start, value = trial, trial_value
+            found, value = _descend(objective, trial, trial_value, tick)
+    return objective.covariance(found)
+
+
+def _descend(
+    objective: Objective, start: Array, value: float, tick: Callable[[], object]
+) -> tuple[Array, float]:
+    from scipy.optimize import minimize  # slow to import, and only needed here
+
     # Beyond e^20, the noise would be lost in the rounding of the covariance.
-    bounds = [(-12, 20), (-12, 20), (-7, 9)] + [(-10, 10)] * 2 * n_groups + [(-4, 4)] * 2 * n_groups
+    half = (len(start) - 3) // 2
     found = minimize(
         objective,
         start,
         method="L-BFGS-B",
         jac=True,
-        bounds=bounds,
+        bounds=[(-12, 20), (-12, 20), (-7, 9)] + [(-10, 10)] * half + [(-4, 4)] * half,
         callback=lambda _: tick(),
         options={"maxiter": _STEPS, "maxfun": _EVALUATIONS, "ftol": _SETTLED / max(abs(value), 1)},
     )
-    return objective.covariance(found.x)
+    return found.x, found.fun
 
 
 def held_out_residuals(precision: Array, dual: Array, rows: Array) -> tuple[Array, Cholesky]:

@@ -35,6 +35,8 @@ from mtot._search.space import Space
 from mtot._types import Array
 
 _REFILLS = 2
+_OUTPUT_DRAWS = 4  # each is one more solve for every member
+_IDLE = 2e-3  # of the held-out error
 _PROBES = 64  # samples on which the inputs' uses are measured
 
 
@@ -117,11 +119,10 @@ def _score(
         scorers.append(Scorer(folds, rows.splits.n_held, rows.options, settings.tick))
         scorers[-1].score([plain])
     best = min(scorers, key=lambda scorer: scorer.errors[plain])
-    tolerance = droppable_error(best.entry_errors({plain: 1.0})) * len(rows.response)
-    space = _without_idle_ranks(space, rows, tolerance)
+    space = _without_idle_ranks(space, rows, _IDLE * best.errors[plain] * rows.response.size)
     # The grid would look small, but every point of it is a solve.
     explore(space, best, "stepwise" if settings.strategy == "auto" else settings.strategy)
-    output = select(space, best, settings)
+    output = select(space, best, settings, _OUTPUT_DRAWS)
     for scorer in scorers:
         scorer.score([output.winner])
     return members, scorers, output

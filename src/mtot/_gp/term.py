@@ -82,8 +82,8 @@ class GPTerm(Frozen):
             )
             for entry in tree["terms"]
         )
-        if any(len(part.landmarks) > MOST_LANDMARKS for part in parts):
-            raise ValueError("a nonlinear member has too many landmarks")
+        if not 0 < max((len(part.landmarks) for part in parts), default=0) <= MOST_LANDMARKS:
+            raise ValueError("the nonlinear members have no landmarks, or too many")
         amplitude = tree["amplitude"]
         if amplitude is not None and check_number(amplitude, "amplitude") > 1e10:
             raise ValueError("amplitude is too large")

@@ -76,12 +76,13 @@ def _far_out(
     held_out[errors.rows] = _sizes(errors.residuals, widths)
     sizes[~set_aside] /= 1 - np.minimum(leverage[~set_aside], 0.9)
 
-    usual = _upper_quartile(sizes[~set_aside])
-    is_far = _are_far(np.where(set_aside, np.nan, sizes) if len(errors.rows) else sizes, usual)
-    is_far_held_out = _are_far(held_out, _upper_quartile(held_out[~set_aside]))
+    in_training = np.where(set_aside, np.nan, sizes)
+    usual = usual_held_out = _upper_quartile(in_training)
+    is_far = _are_far(in_training, usual)
     if len(errors.rows):
-        is_far = np.where(np.isnan(held_out), is_far, is_far_held_out)
-    return np.asarray(is_far & (set_aside | (sizes > _ILL_FITTED * usual)))
+        usual_held_out = _upper_quartile(held_out[~set_aside])
+        is_far |= _are_far(held_out, usual_held_out) & (sizes > _ILL_FITTED * usual)
+    return np.asarray((is_far | set_aside) & ~(held_out <= _FAR * usual_held_out))
 
 
 def _upper_quartile(sizes: Array) -> float:

@@ -14,19 +14,21 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._types import Array
 
-_DRAWS = 16  # each costs a solve
+DRAWS = 16  # each costs a solve
 _LEAST_SHARE = 0.01  # a member with less is not worth its time at predict
 _MOST_CHOICES = 4  # of inputs; each costs a factorization
 
 
-def average_candidates(order: Sequence[Candidate], leads: Array) -> dict[Candidate, float]:
+def average_candidates(
+    order: Sequence[Candidate], leads: Array, draws: int
+) -> dict[Candidate, float]:
     """The shares of candidates, given least error first; of the heaviest choices of inputs."""
     plausibility = np.exp(-(leads**2) / 2)
     weights: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
-    for candidate, share in zip(order, _draw(plausibility), strict=True):
+    for candidate, share in zip(order, _draw(plausibility, draws), strict=True):
         weights[candidate.inputs] += share
     kept = sorted(weights, key=weights.__getitem__, reverse=True)[:_MOST_CHOICES]
-    shares = _draw(plausibility * [candidate.inputs in kept for candidate in order])
+    shares = _draw(plausibility * [candidate.inputs in kept for candidate in order], draws)
     return {
         candidate: float(share) for candidate, share in zip(order, shares, strict=True) if share
     }
@@ -44,8 +46,8 @@ def average_members(errors: Array, admitted: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _draw(weights: Array) -> Array:
+def _draw(weights: Array, count: int) -> Array:
     """A few evenly spaced draws stand in for the weights, so that most shares are zero."""
     cumulative = np.cumsum(weights)
-    draws = np.searchsorted(cumulative, (np.arange(_DRAWS) + 0.5) / _DRAWS * cumulative[-1])
-    return np.bincount(draws, minlength=len(weights)) / _DRAWS
+    draws = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+    return np.bincount(draws, minlength=len(weights)) / count

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mtot._data.hyperparameters import Candidate
-from mtot._search.averaging import average_candidates
+from mtot._search.averaging import DRAWS, average_candidates
 from mtot._search.scorer import Scorer
 from mtot._search.settings import Settings
 from mtot._search.small_entries import harmless_shares
@@ -38,13 +38,13 @@ def explore(space: Space, scorer: Scorer, strategy: str) -> str:
     return "grid"
 
 
-def select(space: Space, scorer: Scorer, settings: Settings) -> Selection:
+def select(space: Space, scorer: Scorer, settings: Settings, draws: int = DRAWS) -> Selection:
     """Choose among the candidates that have been scored."""
 
     def choose(admitted: list[Candidate]) -> dict[Candidate, float]:
         order = scorer.ranked(admitted)
         if settings.average and not scorer.is_exact(order[0]):
-            return average_candidates(order, scorer.leads(order[0], order))
+            return average_candidates(order, scorer.leads(order[0], order), draws)
         return {order[0]: 1.0}
 
     if settings.protects_small_entries:
