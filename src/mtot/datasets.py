@@ -1,4 +1,4 @@
-"""The five simulation studies of the MTOT paper, generated from a seed."""
+"""The five simulation studies of the MTOT paper and a drifting process, generated from a seed."""
 
 from __future__ import annotations
 
@@ -7,12 +7,22 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mtot._arguments import check_choice, check_count, check_number
 from mtot._types import Array
 from mtot.tensor import mode_product, multi_mode_product
 
-__all__ = ["Study", "make_cone", "make_curves", "make_jump", "make_wafer", "make_waveform"]
+__all__ = [
+    "LithographyStudy",
+    "Study",
+    "make_cone",
+    "make_curves",
+    "make_jump",
+    "make_lithography",
+    "make_wafer",
+    "make_waveform",
+]
 
 _Seed = int | np.random.Generator | None
 
@@ -304,6 +314,100 @@ def make_wafer(
             overlay[i, :, a] = quadratics @ (slope @ quadratics) - slope
     signal = overlay.reshape((n, *shape, 2) if coordinate == "both" else (n, *shape))
     return _split({"shape": height.reshape(n, *shape)}, signal, n_train, noise, rng)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LithographyStudy(Study):
+    """A `Study` whose test runs are in time order, and can be exposed with other corrections.
+
+    Attributes
+    ----------
+    effects : ndarray of shape (12, size, size, 2)
+        The true effect of each scanner correction on the overlay.
+    maintenance : int
+        The first test run after the scanner was serviced.
+
+    Examples
+    --------
+    >>> from mtot.datasets import make_lithography
+    >>> study = make_lithography(size=9, seed=0)
+    >>> study.expose([0, 1], study.X_test["corrections"][:2] + 1).shape
+    (2, 9, 9, 2)
+    """
+
+    effects: Array
+    maintenance: int
+
+    def expose(self, runs: ArrayLike | slice, corrections: ArrayLike) -> Array:
+        """Measure the overlay of some test runs, under these corrections.
+
+        Parameters
+        ----------
+        runs : array of int, or slice
+            Which test runs.
+        corrections : array of shape (n_runs, 12)
+            The scanner's settings for each.
+
+        Returns
+        -------
+        ndarray of shape (n_runs, size, size, 2)
+        """
+        rows = runs if isinstance(runs, slice) else np.asarray(runs)
+        return np.asarray(
+            self.y_test[rows] + np.tensordot(np.asarray(corrections), self.effects, 1)
+        )
+
+
+def make_lithography(
+    n_train: int = 300, n_test: int = 200, *, size: int = 21, noise: float = 0.3, seed: _Seed = None
+) -> LithographyStudy:
+    """Generate a lithography step: overlay error from a wafer's shape and scanner corrections.
+
+    The overlay, in nanometres along x and y, is the slope of the shape plus the corrections: a
+    quadratic surface for each direction. In training they are dithered and the scanner is steady.
+    In the test runs they are zero, the scanner drifts, and half-way a service shifts it.
+
+    Parameters
+    ----------
+    n_train, n_test : int
+        Run counts.
+    size : int
+        Grid points along each side.
+    noise : float
+        Standard deviation of the measured overlay's noise.
+    seed : int, Generator or None
+        Source of randomness.
+
+    Returns
+    -------
+    LithographyStudy
+        Inputs ``"shape"`` ``(n, size, size)`` and ``"corrections"`` ``(n, 12)``; response
+        ``(n, size, size, 2)``.
+
+    Examples
+    --------
+    >>> from mtot.datasets import make_lithography
+    >>> make_lithography(30, 10, size=9, seed=0)
+    Study(30 + 10 samples, shape (9, 9), corrections (12,) -> (9, 9, 2))
+    """
+    n, rng = _total(n_train, n_test, noise), np.random.default_rng(seed)
+    side = np.linspace(-1, 1, check_count(size, "size", minimum=5))
+    v, u = np.meshgrid(side, side, indexing="ij")
+    powers = [(a, degree - a) for degree in range(5) for a in range(degree + 1)]
+    surfaces = np.array([u**a * v**b for a, b in powers])
+    # Tilt is chucked away, and the quartic part is more than the scanner can correct.
+    sizes = [0, 0, 0, 2, 2, 2, 1, 1, 1, 1, 0.15, 0.15, 0.15, 0.15, 0.15]
+    shape = np.tensordot(rng.normal(size=(n, len(sizes))) * sizes, surfaces, 1)
+    overlay = -np.stack(np.gradient(shape, side, side, axis=(2, 1), edge_order=2), axis=-1)
+
+    effects = np.einsum("kij,de->dkije", surfaces[:6], np.eye(2)).reshape(12, size, size, 2)
+    corrections = np.vstack([rng.normal(0, 5, (n_train, 12)), np.zeros((n_test, 12))])
+    errors = np.cumsum(rng.normal(0.01 * rng.normal(size=12), 0.05, (n_test, 12)), axis=0)
+    errors[n_test // 2 :] += rng.normal(0, 1.2, 12)
+    overlay += np.tensordot(corrections + np.vstack([np.zeros((n_train, 12)), errors]), effects, 1)
+    inputs = {"shape": rng.normal(shape, 0.02), "corrections": corrections}
+    study = _split(inputs, overlay, n_train, noise, rng)
+    return LithographyStudy(**vars(study), effects=effects, maintenance=n_test // 2)
 
 
 def _total(n_train: int, n_test: int, noise: float) -> int:

@@ -154,15 +154,20 @@ class Samples:
         """Apply a function that gives an array of `shape` for each sample, and derives `width`."""
         if not self.n:
             return np.empty((0, *shape), self.dtype) if out is None else out
-        use = range(len(self.arrays))
-        for rows in self._block_slices(use, max(math.prod(shape), width)):
-            values = function(self._read(rows, use, np.empty((0, self.n))))
+        for block in self.blocks(max(math.prod(shape), width)):
+            values = function(block)
             if out is None:
                 if len(values) == self.n:
                     return values
                 out = np.empty((self.n, *shape), self.dtype)
-            out[rows] = values
+            out[block.rows] = values
         return out
+
+    def blocks(self, width: int = 0) -> Iterator[Block]:
+        """All the samples in their order, read by this process, for work that cannot be merged."""
+        use = range(len(self.arrays))
+        for rows in self._block_slices(use, width) if self.n else ():
+            yield self._read(rows, use, np.empty((0, self.n)))
 
     def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
         arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from mtot._data.blocks import Block
 from mtot._diagnostics.diagnostics import Diagnostics
-from mtot._diagnostics.error_learning import PAST_THE_EDGE
+from mtot._diagnostics.error_learning import PAST_THE_EDGE, without_wild
 from mtot._diagnostics.filled_inputs import allow_for_gaps
 from mtot._diagnostics.monitor import Distances
 from mtot._diagnostics.noise import noise_features
-from mtot._diagnostics.quantiles import exceeded_with
-from mtot._model.model import Model
+from mtot._diagnostics.quantiles import exceeded_with, tabulate
+from mtot._diagnostics.uncertainty import ErrorQuantiles
+from mtot._model.model import Model, RecentErrors
 from mtot._types import Array
+
+_Size = TypeVar("_Size", float, Array)
+
+_FIT_IS_WORTH = 8  # runs
 
 
 class Assessment(NamedTuple):
@@ -60,13 +65,18 @@ def interval_block(
         own = uncertainty.student(level)
     else:
         own = diagnostics.errors.multiple(uncertainty, level, band)
+    if recent := model.recent_errors:
+        table = tabulate(recent.largest if band else recent.entries, sure_count=1)
+        own = _blend(own**2, exceeded_with(table, 1 - level), recent) ** 0.5
     normal = NormalDist().inv_cdf(1 - (1 - level) / 2 / (uncertainty.variance.size if band else 1))
     centre = found.predicted
     width = np.sqrt(own**2 * found.variance + normal**2 * found.gap_variance).astype(centre.dtype)
     return np.stack([centre - width, centre + width], axis=1)
 
 
-def control_limits(diagnostics: Diagnostics, level: float, with_residual: bool) -> Array:
+def control_limits(
+    model: Model, diagnostics: Diagnostics, level: float, with_residual: bool
+) -> Array:
     """For T², each input's Q, any residual, and the doubt, which counts as part of T².
 
     Together they pass a usual sample at `level`.
@@ -79,7 +89,12 @@ def control_limits(diagnostics: Diagnostics, level: float, with_residual: bool) 
         limits.append(subspace.floor + exceeded_with(held, chance))
     if with_residual:
         diagnostics.require_errors("the errors in y")
-        limits.append(max(exceeded_with(diagnostics.errors.means, chance), 1.0))
+        limit = exceeded_with(diagnostics.errors.means, chance)
+        if recent := model.recent_errors:
+            limit = _blend(
+                limit, exceeded_with(tabulate(without_wild(recent.means)), chance), recent
+            )
+        limits.append(max(limit, 1.0))
     return np.array([*limits, diagnostics.errors.doubt_limit(chance) if has_doubts else np.inf])
 
 
@@ -122,29 +137,49 @@ def standardized_residuals(model: Model, block: Block, found: Assessment) -> Arr
 
 def _variance(model: Model, diagnostics: Diagnostics, found: Assessment) -> Array:
     linear, own, distances = diagnostics.uncertainties[0], diagnostics.uncertainty, found.distances
-    growth = np.ones(len(found.predicted))
+    # What follows the noise, and what follows the distance from the training data.
+    noise, far = (
+        np.multiply.outer(np.ones(len(found.predicted)), own.variance),
+        np.ones(len(found.predicted)),
+    )
+    beyond: Array | float = 0.0
     if own.leverage is not None:
-        growth = own.growth(
+        far = own.growth(
             np.hstack([model.linear.scores(*pair) for pair in enumerate(found.inputs)])
         )
-    if distances is None or not diagnostics.has_intervals:
-        return np.asarray(np.multiply.outer(growth, own.variance))
-    errors = diagnostics.errors
-    growth = growth * (errors.base + errors.slope * distances.novelty)
+    if distances is not None and diagnostics.has_intervals:
+        noise = _noise(diagnostics.errors, own.variance, found)
+        if own.leverage is None:
+            errors = diagnostics.errors
+            far = errors.base + errors.slope * distances.novelty
+            # Past the edge of the data, no residual vouches for the model. At twice that distance,
+            # it is taken to miss by a further amount as large as all that the linear term leaves.
+            excess = np.maximum(np.sqrt(distances.novelty / errors.edge) - 1, 0)
+            beyond = np.multiply.outer(excess**2, np.fmax(linear.variance, own.variance))
+    variance = (noise.T * far).T + beyond
+    if recent := model.recent_errors:  # which say more than the distance from older data does
+        variance = _blend(variance, (noise.T * recent.growth(found.inputs)).T, recent)
+    return np.asarray(variance)
+
+
+def _noise(errors: ErrorQuantiles, variance: Array, found: Assessment) -> Array:
+    assert found.distances is not None
+    growth = np.ones(len(found.predicted))
     if errors.by_sample is not None:
-        growth *= errors.by_sample.factors(noise_features(distances.components, found.doubts))
+        growth = errors.by_sample.factors(noise_features(found.distances.components, found.doubts))
     if found.doubts is not None:  # in a hole, which no held-out sample has seen
         excess = np.maximum(found.doubts - errors.doubt_limit(PAST_THE_EDGE), 0)
         growth *= 1 + excess / errors.doubt_limit(0.5)
-    variance = np.multiply.outer(growth, own.variance)
+    noise = np.multiply.outer(growth, variance)
     if errors.by_level is not None:
-        variance *= errors.by_level.factors(found.predicted, own.variance)
-    if own.leverage is None:
-        # Past the edge of the data, no residual vouches for the model. At twice that distance, it
-        # is taken to miss by a further amount as large as all that the linear term leaves.
-        beyond = np.maximum(np.sqrt(distances.novelty / errors.edge) - 1, 0) ** 2
-        variance += np.multiply.outer(beyond, np.fmax(linear.variance, own.variance))
-    return np.asarray(variance)
+        noise *= errors.by_level.factors(found.predicted, variance)
+    return np.asarray(noise)
+
+
+def _blend(at_fit: _Size, lately: _Size, recent: RecentErrors) -> _Size:
+    """A geometric mean, in which what was known at fit is worth a few runs."""
+    share = recent.n_runs / (recent.n_runs + _FIT_IS_WORTH)
+    return cast(_Size, at_fit ** (1 - share) * (lately + 1e-6 * at_fit * (lately == 0)) ** share)
 
 
 def _gaps(model: Model, block: Block, j: int) -> Array | None:

@@ -102,13 +102,11 @@ def error_quantiles(
     entries = np.sort(entries[~np.isnan(entries)])
     # In a handful of held-out errors, each one's share in the others' fits hides the largest.
     for_few = 1 + (_HANDFUL / len(means)) ** 2 if uncertainty.leverage is None else 1.0
-    # Several wild samples would set the limit between them, and so hide each other.
-    are_wild = beyond_a_gap(means, _WILD**2 * float(np.quantile(means, 0.75)), _APART**2)
     return ErrorQuantiles(
         tabulate(entries),
         _look_normal(entries, uncertainty),
         tabulate(summary.largest[counted] / growth, sure_count=1, caution=for_few),
-        tabulate(means[~are_wild]),
+        tabulate(without_wild(means)),
         base,
         slope,
         edge,
@@ -116,6 +114,13 @@ def error_quantiles(
         summary.by_level,
         by_sample,
         None if doubts is None else tabulate(doubts),
+    )
+
+
+def without_wild(means: Array) -> Array:
+    """Several wild samples would set the limit between them, and so hide each other."""
+    return np.asarray(
+        means[~beyond_a_gap(means, _WILD**2 * float(np.quantile(means, 0.75)), _APART**2)]
     )
 
 

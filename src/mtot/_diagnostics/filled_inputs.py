@@ -34,7 +34,7 @@ def allow_for_gaps(
         errors = _filling_errors(model, calibration, own_gaps)
         _discount(distances, rows, calibration, errors, own_gaps)
         # A linear model's errors do not depend on the sample.
-        for alike in rows[:, None] if model.others else [rows]:
+        for alike in rows[:, None] if model.linear_terms is None else [rows]:
             variance[alike] = _effect(model, [x[alike[:1]] for x in inputs], errors)
     return variance
 

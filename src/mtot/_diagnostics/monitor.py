@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mtot._arguments import check_number
 from mtot._caching import cached
 from mtot._diagnostics.quantiles import read_table
-from mtot._kernels import Cholesky, expand, matmul, project
-from mtot._linalg import column_squares, slices_of
+from mtot._kernels import Cholesky, eigh, expand, matmul, project
+from mtot._linalg import column_squares, count_above, slices_of
 from mtot._model.array_fields import read_array, read_bases, read_scale, read_squares
 from mtot._model.frozen import Frozen
-from mtot._model.linear import ranks_of
+from mtot._model.linear import LinearTerm, ranks_of
 from mtot._types import Array, Bases, Shape
 
 
@@ -85,18 +86,19 @@ class Spread(Frozen):
     sizes: tuple[int, ...]  # how many components each input has
 
     def distances(self, components: Array, q: Array) -> Distances:
-        plain, damped, weakest = self._factors
+        plain, damped, weakest = self.factors
         t2, within = (column_squares(root.whiten(components.T)) for root in (plain, damped))
         # What is unexplained counts as if it lay along the weakest component.
         return Distances(components, t2, q, within + np.sum(q / weakest, axis=1))
 
     def pulls(self, components: Array) -> list[Array]:
         """For each input, what its components are multiplied by in T²."""
-        pulls = self._factors[0].solve(components.T).T
+        pulls = self.factors[0].solve(components.T).T
         return [pulls[:, own] for own in slices_of(self.sizes)]
 
     @cached
-    def _factors(self) -> tuple[Cholesky, Cholesky, Array]:
+    def factors(self) -> tuple[Cholesky, Cholesky, Array]:
+        """Of the covariance and of the damped one, and each input's least damped variance."""
         damped = self.covariance + np.diag(np.repeat(self.damping, self.sizes))
         weakest = np.array([damped.diagonal()[own].min() for own in slices_of(self.sizes)])
         return Cholesky(self.covariance), Cholesky(damped), weakest
@@ -120,6 +122,33 @@ class Monitor(Frozen):
             components.append(own)
             q.append(np.einsum("ij,ij->i", rest, rest))
         return self.spread.distances(np.hstack(components), np.column_stack(q))
+
+    @cached
+    def components(self) -> LinearTerm:
+        """The map from the inputs to all their components."""
+        own, size = self.subspaces, sum(self.spread.sizes)
+        mixing = block_diag(*(subspace.axes for subspace in own))
+        means, bases, scales = zip(*((s.mean, s.bases, s.scale) for s in own), strict=True)
+        return LinearTerm(means, bases, mixing, None, [None], np.zeros(size), False, scales)
+
+    def leading_scores(self, count: int) -> LinearTerm:
+        """The map to the principal scores of all the inputs together, each input counting alike.
+
+        They are half-way to equal variances, which sum to one.
+        """
+        covariance, sizes = self.spread.covariance, self.spread.sizes
+        totals = [covariance.diagonal()[own].sum() for own in slices_of(sizes)]
+        units = np.repeat(totals, sizes) ** -0.5
+        values, vectors = eigh(covariance * units * units[:, None], min(count, len(units)))
+        values = values[: count_above(values, 1e-10 * values[0])]
+        rotation = (
+            units[:, None]
+            * vectors[:, : len(values)]
+            * values**-0.25
+            / np.sqrt(values).sum() ** 0.5
+        )
+        mixing = matmul(self.components.mixing, rotation)
+        return replace(self.components, mixing=mixing, output_mean=np.zeros(len(values)))
 
     def to_fields(self) -> dict[str, Any]:
         return {

@@ -35,7 +35,8 @@ class FittedAttributes(Estimator):
         """For each input, its core, of shape ``(*its ranks, *output ranks)``.
 
         Cores and bases are in the data's own units. They cannot hold a scaling that varies along
-        several modes of which one is truncated, and then describe the scaled data.
+        several modes of which one is truncated, and then describe the scaled data. They leave out
+        what `update` has learned.
         """
         schema, model = self._require_linear("cores_").schema, self._fitted.shown
         return schema.by_input([model.core(j) for j in range(len(schema.shapes))])
@@ -115,7 +116,10 @@ class FittedAttributes(Estimator):
         if not fits_in_memory(16 * n_outputs * sum(mean.size for mean in model.means)):
             # An AttributeError, as tools probe for this attribute with `hasattr`.
             raise AttributeError("coef_ is too large for memory: use contributions() or cores_")
-        parts = [model.coefficient(j, f"input {key!r}") for j, key in enumerate(fitted.schema.keys)]
+        parts = [
+            fitted.model.coefficient(j, f"input {key!r}")
+            for j, key in enumerate(fitted.schema.keys)
+        ]
         coef = np.concatenate([part.reshape(-1, n_outputs) for part in parts]).T
         return coef if model.output_mean.ndim else coef[0]
 

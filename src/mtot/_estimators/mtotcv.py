@@ -205,7 +205,8 @@ class MTOTCV(Regressor):
         """The linear part, as the estimator that ``nonlinear=False`` would have fitted.
 
         With nonlinear members, only this has `coefficient`, `coef_`, `cores_` and `contributions`.
-        The bases, the ranks, `transform` and the search's results describe it too.
+        The bases, the ranks, `transform` and the search's results describe it too. It leaves out
+        what `update` has learned.
         """
         linear = MTOTCV(**self._own_params()).set_params(nonlinear=False)
         linear._fitted = self._require_fit().linear_part()

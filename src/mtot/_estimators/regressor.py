@@ -18,7 +18,7 @@ from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
 from mtot._diagnostics.assessment import checks_block, control_limits, diagnosis, interval_block
 from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_block
-from mtot._estimators.attributes import FittedAttributes
+from mtot._estimators.control import Controller
 from mtot._estimators.r_squared import r_squared
 from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
 from mtot._estimators.summary import summarize
@@ -29,9 +29,7 @@ from mtot._model.model import Model
 from mtot._types import Array, Shape
 
 
-class Regressor(FittedAttributes):
-    n_threads: int | None
-
+class Regressor(Controller):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
         raise NotImplementedError
 
@@ -166,7 +164,7 @@ class Regressor(FittedAttributes):
         ([False, True, False], ['', 'q_image', ''])
         """
         fitted: Fitted = self._require_fit()
-        limits = control_limits(fitted.diagnostics, check_level(level), y is not None)
+        limits = control_limits(fitted.model, fitted.diagnostics, check_level(level), y is not None)
         samples = self._open(fitted, X, *([] if y is None else [y]))
         shapes = shapes_of_shares(fitted.schema, y is not None)
         per_entry = check_flag(per_entry, "per_entry")
@@ -359,9 +357,7 @@ class Regressor(FittedAttributes):
         """
         fitted = self._require_linear("coefficient")
         with thread_budget(self.n_threads):
-            return fitted.model.linear.coefficient(
-                fitted.schema.position(input), f"input {input!r}"
-            )
+            return fitted.model.coefficient(fitted.schema.position(input), f"input {input!r}")
 
     def summary(self) -> str:
         """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
@@ -444,4 +440,6 @@ def _scores_block(fitted: Fitted, block: Block) -> Array:
 
 
 def _contribution_block(model: Model, j: int, block: Block) -> Array:
-    return model.linear.contribution(j, model.filled(block, j))
+    x = model.filled(block, j)
+    first, *rest = (term.contribution(j, x) for term in model.linear_terms or ())
+    return np.asarray(sum(rest, first), first.dtype)

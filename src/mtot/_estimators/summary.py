@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mtot._control.update import drift_of
 from mtot._gp.report import Report
 from mtot._io.fitted import Fitted
 from mtot._types import Shape
@@ -35,6 +36,8 @@ def summarize(owner: str, fitted: Fitted) -> str:
         lines.append(f"not converged after {len(fitted.loss_curve)} sweeps")
     if fitted.nonlinear is not None:
         lines += _nonlinear_lines(fitted.nonlinear, schema.titles)
+    if (drift := drift_of(fitted.model)) is not None:
+        lines += drift.summary()
     return "\n".join(lines)
 
 

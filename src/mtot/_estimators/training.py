@@ -149,4 +149,5 @@ def _finish(schema: Schema, model: Model, fit: LinearFit, diagnostics: Diagnosti
         explained_shares(fit),
         fit.samples.n,
         expected_r_squared(fit, diagnostics.uncertainties[0].variance),
+        [moments.squares for moments in fit.subset.moments[:-1]],
     ).in_own_units(fit.samples.response_scale)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtot._kernels import Cholesky, add_matern
+from mtot._kernels import Cholesky, add_matern, eigh, gram
 from mtot._linalg import column_squares
 from mtot._types import Array
 
@@ -27,3 +27,19 @@ class Doubt:
         cross = np.zeros((len(self.landmarks), len(positions)))
         add_matern(cross, self.landmarks, _CAUTION * positions, self.amplitude)
         return 1 + np.fmax(self.amplitude - column_squares(self.root.whiten(cross)), 0)
+
+    def of_slopes(self, position: Array) -> Array:
+        """A root of the covariance of the process's gradient there."""
+        known = self.root.whiten(
+            self.amplitude * matern_slopes(_CAUTION * position, self.landmarks)
+        )
+        covariance = 5 / 3 * self.amplitude * np.eye(len(position)) - gram(known, 1)
+        values, vectors = eigh(covariance, len(position))
+        return np.asarray(_CAUTION * vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def matern_slopes(position: Array, landmarks: Array) -> Array:
+    """For each landmark, the gradient of the Matérn 5/2 correlation with it."""
+    gaps = position - landmarks
+    distances = np.sqrt(5 * np.einsum("ij,ij->i", gaps, gaps))
+    return np.asarray(gaps * (-5 / 3 * (1 + distances) * np.exp(-distances))[:, None])

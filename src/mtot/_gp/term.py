@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 
 from mtot._arguments import check_number
 from mtot._caching import cached
-from mtot._gp.doubt import Doubt
+from mtot._gp.doubt import Doubt, matern_slopes
 from mtot._gp.landmarks import MOST_LANDMARKS
 from mtot._kernels import MaternTerms, Predictor, matmul
+from mtot._linalg import slices_of
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
-from mtot._model.linear import LinearTerm
+from mtot._model.linear import LinearTerm, Slopes
 from mtot._types import Array
 
 
@@ -30,6 +31,16 @@ class MaternPart(Frozen):
     landmarks: Array
     duals: Array
 
+    def positions(self, scores: Sequence[Array]) -> Array:
+        return np.hstack(list(map(matmul, scores, self.axes)))
+
+    @cached
+    def spread_axes(self) -> list[Array]:
+        """Each input's axes, with zeros in the other inputs' columns of the position."""
+        columns, width = slices_of([axes.shape[1] for axes in self.axes]), self.landmarks.shape[1]
+        pairs = zip(self.axes, columns, strict=True)
+        return [np.pad(axes, [(0, 0), (own.start, width - own.stop)]) for axes, own in pairs]
+
 
 @dataclass(frozen=True, eq=False)
 class GPTerm(Frozen):
@@ -42,6 +53,8 @@ class GPTerm(Frozen):
     trend: LinearTerm
     parts: tuple[MaternPart, ...]  # the heaviest first
     amplitude: float | None  # of the first part's covariance; format 2 kept none
+
+    as_linear = recent_errors = None
 
     @cached
     def double_predictor(self) -> Predictor:
@@ -56,8 +69,23 @@ class GPTerm(Frozen):
     def doubt(self, inputs: Sequence[Array]) -> Array | None:
         if self.amplitude is None:
             return None
-        scores = (self.trend.scores(j, x) for j, x in enumerate(inputs))
-        return self._doubt(np.hstack(list(map(matmul, scores, self.parts[0].axes))))
+        scores = [self.trend.scores(j, x) for j, x in enumerate(inputs)]
+        return self._doubt(self.parts[0].positions(scores))
+
+    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
+        scores = [self.trend.scores(j, x) for j, x in enumerate(inputs)]
+        mixed, respond, _ = self.trend.slopes(inputs, entries)
+        moves = [self.trend.by_entry(part.spread_axes, entries) for part in self.parts]
+        for part, own in zip(self.parts, moves, strict=True):
+            by_position = matmul(
+                matern_slopes(part.positions(scores)[0], part.landmarks).T, part.duals
+            )
+            mixed += matmul(own, by_position)
+
+        def doubt() -> Array:
+            return matmul(moves[0], self._doubt.of_slopes(self.parts[0].positions(scores)[0]))
+
+        return Slopes(mixed, respond, None if self.amplitude is None else doubt)
 
     @cached
     def _doubt(self) -> Doubt:

@@ -5,11 +5,13 @@ Each part spells out its own, so that no renaming can change them.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_count, check_flag, check_number
+from mtot._control.drift import DriftTerm
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._gp.report import Report
 from mtot._gp.term import GPTerm
@@ -17,15 +19,17 @@ from mtot._io.fitted import Fitted
 from mtot._io.schema_fields import read_schema, schema_fields
 from mtot._io.upgrades import upgraded
 from mtot._missing.imputer import Imputer
-from mtot._model.array_fields import read_array
+from mtot._model.array_fields import read_array, read_squares
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._search.record import Record
+from mtot._types import Array, Shape
 from mtot._version import __version__
 
 # Raise this with any change to the fields, add a step to `upgrades.py`, and add fixtures.
 FORMAT = 3
-_TERMS = {"nonlinear": GPTerm}  # besides the linear one, by their names in a file
+# Besides the linear one, by their names in a file.
+_TERMS: dict[str, type[GPTerm | DriftTerm]] = {"nonlinear": GPTerm, "drift": DriftTerm}
 _TERM_NAMES: dict[type, str] = {kind: name for name, kind in _TERMS.items()}
 
 
@@ -62,6 +66,7 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         "shares": fitted.shares,
         "n_samples": fitted.n_samples,
         "r_squared": fitted.r_squared,
+        "variances": fitted.variances,
         "search": fitted.search and fitted.search._asdict(),
         "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
         "members": fitted.nonlinear and fitted.nonlinear._asdict(),
@@ -87,6 +92,7 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
         read_array(tree["shares"], "shares", (len(shapes),)),
         n_samples,
         None if tree["r_squared"] is None else check_number(tree["r_squared"], "r_squared"),
+        None if tree["variances"] is None else _read_variances(tree["variances"], shapes),
         None if tree["search"] is None else Record.from_fields(tree["search"], schema),
         None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),
         None if outliers is None else outliers.tobytes(),
@@ -99,6 +105,8 @@ def _read_model(tree: dict[str, Any]) -> Model:
         inputs = zip(tree["inputs"], linear.means, strict=True)
         imputers = [Imputer.from_fields(entry, mean.shape) for entry, mean in inputs]
     others = tuple(_TERMS[name].from_fields(entry) for name, entry in tree["terms"].items())
+    if list(tree["terms"]) != [name for name in _TERMS if name in tree["terms"]]:
+        raise ValueError("the terms are out of order")
     if not check_number(tree["linear_share"], "linear_share") <= 1 or not (
         others or tree["linear_share"] == 1
     ):
@@ -106,3 +114,8 @@ def _read_model(tree: dict[str, Any]) -> Model:
     model = Model(linear, imputers, others, float(tree["linear_share"]))
     _ = model.predictor  # compiling it checks the cores against the bases, and term against term
     return model
+
+
+def _read_variances(values: list[Any], shapes: list[Shape]) -> list[Array]:
+    pairs = zip(values, shapes, strict=True)
+    return [read_squares(own, "an input's variances", (math.prod(shape),)) for own, shape in pairs]

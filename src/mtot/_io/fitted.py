@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mtot._caching import cached
@@ -28,6 +29,7 @@ class Fitted(Frozen):
     shares: Array  # each input's share of the explained variance
     n_samples: int
     r_squared: float | None  # of the linear term, on samples that it has not learned from
+    variances: Sequence[Array] | None  # of each input's flat entries; formats 1 and 2 kept none
     search: Record | None = None
     nonlinear: Report | None = None
     outliers: bytes | None = None  # with robust=True, a flag for each training sample
@@ -36,6 +38,12 @@ class Fitted(Frozen):
     def shown(self) -> LinearTerm:
         """The linear term, for its bases, cores and scores."""
         return without_scales(self.model.linear)
+
+    def with_model(self, model: Model) -> Fitted:
+        """With the same linear term. Nothing is checked again, as an update takes microseconds."""
+        other = object.__new__(Fitted)
+        vars(other).update(vars(self), model=model)
+        return other
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)

@@ -36,6 +36,7 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
         "calibration": calibration,
         "r_squared": None,
         "outliers": None,
+        "variances": None,
     }
 
 

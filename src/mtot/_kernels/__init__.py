@@ -10,6 +10,7 @@ from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel 
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
+from mtot._kernels._forgetting import Forgetting
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
@@ -21,6 +22,7 @@ from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 
 __all__ = [
     "Cholesky",
+    "Forgetting",
     "MaternTerms",
     "Predictor",
     "SumPredictor",

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,15 @@ from mtot._machine import check_memory
 from mtot._model.array_fields import read_array, read_bases, read_optional, read_scale
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Bases, Shape
+
+
+class Slopes(NamedTuple):
+    """A term's slopes in some entries of the inputs are ``respond(mixed)``, never formed whole."""
+
+    mixed: Array  # a row for each entry
+    respond: Callable[[Array], Array]
+    # Rows whose products are the covariance of the slopes' errors, over the noise; if known.
+    doubt: Callable[[], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +99,24 @@ class LinearTerm(Frozen):
         term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
         return term.astype(self.dtype_for(x.dtype), copy=False)
 
+    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
+        by_input = [self.mixing[rows] for rows in self.rows]
+        return Slopes(self.by_entry(by_input, entries), self._respond)
+
+    def by_entry(self, matrices: Sequence[Array], entries: Mapping[int, Array]) -> Array:
+        """From a matrix on each input's scores, to its rows for some flat entries of the inputs."""
+        found = []
+        for j, own in entries.items():
+            matrix, scale = matrices[j], self.input_scales[j]
+            if any(basis is not None for basis in self.input_bases[j]):
+                columns = matrix.T.reshape(-1, *self.input_ranks[j])
+                matrix = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
+            factors = ~np.isnan(self.means[j].take(own)) / (
+                1.0 if scale is None else scale.take(own)
+            )
+            found.append(matrix[own] * factors[:, None])
+        return np.vstack(found)
+
     def intercept(self) -> Array:
         terms = (self.contribution(j, mean[None])[0] for j, mean in enumerate(self.means))
         return np.asarray(self.output_mean - sum(terms))
@@ -106,14 +133,8 @@ class LinearTerm(Frozen):
             f"the dense coefficient of {label}, of shape {shape},",
             "Use contributions(), or the factors in cores_, input_bases_ and output_bases_.",
         )
-        columns = self.mixing[self.rows[j]].T.reshape(-1, *self.input_ranks[j])
-        mixing = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
-        if (scale := self.input_scales[j]) is not None:
-            mixing = mixing / scale.reshape(-1, 1)
-        dense = self._respond(mixing).reshape(shape)
-        dense = dense if dense.flags.writeable else dense.copy()
-        dense[np.isnan(self.means[j])] = 0
-        return dense
+        every_entry = {j: np.arange(self.means[j].size)}
+        return self._respond(self.slopes([], every_entry).mixed).reshape(shape)
 
     def directions(self, j: int | None, count: int) -> list[Array]:
         """For each mode of input j, or of the response, its first `count` basis vectors.

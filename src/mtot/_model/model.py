@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -13,8 +13,18 @@ from mtot._data.arrays import FLOAT64
 from mtot._data.blocks import Block, masked
 from mtot._kernels import Predictor, SumPredictor
 from mtot._model.frozen import Frozen
-from mtot._model.linear import LinearTerm
+from mtot._model.linear import LinearTerm, Slopes
 from mtot._types import Array
+
+
+class RecentErrors(NamedTuple):
+    """Squared errors on the latest measurements, over the variance that was expected of each."""
+
+    n_runs: int  # measured in all
+    entries: Array  # some single ones
+    largest: Array  # of each run
+    means: Array  # of each run
+    growth: Callable[[Sequence[Array]], Array]  # for new inputs, their variance over that at fit
 
 
 class Term(Protocol):
@@ -24,6 +34,17 @@ class Term(Protocol):
 
     @property
     def n_parameters(self) -> int: ...
+
+    @property
+    def as_linear(self) -> LinearTerm | None:
+        """The same map, if it is linear."""
+
+    @property
+    def recent_errors(self) -> RecentErrors | None:
+        """Those of the whole model, if this term follows them."""
+
+    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
+        """At one sample, in these flat entries of each input."""
 
     def doubt(self, inputs: Sequence[Array]) -> Array | None:
         """For each sample, the variance of its error over that amid dense data, if known."""
@@ -50,6 +71,38 @@ class Model(Frozen):
     imputers: Sequence[Filler] | None = None  # one for each input, with missing="impute"
     others: tuple[Term, ...] = ()
     linear_share: float = 1.0
+
+    def plus(self, term: Term) -> Model:
+        longer = Model(self.linear, self.imputers, (*self.others, term), self.linear_share)
+        vars(longer)["without_last"] = self  # which is compiled already
+        return longer
+
+    @cached
+    def without_last(self) -> Model:
+        return replace(self, others=self.others[:-1])
+
+    @property
+    def linear_terms(self) -> list[LinearTerm] | None:
+        """Those whose sum is the model, if it is linear."""
+        found = [term.as_linear for term in self.others]
+        linear = [term for term in found if term is not None]
+        return [self.linear, *linear] if len(linear) == len(found) else None
+
+    @property
+    def recent_errors(self) -> RecentErrors | None:
+        found = self.others[-1].recent_errors if self.others else None
+        return found if found and found.n_runs else None
+
+    def coefficient(self, j: int, label: str) -> Array:
+        """The dense one of input j, in a linear model."""
+        first, *rest = (term.coefficient(j, label) for term in self.linear_terms or ())
+        return sum(rest, first)
+
+    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> list[Slopes]:
+        """Each term's, at one sample."""
+        own = self.linear.slopes(inputs, entries)
+        others = (term.slopes(inputs, entries) for term in self.others)
+        return [own._replace(mixed=own.mixed * self.linear_share), *others]
 
     @cached
     def predictor(self) -> Predictor | SumPredictor:

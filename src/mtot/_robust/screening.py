@@ -79,8 +79,8 @@ def warn_of_wild_values(
     more = f" So do {len(others)} more samples, such as {others[:_SHOWN]}." if others else ""
     warn(
         f"sample {i} of {samples.labels[j]} holds {value:.6g}{where}, which is absurdly far from "
-        f"all other values and will dominate the fit.{more} If it stands for a gap, make it NaN and "
-        "pass missing='impute'; to set such samples aside, pass robust=True."
+        f"all other values and will dominate the fit.{more} If it stands for a gap, make it NaN "
+        "and pass missing='impute'; to set such samples aside, pass robust=True."
     )
 
 
@@ -92,7 +92,7 @@ def _is_table(schema: Schema, j: int) -> bool:
 
 def _is_suspect(schema: Schema, j: int, variances: Array, subsample: Subsample) -> bool:
     """Of a curve or image only the entry that varies most is looked at, as a harmful one would."""
-    entries = np.arange(len(variances)) if _is_table(schema, j) else variances.argmax()[None]
+    entries = np.arange(len(variances)) if _is_table(schema, j) else np.array([variances.argmax()])
     step = -(-len(subsample.index) // _GLANCE)
     ordered = np.sort(subsample.columns(j, slice(None, None, step), entries), axis=0)
     tenth = max(len(ordered) // 10, 1)

@@ -90,6 +90,27 @@ def draw_image(ax: Any, image: Array, rows: Axis, columns: Axis, **style: Any) -
     return drawn
 
 
+def draw_values(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> None:
+    """Beyond two modes, each pixel shows its entry of the greatest size."""
+    if values.ndim < 2:
+        axis = modes[0] if modes else Axis("", np.zeros(1), np.array([""]))
+        if axis.names is None:
+            ax.plot(axis.places, values)
+        else:
+            ax.bar(axis.places, np.atleast_1d(values))
+        ax.axhline(0, color="0.5", lw=0.6)
+        axis.label(ax.xaxis)
+        return
+    flat = values.reshape(*values.shape[:2], -1)
+    sizes = np.abs(np.nan_to_num(flat))
+    image, reach = (
+        np.take_along_axis(flat, sizes.argmax(axis=2)[..., None], 2)[..., 0],
+        sizes.max() or 1.0,
+    )
+    drawn = draw_image(ax, image, modes[0], modes[1], vmin=-reach, vmax=reach, cmap="RdBu_r")
+    figure.colorbar(drawn, ax=ax)
+
+
 def check_sample(sample: Any, n: int) -> None:
     if not is_integer(sample) or not -n <= sample < n:
         raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")

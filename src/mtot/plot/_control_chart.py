@@ -18,7 +18,7 @@ from mtot.plot._canvas import (
     as_text,
     axes_in,
     check_sample,
-    draw_image,
+    draw_values,
     fitted_model,
     subplots,
 )
@@ -93,7 +93,7 @@ def control_chart(
     order = _sample_axis([*split_inputs(X, fitted_names=schema.names)[1], y], n)
     for (left, right), (title, values, detail, modes) in zip(axes, charts, strict=True):
         _draw_check(left, title, values, order, sample)
-        _draw_detail(right, detail, modes, figure)
+        draw_values(right, detail, modes, figure)
     order.label(axes[-1, 0].xaxis)
     for left in axes[:-1, 0]:
         left.tick_params(labelbottom=False)
@@ -155,24 +155,3 @@ def _draw_check(ax: Any, title: str, values: Array, order: Axis, sample: int) ->
     low, high = ax.get_ylim()
     ax.set_yticks([t for t in _TICKS if low < t < high < 30 * low], minor=True)
     ax.yaxis.set_minor_formatter("{x:g}")
-
-
-def _draw_detail(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> None:
-    """Beyond two modes, each pixel shows its entry of the greatest size."""
-    if values.ndim < 2:
-        axis = modes[0] if modes else Axis("", np.zeros(1), np.array([""]))
-        if axis.names is None:
-            ax.plot(axis.places, values)
-        else:
-            ax.bar(axis.places, np.atleast_1d(values))
-        ax.axhline(0, color="0.5", lw=0.6)
-        axis.label(ax.xaxis)
-        return
-    flat = values.reshape(*values.shape[:2], -1)
-    sizes = np.abs(np.nan_to_num(flat))
-    image, reach = (
-        np.take_along_axis(flat, sizes.argmax(axis=2)[..., None], 2)[..., 0],
-        sizes.max() or 1.0,
-    )
-    drawn = draw_image(ax, image, modes[0], modes[1], vmin=-reach, vmax=reach, cmap="RdBu_r")
-    figure.colorbar(drawn, ax=ax)

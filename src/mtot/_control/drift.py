@@ -1,0 +1,109 @@
+"""The term that `update` adds: a forecast of what the other terms will get wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mtot._caching import cached
+from mtot._control.follower import (
+    FOLLOWED,
+    FROZEN,
+    LARGEST,
+    MEAN,
+    MEMORIES,
+    RIDGES,
+    Follower,
+)
+from mtot._kernels import Predictor, matmul
+from mtot._model.array_fields import read_scale
+from mtot._model.linear import LinearTerm, Slopes
+from mtot._model.model import RecentErrors
+from mtot._types import Array
+
+NAMES = [
+    "last error",
+    *(f"mean of {memory}" for memory in MEMORIES[1:]),
+    "trend",
+    *(f"slopes of {memory}" for _, memory, _ in RIDGES),
+]
+_USUAL_DISTANCE = 4.0  # a sample further than this from the recent inputs gets a wider interval
+
+
+@dataclass(frozen=True, eq=False)
+class DriftTerm:
+    features: LinearTerm  # from the inputs to their leading principal scores
+    follower: Follower
+    unit: Array  # shaped like the response: what its errors are divided by
+
+    @cached
+    def as_linear(self) -> LinearTerm:
+        offset, effects = self.follower.correction()
+        return replace(
+            self.features,
+            loadings=matmul(effects, self.follower.basis.axes) * self.unit.reshape(-1),
+            output_bases=(None,) * self.unit.ndim,
+            output_mean=np.asarray(offset.reshape(self.unit.shape) * self.unit),
+        )
+
+    @property
+    def double_predictor(self) -> Predictor:
+        return self.as_linear.predictor
+
+    @property
+    def n_parameters(self) -> int:
+        return self.as_linear.n_parameters
+
+    @cached
+    def recent_errors(self) -> RecentErrors:
+        follower, log = self.follower, self.follower.log
+        columns = follower.picks, log[:, LARGEST], log[:, MEAN]
+        return RecentErrors(follower.tally.count, *columns, self._growth)
+
+    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
+        return self.as_linear.slopes(inputs, entries)
+
+    def doubt(self, inputs: Sequence[Array]) -> None:
+        return None
+
+    def in_own_units(self, scale: Array) -> DriftTerm:
+        return replace(self, unit=self.unit * scale)
+
+    def summary(self) -> list[str]:
+        tally, log, weights = self.follower.tally, self.follower.log, self.follower.weights
+        lines = [f"updated with {tally.count:,} runs, at a delay of {tally.delay}"]
+        if frozen := log[:, FROZEN].sum():
+            ratio = log[:, FOLLOWED].sum() / frozen
+            lines.append(f"squared error on the last {len(log)}: {ratio:.2f} of the frozen model's")
+        used = [f"{NAMES[i]} {weights[i]:.0%}" for i in np.argsort(-weights) if weights[i] >= 0.005]
+        lines.append(f"corrected by: {', '.join(used) or 'no memory, as none has helped'}")
+        return [*lines, f"lasting steps: {tally.steps}; wild runs: {tally.wild}"]
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "features": self.features.to_fields(),
+            "unit": self.unit,
+            **self.follower.to_fields(),
+        }
+
+    @classmethod
+    def from_fields(cls, tree: dict[str, Any]) -> DriftTerm:
+        features, shape = LinearTerm.from_fields(tree["features"]), tree["unit"].shape
+        unit, n_features = read_scale(tree["unit"], shape), features.mixing.shape[1]
+        assert unit is not None
+        if (
+            features.single
+            or features.output_ranks != (n_features,)
+            or features.loadings is not None
+        ):
+            raise ValueError("the drift's features are not a vector of scores")
+        return cls(features, Follower.from_fields(tree, n_features, unit.size), unit)
+
+    def _growth(self, inputs: Sequence[Array]) -> Array:
+        features = self.features.predict(list(inputs))
+        assert features is not None
+        beyond = np.maximum(self.follower.distances(features) / _USUAL_DISTANCE, 1)
+        return np.asarray(self.follower.tally.scale * beyond)

@@ -1,0 +1,129 @@
+"""`invert`: what all the samples share, and the loop over them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtot._control.caution import Caution, usual_moves
+from mtot._control.inverter import Inverter
+from mtot._control.settings import Goals, Settings, describe
+from mtot._data.arrays import FLOAT64
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._kernels import matmul
+from mtot._linalg import EPS, numerical_rank, orthonormalize, thin_svd
+from mtot._model.model import Model
+from mtot._types import Array
+
+_MOST_FREE = 400  # of more settings, only the combinations that matter are moved
+
+
+def best_settings(
+    schema: Schema,
+    model: Model,
+    diagnostics: Diagnostics,
+    variances: Sequence[Array] | None,
+    n_trained: int,
+    samples: Samples,
+    settings: Settings,
+    goals: Goals,
+    level: float | None,
+) -> dict[int, tuple[Array, Array]]:
+    """By input, the places of its settings, and their values for each sample."""
+    if level is not None:
+        diagnostics.calibration("invert, unless level=None,")
+    values, inverter, samples.dtype = np.empty(settings.low.shape), None, FLOAT64
+    for block in samples.blocks():
+        inputs = [model.filled(block, j) for j in block.arrays]
+        for k, i in enumerate(range(block.rows.start, block.rows.stop)):
+            sample = [x[k : k + 1] for x in inputs]
+            if inverter is None:
+                spreads = _spreads(schema, model, variances, sample, settings)
+                directions = _directions(model, diagnostics, sample, settings, spreads, level)
+                caution = None
+                if level is not None and len(directions):
+                    caution = Caution(
+                        model, diagnostics, level, n_trained, settings.entries, directions
+                    )
+                inverter = Inverter(model, settings, spreads, directions, caution)
+            values[i] = inverter.solve(i, sample, goals)
+    changes = {}
+    for (j, places), own in zip(settings.places.items(), settings.columns, strict=True):
+        found = values[:, own]
+        if samples.stored_single[j]:
+            found = _rounded_within(found, settings.low[:, own], settings.high[:, own])
+        changes[j] = places, found
+    return changes
+
+
+def _spreads(
+    schema: Schema,
+    model: Model,
+    variances: Sequence[Array] | None,
+    sample: list[Array],
+    settings: Settings,
+) -> Array:
+    """The settings' deviations in training. Formats 1 and 2 show only which have no effect."""
+    if variances is None:
+        effects = [own.mixed for own in model.slopes(sample, settings.entries)]
+        spreads = np.hstack(effects).any(axis=1).astype(float)
+    else:
+        spreads = np.sqrt(
+            np.concatenate([variances[j][own] for j, own in settings.entries.items()])
+        )
+    means = np.concatenate([model.linear.means[j].take(own) for j, own in settings.entries.items()])
+    if not (has_varied := spreads > 4 * EPS * np.abs(means) * (variances is not None)).all():
+        places = [(j, place) for j, own in settings.places.items() for place in own.tolist()]
+        j, place = places[has_varied.argmin()]
+        raise ValueError(
+            f"{describe(schema, j, place)} never varied in training, so the model knows nothing of "
+            "its effect: leave it out of vary"
+        )
+    return np.asarray(spreads)
+
+
+def _directions(
+    model: Model,
+    diagnostics: Diagnostics,
+    sample: list[Array],
+    settings: Settings,
+    spreads: Array,
+    level: float | None,
+) -> Array:
+    """Rows along which to move, orthonormal in units of `spreads`. None disturbs an equality."""
+    basis = np.eye(len(spreads)) if len(spreads) <= _MOST_FREE else None
+    if basis is None:
+        effects = [own.mixed * spreads[:, None] for own in model.slopes(sample, settings.entries)]
+        parts = [*effects, settings.rows.T * spreads[:, None]]
+        if level is not None:
+            parts.append(usual_moves(diagnostics, settings.entries) / spreads[:, None])
+        basis = _range_of(
+            np.hstack([part / (np.abs(part).max(initial=0) or 1) for part in parts])
+        ).T
+    directions: Array = basis * spreads
+    is_fixed = (settings.low == settings.high).all(axis=0)
+    equalities = settings.rows[settings.row_low == settings.row_high]
+    if not (len(equalities) or is_fixed.any()):
+        return directions
+    normals = np.hstack([directions[:, is_fixed], matmul(directions, equalities.T)])
+    disturbing = _range_of(normals / (np.linalg.norm(normals, axis=0) + 1e-300))
+    free = _complement(disturbing)
+    return np.asarray(matmul(free.T, directions) * ~is_fixed)
+
+
+def _rounded_within(values: Array, low: Array, high: Array) -> Array:
+    single = values.astype(np.float32)
+    inwards = np.where(single < low, np.inf, np.where(single > high, -np.inf, single))
+    return np.asarray(np.nextafter(single, inwards.astype(np.float32)))
+
+
+def _range_of(matrix: Array) -> Array:
+    q, s, _ = thin_svd(matrix)
+    return q[:, : numerical_rank(s, 1, 1e-11)]
+
+
+def _complement(axes: Array) -> Array:
+    return orthonormalize(np.hstack([axes, np.eye(len(axes))]))[:, axes.shape[1] :]

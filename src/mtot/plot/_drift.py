@@ -1,0 +1,58 @@
+"""What `update` has learned."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtot._control.drift import NAMES
+from mtot._control.follower import CORRECTION, ERROR, FOLLOWED, FROZEN
+from mtot._control.update import drift_of
+from mtot._estimators.regressor import Regressor
+from mtot.plot._canvas import axes_in, draw_values, fitted_model, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def drift(model: Regressor) -> Figure:
+    """Draw the last 200 runs' errors with and without `update`, and its present correction.
+
+    Parameters
+    ----------
+    model : MTOT or MTOTCV
+        One that has been updated. With ``scale_output``, the errors are in those units.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mtot import MTOT, datasets, plot
+    >>> study = datasets.make_lithography(seed=0)
+    >>> model = MTOT(alpha=1e-4).fit(study.X_train, study.y_train)
+    >>> figure = plot.drift(model.update(study.X_test, study.y_test))
+    """
+    fitted = fitted_model(model)
+    if (term := drift_of(fitted.model)) is None:
+        raise ValueError("model has not been updated: call its update with measured runs")
+    log, count = term.follower.log, term.follower.tally.count
+    runs = np.arange(count - len(log), count) + 1
+    figure, [[sizes, offset], [levels, weights]] = subplots(2, 2, (5.5, 2.6), width_ratios=(3, 2))
+    sizes.plot(runs, np.sqrt(log[:, FROZEN]), color="0.6", label="frozen")
+    sizes.plot(runs, np.sqrt(log[:, FOLLOWED]), label="updated")
+    sizes.set(ylabel="root mean squared error", ylim=(0, None))
+    sizes.legend()
+    levels.plot(runs, log[:, ERROR], ".", color="0.6", label="the frozen model's error")
+    levels.plot(runs, log[:, CORRECTION], label="its forecast")
+    levels.set(xlabel="run", ylabel="mean over the entries")
+    levels.legend()
+    correction = np.asarray(term.as_linear.output_mean + 0 * fitted.model.linear.output_mean)
+    draw_values(offset, correction, axes_in(fitted.schema, None), figure)
+    offset.set_title("The correction now, at the mean inputs")
+    weights.barh(NAMES, 100 * term.follower.weights)
+    weights.invert_yaxis()
+    weights.set(xlabel="weight (%)", xlim=(0, 100))
+    return figure
