@@ -9,7 +9,7 @@ export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format docs pictures check-wheel wheel test-wheels test-asan test-huge
 .PHONY: bench bench-check bench-compare bench-site compare compare-release
-.PHONY: accuracy nonlinear reproduce robustness streaming trust clean
+.PHONY: accuracy control nonlinear reproduce robustness streaming trust clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -29,6 +29,7 @@ $(VENV)/extra-%: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/built $(VENV)/extra-plot
 	$(BIN)/python examples/wafer.py build/wafer.png
+	$(BIN)/python examples/lithography.py build/lithography.png
 
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/pytest --numprocesses 2
@@ -54,7 +55,9 @@ docs: $(VENV)/built $(VENV)/extra-docs
 # The manual's pictures, from the code that it shows.
 pictures: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python examples/wafer.py docs/wafer.png
+	$(BIN)/python examples/lithography.py docs/lithography.png
 	cd docs && $(BIN)/python ../tools/run_page.py monitoring.md
+	cd docs && $(BIN)/python ../tools/run_page.py control.md
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release
@@ -119,7 +122,7 @@ build/release-%/site: | $(BIN)/python
 compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
 	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)
 
-accuracy nonlinear reproduce robustness streaming trust: $(VENV)/built $(VENV)/extra-bench
+accuracy control nonlinear reproduce robustness streaming trust: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 clean:

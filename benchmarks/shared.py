@@ -19,6 +19,10 @@ PUBLIC_SETS = """
     sst_australia_rain sst_pacific_wind tecator unsteady_heat
 """.split()  # noqa: SIM905
 SETS_WITH_NAN = ["bike", "dti", "iberia_temperature", "kinetic", "sst_pacific_wind"]
+HISTORIES = """
+    bosch_etch_map cassava_seasons cmp_removal debutanizer distillation_tower steel_plant_load
+    turbine_nox
+""".split()  # noqa: SIM905
 CURVE_FILES = ["curves_p1", "curves_p3", "curves_p6"]
 
 # Each study's generator, with the input ranks and the output rank at which fits are compared.

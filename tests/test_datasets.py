@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 
-from mtot import datasets
+from mtot import MTOT, datasets
 from tests.helpers import assert_close
 
 GENERATORS = [
@@ -52,3 +52,13 @@ def test_overlay_is_the_slope_of_the_shape_less_its_quadratic_part():
         assert np.std(gap - np.polyval(np.polyfit(radius, gap, 2), radius)) < 0.01 * np.std(overlay)
     x = np.outer(radius, np.cos(np.arange(8) * np.pi / 4))
     assert abs(np.corrcoef(x.ravel() ** 2, study.y_train[0, ..., 0].ravel())[0, 1]) < 1e-9
+
+
+def test_lithography_drifts_steps_and_answers_to_corrections():
+    study = datasets.make_lithography(100, 60, size=9, noise=0, seed=0)
+    errors = study.y_test - MTOT(alpha=1e-6).fit(study.X_train, study.y_train).predict(study.X_test)
+    assert np.std(errors[20:30]) > 2 * np.std(errors[:2])
+    jumps = np.sum(np.diff(errors, axis=0) ** 2, axis=(1, 2, 3))
+    assert jumps.argmax() + 1 == study.maintenance
+    change = study.expose([3], np.eye(12)[[7]]) - study.y_test[3]
+    np.testing.assert_allclose(change[0], study.effects[7], atol=1e-12)

@@ -66,3 +66,10 @@ def test_the_demo(capsys, monkeypatch):
     error, floor = map(float, re.findall(r"(?:SMSPE|alone): (\S+)", capsys.readouterr().out))
     assert floor < error < 1.5 * floor
     assert plt.imread("wafer.png").std() > 0
+
+
+def test_the_loop_example(capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["lithography.py"])
+    runpy.run_path(str(ROOT / "examples/lithography.py"))
+    alone, fed, updated = map(float, re.findall(r"(\S+) nm", capsys.readouterr().out))
+    assert alone > fed > 4 * updated

@@ -144,3 +144,14 @@ def test_the_summary_of_noise_claims_nothing():
     text = MTOTCV().fit(X, np.random.default_rng(5).normal(size=(60, 10))).summary()
     assert "%" not in text
     assert "R² to expect on new samples: 0.00" in text
+
+
+@pytest.mark.parametrize("output", [(), (7,), (6, 5), (6, 5, 2)])
+def test_drift_shows_the_errors_with_and_without_updates(output):
+    X, y = problem(output=output)
+    model = MTOT().fit(X, y)
+    with pytest.raises(ValueError, match="not been updated"):
+        plot.drift(model)
+    frozen, updated = plot.drift(model.update(X, y + 2)).axes[0].lines
+    assert frozen.get_ydata()[-1] == pytest.approx(2, abs=0.3)
+    assert updated.get_ydata()[-1] < 0.4

@@ -51,6 +51,7 @@ def use(model, X, y):
         lambda: model.predict(X, labels=True),
         lambda: model.predict_interval(X, band=True),
         lambda: model.diagnose(X, y, per_entry=True),
+        lambda: model.update(X, y).predict(X),
     ):
         try:
             call()
@@ -62,7 +63,10 @@ def use(model, X, y):
 @pytest.mark.parametrize("name", ["categorical", "labelled", "gaps_nonlinear"])
 def test_every_field_is_checked_at_load(name, tmp_path):
     path = tmp_path / "model.npz"
-    copy.deepcopy(ESTIMATORS[name]).fit(*data_of(name, DATA, TRAIN)).save(path)
+    model = copy.deepcopy(ESTIMATORS[name]).fit(*data_of(name, DATA, TRAIN))
+    if name == "categorical":
+        model.update(*data_of(name, DATA, NEW), delay=2)
+    model.save(path)
     (header, arrays), new, refused = opened(path), data_of(name, DATA, NEW), 0
     for *parents, last in places(header):
         for value in None, "?", -1, []:

@@ -44,3 +44,21 @@ def test_the_same_answers_also_after_saving_again(path, tmp_path):
                 # SciPy 1.11 gives the t quantile to only eight digits.
                 assert_close(found[question], answer, 1e-4 if path.stem == "float32" else 1e-7)
                 assert found[question].dtype == answer.dtype, question
+
+
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_it_can_be_updated_and_inverted(path):
+    model = opened(path)
+    if not hasattr(model, "update"):
+        pytest.skip("a baseline has no update")
+    with np.load(path.with_name("data.npz")) as file:
+        X, _ = data_of(path.stem, dict(file), NEW)
+    before = np.asarray(model.predict(X))
+    for _ in range(4):
+        model.update(X, before + 50)
+    assert np.nanmean(np.asarray(model.predict(X)) - before) == pytest.approx(50, rel=0.05)
+    if path.stem.startswith("gaps"):
+        with pytest.raises(ValueError, match=r"entry \[4\] of X\['curve'\] never varied"):
+            model.invert(X, 0, before, level=None)
+    elif path.stem != "categorical":
+        assert type(model.invert(X, 0, before + 50, level=None)) is type(X)

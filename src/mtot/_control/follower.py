@@ -157,7 +157,7 @@ class Follower:
         if math.isnan(size := inner(error, error)):
             if np.isnan(error[self.counted]).all():
                 return None
-            error, size = self._filled(measured)
+            error, size = self._filled(measured, self.offset + forecast)
         if size > 1e200:
             raise ValueError("y holds values so large that their squares overflow")
         self._log(frozen, measured)
@@ -174,18 +174,21 @@ class Follower:
         self.weights = _stacked(self.record, _PRIOR * tally.prior)
         return np.asarray(target)
 
-    def _filled(self, error: Array) -> tuple[Array, float]:
+    def _filled(self, error: Array, correction: Array) -> tuple[Array, float]:
         """The error with its expectation at the sites that were not measured, and its size."""
         axes, strengths, precision = self.basis
         is_measured = ~np.isnan(error)
         mean_square = float(np.mean(error[is_measured] ** 2))
         filled = np.where(is_measured, error, 0)
         if not is_measured[self.counted].all():
+            # What only the measured sites have learned is offered to the others again. Otherwise
+            # the part of each error that the prior holds back would never reach them.
+            local = correction - matmul(matmul(correction[None], axes.T), axes)[0]
             noise = np.sqrt(self.tally.scale / precision[is_measured]) + 1e-4 * mean_square**0.5
             prior = strengths * math.sqrt(len(self.counted) * mean_square)
             factors = axes[:, is_measured].T * prior / noise[:, None]
-            along = gappy_ridge((error[is_measured] / noise)[None], factors) * prior
-            filled = np.where(is_measured, error, matmul(along, axes)[0])
+            along = gappy_ridge(((error + local)[is_measured] / noise)[None], factors) * prior
+            filled = np.where(is_measured, error, matmul(along, axes)[0] - local)
         return filled, mean_square * len(self.counted)
 
     def _guarded(self, error: Array, size: float) -> tuple[Array, float]:

@@ -76,6 +76,8 @@ class Inverter:
 
         (cost, misses), is_target = cost_at(inputs, move), goals.low == goals.high
         enough = cost * (_SETTLED if self.is_linear else _SETTLED_IF_CURVED)
+        # Without caution, further steps take out the bias of the solver's damping.
+        is_one_step = self.is_linear and caution is not None and is_target[goals.weights > 0].all()
         for _ in range(_STEPS if cost else 0):
             left, rows = self._slopes(inputs)
             weights = goals.weights * (is_target | (misses != 0))
@@ -85,6 +87,8 @@ class Inverter:
             step = least_step_within(
                 hessian, gradient, *linear, [e.moved(move) for e in ellipsoids]
             )
+            if is_one_step:
+                return np.asarray(start + step @ self.directions)
             if -(2 * gradient + hessian @ step) @ step <= enough:
                 break
             for _ in range(_HALVINGS):

@@ -1,0 +1,208 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from scipy.optimize import LinearConstraint, lsq_linear, minimize
+
+from mtot import MTOT, MTOTCV
+from tests.helpers import assert_close, curved_problem, each, problem, rows
+from tests.stored_models import FEW
+
+
+@pytest.fixture(scope="module")
+def linear():
+    X, y = problem(120)
+    y += np.tensordot(X["curve"], np.random.default_rng(1).normal(size=(7, 6, 5)), 1)
+    return MTOT(alpha=1e-4).fit(X, y), rows(X, slice(4)), y[4:8]
+
+
+def dense(model, X, i):
+    """Sample i's response is `matrix @ curve + rest`."""
+    matrix = model.coefficient("curve").reshape(7, -1).T
+    return matrix, model.predict(X)[i].reshape(-1) - matrix @ X["curve"][i]
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-1, 0.5), (0, np.linspace(0.1, 2, 7))])
+def test_without_a_level_it_is_bounded_least_squares(linear, bounds):
+    model, X, target = linear
+    weights = np.linspace(0.5, 2, 30).reshape(6, 5)
+    found = model.invert(X, "curve", target, bounds=bounds, weights=weights, level=None)
+    for i, root in enumerate([np.sqrt(weights).reshape(-1)] * 4):
+        matrix, rest = dense(model, X, i)
+        wanted = root * (target[i].reshape(-1) - rest)
+        best = lsq_linear(root[:, None] * matrix, wanted, bounds, "bvls", tol=1e-14).x
+        assert_close(found["curve"][i], best, 1e-7)
+    assert ((bounds[0] <= found["curve"]) & (found["curve"] <= bounds[1])).all()
+    np.testing.assert_array_equal(found["image"], X["image"])
+
+
+@pytest.mark.parametrize("level", [None, 0.99])
+def test_constraints_are_obeyed(linear, level):
+    model, X, target = linear
+    rates = np.diff(np.eye(7), axis=0)
+    constraints = [LinearConstraint(np.ones(7), 1, 1), LinearConstraint(rates, -0.3, 0.3)]
+    found = model.invert(X, "curve", target, bounds=(-0.5, 1), constraints=constraints, level=level)
+    curves = found["curve"]
+    assert_close(curves.sum(axis=1), np.ones(4), 1e-10)
+    assert np.abs(np.diff(curves)).max() <= 0.3 + 1e-10
+    if level is None:
+        matrix, rest = dense(model, X, 0)
+        best = minimize(
+            lambda curve: np.mean((matrix @ curve + rest - target[0].reshape(-1)) ** 2),
+            np.zeros(7),
+            bounds=[(-0.5, 1)] * 7,
+            constraints=constraints,
+            tol=1e-12,
+        )
+        assert_close(curves[0], best.x, 1e-4)
+
+
+def test_limits_are_met_with_no_needless_move():
+    X, y = problem(100, output=())
+    model = MTOT(alpha=1e-6).fit(X, y)
+    low, high = np.quantile(y, [0.3, 0.7])
+    before, found = (
+        model.predict(X),
+        model.invert(X, "curve", at_least=low, at_most=high, level=None),
+    )
+    assert_close(model.predict(found), np.clip(before, low, high), 1e-6)
+    inside = (low <= before) & (before <= high)
+    np.testing.assert_array_equal(found["curve"][inside], X["curve"][inside])
+    one_sided = model.invert(X, "curve", at_most=high, level=None)
+    assert_close(model.predict(one_sided), np.minimum(before, high), 1e-6)
+
+
+def test_a_target_out_of_reach_stops_at_the_limits_of_trust(linear):
+    model, X, target = linear
+    assert not model.diagnose(X)["unusual"].any()
+    found = model.invert(X, ["curve", "dose"], 100 * target)
+    assert not model.diagnose(found)["unusual"].any()
+    assert model.diagnose(found, level=0.9)["unusual"].all()
+    assert model.diagnose(model.invert(X, "curve", 100 * target, level=None))["unusual"].all()
+
+
+def test_a_sure_setting_is_preferred_to_a_doubtful_one():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2)) * [1, 0.05]
+    model = MTOT().fit(X, X.sum(axis=1) + rng.normal(0, 0.1, 200))
+    [[sure, doubtful]] = model.invert(np.zeros((1, 2)), 0, 1.0)
+    assert sure == pytest.approx(1, abs=0.05)
+    assert abs(doubtful) < 0.02
+
+
+def test_a_mask_frees_only_its_entries_and_nan_frees_the_target(linear):
+    model, X, _ = linear
+    mask, truth = np.arange(7) >= 4, X["curve"].copy()
+    truth[:, mask] += 0.3
+    target = model.predict(X | {"curve": truth})
+    target[:, ::2] = np.nan
+    found = model.invert(X, {"curve": mask}, target, level=None)["curve"]
+    assert_close(found, truth, 1e-7)
+    np.testing.assert_array_equal(found[:, ~mask], X["curve"][:, ~mask])
+
+
+def test_a_large_input_can_be_varied():
+    rng = np.random.default_rng(0)
+    latent = rng.normal(size=(100, 3))
+    X = (latent @ rng.normal(size=(3, 600)) + rng.normal(0, 0.01, (100, 600))).reshape(-1, 30, 20)
+    model = MTOT(alpha=1e-3).fit(X, latent[:, :2] + rng.normal(0, 0.01, (100, 2)))
+    assert_close(model.predict(model.invert(X[:2], 0, [0.5, -1])), [[0.5, -1]] * 2, 0.02)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_table_comes_back_as_it_went_in(frame):
+    rng = np.random.default_rng(0)
+    columns = {"tool": rng.choice(["a", "b"], 80), "dose": rng.normal(size=80)}
+    columns["focus"] = rng.normal(5e-9, 1e-9, 80)
+    X = frame(columns)
+    y = (columns["tool"] == "a") + columns["dose"] + 1e9 * columns["focus"]
+    model = MTOT(scale_inputs=True).fit(X, y)
+    found = model.invert(X, ["focus", "dose"], 5.0, bounds={"dose": (0, 0.1)}, level=None)
+    assert type(found) is frame
+    assert list(found.columns) == list(X.columns)
+    assert list(found["tool"]) == list(X["tool"])
+    assert 0 <= found["dose"].min() <= found["dose"].max() <= 0.1
+    assert_close(model.predict(found), np.full(80, 5.0), 1e-6)
+    np.testing.assert_array_equal(X["dose"], columns["dose"])
+    with pytest.raises(ValueError, match="'tool' of X holds no numbers"):
+        model.invert(X, "tool", 5.0)
+
+
+def test_labels_lists_and_single_precision_are_kept():
+    X, y = problem(60)
+    labelled = X | {
+        "curve": xr.DataArray(X["curve"], {"t": range(7)}, ("run", "t"), attrs={"u": 1})
+    }
+    found = MTOT().fit(labelled, y).invert(labelled, "curve", y[0])["curve"]
+    xr.testing.assert_identical(found.copy(data=X["curve"]), labelled["curve"])
+    single = list(each(np.float32, X).values())
+    found = MTOT().fit(single, np.float32(y)).invert(single, 1, y[0], bounds=(-0.1, 0.1))
+    assert [x.dtype for x in found] == [np.float32] * 3
+    assert np.abs(found[1].astype(float)).max() <= 0.1
+
+
+@pytest.fixture(scope="module")
+def curved():
+    X, y = curved_problem(150)
+    return MTOTCV(nonlinear=True, **FEW).fit(X, y), rows(X, slice(3))
+
+
+def test_nonlinear_slopes_match_differences(curved):
+    estimator, X = curved
+    model, inputs = estimator._fitted.model, list(rows(X, [0]).values())
+    for j, step in (0, 1e-6), (1, 1e-4):
+        slopes = model.slopes(inputs, {j: np.array([0])})
+        moved = [[x.copy() for x in inputs] for _ in range(2)]
+        moved[0][j][0, 0] += step
+        moved[1][j][0, 0] -= step
+        difference = (model.predict(moved[0]) - model.predict(moved[1])) / (2 * step)
+        found = sum(own.respond(own.mixed) for own in slopes)
+        assert_close(found.reshape(-1), difference.reshape(-1), 1e-4)
+
+
+@pytest.mark.parametrize("level", [None, 0.99])
+def test_a_nonlinear_model_reaches_what_it_can(curved, level):
+    model, X = curved
+    target = model.predict(X | {"table": 0.6 * X["table"]})
+    found = model.predict(model.invert(X, "table", target, level=level))
+    assert np.sum((found - target) ** 2) < 0.05 * np.sum((model.predict(X) - target) ** 2)
+
+
+def test_it_sees_what_update_has_learned():
+    X, y = problem(200, output=())
+    model = MTOT(alpha=1e-6).fit(X, y).update(X, y + 0.5 * X["dose"])
+    found = model.invert(rows(X, slice(5)), "dose", 2.0, level=None)
+    assert_close(model.predict(found), np.full(5, 2.0), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"vary": "nothing"}, "'nothing' is no input"),
+        ({"vary": []}, "names no setting"),
+        ({"vary": {"curve": np.ones(3, bool)}}, "mask for input 'curve'"),
+        ({"target": None}, "needs a target"),
+        ({"target": np.zeros(4)}, "target has shape"),
+        ({"target": np.inf}, "target must be finite"),
+        ({"at_least": 1, "at_most": 0}, "at_least is above"),
+        ({"weights": -1}, "weights"),
+        ({"level": 2}, "level"),
+        ({"bounds": (1, 0)}, "no value meets the bounds"),
+        ({"bounds": {"dose": (0, 1)}}, "not varied"),
+        ({"constraints": LinearConstraint(np.ones(3), 0, 1)}, "each of the 7 settings"),
+        ({"constraints": LinearConstraint(np.ones(7), 8), "bounds": (0, 1)}, "no settings meet"),
+        ({"constraints": LinearConstraint(np.ones((2, 7)), [0, 1], [0, 1])}, "no settings meet"),
+    ],
+)
+def test_bad_arguments_are_named(linear, arguments, words):
+    model, X, _ = linear
+    with pytest.raises(ValueError, match=words):
+        model.invert(X, **{"vary": "curve", "target": 0.0} | arguments)
+
+
+def test_a_setting_that_never_varied_is_refused():
+    X, y = problem()
+    X["curve"][:, 2] = 0.1
+    with pytest.raises(ValueError, match=r"entry \[2\] of X\['curve'\] never varied"):
+        MTOT().fit(X, y).invert(X, "curve", 0.0)
