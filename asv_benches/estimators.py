@@ -1,4 +1,4 @@
-from mtot import MTOTCV, metrics
+from mtot import MTOT, MTOTCV, datasets, metrics
 
 from .common import OnStudies, fixed_rank_model
 
@@ -25,6 +25,20 @@ class Predict(OnStudies):
 
     def peakmem_batch(self, _):
         self.model.predict(self.study.X_train)
+
+
+class Loop:
+    def setup(self):
+        study = datasets.make_lithography(seed=0)
+        self.model = MTOT(None, [4, 4, 2], alpha=1e-4).fit(study.X_train, study.y_train)
+        self.model.update(study.X_test, study.y_test)
+        self.run = {key: x[-1:] for key, x in study.X_test.items()}, study.y_test[-1:]
+
+    def time_update(self):
+        self.model.update(*self.run)
+
+    def time_invert(self):
+        self.model.invert(self.run[0], "corrections", 0.0, bounds=(-5, 5))
 
 
 class Search(OnStudies):

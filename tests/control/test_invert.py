@@ -3,7 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from scipy.optimize import LinearConstraint, lsq_linear, minimize
+from scipy.optimize import Bounds, LinearConstraint, lsq_linear, minimize
 
 from mtot import MTOT, MTOTCV
 from tests.helpers import assert_close, curved_problem, each, problem, rows
@@ -206,3 +206,38 @@ def test_a_setting_that_never_varied_is_refused():
     X["curve"][:, 2] = 0.1
     with pytest.raises(ValueError, match=r"entry \[2\] of X\['curve'\] never varied"):
         MTOT().fit(X, y).invert(X, "curve", 0.0)
+
+
+def test_series_and_dicts_are_matched_by_label():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=["a", "b", "c"])
+    model, options = MTOT().fit(X, X[["a", "b"]] * 2), {"vary": ["b", "a"], "level": None}
+    for target in pd.Series({"b": 2.0, "a": 1.0}), {"b": 2.0, "a": 1.0}:
+        assert_close(model.invert(X[:1], target=target, **options)[["a", "b"]], [[0.5, 1]])
+    for bounds in (None, pd.Series({"a": 0.1, "b": 0.2})), Bounds(-1, [0.2, 0.1]):
+        found = model.invert(X[:1], target=5.0, bounds=bounds, **options)
+        assert_close(found[["a", "b"]], [[0.1, 0.2]])
+    with pytest.raises(ValueError, match=r"target has \['c'\]"):
+        model.invert(X, target={"c": 1.0}, **options)
+
+
+def test_random_bounded_problems_reach_the_least_cost():
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        k, q = rng.integers(1, 12), rng.integers(1, 15)
+        Z, units = rng.normal(size=(60, k)), 10 ** rng.uniform(-2, 2, k)
+        model = MTOT().fit(Z * units, Z @ rng.normal(size=(k, q)) + rng.normal(size=(60, q)))
+        target, bounds = rng.normal(0, 5, q), rng.random((2, k)) * [[-1], [1]]
+        found = model.invert(Z[:1] * units, 0, target, bounds=bounds * units, level=None)
+        best = lsq_linear(model.coef_ * units, target - model.intercept_, bounds, "bvls", tol=1e-14)
+        assert np.sum((model.predict(found) - target) ** 2) < 2 * best.cost + 1e-9 * target @ target
+
+
+@pytest.mark.parametrize("level", [None, 0.99])
+def test_constraints_hold_with_more_settings_than_responses(level):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        X, matrix = rng.normal(size=(60, 8)), rng.normal(size=(12, 8))
+        model = MTOT().fit(X, X @ rng.normal(size=(8, 2)) + rng.normal(size=(60, 2)))
+        limits = {"bounds": (-1, 1), "constraints": LinearConstraint(matrix, -1, 1)}
+        found = model.invert(X[:3], 0, rng.normal(0, 9, 2), level=level, **limits)
+        assert np.abs(found @ matrix.T).max() < 1 + 1e-10

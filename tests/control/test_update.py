@@ -80,13 +80,13 @@ def test_one_wild_run_does_not_throw_it(wild):
 
 def test_a_few_measured_sites_correct_the_rest():
     study = datasets.make_lithography(150, 80, size=11, seed=0)
-    model = MTOT(alpha=1e-6).fit(study.X_train, study.y_train)
+    model = MTOTCV().fit(study.X_train, study.y_train)
     frozen, sparse = model.predict(study.X_test), np.full_like(study.y_test, np.nan)
     sites = np.ix_(range(80), [0, 3, 7, 10], [0, 3, 7, 10])
     sparse[sites] = study.y_test[sites]
     followed, unseen = follow(model, study.X_test, sparse), np.isnan(sparse[0])
     before, after = ((own - study.signal_test)[50:, unseen] for own in (frozen, followed))
-    assert rms(after) < 0.2 * rms(before)
+    assert rms(after) < 0.15 * rms(before)
 
 
 def test_a_run_with_nothing_measured_teaches_nothing():

@@ -62,6 +62,14 @@ def least_step(hessian: Array, gradient: Array, rows: Array, floors: Array) -> t
             raise InfeasibleError
         multipliers[used] = duals / lengths * (unit / left)
         step = free + root.restore(normals @ multipliers[used, None])[:, 0]
+    # Whitening a singular Hessian costs digits, which the constraints must get back.
+    held = multipliers > 0
+    for _ in range(_ROUNDS):
+        shortfalls = floors - rows @ step
+        held |= shortfalls > _SLACK
+        if np.abs(shortfalls[held]).max(initial=0) <= _SLACK:
+            break
+        step = step + np.linalg.lstsq(rows[held], shortfalls[held], rcond=1e-12)[0]
     return step, multipliers
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import is_integer
-from mtot._data.arrays import as_floats
-from mtot._data.labels import check_labels, labels_of
+from mtot._data.arrays import as_floats, is_a
+from mtot._data.labels import Labels, check_labels, labels_of
 from mtot._data.schema import Schema
 from mtot._linalg import slices_of
 from mtot._types import Array, Shape
@@ -63,6 +63,7 @@ def check_goals(
     def read(value: Any, name: str, default: float) -> Array:
         if value is None:
             return np.broadcast_to(default, (n, is_predicted.size))
+        value = _by_label(value, _columns(schema.output_labels), name)
         check_labels(labels_of(value), schema.output_labels, name, "at fit")
         values = _broadcast(value, name, (n, *schema.output_shape)).reshape(n, is_predicted.size)
         if np.isinf(values).any() and (np.isinf(values) & (values != default)).any():
@@ -87,7 +88,7 @@ def check_goals(
 def describe(schema: Schema, j: int, place: int) -> str:
     """What to call one setting in a message."""
     owner = "X" if len(schema.shapes) == 1 else f"X[{schema.keys[j]!r}]"
-    if (columns := _columns(schema, j)) is not None:
+    if (columns := _columns(schema.labels[j])) is not None:
         return f"column {columns[place]!r} of {owner}"
     shape = _own_shape(schema, j)
     return f"entry {list(map(int, np.unravel_index(place, shape)))} of {owner}" if shape else owner
@@ -105,7 +106,7 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
         keys = _listed(vary)
         if (
             len(schema.shapes) == 1
-            and _columns(schema, 0)
+            and _columns(schema.labels[0])
             and not all(_is_input(schema, k) for k in keys)
         ):
             places = {0: _choose(schema, 0, keys)}
@@ -134,8 +135,8 @@ def _choose(schema: Schema, j: int, chosen: Any) -> Array:
 
 def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any) -> Array:
     found = {j: np.empty((2, n, len(own))) for j, own in places.items()}
-    for pair in found.values():
-        pair[0], pair[1] = -np.inf, np.inf
+    for sides in found.values():
+        sides[0], sides[1] = -np.inf, np.inf
     if not isinstance(bounds, Mapping):
         pending = [] if bounds is None else [_Bound(j, None, bounds) for j in places]
     else:
@@ -145,10 +146,14 @@ def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any)
         name = f"bounds for {owner}"
         if j not in places or (column is not None and column not in places[j]):
             raise ValueError(f"there are {name}, which is not varied")
+        if hasattr(pair, "lb"):  # scipy.optimize.Bounds
+            pair = pair.lb, pair.ub
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise ValueError(f"{name} must be a pair (low, high), got {pair!r}")
+        labels = _columns(schema.labels[j]) if column is None else None
         for side, value in zip(found[j], pair, strict=True):
             if value is not None:
+                value = _by_label(value, labels, name)
                 where = slice(None) if column is None else places[j] == column
                 values = _on_places(value, name, n, _own_shape(schema, j), places[j], column)
                 side[:, where] = np.where(np.isnan(values), side[:, where], values)
@@ -165,7 +170,7 @@ def _bounds_of(schema: Schema, places: dict[int, Array], key: Any, pair: Any) ->
         if isinstance(pair, Mapping):
             return [_Bound(j, _column(schema, j, label), own) for label, own in pair.items()]
         return [_Bound(j, None, pair)]
-    owners = [j for j in places if str(key) in map(str, _columns(schema, j) or ())]
+    owners = [j for j in places if str(key) in map(str, _columns(schema.labels[j]) or ())]
     if len(owners) != 1:
         raise ValueError(
             f"bounds has {key!r}, which is neither an input nor a column of one varied input"
@@ -218,15 +223,24 @@ def _own_shape(schema: Schema, j: int) -> Shape:
     return () if encoding.columns is None else (len(encoding.columns),)
 
 
-def _columns(schema: Schema, j: int) -> list[Any] | None:
-    labels = schema.labels[j]
+def _by_label(value: Any, columns: list[Any] | None, name: str) -> Any:
+    """A dict or a Series, such as ``table.min()``, is matched to the columns; NaN is the rest."""
+    if columns is None or not (isinstance(value, Mapping) or is_a(value, "pandas", "Series")):
+        return value
+    given, labels = {str(key): own for key, own in value.items()}, list(map(str, columns))
+    if unknown := [key for key in given if key not in labels]:
+        raise ValueError(f"{name} has {unknown[:5]}, which are not among the columns {labels[:20]}")
+    return [given.get(label, np.nan) for label in labels]
+
+
+def _columns(labels: Labels | None) -> list[Any] | None:
     if labels is None or len(labels.ticks) != 1 or labels.ticks[0] is None:
         return None
     return list(labels.ticks[0].tolist())
 
 
 def _column(schema: Schema, j: int, label: Any) -> int:
-    if (columns := _columns(schema, j)) is None:
+    if (columns := _columns(schema.labels[j])) is None:
         raise ValueError(
             f"input {schema.keys[j]!r} has no column labels, such as {label!r}: pass a boolean mask"
         )
@@ -240,7 +254,7 @@ def _is_input(schema: Schema, key: Any) -> bool:
     """For a lone table whose columns are numbered, a number is a column."""
     if isinstance(key, str):
         return key in (schema.names or ())
-    is_column = len(schema.shapes) == 1 and key in (_columns(schema, 0) or ())
+    is_column = len(schema.shapes) == 1 and key in (_columns(schema.labels[0]) or ())
     return is_integer(key) and not is_column
 
 

@@ -105,7 +105,8 @@ class Controller(FittedAttributes):
             An input's name or position, a list of them, or a dict from an input to its column
             labels or to a boolean mask. With one table, column labels alone do.
         target, at_least, at_most : array, optional
-            They broadcast to the response, of shape (n_samples, ...). NaN means any value.
+            They broadcast to the response, of shape (n_samples, ...). NaN means any value. A dict
+            or a Series is matched to the response's columns.
         bounds : (low, high) or dict, optional
             They broadcast to each varied input; None is no bound. A dict has such a pair for some
             inputs, or for some columns.

@@ -22,7 +22,8 @@ def drift(model: Regressor) -> Figure:
     Parameters
     ----------
     model : MTOT or MTOTCV
-        One that has been updated. With ``scale_output``, the errors are in those units.
+        One that has been updated. With ``scale_output``, the errors are in those units. Of a
+        response with more than two modes, the slice with the largest correction is drawn.
 
     Returns
     -------
@@ -50,8 +51,14 @@ def drift(model: Regressor) -> Figure:
     levels.set(xlabel="run", ylabel="mean over the entries")
     levels.legend()
     correction = np.asarray(term.as_linear.output_mean + 0 * fitted.model.linear.output_mean)
+    title = "The correction now, at the mean inputs"
+    if correction.ndim > 2:
+        slices = correction.reshape(*correction.shape[:2], -1)
+        largest = np.nansum(slices**2, axis=(0, 1)).argmax()
+        title += f": slice {list(map(int, np.unravel_index(largest, correction.shape[2:])))}"
+        correction = slices[:, :, largest]
     draw_values(offset, correction, axes_in(fitted.schema, None), figure)
-    offset.set_title("The correction now, at the mean inputs")
+    offset.set_title(title, fontsize="medium")
     weights.barh(NAMES, 100 * term.follower.weights)
     weights.invert_yaxis()
     weights.set(xlabel="weight (%)", xlim=(0, 100))
