@@ -42,9 +42,8 @@ class Caution:
         self.t2_matrix = plain.whiten(along)
         # As for ridge: the variance of a predicted change is its leverage times the noise's.
         self.leverage, self.q_matrices = gram(damped.whiten(along), 1), {}
-        for (j, own), columns in zip(
-            entries.items(), slices_of(list(map(len, entries.values()))), strict=True
-        ):
+        sizes = [len(own) for own in entries.values()]
+        for (j, own), columns in zip(entries.items(), slices_of(sizes), strict=True):
             subspace = monitor.subspaces[j]
             moves = np.zeros((len(directions), subspace.mean.size))
             moves[:, own] = directions[:, columns]

@@ -201,9 +201,8 @@ class Follower:
             and product > 0.5 * math.sqrt(own * before)
             and max(own, before) < 9 * min(own, before)
         )
-        tally.n_alike, self.alike = (
-            (tally.n_alike + 1, self.alike + error) if is_alike else (1, error)
-        )
+        tally.n_alike = tally.n_alike + 1 if is_alike else 1
+        self.alike = self.alike + error if is_alike else error
         if tally.n_alike == _STEP_RUNS:
             self.offset = self.offset + self.alike / _STEP_RUNS
             self.latest = np.zeros(len(error))

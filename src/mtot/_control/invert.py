@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtot._control.caution import Caution, usual_moves
+from mtot._control.goals import Goals
 from mtot._control.inverter import Inverter
-from mtot._control.settings import Goals, Settings, describe
+from mtot._control.naming import describe
+from mtot._control.settings import Settings
 from mtot._data.arrays import FLOAT64
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema

@@ -11,8 +11,9 @@ import contextlib
 import numpy as np
 
 from mtot._control.caution import Caution
+from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step, least_step_within
-from mtot._control.settings import Goals, Settings
+from mtot._control.settings import Settings
 from mtot._kernels import gram, matmul
 from mtot._model.linear import Slopes
 from mtot._model.model import Model

@@ -97,12 +97,8 @@ def least_step_within(
             normal = points[k] @ matrix / radius
             tangents.append(-normal / math.sqrt(limit))
             heights.append(points[k] @ centre / radius / math.sqrt(limit) - 1)
-            bend = (
-                pulls[k]
-                / math.sqrt(limit)
-                / radius
-                * gram(matrix - np.outer(points[k] / radius, normal), 1)
-            )
+            across = matrix - np.outer(points[k] / radius, normal)
+            bend = pulls[k] / math.sqrt(limit) / radius * gram(across, 1)
             curved += bend
             sloped -= bend @ step
         previous = step
@@ -110,9 +106,7 @@ def least_step_within(
             curved, sloped, np.vstack([rows, *tangents]), np.r_[floors, heights]
         )
         pulls[active] = multipliers[len(rows) :]
-        if (
-            ratios.max() < 1 + _SETTLED
-            and np.abs(step - previous).max() <= _SETTLED * np.abs(step).max()
-        ):
+        has_settled = np.abs(step - previous).max() <= _SETTLED * np.abs(step).max()
+        if has_settled and ratios.max() < 1 + _SETTLED:
             break
     return step * min(own.reach(step) for own in ellipsoids)

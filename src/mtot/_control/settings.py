@@ -1,4 +1,4 @@
-"""The arguments of `invert`, checked: what may change and how far, and what is wanted."""
+"""What `invert` may change and how far, checked."""
 
 from __future__ import annotations
 
@@ -7,9 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtot._arguments import is_integer
-from mtot._data.arrays import as_floats, is_a
-from mtot._data.labels import Labels, check_labels, labels_of
+from mtot._control.naming import (
+    broadcast,
+    by_label,
+    column_place,
+    columns_of,
+    describe,
+    input_position,
+    is_input,
+    own_shape,
+)
 from mtot._data.schema import Schema
 from mtot._linalg import slices_of
 from mtot._types import Array, Shape
@@ -25,15 +32,7 @@ class Settings(NamedTuple):
     rows: Array  # of the linear constraints
     row_low: Array
     row_high: Array
-    columns: list[slice]  # each input's among the settings
-
-
-class Goals(NamedTuple):
-    """Each of shape (n_samples, n_entries). A target is an interval of no width."""
-
-    low: Array
-    high: Array
-    weights: Array
+    columns: list[slice]
 
 
 class _Bound(NamedTuple):
@@ -51,53 +50,10 @@ def check_settings(schema: Schema, n: int, vary: Any, bounds: Any, constraints: 
     return Settings(places, entries, low, high, *rows, columns)
 
 
-def check_goals(
-    schema: Schema,
-    n: int,
-    is_predicted: Array,
-    target: Any,
-    at_least: Any,
-    at_most: Any,
-    weights: Any,
-) -> Goals:
-    def read(value: Any, name: str, default: float) -> Array:
-        if value is None:
-            return np.broadcast_to(default, (n, is_predicted.size))
-        value = _by_label(value, _columns(schema.output_labels), name)
-        check_labels(labels_of(value), schema.output_labels, name, "at fit")
-        values = _broadcast(value, name, (n, *schema.output_shape)).reshape(n, is_predicted.size)
-        if np.isinf(values).any() and (np.isinf(values) & (values != default)).any():
-            raise ValueError(f"{name} must be finite, or NaN where any value will do")
-        return np.where(np.isnan(values), 0.0 if name == "weights" else default, values)
-
-    if target is None and at_least is None and at_most is None:
-        raise ValueError("invert needs a target, at_least or at_most")
-    low, high = read(at_least, "at_least", -np.inf), read(at_most, "at_most", np.inf)
-    if (low > high).any():
-        raise ValueError("at_least is above at_most")
-    if target is not None:
-        aim = np.minimum(np.maximum(read(target, "target", np.nan), low), high)
-        low, high = np.fmax(low, aim), np.fmin(high, aim)
-    if ((weights := read(weights, "weights", 1.0)) < 0).any():
-        raise ValueError("weights must not be negative")
-    return Goals(
-        low, high, weights * (is_predicted.reshape(-1) & ((low > -np.inf) | (high < np.inf)))
-    )
-
-
-def describe(schema: Schema, j: int, place: int) -> str:
-    """What to call one setting in a message."""
-    owner = "X" if len(schema.shapes) == 1 else f"X[{schema.keys[j]!r}]"
-    if (columns := _columns(schema.labels[j])) is not None:
-        return f"column {columns[place]!r} of {owner}"
-    shape = _own_shape(schema, j)
-    return f"entry {list(map(int, np.unravel_index(place, shape)))} of {owner}" if shape else owner
-
-
 def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
     if isinstance(vary, Mapping):
         places = {
-            _input(schema, key): _choose(schema, _input(schema, key), own)
+            input_position(schema, key): _choose(schema, input_position(schema, key), own)
             for key, own in vary.items()
         }
     elif _is_mask(vary) and len(schema.shapes) == 1:
@@ -106,13 +62,13 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
         keys = _listed(vary)
         if (
             len(schema.shapes) == 1
-            and _columns(schema.labels[0])
-            and not all(_is_input(schema, k) for k in keys)
+            and columns_of(schema.labels[0])
+            and not all(is_input(schema, k) for k in keys)
         ):
             places = {0: _choose(schema, 0, keys)}
         else:
-            inputs = [_input(schema, key) for key in keys]
-            places = {j: np.arange(int(np.prod(_own_shape(schema, j)))) for j in inputs}
+            inputs = [input_position(schema, key) for key in keys]
+            places = {j: np.arange(int(np.prod(own_shape(schema, j)))) for j in inputs}
     places = {j: own for j, own in places.items() if len(own)}
     if not places:
         raise ValueError("vary names no setting")
@@ -121,7 +77,7 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
 
 def _choose(schema: Schema, j: int, chosen: Any) -> Array:
     """The places that a mask, or some column labels, stand for."""
-    shape = _own_shape(schema, j)
+    shape = own_shape(schema, j)
     if _is_mask(chosen):
         try:
             return np.flatnonzero(np.broadcast_to(chosen, shape))
@@ -130,7 +86,9 @@ def _choose(schema: Schema, j: int, chosen: Any) -> Array:
                 f"vary's mask for input {schema.keys[j]!r} has shape {np.shape(chosen)}, which "
                 f"does not suit one sample's {shape}"
             ) from None
-    return np.array(list(dict.fromkeys(_column(schema, j, key) for key in _listed(chosen))), int)
+    return np.array(
+        list(dict.fromkeys(column_place(schema, j, key) for key in _listed(chosen))), int
+    )
 
 
 def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any) -> Array:
@@ -150,12 +108,12 @@ def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any)
             pair = pair.lb, pair.ub
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise ValueError(f"{name} must be a pair (low, high), got {pair!r}")
-        labels = _columns(schema.labels[j]) if column is None else None
+        labels = columns_of(schema.labels[j]) if column is None else None
         for side, value in zip(found[j], pair, strict=True):
             if value is not None:
-                value = _by_label(value, labels, name)
+                value = by_label(value, labels, name)
                 where = slice(None) if column is None else places[j] == column
-                values = _on_places(value, name, n, _own_shape(schema, j), places[j], column)
+                values = _on_places(value, name, n, own_shape(schema, j), places[j], column)
                 side[:, where] = np.where(np.isnan(values), side[:, where], values)
     both = np.concatenate(list(found.values()), axis=2)
     if (both[0] > both[1]).any() or np.isposinf(both[0]).any() or np.isneginf(both[1]).any():
@@ -165,17 +123,17 @@ def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any)
 
 def _bounds_of(schema: Schema, places: dict[int, Array], key: Any, pair: Any) -> list[_Bound]:
     """One item of a dict of bounds: an input's pair, its dict by column, or a column's pair."""
-    if _is_input(schema, key):
-        j = _input(schema, key)
+    if is_input(schema, key):
+        j = input_position(schema, key)
         if isinstance(pair, Mapping):
-            return [_Bound(j, _column(schema, j, label), own) for label, own in pair.items()]
+            return [_Bound(j, column_place(schema, j, label), own) for label, own in pair.items()]
         return [_Bound(j, None, pair)]
-    owners = [j for j in places if str(key) in map(str, _columns(schema.labels[j]) or ())]
+    owners = [j for j in places if str(key) in map(str, columns_of(schema.labels[j]) or ())]
     if len(owners) != 1:
         raise ValueError(
             f"bounds has {key!r}, which is neither an input nor a column of one varied input"
         )
-    return [_Bound(owners[0], _column(schema, owners[0], key), pair)]
+    return [_Bound(owners[0], column_place(schema, owners[0], key), pair)]
 
 
 def _on_places(
@@ -183,10 +141,10 @@ def _on_places(
 ) -> Array:
     """A bound broadcasts to its input; or has one value for each of the input's settings."""
     if column is not None:
-        return _broadcast(value, name, (n,))[:, None]
+        return broadcast(value, name, (n,))[:, None]
     if len(places) < np.prod(shape) and np.shape(value)[-1:] == places.shape != shape[-1:]:
-        return _broadcast(value, name, (n, len(places)))
-    return _broadcast(value, name, (n, *shape)).reshape(n, int(np.prod(shape)))[:, places]
+        return broadcast(value, name, (n, len(places)))
+    return broadcast(value, name, (n, *shape)).reshape(n, int(np.prod(shape)))[:, places]
 
 
 def _check_constraints(constraints: Any, size: int) -> tuple[Array, Array, Array]:
@@ -217,67 +175,9 @@ def _encoded(schema: Schema, j: int, places: Array) -> Array:
     return np.asarray(np.searchsorted(encoding.owners, places))
 
 
-def _own_shape(schema: Schema, j: int) -> Shape:
-    if (encoding := schema.encodings.get(j)) is None:
-        return schema.shapes[j]
-    return () if encoding.columns is None else (len(encoding.columns),)
-
-
-def _by_label(value: Any, columns: list[Any] | None, name: str) -> Any:
-    """A dict or a Series, such as ``table.min()``, is matched to the columns; NaN is the rest."""
-    if columns is None or not (isinstance(value, Mapping) or is_a(value, "pandas", "Series")):
-        return value
-    given, labels = {str(key): own for key, own in value.items()}, list(map(str, columns))
-    if unknown := [key for key in given if key not in labels]:
-        raise ValueError(f"{name} has {unknown[:5]}, which are not among the columns {labels[:20]}")
-    return [given.get(label, np.nan) for label in labels]
-
-
-def _columns(labels: Labels | None) -> list[Any] | None:
-    if labels is None or len(labels.ticks) != 1 or labels.ticks[0] is None:
-        return None
-    return list(labels.ticks[0].tolist())
-
-
-def _column(schema: Schema, j: int, label: Any) -> int:
-    if (columns := _columns(schema.labels[j])) is None:
-        raise ValueError(
-            f"input {schema.keys[j]!r} has no column labels, such as {label!r}: pass a boolean mask"
-        )
-    for place, own in enumerate(columns):
-        if own == label or own == str(label):
-            return place
-    raise ValueError(f"input {schema.keys[j]!r} has no column {label!r}; it has {columns[:20]}")
-
-
-def _is_input(schema: Schema, key: Any) -> bool:
-    """For a lone table whose columns are numbered, a number is a column."""
-    if isinstance(key, str):
-        return key in (schema.names or ())
-    is_column = len(schema.shapes) == 1 and key in (_columns(schema.labels[0]) or ())
-    return is_integer(key) and not is_column
-
-
-def _input(schema: Schema, key: Any) -> int:
-    try:
-        return schema.position(key)
-    except ValueError:
-        raise ValueError(f"{key!r} is no input: they are {list(schema.keys)}") from None
-
-
 def _is_mask(value: Any) -> bool:
     return not isinstance(value, str) and np.asarray(value).dtype == bool
 
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
-
-
-def _broadcast(value: Any, name: str, shape: Shape) -> Array:
-    values = as_floats(value, name).astype(np.float64, copy=False)
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {values.shape}, which does not broadcast to {shape}"
-        ) from None

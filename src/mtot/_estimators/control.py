@@ -10,8 +10,9 @@ import numpy as np
 
 from mtot._arguments import check_count, check_level
 from mtot._control.drift import DriftTerm
+from mtot._control.goals import check_goals
 from mtot._control.invert import best_settings
-from mtot._control.settings import check_goals, check_settings
+from mtot._control.settings import check_settings
 from mtot._control.update import drift_of, new_drift, updated
 from mtot._data.rewriting import rewritten
 from mtot._data.validation import check_new_data
