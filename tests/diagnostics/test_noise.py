@@ -97,7 +97,7 @@ def test_bands_from_a_dozen_samples():
         x = rng.normal(size=(212, 1))
         y = x + rng.standard_t(5, (212, 20))
         found.append(coverage(MTOTCV().fit(x[:12], y[:12]), x[12:], y[12:], band=True))
-    assert 0.87 < np.mean(found) < 0.96
+    assert 0.9 < np.mean(found) < 0.96
 
 
 def test_a_known_level_is_no_alarm_however_rare():

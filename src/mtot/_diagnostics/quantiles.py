@@ -23,7 +23,7 @@ def tabulate(values: Array, sure_count: int = _SURE_COUNT, caution: float = 1.0)
 
     Of m exchangeable values and a new one, the new one exceeds the k-th largest with a chance of
     k / (m + 1), whatever their distribution. For chances too small for that, a power law is fitted
-    to the largest 2 sqrt(m). Each chance is first divided by `caution`.
+    to the largest 2 sqrt(m). A `caution` divides each chance, and allows for that fit's error.
     """
     ordered, m = np.sort(np.minimum(values, _LARGEST)), len(values)
     beyond = _CHANCES / caution * (m + 1)
@@ -36,7 +36,10 @@ def tabulate(values: Array, sure_count: int = _SURE_COUNT, caution: float = 1.0)
     threshold = positive[-count - 1]
     excesses = np.log(positive[-count:]) - np.log(threshold)
     slope = np.minimum(excesses, _WILD * np.median(excesses)).mean()
-    tail = threshold * np.exp(np.clip(slope * np.log((count + 1) / beyond), 0, 20))
+    reach = np.log((count + 1) / beyond)
+    if caution > 1:  # the law of a new value, given a slope from only `count` excesses
+        reach = count * np.expm1(reach / count)
+    tail = threshold * np.exp(np.clip(slope * reach, 0, 20))
     return np.where(beyond < counted, np.maximum(table, tail), table)
 
 
