@@ -1,8 +1,11 @@
-"""An attribute that is worked out when it is first read."""
+"""Values that are worked out when they are first wanted, and then kept."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+_Value = TypeVar("_Value")
 
 if TYPE_CHECKING:
     from functools import cached_property as cached
@@ -24,4 +27,22 @@ else:
             return value
 
 
-__all__ = ["cached"]
+class Latest:
+    """The latest result under each name. A production loop asks the same thing again and again.
+
+    Threads may share it without a lock, as an entry is read and replaced in one step.
+    """
+
+    def __init__(self) -> None:
+        self._entries: dict[str, tuple[object, Any]] = {}
+
+    def get(self, name: str, key: object, make: Callable[[], _Value]) -> _Value:
+        """`key` must tell apart, by ``==``, all that `make` depends on."""
+        entry = self._entries.get(name)
+        if entry is None or entry[0] != key:
+            self._entries[name] = entry = key, make()
+        result: _Value = entry[1]
+        return result
+
+
+__all__ = ["Latest", "cached"]

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -241,3 +243,24 @@ def test_constraints_hold_with_more_settings_than_responses(level):
         limits = {"bounds": (-1, 1), "constraints": LinearConstraint(matrix, -1, 1)}
         found = model.invert(X[:3], 0, rng.normal(0, 9, 2), level=level, **limits)
         assert np.abs(found @ matrix.T).max() < 1 + 1e-10
+
+
+def test_an_answer_does_not_depend_on_earlier_calls():
+    rng = np.random.default_rng(0)
+    X = {"knobs": rng.normal(size=(80, 3)), "other": rng.normal(size=(80, 2))}
+    y = np.hstack(list(X.values())) @ rng.normal(size=(5, 4)) + 0.1 * rng.normal(size=(80, 4))
+    model, high = MTOT().fit(X, y), np.full(3, 0.1)
+    some = {name: x[:2] for name, x in X.items()}
+
+    def check(vary, **arguments):
+        fresh = pickle.loads(pickle.dumps(model))
+        found, expected = (m.invert(some, vary, 3.0, **arguments) for m in (model, fresh))
+        np.testing.assert_array_equal(found[vary], expected[vary])
+
+    check("knobs", bounds=(None, high))
+    high += 1  # the same object, with other values
+    check("knobs", bounds=(None, high))
+    check("knobs", bounds=(None, high), level=0.5)
+    model.update(X, y + X["knobs"][:, :1])
+    check("knobs", bounds=(None, high), level=0.5)
+    check("other")

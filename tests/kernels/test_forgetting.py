@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
-from mtot._kernels import Forgetting
+from mtot._kernels import Forgetting, stacked
 from tests.helpers import assert_close
 
 
@@ -20,6 +21,7 @@ def test_forecasts_match_plain_recursions():
     slopes = np.linalg.solve(gram + 0.3 * np.eye(3), cross) @ axes.T @ axes
     expected = [y, mean, 3 * y - 2 * responses[-2], mean + (features[-1] - centre) @ slopes]
     assert_close(kernel.forecasts(state, features[-1])[:-1], expected)
+    assert_close(kernel.effects(state, 0) @ axes, slopes)
 
 
 def test_a_state_of_the_wrong_size_is_refused():
@@ -27,3 +29,17 @@ def test_a_state_of_the_wrong_size_is_refused():
     state = {name: np.zeros(shape) for name, shape in kernel.shapes().items()}
     with pytest.raises(ValueError, match="grams"):
         kernel.forecasts(state | {"grams": np.zeros(2)}, np.zeros(3))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_stacked_weights_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(10, 3)) @ rng.normal(size=(3, 40)) + 0.1 * rng.normal(size=(10, 40))
+    design = np.vstack([rows[:-1].T, 0.1 * np.eye(9)])
+    expected = nnls(design, np.r_[rows[-1], np.zeros(9)])[0]
+    np.testing.assert_allclose(stacked(rows @ rows.T, 0.01), expected, atol=1e-9)
+
+
+def test_a_record_that_is_too_large_is_refused():
+    with pytest.raises(ValueError, match="square record"):
+        stacked(np.eye(18), 1.0)

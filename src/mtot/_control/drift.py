@@ -44,7 +44,9 @@ class DriftTerm:
         offset, effects = self.follower.correction()
         return replace(
             self.features,
-            loadings=matmul(effects, self.follower.basis.axes) * self.unit.reshape(-1),
+            mixing=matmul(self.features.mixing, effects),
+            loadings=self.follower.basis.axes,
+            output_scale=self.unit,
             output_bases=(None,) * self.unit.ndim,
             output_mean=np.asarray(offset.reshape(self.unit.shape) * self.unit),
         )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import check_count, check_number
-from mtot._kernels import Cholesky, Forgetting, gappy_ridge, gram, inner, matmul, max_abs, sum_all
+from mtot._kernels import Forgetting, gappy_ridge, gram, inner, matmul, max_abs, stacked, sum_all
 from mtot._model.array_fields import read_array, read_squares
 from mtot._types import Array
 
@@ -112,8 +112,7 @@ class Follower:
         shares, weights = self.weights[: -len(RIDGES)].copy(), self.weights[-len(RIDGES) :]
         effects, at_zero = np.zeros(state["crosses"].shape[1:]), np.zeros(len(self.basis.axes))
         for i in np.flatnonzero(weights):
-            owner, _, penalty = RIDGES[i]
-            own = weights[i] * Cholesky(state["grams"][i], penalty).solve(state["crosses"][i])
+            owner, own = RIDGES[i][0], weights[i] * self.memories.effects(state, i)
             shares[owner] += weights[i]
             effects += own
             at_zero -= state["centres"][owner] @ own
@@ -171,7 +170,9 @@ class Follower:
         unit = 1 / math.sqrt(tally.size or 1)
         self.record = (1 - 1 / _RECORD) * self.record + unit * gram(forecasts, 0)
         tally.prior += (math.sqrt(tally.size) - tally.prior) / min(tally.count, _RECORD)
-        self.weights = _stacked(self.record, _PRIOR * tally.prior)
+        ridge = _PRIOR * tally.prior + 1e-12 * sum_all(self.record.diagonal()) + 1e-300
+        weights = stacked(self.record, ridge)
+        self.weights = weights / max(sum_all(weights), 1)
         return np.asarray(target)
 
     def _filled(self, error: Array, correction: Array) -> tuple[Array, float]:
@@ -240,7 +241,7 @@ class Follower:
             level - sum_all(error) / n,
         )
         stride = max(n // n_picks, 1)
-        picks = range(tally.count, tally.count + stride * n_picks, stride)
+        picks = np.arange(tally.count, tally.count + stride * n_picks, stride)
         row[_N_COLUMNS:] = squares.take(picks, mode="wrap") / tally.judged_scale
         if tally.n_wild < _STEP_RUNS:
             mean = min(mean, _WILD * tally.scale)
@@ -292,14 +293,3 @@ class Follower:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Follower.from_fields, (self.to_fields(), self.n_features, len(self.offset))
-
-
-def _stacked(record: Array, ridge: float) -> Array:
-    """The forecasts' weights: not negative, and at most one together."""
-    from scipy.optimize import nnls  # slow to import, and only needed here
-
-    system = record[:-1].copy()
-    system.flat[:: len(record) + 1] += ridge + 1e-12 * sum_all(record.diagonal()) + 1e-300
-    root = Cholesky(system[:, :-1]).whiten(system)
-    weights = nnls(root[:, :-1], root[:, -1], maxiter=100)[0]
-    return np.asarray(weights / max(sum_all(weights), 1))

@@ -38,20 +38,25 @@ def best_settings(
     if level is not None:
         diagnostics.calibration("invert, unless level=None,")
     values, inverter, samples.dtype = np.empty(settings.low.shape), None, FLOAT64
+
+    def inverter_at(sample: list[Array]) -> Inverter:
+        spreads = _spreads(schema, model, variances, sample, settings)
+        directions = _directions(model, diagnostics, sample, settings, spreads, level)
+
+        def make() -> Inverter:
+            caution, entries = None, settings.entries
+            if level is not None and len(directions):
+                caution = Caution(model, diagnostics, level, n_trained, entries, directions)
+            return Inverter(settings, spreads, directions, caution)
+
+        return diagnostics.latest.get("inverter", (settings, level, directions.tobytes()), make)
+
     for block in samples.blocks():
         inputs = [model.filled(block, j) for j in block.arrays]
         for k, i in enumerate(range(block.rows.start, block.rows.stop)):
             sample = [x[k : k + 1] for x in inputs]
-            if inverter is None:
-                spreads = _spreads(schema, model, variances, sample, settings)
-                directions = _directions(model, diagnostics, sample, settings, spreads, level)
-                caution = None
-                if level is not None and len(directions):
-                    caution = Caution(
-                        model, diagnostics, level, n_trained, settings.entries, directions
-                    )
-                inverter = Inverter(model, settings, spreads, directions, caution)
-            values[i] = inverter.solve(i, sample, goals)
+            inverter = inverter or inverter_at(sample)
+            values[i] = inverter.solve(model, i, sample, goals)
     changes = {}
     for (j, places), own in zip(settings.places.items(), settings.columns, strict=True):
         found = values[:, own]
@@ -106,8 +111,7 @@ def _directions(
             np.hstack([part / (np.abs(part).max(initial=0) or 1) for part in parts])
         ).T
     directions: Array = basis * spreads
-    is_fixed = (settings.low == settings.high).all(axis=0)
-    equalities = settings.rows[settings.row_low == settings.row_high]
+    is_fixed, equalities = settings.equalities
     if not (len(equalities) or is_fixed.any()):
         return directions
     normals = np.hstack([directions[:, is_fixed], matmul(directions, equalities.T)])

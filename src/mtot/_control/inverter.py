@@ -10,6 +10,7 @@ import contextlib
 
 import numpy as np
 
+from mtot._caching import Latest
 from mtot._control.caution import Caution
 from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step, least_step_within
@@ -25,15 +26,16 @@ _MET = 1e-8  # in deviations of the settings
 
 
 class Inverter:
+    """For one fit, whatever it has learned since."""
+
     def __init__(
         self,
-        model: Model,
         settings: Settings,
         spreads: Array,
         directions: Array,
         caution: Caution | None,
     ) -> None:
-        self.model, self.settings, self.spreads = model, settings, spreads
+        self.settings, self.spreads = settings, spreads
         self.directions, self.caution = directions, caution
         # Bounds and constraints alike, in units of the settings' deviations.
         self.lengths = np.r_[spreads, np.linalg.norm(settings.rows * spreads, axis=1) + 1e-300]
@@ -42,47 +44,56 @@ class Inverter:
         )
         self.rows = np.vstack([along, -along])
         self.is_movable = np.abs(self.rows).max(axis=1, initial=0) > 1e-9
-        self.is_linear = model.linear_terms is not None
-        self._linear_slopes: tuple[Array, Array] | None = None
+        self._latest = Latest()
 
-    def solve(self, i: int, sample: list[Array], goals: Goals) -> Array:
+    def solve(self, model: Model, i: int, sample: list[Array], goals: Goals) -> Array:
         """The settings for sample i, whose inputs have a first axis of one."""
         entries, low, high = self.settings.entries, self.settings.low[i], self.settings.high[i]
         given = np.concatenate([sample[j].reshape(-1)[own] for j, own in entries.items()])
         values = self._nearest_feasible(i, given)
         if len(self.directions):
-            inputs = sample if np.array_equal(values, given) else self._with(sample, values)
+            inputs = sample if (values == given).all() else self._with(sample, values)
             ellipsoids = self.caution.ellipsoids(inputs, sample) if self.caution else []
             if inputs is not sample and ellipsoids:
                 values, ellipsoids = self._brought_inside(i, values, ellipsoids)
-            values = self._descend(i, sample, values, ellipsoids, Goals(*(own[i] for own in goals)))
+            own_goals = Goals(*(own[i] for own in goals))
+            values = self._descend(model, i, sample, values, ellipsoids, own_goals)
         return np.asarray(np.minimum(np.maximum(values, low), high))
 
     def _descend(
-        self, i: int, sample: list[Array], start: Array, ellipsoids: list[Ellipsoid], goals: Goals
+        self,
+        model: Model,
+        i: int,
+        sample: list[Array],
+        start: Array,
+        ellipsoids: list[Ellipsoid],
+        goals: Goals,
     ) -> Array:
         caution, inputs = self.caution, self._with(sample, start)
-        move = np.zeros(len(self.directions))
+        move, is_linear = np.zeros(len(self.directions)), model.linear_terms is not None
         price, deepest = np.zeros((len(move),) * 2), np.inf
         if caution is not None:
-            slopes = [] if self.is_linear else self.model.slopes(inputs, self.settings.entries)
+            slopes = [] if is_linear else model.slopes(inputs, self.settings.entries)
             price = caution.price(goals.weights, slopes)
             deepest = max(1.0, caution.hole(sample), caution.hole(inputs))
 
         def cost_at(inputs: list[Array], move: Array) -> tuple[float, Array]:
-            predicted = self.model.predict(inputs).reshape(-1)
+            predicted = model.predict(inputs).reshape(-1)
             misses = predicted - np.minimum(np.maximum(predicted, goals.low), goals.high)
             misses = np.where(goals.weights, misses, 0)
             return float(misses * goals.weights @ misses + move @ price @ move), misses
 
         (cost, misses), is_target = cost_at(inputs, move), goals.low == goals.high
-        enough = cost * (_SETTLED if self.is_linear else _SETTLED_IF_CURVED)
+        enough = cost * (_SETTLED if is_linear else _SETTLED_IF_CURVED)
         # Without caution, further steps take out the bias of the solver's damping.
-        is_one_step = self.is_linear and caution is not None and is_target[goals.weights > 0].all()
+        is_one_step = is_linear and caution is not None and (is_target >= (goals.weights > 0)).all()
         for _ in range(_STEPS if cost else 0):
-            left, rows = self._slopes(inputs)
+            if is_linear:
+                left, rows = self._latest.get("slopes", model, lambda: self._slopes(model, sample))
+            else:
+                left, rows = self._slopes(model, inputs)
             weights = goals.weights * (is_target | (misses != 0))
-            hessian = left @ gram(rows * np.sqrt(weights), 0) @ left.T + price
+            hessian = left @ matmul(rows * weights, rows.T) @ left.T + price
             gradient = left @ (rows @ (weights * misses)) + price @ move
             linear = self._room(i, start + move @ self.directions)
             step = least_step_within(
@@ -106,16 +117,11 @@ class Inverter:
                 break
         return np.asarray(start + move @ self.directions)
 
-    def _slopes(self, inputs: list[Array]) -> tuple[Array, Array]:
+    def _slopes(self, model: Model, inputs: list[Array]) -> tuple[Array, Array]:
         """The response's slopes along the directions, as the product of two thin matrices."""
-        if self._linear_slopes is not None:
-            return self._linear_slopes
-        lefts, rows = zip(
-            *map(self._factored, self.model.slopes(inputs, self.settings.entries)), strict=True
-        )
-        found = np.hstack(lefts), np.vstack(rows)
-        self._linear_slopes = found if self.is_linear else None
-        return found
+        slopes = model.slopes(inputs, self.settings.entries)
+        lefts, rows = zip(*map(self._factored, slopes), strict=True)
+        return np.hstack(lefts), np.vstack(rows)
 
     def _factored(self, slopes: Slopes) -> tuple[Array, Array]:
         mixed = matmul(self.directions, slopes.mixed)

@@ -72,10 +72,11 @@ def by_label(value: Any, columns: list[Any] | None, name: str) -> Any:
 
 
 def broadcast(value: Any, name: str, shape: Shape) -> Array:
-    values = as_floats(value, name).astype(np.float64, copy=False)
+    values = as_floats(value, name)
     try:
-        return np.broadcast_to(values, shape)
+        np.copyto(result := np.empty(shape), values)
     except ValueError:
         raise ValueError(
             f"{name} has shape {values.shape}, which does not broadcast to {shape}"
         ) from None
+    return result

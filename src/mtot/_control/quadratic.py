@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import Cholesky, gram, sum_all
+from mtot._kernels import Cholesky, column_products, gram, max_abs, sum_all
 from mtot._types import Array
 
 _DAMPING = 1e-11  # of the trace. It picks the smallest step, and repeated steps undo its bias.
@@ -42,32 +42,36 @@ def least_step(hessian: Array, gradient: Array, rows: Array, floors: Array) -> t
     """Minimise ``s'Hs / 2 + g's`` where ``rows @ s >= floors``; and give the rows' multipliers.
 
     In whitened coordinates that is the nearest point of a polyhedron, whose dual is non-negative
-    least squares (Lawson and Hanson, 1974). Only rows that are violated on the way take part.
+    least squares (Lawson and Hanson, 1974).
     """
     from scipy.optimize import nnls  # slow to import, and only needed here
 
     root = Cholesky(hessian, _DAMPING * sum_all(hessian.diagonal()) or 1.0)
-    step = free = -root.solve(gradient[:, None])[:, 0]
-    used, multipliers = np.zeros(len(rows), bool), np.zeros(len(rows))
-    while (violated := (rows @ step < floors - _SLACK) & ~used).any():
-        used |= violated
-        normals, needs = root.whiten(rows[used].T), floors[used] - rows[used] @ free
-        lengths = np.sqrt(np.einsum("ij,ij->j", normals, normals)) + 1e-300
-        unit = float(np.max(needs / lengths))
-        if not unit < 1e200:
+    step, multipliers = -root.solve(gradient[:, None])[:, 0], np.zeros(len(rows))
+    needs = floors - rows @ step
+    if np.count_nonzero(needs > _SLACK):
+        normals = root.whiten(rows.T)
+        squares = column_products(normals, normals) + 1e-300
+        unit = float((needs / np.sqrt(squares)).max())
+        if not unit < 1e100:
             raise InfeasibleError
-        system = np.vstack([normals, needs / unit]) / lengths
-        duals = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=50 * len(needs))[0]
+        lengths = np.hypot(np.sqrt(squares), needs / unit)
+        system, goal = (
+            np.concatenate([normals, needs[None] / unit]) / lengths,
+            np.zeros(len(step) + 1),
+        )
+        goal[-1] = 1
+        duals = nnls(system, goal, maxiter=50 * len(needs))[0]
         if (left := 1 - system[-1] @ duals) < 1e-13:
             raise InfeasibleError
-        multipliers[used] = duals / lengths * (unit / left)
-        step = free + root.restore(normals @ multipliers[used, None])[:, 0]
+        multipliers = duals / lengths * (unit / left)
+        step += root.restore(normals @ multipliers[:, None])[:, 0]
     # Whitening a singular Hessian costs digits, which the constraints must get back.
     held = multipliers > 0
     for _ in range(_ROUNDS):
         shortfalls = floors - rows @ step
         held |= shortfalls > _SLACK
-        if np.abs(shortfalls[held]).max(initial=0) <= _SLACK:
+        if max_abs(shortfalls[held]) <= _SLACK:
             break
         step = step + np.linalg.lstsq(rows[held], shortfalls[held], rcond=1e-12)[0]
     return step, multipliers
@@ -84,11 +88,9 @@ def least_step_within(
     pulls, active = np.zeros(len(ellipsoids)), np.zeros(len(ellipsoids), bool)
     for _ in range(_ROUNDS):
         points = [own.matrix @ step + own.centre for own in ellipsoids]
-        ratios = np.array(
-            [point @ point / own.limit for point, own in zip(points, ellipsoids, strict=True)]
-        )
+        ratios = np.array([p @ p / own.limit for p, own in zip(points, ellipsoids, strict=True)])
         active |= ratios > 1
-        if not active.any():
+        if not np.count_nonzero(active):
             return step
         curved, sloped, tangents, heights = hessian.copy(), gradient.copy(), [], []
         for k in np.flatnonzero(active).tolist():

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtot._caching import Latest, cached
 from mtot._control.naming import (
     broadcast,
     by_label,
@@ -22,7 +25,8 @@ from mtot._linalg import slices_of
 from mtot._types import Array, Shape
 
 
-class Settings(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Settings:
     """The entries that may change, side by side in the order in which they were named."""
 
     places: dict[int, Array]  # by input, the flat positions in what the user passes
@@ -34,6 +38,11 @@ class Settings(NamedTuple):
     row_high: Array
     columns: list[slice]
 
+    @cached
+    def equalities(self) -> tuple[Array, Array]:
+        """Which settings the bounds fix for all samples, and the rows that allow one value."""
+        return (self.low == self.high).all(axis=0), self.rows[self.row_low == self.row_high]
+
 
 class _Bound(NamedTuple):
     position: int  # of the input
@@ -41,7 +50,16 @@ class _Bound(NamedTuple):
     pair: Any
 
 
-def check_settings(schema: Schema, n: int, vary: Any, bounds: Any, constraints: Any) -> Settings:
+def check_settings(schema: Schema, n: int, latest: Latest, *arguments: Any) -> Settings:
+    """From `vary`, `bounds` and `constraints`. Values that were just checked are not again."""
+    try:
+        key: object = pickle.dumps((n, arguments))
+    except Exception:  # pickling may fail in any way, which only costs the shortcut
+        key = object()
+    return latest.get("settings", key, lambda: _check(schema, n, *arguments))
+
+
+def _check(schema: Schema, n: int, vary: Any, bounds: Any, constraints: Any) -> Settings:
     places = _check_vary(schema, vary)
     entries = {j: _encoded(schema, j, own) for j, own in places.items()}
     low, high = _check_bounds(schema, n, places, bounds)

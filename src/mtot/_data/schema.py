@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._arguments import is_integer
+from mtot._caching import cached
 from mtot._data.categories import Encoding
 from mtot._data.labelling import Form
 from mtot._data.labels import Labels
-from mtot._types import Shape
+from mtot._types import Array, Shape
 
 _Value = TypeVar("_Value")
 
@@ -40,6 +41,11 @@ class Schema:
     @property
     def keys(self) -> Sequence[str | int]:
         return self.names or range(len(self.shapes))
+
+    @cached
+    def size(self) -> int:
+        """How many values one sample has, with its response."""
+        return sum(map(math.prod, (*self.shapes, self.output_shape)))
 
     @property
     def titles(self) -> list[str]:
@@ -79,3 +85,15 @@ class Schema:
         if kind is dict and len(X) == len(self.names):
             return list(map(X.get, self.names))
         return []
+
+    def plain(self, X: Any, *response: Any) -> list[Array]:
+        """The arrays, if all are plain floats of the fitted shapes; else nothing."""
+        arrays, shapes = [*self.unchecked(X), *response], [*self.shapes, self.output_shape]
+        if len(arrays) != len(self.shapes) + len(response):
+            return []
+        for array, shape in zip(arrays, shapes, strict=False):
+            if type(array) is not np.ndarray or array.dtype.char not in "fd":
+                return []
+            if not array.ndim or array.shape != (len(arrays[0]), *shape):
+                return []
+        return arrays

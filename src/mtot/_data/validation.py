@@ -46,6 +46,9 @@ def check_new_data(
     schema: Schema, X: Any, owner: str, *response: Any, imputes: bool = False
 ) -> Samples:
     """The samples hold the inputs in their fitted order, then the response if one is given."""
+    if plain := schema.plain(X, *response):
+        labels = ["X"] if plain[0] is X else [f"X[{key!r}]" for key in schema.keys]
+        return Samples(plain, labels + ["y"] * len(response))
     names, values, labels = split_inputs(X, fitted_names=schema.names)
     if schema.names is not None and names is not None:
         if set(names) != set(schema.names):

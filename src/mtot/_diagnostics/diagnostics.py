@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import check_number
+from mtot._caching import Latest, cached
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.monitor import Monitor
 from mtot._diagnostics.uncertainty import ErrorQuantiles, Uncertainty
@@ -34,6 +35,11 @@ class Calibration(Frozen):
 class Diagnostics(Frozen):
     uncertainties: tuple[Uncertainty, ...]  # of the linear term, then of the whole if that differs
     deferred: Deferred[Calibration] | None  # none in format 1, or for very few samples
+
+    @cached
+    def latest(self) -> Latest:
+        """What the latest calls have derived from this. It outlasts an update, but not a fit."""
+        return Latest()
 
     @property
     def uncertainty(self) -> Uncertainty:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -74,8 +74,7 @@ class Controller(FittedAttributes):
             with thread_budget(self.n_threads):
                 drift = new_drift(fitted.schema, frozen, fitted.diagnostics)
         runs = self._measured_runs(fitted, frozen, drift, X, y)
-        # For one small run, threads and BLAS limits would cost more than all the rest.
-        with contextlib.nullcontext() if _is_small(y) else thread_budget(self.n_threads):
+        with thread_budget(self.n_threads, y.size if _is_small(y) else sys.maxsize):
             self._fitted = fitted.with_model(updated(frozen, drift, runs, delay))
         return self
 
@@ -139,13 +138,13 @@ class Controller(FittedAttributes):
         array([0.5])
         """
         fitted: Fitted = self._require_fit()
-        schema, model = fitted.schema, fitted.model
+        schema, model, latest = fitted.schema, fitted.model, fitted.diagnostics.latest
         level = None if level is None else check_level(level)
         samples = check_new_data(schema, X, type(self).__name__, imputes=model.imputers is not None)
-        settings = check_settings(schema, samples.n, vary, bounds, constraints)
+        settings = check_settings(schema, samples.n, latest, vary, bounds, constraints)
         is_predicted = ~np.isnan(model.linear.output_mean)
         goals = check_goals(schema, samples.n, is_predicted, target, at_least, at_most, weights)
-        with thread_budget(self.n_threads):
+        with thread_budget(self.n_threads, samples.n * schema.size):
             changes = best_settings(
                 schema,
                 model,

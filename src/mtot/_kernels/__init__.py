@@ -10,7 +10,7 @@ from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel 
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
-from mtot._kernels._forgetting import Forgetting
+from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
@@ -48,6 +48,7 @@ __all__ = [
     "project",
     "project_with_rest",
     "qr",
+    "stacked",
     "studentize",
     "sum_all",
     "svd",

@@ -8,9 +8,14 @@ cimport numpy as cnp
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dposv
 
-from mtot._kernels._blas cimport address, checked, empty_matrix, gemm, scratch, vector
+from mtot._kernels._blas cimport (
+    address, checked, empty_matrix, gemm, scratch, vector, wide_void, zeros
+)
 
 cnp.import_array()
+
+cdef enum:
+    MOST_STACKED = 16
 
 
 cdef class Forgetting:
@@ -43,7 +48,7 @@ cdef class Forgetting:
 
     def forecasts(self, dict state, features):
         """A row for each mean and each regression, and a spare last one."""
-        cdef int k = self.width, r = self.rank, size = self.size, one = 1, info = 0, i, a
+        cdef int k = self.width, r = self.rank, size = self.size, i, a
         cdef const double* means = field(state, "means", (self.n_means + 1) * <Py_ssize_t>size)
         cdef const double* centres = field(state, "centres", self.n_means * k)
         cdef const double* grams = field(state, "grams", self.n_ridges * k * k)
@@ -60,19 +65,36 @@ cdef class Forgetting:
         memcpy(rows, means, sizeof(double) * (self.n_means + 1) * size)
         rows += (self.n_means + 1) * <Py_ssize_t>size
         for i in range(self.n_ridges):
-            memcpy(system, grams + i * k * k, sizeof(double) * k * k)
             for a in range(k):
-                system[a * k + a] += (<const double*>address(self.penalties))[i]
                 pull[a] = f[a] - centres[owners[i] * k + a]
-            dposv("L", &k, &one, system, &k, pull, &k, &info)
-            if info:
-                raise ValueError("a regression's sums are not positive definite")
+            self.solve(i, grams, system, pull, 1)
             gemm(False, False, 1, r, k, <const double*>pull, k, crosses + i * k * r, r, 0.0,
                  cores + i * r, r)
             memcpy(rows + i * <Py_ssize_t>size, means + owners[i] * size, sizeof(double) * size)
         gemm(False, False, self.n_ridges, size, r, <const double*>cores, r,
              <const double*>address(self.axes), size, 1.0, rows, size)
         return result
+
+    def effects(self, dict state, int i):
+        """Regression i's coefficients: a row for each feature, and a column for each axis."""
+        cdef int k = self.width
+        cdef const double* grams = field(state, "grams", self.n_ridges * k * k)
+        field(state, "crosses", self.n_ridges * k * self.rank)
+        result, system = state["crosses"][i].copy("F"), scratch(k * k, cnp.NPY_FLOAT64)
+        self.solve(i % self.n_ridges, grams, <double*>address(system), <double*>address(result),
+                   self.rank)
+        return result
+
+    cdef int solve(self, int i, const double* grams, double* system, double* columns,
+                   int count) except -1:
+        cdef int k = self.width, info = 0, a
+        memcpy(system, grams + i * k * k, sizeof(double) * k * k)
+        for a in range(k):
+            system[a * k + a] += (<const double*>address(self.penalties))[i]
+        dposv("L", &k, &count, system, &k, columns, &k, &info)
+        if info:
+            raise ValueError("a regression's sums are not positive definite")
+        return 0
 
     def learn(self, dict state, features, response, double reach):
         """Take in one sample, in place. The last step is extrapolated `reach` times as far."""
@@ -111,8 +133,68 @@ cdef class Forgetting:
             means, centres = means + size, centres + k
 
 
-cdef inline void combine(double* out, double a, const double* x, double b, const double* y,
-                         int size) noexcept nogil:
+def stacked(const double[:, ::1] record, double ridge):
+    """The weights, none negative, with which the other rows best add up to the last.
+
+    `record` holds the rows' products. This is the active set method of Lawson and Hanson (1974).
+    """
+    cdef int n = record.shape[0] - 1, i, worst
+    if record.shape[1] != n + 1 or not 0 < n <= MOST_STACKED:
+        raise ValueError(f"expected a square record of 2 to {MOST_STACKED + 1} rows")
+    result = zeros(n)
+    cdef double* weights = <double*>address(result)
+    cdef double trial[MOST_STACKED]
+    cdef bint active[MOST_STACKED]
+    cdef double share
+    for i in range(n):
+        active[i] = False
+    for _ in range(3 * n):
+        i = steepest(record, weights, active)
+        if i < 0:
+            break
+        active[i], worst = True, i
+        while worst >= 0:  # go towards the free solution, until a weight reaches zero
+            solve_active(record, ridge, active, trial)
+            share, worst = 1, -1
+            for i in range(n):
+                if active[i] and trial[i] < 0 and weights[i] <= share * (weights[i] - trial[i]):
+                    share, worst = weights[i] / (weights[i] - trial[i]), i
+            for i in range(n):
+                active[i] = active[i] and i != worst
+                weights[i] = max(weights[i] + share * (trial[i] - weights[i]), 0) * active[i]
+    return result
+
+
+cdef int steepest(const double[:, ::1] record, const double* weights, const bint* active) noexcept:
+    """The row without weight that would help most; -1 if none would."""
+    cdef int n = record.shape[0] - 1, best = -1, i, j
+    cdef double slope, most = 1e-13 * record[n, n]
+    for i in range(n):
+        slope = record[i, n]
+        for j in range(n):
+            slope -= record[i, j] * weights[j]
+        if not active[i] and slope > most:
+            best, most = i, slope
+    return best
+
+
+cdef int solve_active(const double[:, ::1] record, double ridge, const bint* active,
+                      double* weights) except -1:
+    cdef int n = record.shape[0] - 1, one = 1, info = 0, i, j
+    cdef double system[MOST_STACKED * MOST_STACKED]
+    for i in range(n):
+        for j in range(n):
+            system[i * n + j] = record[i, j] * (active[i] and active[j])
+        system[i * n + i] += ridge if active[i] else 1
+        weights[i] = record[i, n] * active[i]
+    dposv("L", &n, &one, system, &n, weights, &n, &info)
+    if info:
+        raise ValueError("the record of the forecasts is not positive definite")
+    return 0
+
+
+cdef wide_void combine(double* out, double a, const double* x, double b, const double* y,
+                       int size) noexcept nogil:
     cdef int i
     for i in range(size):
         out[i] = a * x[i] + b * y[i]

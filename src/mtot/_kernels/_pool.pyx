@@ -31,6 +31,7 @@ cdef extern from "pythread.h":
 cdef enum:
     RESTORE_ATTEMPTS = 8
     MAX_TASKS = 64
+    FEW_VALUES = 8192
     TASK_FLOPS = 8000000  # a task must outweigh waking a thread: a fifth of a millisecond
 
 cdef list idle_helpers = []
@@ -45,19 +46,23 @@ cpdef int current_budget() except -1:
 cdef class thread_budget:
     """A context in which the kernels use `n_threads`, and BLAS one; an enclosing budget wins.
 
-    None means as many as both the usable CPUs and the limit on SciPy's BLAS allow.
+    None means as many as both the usable CPUs and the limit on SciPy's BLAS allow. A job on very
+    few `values` stays on this thread, and leaves BLAS alone: limiting it would take as long.
     """
 
     cdef int n_threads
-    cdef bint is_outermost
+    cdef bint is_outermost, is_small
 
-    def __cinit__(self, n_threads=None):
+    def __cinit__(self, n_threads=None, Py_ssize_t values=FEW_VALUES):
+        self.is_small = values < FEW_VALUES
         if n_threads is not None:
             self.n_threads = min(check_count(n_threads, "n_threads"), MAX_TASKS)
 
     def __enter__(self):
         self.is_outermost = not current_budget()
-        if self.is_outermost:
+        if self.is_outermost and self.is_small:
+            this_thread.budget = 1
+        elif self.is_outermost:
             try:
                 limit = blas_limit.acquire()
                 this_thread.budget = self.n_threads or min(limit, usable_cpus(), MAX_TASKS)
@@ -67,7 +72,9 @@ cdef class thread_budget:
         return current_budget()
 
     def __exit__(self, *error):
-        if self.is_outermost:
+        if self.is_outermost and self.is_small:
+            this_thread.budget = 0
+        elif self.is_outermost:
             leave_budget()
 
 

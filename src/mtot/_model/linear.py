@@ -66,6 +66,11 @@ class LinearTerm(Frozen):
         return slices_of(list(map(math.prod, self.input_ranks)))
 
     @cached
+    def masks(self) -> list[Array | None]:
+        """For each input, the positions that were never observed, if it has any."""
+        return [mask if mask.any() else None for mask in map(np.isnan, self.means)]
+
+    @cached
     def predictor(self) -> Predictor:
         """The compiled map, in the precision of the training data."""
         return self.compile(self.single)

@@ -81,7 +81,7 @@ class Model(Frozen):
     def without_last(self) -> Model:
         return replace(self, others=self.others[:-1])
 
-    @property
+    @cached
     def linear_terms(self) -> list[LinearTerm] | None:
         """Those whose sum is the model, if it is linear."""
         found = [term.as_linear for term in self.others]
@@ -127,8 +127,7 @@ class Model(Frozen):
 
     def filled(self, block: Block, j: int) -> Array:
         """Input j of the block with its gaps filled, or an error if it may have none."""
-        mask = np.isnan(self.linear.means[j])
-        x = masked(block.arrays[j], mask if mask.any() else None)
+        x = masked(block.arrays[j], self.linear.masks[j])
         if np.isfinite(x).all():
             return x
         block.reject(j, nan_allowed=self.imputers is not None)
