@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 _Value = TypeVar("_Value")
 
@@ -27,6 +27,22 @@ else:
             return value
 
 
+class Recent(Generic[_Value]):
+    """The few results that were used last. It is for one thread at a time."""
+
+    def __init__(self, count: int) -> None:
+        self.count = max(count, 1)
+        self.entries: dict[Hashable, _Value] = {}
+
+    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        if (value := self.entries.pop(key, None)) is None:
+            while len(self.entries) >= self.count:  # first, so that their memory can be used again
+                del self.entries[next(iter(self.entries))]
+            value = make()
+        self.entries[key] = value
+        return value
+
+
 class Latest:
     """The latest result under each name. A production loop asks the same thing again and again.
 
@@ -45,4 +61,4 @@ class Latest:
         return result
 
 
-__all__ = ["Latest", "cached"]
+__all__ = ["Latest", "Recent", "cached"]

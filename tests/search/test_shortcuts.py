@@ -29,7 +29,7 @@ def test_scores_from_shared_gram_matrices_equal_refits(fit_intercept):
     weights = np.random.default_rng(0).integers(0, 4, 40) * 1.0
     splits = list(KFold(4).split(y))
     search = MTOTCV(cv=splits, fit_intercept=fit_intercept).fit(X, y, weights)
-    assert search.cv_results_["input_ranks"][0]["image"] == (None, None)
+    assert any(ranks["curve"] == (None,) for ranks in search.cv_results_["input_ranks"])
     check_against_refits(search, X, y, splits, weights, count=30)
 
 

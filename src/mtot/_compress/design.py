@@ -16,7 +16,6 @@ from mtot._types import Array, Bases, Ranks
 
 # Input bases only have to span the signal, so HOOI may stop once a sweep gains little.
 _HOOI_TOL, _HOOI_SWEEPS = 1e-2, 10
-NARROW = 16  # columns, whose Gram matrices are sooner formed than added
 
 
 class Columns(Protocol):
@@ -36,10 +35,6 @@ class Columns(Protocol):
     @property
     def noise(self) -> Array:
         """The variance of each column's rounding error."""
-
-    @property
-    def grams(self) -> tuple[Array, Array]:
-        """The training rows times themselves, and the held-out rows times the training rows."""
 
 
 _Columns = TypeVar("_Columns", bound=Columns, covariant=True)
@@ -70,6 +65,7 @@ class InputScores:
 
     @cached
     def grams(self) -> tuple[Array, Array]:
+        """The training rows times themselves, and the held-out rows times the training rows."""
         return gram(self.scores, 0), matmul(self.held, self.scores.T)
 
     def apply(self, scores: Array) -> Array:
@@ -116,20 +112,6 @@ class Design(Generic[_Columns]):
     @cached
     def total_noise(self) -> float:
         return sum(p.total_noise * w**2 for p, w in zip(self.inputs, self.weights, strict=True))
-
-    def grams(self) -> tuple[Array, Array]:
-        """As `Columns.grams`. Those of a wide input serve all the designs that it is in."""
-        narrow = [j for j, size in enumerate(self.sizes) if size <= NARROW]
-        if narrow:
-            some = Design([self.inputs[j] for j in narrow], [self.weights[j] for j in narrow])
-            train, held = gram(some.scores, 0), matmul(some.held, some.scores.T)
-        else:
-            train, held = (np.zeros(product.shape) for product in self.inputs[0].grams)
-        for part, weight in zip(self.inputs, self.weights, strict=True):
-            if part.size > NARROW:
-                for total, product in zip((train, held), part.grams, strict=True):
-                    total += product if weight == 1 else product * weight**2
-        return train, held
 
     def _join(self, parts: Sequence[Array], power: int = 1) -> Array:
         scaled = [z if w == 1 else z * w**power for z, w in zip(parts, self.weights, strict=True)]

@@ -14,7 +14,7 @@ from mtot._compress.moments import Moments, Subset
 from mtot._data.blocks import Block, merge_each
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._kernels import gram, matmul, max_abs, project, sum_all
+from mtot._kernels import gram, matmul, max_abs, project, sum_all, weighted_rows
 from mtot._linalg import (
     BASIS_RESOLUTION,
     EPS,
@@ -26,7 +26,6 @@ from mtot._linalg import (
     leading_vectors_by_gram,
     numerical_rank,
     rounding_of,
-    row_roots,
     truncated_svd,
 )
 from mtot._types import Array, Bases, Ranks, Shape
@@ -271,13 +270,3 @@ def _stack_fibres(
     return (
         samples.reduce(summarize, merge_each(RowStack.merge), use, weights, width) if keys else {}
     )
-
-
-def weighted_rows(array: Array, weights: Array, shift: Array | None, scale: float = 1.0) -> Array:
-    """A float64 copy of the samples that have weight: centred, and times the root of the weight."""
-    [chosen] = weights.nonzero()
-    rows = array.reshape(len(array), -1).take(chosen, axis=0).astype(np.float64, copy=False)
-    if shift is not None:
-        rows -= shift
-    rows *= row_roots(weights[chosen]) / scale
-    return rows.reshape(len(chosen), *array.shape[1:])

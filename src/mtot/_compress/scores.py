@@ -63,3 +63,9 @@ def weighted_scores(
         factors = roots / projector.scale if at_unit_variance else roots
         np.multiply(rows, factors, out=scores[:, columns[j]], dtype=np.float64)
     return scores
+
+
+def unit_scores(projectors: Sequence[Projector], inputs: Sequence[Array]) -> list[Array]:
+    """Each input's scores at unit total variance, in float64."""
+    pairs = zip(projectors, inputs, strict=True)
+    return [p.encode(x.astype(np.float64, copy=False)) / p.scale for p, x in pairs]

@@ -44,25 +44,32 @@ class LevelLaw(Frozen):
     def learn(cls, residuals: Array, predicted: Array, variance: Array) -> LevelLaw | None:
         """From flat rows, with NaN where an entry does not count."""
         deviation = np.sqrt(variance.reshape(-1))
-        errors, levels = np.abs(residuals) / deviation, np.abs(predicted) / deviation
-        [usable] = (np.nansum(errors * levels, axis=0) > 0).nonzero()
+        [usable] = (np.fmax.reduce(np.abs(residuals * predicted)) > 0).nonzero()
         if not len(usable):
             return None
-        some = usable[:: -(-len(usable) // _TRIAL_ENTRIES)]
 
-        def losses(law: tuple[float, float]) -> Array:
-            sizes = errors[:, some] / np.sqrt(shape := _shape(levels[:, some], *law))
-            typical = _mean(sizes)
-            terms = np.log(typical) + np.log(shape) / 2 + sizes / typical
-            return np.asarray(np.nansum(terms, axis=1))
+        def sizes_at(entries: Array) -> tuple[Array, Array]:
+            errors, levels = (
+                abs(x.take(entries, 1)) / deviation[entries] for x in (residuals, predicted)
+            )
+            return errors, levels
 
-        trials = {law: losses(law) for law in itertools.product(_POWERS, _SHARES)}
+        errors, levels = sizes_at(usable[:: -(-len(usable) // _TRIAL_ENTRIES)])
+
+        def losses(power: float, share: float) -> Array:
+            spreads = np.sqrt(_shape(levels**power, share))
+            spreads *= _mean(errors / spreads)
+            terms = np.log(spreads) + errors / spreads
+            return np.asarray(np.where(np.isnan(terms), 0, terms).sum(axis=1))
+
+        trials = {law: losses(*law) for law in itertools.product(_POWERS, _SHARES)}
         power, share = min(trials, key=lambda law: trials[law].sum())
-        if not _is_clear(losses((1.0, 0.0)) - trials[power, share]):
+        if not _is_clear(losses(1.0, 0.0) - trials[power, share]):
             return None
         size, typical = np.ones(len(deviation)), np.full(len(deviation), np.inf)
-        size[usable] = _mean(errors[:, usable] ** 2 / _shape(levels[:, usable], power, share))
-        typical[usable] = _mean(levels[:, usable] ** power)
+        errors, levels = sizes_at(usable)
+        size[usable] = _mean(errors**2 / _shape(powers := levels**power, share))
+        typical[usable] = _mean(powers)
         constant = np.where(np.isinf(typical), 1.0, size * (1 - share))
         return cls(power, *(v.reshape(variance.shape) for v in (constant, size * share / typical)))
 
@@ -158,12 +165,15 @@ def _fit_logs(x: Array, sizes: Array) -> tuple[Array, Array]:
     return coefficients, target.mean(axis=0) - matmul(mean[None], coefficients)[0]
 
 
-def _shape(levels: Array, power: float, share: float) -> Array:
-    return np.asarray(1 - share + share * levels**power / _mean(levels**power))
+def _shape(powers: Array, share: float) -> Array:
+    return np.asarray(1 - share + powers * (share / _mean(powers)))
 
 
 def _mean(values: Array) -> Array:
-    return np.asarray(np.nansum(values, axis=0) / np.sum(~np.isnan(values), axis=0))
+    mean = values.mean(axis=0)
+    if np.isnan(mean).any():
+        mean = np.nansum(values, axis=0) / np.sum(~np.isnan(values), axis=0)
+    return np.asarray(mean)
 
 
 def _is_clear(gains: Array) -> bool:

@@ -45,7 +45,8 @@ def compress_inputs(
         if is_plain and (whitened := whiten_scores(design.scores, design.noise)):
             return design, whitened
         least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in own)
-        return design, factor_scores(design.scores, design.noise, least_alpha * are_samples)
+        least_alpha, is_averaged = least_alpha * are_samples, len(candidates) > 1
+        return design, factor_scores(design.scores, design.noise, least_alpha, is_averaged)
 
     designs = dict(zip(all_choices, parallel_map(factored, all_choices), strict=True))
     return CompressedInputs(scores, designs)

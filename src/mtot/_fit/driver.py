@@ -15,6 +15,7 @@ from mtot._fit.compression import CompressedInputs, compress_inputs, compress_re
 from mtot._kernels import sum_all
 from mtot._kernels.threads import parallel_map
 from mtot._model.linear import LinearTerm
+from mtot._solve.nested import by_widest, tapered
 from mtot._solve.solver import solve
 from mtot._types import Array
 
@@ -55,9 +56,11 @@ def fit_linear(
         problem, (design, factor) = problems[candidate.inputs], inputs.designs[candidate.inputs]
         warm = start and options.solver != "hosvd" and start.members[candidate].solution.last
         solution = solve(problem, candidate, options, warm or None)
-        return Member(shares[candidate], candidate, design, factor, problem, solution)
+        share, solution = sum(served[candidate].values()), tapered(solution, served[candidate])
+        return Member(share, candidate, design, factor, problem, solution)
 
-    members = parallel_map(solve_for, list(shares))
+    served = by_widest(shares, options)
+    members = parallel_map(solve_for, list(served))
 
     # The coefficients B = C x U x V, kept in that form.
     mean = (np.zeros(len(totals)) if shift is None else shift).reshape(samples.shapes[-1])
@@ -67,5 +70,5 @@ def fit_linear(
     if len(members) > 1:
         losses = [sum(member.share * member.solution.losses[-1] for member in members)]
     converged = all(member.solution.converged for member in members)
-    by_candidate = dict(zip(shares, members, strict=True))
+    by_candidate = dict(zip(served, members, strict=True))
     return LinearFit(term, samples, subset, totals, inputs, by_candidate, losses, converged)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mtot._compress.scores import unit_scores
 from mtot._data.hyperparameters import InputChoice, InputChoices, Options
 from mtot._data.schema import is_short_vector
 from mtot._fit.driver import LinearFit
@@ -16,7 +17,7 @@ from mtot._gp.assembly import assemble_members
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
 from mtot._gp.doubt import Doubt
-from mtot._gp.features import Covariance, Features, unit_scores
+from mtot._gp.features import Covariance, Features
 from mtot._gp.landmarks import Landmarks
 from mtot._gp.report import NAMES, Report, input_uses
 from mtot._gp.ridge import GPMember, regress_on_features

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._compress.input_bases import Projector
+from mtot._compress.scores import unit_scores
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._gp.components import Components
@@ -107,12 +108,6 @@ def sum_features(
         return sums
 
     return samples.reduce(summarize, _add, range(len(samples.arrays)), weights)
-
-
-def unit_scores(projectors: Sequence[Projector], inputs: Sequence[Array]) -> list[Array]:
-    """Each input's scores at unit total variance, in float64."""
-    pairs = zip(projectors, inputs, strict=True)
-    return [p.encode(x.astype(np.float64, copy=False)) / p.scale for p, x in pairs]
 
 
 def _add(total: dict[int, FeatureSums], more: dict[int, FeatureSums]) -> dict[int, FeatureSums]:

@@ -14,13 +14,14 @@ from dataclasses import replace
 import numpy as np
 
 from mtot._compress.input_bases import Projector, learn_projectors
+from mtot._compress.scores import unit_scores
 from mtot._data.hyperparameters import InputChoices, Options
 from mtot._data.splits import Splits
 from mtot._data.subsample import blocks_of, first_holders, in_priority
 from mtot._fit.driver import LinearFit
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import Target, expected_at_gaps
-from mtot._gp.features import Covariance, unit_scores
+from mtot._gp.features import Covariance
 from mtot._types import Array
 
 MOST_LANDMARKS = 2000

@@ -90,13 +90,13 @@ def _disjoint_parts(subsets: Array) -> tuple[Array, Array]:
 def _fold(rows: Landmarks, i: int, ridge: FeatureRidge, features: Array) -> Fold:
     """The training side is whitened, with the penalty in it; only landmarks are held out."""
     train, held, problem = rows.splits.train[i], rows.splits.held[i], ridge.problem
-    chosen, weights = np.flatnonzero(held[rows.rows]), held / held[rows.rows].sum()
-    index = rows.rows[chosen]
-    roots = np.sqrt(weights[index])[:, None]
+    chosen, weights = np.flatnonzero(held[rows.rows]), np.zeros(len(held))
+    weights[rows.rows] = held[rows.rows] / held[rows.rows].sum()
+    roots = np.sqrt(weights[weights > 0])[:, None]
     scores = ridge.whiten(features[chosen]) * roots
     response = ((rows.response[chosen] - ridge.response_mean) * roots).reshape(-1, *rows.shape)
-    held_side = Side([scores], response, np.zeros(rows.shape), weights, index)
+    held_side = Side.of_rows([scores], response, np.zeros(rows.shape), weights, False)
     held_side = held_side.counting(rows.samples.response_gaps, train, problem.mask)
     rest = np.full(rows.shape, (problem.total - squared_norm(problem.g)) / problem.g[0].size)
-    train_side = Side([], problem.g, rest, train, np.empty(0, int))
+    train_side = Side.of_rows([], problem.g, rest, train, True)
     return Fold(train_side, held_side, held.sum(), problem.mask)

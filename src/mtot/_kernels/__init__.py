@@ -10,6 +10,7 @@ from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel 
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
+from mtot._kernels._folds import fold_products, ridge_predictions, weighted_rows, weighted_sum
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
@@ -35,6 +36,7 @@ __all__ = [
     "eigh",
     "expand",
     "explained_by",
+    "fold_products",
     "gappy_ridge",
     "gram",
     "gram_root",
@@ -48,9 +50,12 @@ __all__ = [
     "project",
     "project_with_rest",
     "qr",
+    "ridge_predictions",
     "stacked",
     "studentize",
     "sum_all",
     "svd",
     "unfolded",
+    "weighted_rows",
+    "weighted_sum",
 ]

@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport log
 from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dtrmm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dtrtri
 
 from mtot._kernels._blas cimport address, checked, mirror, trsm
@@ -62,6 +63,18 @@ cdef class Cholesky:
         """inv(R' R) @ columns."""
         return self.divide(columns, True, True)
 
+    def times(self, columns):
+        """R @ columns."""
+        cdef cnp.ndarray result = self.copy_of(columns)
+        cdef int n = self.n, width = result.shape[1]
+        cdef double* root = <double*>address(self.root)
+        cdef double* data = <double*>address(result)
+        cdef double one = 1
+        if width:
+            with nogil:
+                dtrmm("R", "L", "N", "N", &width, &n, &one, root, &n, data, &width)
+        return result
+
     def inverse(self):
         return self.invert(True)
 
@@ -85,11 +98,16 @@ cdef class Cholesky:
             raise np.linalg.LinAlgError(f"LAPACK's inversion failed with info={info}")
         return result
 
-    cdef divide(self, columns, bint whiten, bint restore):
+    cdef cnp.ndarray copy_of(self, columns):
         cdef cnp.ndarray result = np.array(columns, dtype=np.float64, order="C")
         if result.ndim != 2 or result.shape[0] != self.n:
             raise ValueError(f"expected {self.n} rows, got shape {np.shape(columns)}")
-        cdef int n = self.n, width = checked(result.shape[1])
+        checked(result.shape[1])
+        return result
+
+    cdef divide(self, columns, bint whiten, bint restore):
+        cdef cnp.ndarray result = self.copy_of(columns)
+        cdef int n = self.n, width = result.shape[1]
         cdef const double* root = <const double*>address(self.root)
         cdef double* data = <double*>address(result)
 

@@ -14,8 +14,9 @@ from mtot._types import Array
 
 _SOLVE_RESOLUTION = 1e-6
 # A cross-validation score needs fewer digits than a prediction does.
-_SCORE_RESOLUTION = 1e-10
-_NOISE_MARGIN = 1e6  # a ridge this far above the data's rounding fits none of it
+_SCORE_RESOLUTION = 5e-12
+_PEELED, _PEELED_RESOLUTION = 16, 1e-8
+_NOISE_MARGIN = 10  # a ridge this far above all the data's rounding fits next to none of it
 
 
 class Factor(NamedTuple):
@@ -56,6 +57,43 @@ def thin_svd(matrix: Array) -> Factor:
     return Factor(factors.q_times(u), s, w)
 
 
+class _Peeled(NamedTuple):
+    """A wide matrix as ``along @ axes.T + rest``, and the pivoted root of the rest's products."""
+
+    along: Array
+    axes: Array
+    rest: Array
+    root: Array
+    pivots: Array
+
+
+def _peeled(matrix: Array) -> _Peeled | None:
+    """None unless a few dominant directions, such as a wafer's bow, are all that a Gram matrix
+    cannot resolve. That takes a quarter of the time of a QR factorization."""
+    m, k = matrix.shape
+    if m < 8 * _PEELED or k < 2 * m:
+        return None
+    mixes = np.random.default_rng(0).uniform(-1, 1, (_PEELED, m))
+    axes = orthonormalize(matmul(mixes, matrix).T)
+    along = matmul(matrix, axes)
+    rest = matmul(along, -axes.T)
+    rest += matrix
+    root, pivots = pivoted_root(gram(rest, 0))
+    diagonal = root[pivots, np.arange(len(pivots))]
+    rank = count_above(diagonal**2, _PEELED_RESOLUTION * diagonal[0] ** 2) if len(pivots) else 0
+    # The axes have taken their number from the rank, and centring may have taken one more.
+    if rank < m - _PEELED - 1:
+        return None
+    return _Peeled(along, axes, rest, root[:, :rank], pivots[:rank])
+
+
+def row_root(matrix: Array) -> Array:
+    """At most about as many columns as rows, with the same products between rows to all digits."""
+    if (parts := _peeled(matrix)) is not None:
+        return np.hstack([parts.along, parts.root])
+    return np.ascontiguousarray(triangle(matrix.T).T)
+
+
 def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     """A thin SVD that may leave out what is below rounding, or below each column's `noise`.
 
@@ -65,6 +103,15 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     m, k = matrix.shape
     if not 64 <= m <= k or not matrix.any():
         return thin_svd(matrix)
+    if (parts := _peeled(matrix)) is not None:
+        q, s, u = thin_svd(np.hstack([parts.along, parts.root]))
+        mixes = np.zeros((m, len(s)))
+        mixes[parts.pivots] = Cholesky(parts.root[parts.pivots].T, is_root=True).restore(
+            u[_PEELED:]
+        )
+        w = matmul(parts.rest.T, mixes)
+        w += matmul(parts.axes, u[:_PEELED] - matmul(parts.axes.T, w))
+        return Factor(q, s, w)
     rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
     rng, pieces = np.random.default_rng(0), []
     left = squared_norm(rest)
@@ -93,14 +140,15 @@ def factor_scores(
 
     `noise` is the variance of that error in each column. A ridge of at least `least_alpha` hides
     the small end of the spectrum, and so may allow the faster Gram matrix; the sooner if `rough`
-    says that only a held-out error is wanted.
+    says that the result is only scored or averaged.
     Scores with nothing in them give one null direction, so that no later array is empty.
     """
     m, k = scores.shape
     ridge = least_alpha * (_SOLVE_RESOLUTION / _SCORE_RESOLUTION if rough else 1)
     q, s, w = _factor_by_gram(scores, ridge) or truncated_svd(scores, noise)
-    rounding = np.sqrt(matmul(noise[None], w * w)[0]) * (1 + (k / m) ** 0.5)
-    keep = s > rounding
+    keep = s > 0
+    if least_alpha <= _NOISE_MARGIN * sum_all(noise):
+        keep = s > np.sqrt(matmul(noise[None], w * w)[0]) * (1 + (k / m) ** 0.5)
     keep[numerical_rank(s, max(m, k)) :] = False
     if not keep.any():
         return Factor(np.zeros((m, 1)), np.ones(1), np.zeros((k, 1)))
@@ -122,8 +170,9 @@ def whiten_scores(scores: Array, noise: Array) -> Factor | None:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.
     weakest = 1 / squared_norm(w)
-    if not weakest > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + _NOISE_MARGIN * sum_all(
-        noise
+    if (
+        not weakest
+        > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + sum_all(noise) / _SOLVE_RESOLUTION
     ):
         return None
     return Factor(matmul(scores, w), np.ones(k), w)

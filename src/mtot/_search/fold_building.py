@@ -88,7 +88,7 @@ def _build(
     are_few = samples.in_memory and _are_few(samples, [s.weights for s in train_sides], all_choices)
     if are_few and may_share:
         shared = SampleGrams(samples, train_sides, all_choices, options)
-        all_choices = list(map(shared.others, all_choices))
+        all_choices = shared.others(all_choices)
     projectors = learn_projectors(samples, train_sides, all_choices, options)
     requests = [
         _Request(side, own, pair[0].moments[-1].mean if options.fit_intercept else None)
@@ -96,10 +96,15 @@ def _build(
         for side in pair
     ]
 
-    # Gaps are filled and left out sample by sample, so then the held-out side is not compressed.
-    n_compressed = 0 if are_few else 1 if samples.gaps else len(requests)
-    found = _compressed_sides(samples, requests[:n_compressed]) if n_compressed else []
-    found += parallel_map(lambda request: _own_side(samples, request), requests[n_compressed:])
+    # Gaps are filled and left out sample by sample. And a few held-out samples are wanted as they
+    # are in any case, for their errors.
+    n_held = max(np.count_nonzero(held.weights) for _, held in sides)
+    keeps_held = samples.gaps or (samples.in_memory and n_held <= 2 * _width(samples, all_choices))
+    chosen = [] if are_few else range(0, len(requests), 2 if keeps_held else 1)
+    compressed = dict(
+        zip(chosen, _compressed_sides(samples, [requests[i] for i in chosen]), strict=True)
+    )
+    found = [compressed.get(i) or _own_side(samples, own) for i, own in enumerate(requests)]
 
     folds, mask = [], Mask.of(samples.response_mask)
     for train, held, (subset, own, shift) in zip(
@@ -114,21 +119,26 @@ def _are_few(
     samples: Samples, train: Sequence[Array] | Array, all_choices: Sequence[InputChoices]
 ) -> bool:
     """Whether compression would gain little."""
-    width = 0
-    for j, shape in enumerate(samples.shapes[:-1]):
-        width += max(count_scores(choices[j].ranks, shape) for choices in all_choices)
-    return bool(max(map(np.count_nonzero, train)) <= 1.5 * width)
+    return bool(max(map(np.count_nonzero, train)) <= 1.5 * _width(samples, all_choices))
+
+
+def _width(samples: Samples, all_choices: Sequence[InputChoices]) -> int:
+    """How many scores a fold holds."""
+    return sum(
+        max(count_scores(choices[j].ranks, shape) for choices in all_choices)
+        for j, shape in enumerate(samples.shapes[:-1])
+    )
 
 
 def _own_side(samples: Samples, request: _Request) -> Side:
     (weights, _, _), projectors, shift = request
-    index = np.flatnonzero(weights)
-    arrays = [x[index].astype(samples.dtype, copy=False) for x in samples.arrays]
-    return Side.of_samples(arrays, index, weights, projectors, shift)
+    return Side.of_samples(samples.arrays, samples.dtype, weights, projectors, shift)
 
 
 def _compressed_sides(samples: Samples, requests: Sequence[_Request]) -> list[Side]:
     """Passes 3 and 4, for all the sides at once."""
+    if not requests:
+        return []
     weights = np.array([request.subset.weights for request in requests])
     scores = gather_scores(samples, weights, [request.projectors for request in requests])
 
@@ -151,5 +161,5 @@ def _compressed_sides(samples: Samples, requests: Sequence[_Request]) -> list[Si
         rows = (axes.factor.w * axes.factor.s).T
         parts = [np.ascontiguousarray(rows[:, columns]) for columns in slices_of(axes.design.sizes)]
         rest = np.maximum(subset.moments[-1].about(shift) - column_squares(g), 0)
-        sides.append(Side(parts, g, rest.reshape(g.shape[1:]), subset.weights, np.empty(0, int)))
+        sides.append(Side.of_rows(parts, g, rest.reshape(g.shape[1:]), subset.weights, True))
     return sides

@@ -7,25 +7,25 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mtot._caching import cached
 from mtot._compress.design import InputScores
-from mtot._compress.input_bases import Projector, learn_projectors, weighted_rows
+from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.moments import Subset
 from mtot._data.hyperparameters import InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._kernels import gram, matmul
-from mtot._linalg import triangle
+from mtot._kernels import gram, matmul, weighted_rows
+from mtot._linalg import row_root
 from mtot._types import Array, Ranks
 
-_SMALLEST_SHARED = 64  # a smaller input is as cheap to form anew on each fold
+NARROW = 16  # columns, whose products are sooner formed anew than added
 
 
 class SampleGrams:
-    """Makes each Gram matrix once, for the first fold that asks."""
+    """Makes each Gram matrix once, for all the folds."""
 
     def __init__(
         self,
@@ -40,32 +40,43 @@ class SampleGrams:
         for j, (projector, rule) in enumerate(zip(projectors, options.bases, strict=True)):
             is_plain = isinstance(rule, str) and projector.spreads is None
             is_wanted = any(not any(choices[j].ranks) for choices in all_choices)
-            if is_plain and is_wanted and projector.noise.size >= _SMALLEST_SHARED:
+            if is_plain and is_wanted and projector.noise.size > NARROW:
                 # A fold that leaves out an extreme sample would lose its digits in the product.
                 squares = [side.moments[j].squares.sum() for side in train_sides]
                 if max(squares) < 100 * min(squares):
                     self.projectors[j] = projector
-        self._found: dict[tuple[int, InputChoice], _SampleGram] = {}
-        self._locks = {j: threading.Lock() for j in self.projectors}
+        self._found: dict[tuple[int, tuple[float, ...]], _SampleGram] = {}
 
     def holds(self, j: int, ranks: Ranks) -> bool:
         return j in self.projectors and not any(ranks)
 
-    def others(self, choices: InputChoices) -> InputChoices:
-        """What the folds' own projectors must serve: for a shared input, the least there is."""
-        return tuple(
-            InputChoice((1,) * len(choice.ranks), ()) if self.holds(j, choice.ranks) else choice
+    def others(self, all_choices: Sequence[InputChoices]) -> list[InputChoices]:
+        """What the folds' own projectors must serve: of a shared input, only its truncations."""
+        return [
+            tuple(
+                last if self.holds(j, choice.ranks) else choice
+                for j, (choice, last) in enumerate(zip(choices, all_choices[-1], strict=True))
+            )
+            for choices in all_choices
+        ]
+
+    def prepare(self, all_choices: Iterable[InputChoices]) -> None:
+        """Before the folds ask for them, so that none has to wait for another."""
+        wanted = dict.fromkeys(
+            (j, choice.smoothing)
+            for choices in all_choices
             for j, choice in enumerate(choices)
+            if (j, choice.smoothing) not in self._found and self.holds(j, choice.ranks)
         )
+        for j, smoothing in wanted:
+            choice = InputChoice((None,) * len(smoothing), smoothing)
+            self._found[j, smoothing] = _SampleGram(self.projectors[j], self.arrays[j], choice)
 
     def columns(
-        self, j: int, choice: InputChoice, train: Array, held: Array, scale: float
+        self, j: int, smoothing: tuple[float, ...], train: Array, held: Array, scale: float
     ) -> SharedColumns:
         """For a fold with these weights, on which the input has this scale."""
-        with self._locks[j]:
-            if (j, choice) not in self._found:
-                self._found[j, choice] = _SampleGram(self.projectors[j], self.arrays[j], choice)
-        return SharedColumns(self._found[j, choice], train, held, scale)
+        return SharedColumns(self._found[j, smoothing], train, held, scale)
 
 
 class _SampleGram:
@@ -75,13 +86,13 @@ class _SampleGram:
         chosen = self._chosen()
         self.gram, self.noise = gram(chosen.scores, 0), chosen.noise
         self._root = chosen.scores if chosen.size <= len(samples) else None
-        self._lock = threading.Lock()
+        self.total_noise, self._lock = chosen.total_noise, threading.Lock()
 
     def root(self) -> Array:
         """At most as many columns as samples, with the same products between rows to all digits."""
         with self._lock:
             if self._root is None:
-                self._root = np.ascontiguousarray(triangle(self._chosen().scores.T).T)
+                self._root = row_root(self._chosen().scores)
             return self._root
 
     def _chosen(self) -> InputScores:
@@ -95,7 +106,7 @@ class SharedColumns:
     def __init__(self, source: _SampleGram, train: Array, held: Array, scale: float) -> None:
         self.source, self.train_weights, self.held_weights = source, train, held
         self.divisor = scale / source.scale
-        self.size, self.total_noise = len(source.noise), float(source.noise.sum())
+        self.size, self.total_noise = len(source.noise), source.total_noise
 
     @cached
     def scores(self) -> Array:
@@ -114,12 +125,16 @@ class SharedColumns:
         crowding = (math.sqrt(n) + math.sqrt(self.size)) / (math.sqrt(n) + math.sqrt(width))
         return np.full(width, self.source.noise.mean() * crowding**2)
 
-    @cached
-    def grams(self) -> tuple[Array, Array]:
-        columns = np.ascontiguousarray(self._side(self.source.gram, self.train_weights).T)
-        return self._side(columns, self.train_weights), self._side(columns, self.held_weights)
+    @property
+    def is_centred(self) -> bool:
+        return self.source.projector.shift is not None
+
+    def spread(self, rows: Array, weights: Array) -> Array:
+        """From a matrix on one side's rows, to one on all samples with the same sums over scores."""
+        [index], spread = weights.nonzero(), np.zeros((len(weights), rows.shape[1]))
+        spread[index] = rows * np.sqrt(weights[index])[:, None]
+        return spread - np.outer(self.train_weights * self.is_centred, spread.sum(axis=0))
 
     def _side(self, matrix: Array, weights: Array) -> Array:
-        centred = self.source.projector.shift is not None
-        mean = matmul(self.train_weights[None], matrix)[0] if centred else None
+        mean = matmul(self.train_weights[None], matrix)[0] if self.is_centred else None
         return weighted_rows(matrix, weights, mean, self.divisor)

@@ -15,7 +15,9 @@ from mtot._data.subsample import Subsample, blocks_of
 from mtot._linalg import EPS_SINGLE
 from mtot._search.fold_building import SplitSamples, build_folds
 from mtot._search.scorer import Scorer
+from mtot._search.screening import screen_of, sketch_of
 from mtot._search.settings import Settings
+from mtot._search.walk import Walk
 
 _UNLIKE = 5.0  # the ratio of two channels' spreads at which their units may well differ
 _TRIAL_SAMPLES, _GAIN = 200, 0.99
@@ -36,13 +38,13 @@ def helpful_scaling(
     splits = Splits(1 - held, held)
     trial = SplitSamples(some, splits, *survey(some, np.ones(some.n), splits)[1:])
     plainest = replace(space, inputs=[replace(own, ranks=own.ranks[:1]) for own in space.inputs])
-    ridges = [space.plainest()._replace(alpha=alpha) for alpha in space.alpha]
 
     def least_error(options: Options) -> float:
         scorer = Scorer(build_folds(trial, plainest, options), some.n, options, lambda: None)
-        scorer.score(ridges)
-        best = scorer.ranked(ridges)[0]
-        return 0.0 if scorer.is_exact(best) else scorer.errors[best]
+        screen = screen_of(scorer, sketch_of(scorer.folds[0]))
+        walk = Walk(space, screen, space.plainest().as_ridge())
+        walk.scan_alpha()
+        return 0.0 if screen.is_exact(walk.best) else screen.errors[walk.best]
 
     if least_error(replace(options, scaled_inputs=rules)) < _GAIN * least_error(options):
         return rules

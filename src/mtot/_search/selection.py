@@ -10,7 +10,7 @@ from mtot._search.scorer import Scorer
 from mtot._search.settings import Settings
 from mtot._search.small_entries import harmless_shares
 from mtot._search.space import Space
-from mtot._search.stepwise import StepwiseSearch
+from mtot._search.stepwise import search_stepwise
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 
@@ -29,8 +29,9 @@ class Selection(NamedTuple):
 def explore(space: Space, scorer: Scorer, strategy: str) -> str:
     """Score candidates, and return the strategy that ran."""
     size = space.size()
-    if strategy == "stepwise" or (strategy == "auto" and size > _SMALL_GRID):
-        StepwiseSearch(space, scorer).run()
+    most = len(space.alpha) if space.is_automatic else _SMALL_GRID
+    if strategy == "stepwise" or (strategy == "auto" and size > most):
+        search_stepwise(space, scorer)
         return "stepwise"
     if size > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")

@@ -12,7 +12,9 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate
 from mtot._search.scorer import Scorer
+from mtot._search.screening import screen_of, sketch_of
 from mtot._search.space import Space
+from mtot._search.walk import Walk
 from mtot._types import Array
 
 _UNLIKE = 100.0  # the ratio of two entries' variances at which the smaller may go unnoticed
@@ -75,8 +77,9 @@ def _varies(variance: Array) -> Array:
 
 def _fairest_ridge(scorer: Scorer, space: Space, factors: Array) -> Candidate:
     """The plainest candidate, at the penalty that is best when every entry counts alike."""
-    balanced = scorer.on([fold.rescaled(factors) for fold in scorer.folds])
-    balanced.score(space.plainest()._replace(alpha=alpha) for alpha in space.alpha)
-    fairest = balanced.ranked(balanced.errors)[0]
+    sketch = sketch_of(scorer.folds[0], factors.reshape(-1))
+    walk = Walk(space, screen_of(scorer, sketch), space.plainest().as_ridge())
+    walk.scan_alpha()
+    fairest = space.plainest()._replace(alpha=walk.best.alpha)
     scorer.score([fairest])
     return fairest

@@ -54,6 +54,7 @@ class Space:
     # Grids of tuples, each of which covers the next few modes of the response.
     output_ranks: list[list[Ranks]]
     smoothing: list[list[tuple[float, ...]]]
+    is_automatic: bool = False  # whether the inputs' ranks and the penalties have been left to us
 
     def size(self) -> int:
         grids: list[Sequence[Any]] = [self.alpha, self.l1, self.group_l1]
@@ -135,7 +136,7 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     )
     inputs = [
         InputSpace(
-            _rank_grid(entry, label, samples, j) or _default_input_ranks(shape, samples),
+            _rank_grid(entry, label, samples, j) or _default_input_ranks(schema, samples, j),
             _input_smoothing(params["input_smoothing"], shape, schema.named_modes(j)),
             weights,
         )
@@ -151,6 +152,7 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
         smoothing=_output_smoothing(
             params["smoothing"], schema.output_shape, schema.named_modes(None)
         ),
+        is_automatic=ranks is None and _is(params["alphas"], "auto"),
     )
     if params["solver"] == "joint" and space.is_sparse:
         raise ValueError("l1 and group_l1 need the BCD sweep: use another solver than 'joint'")
@@ -202,25 +204,36 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
     return max(1, int(np.count_nonzero(s > tolerance * s[0])))
 
 
-def _default_input_ranks(shape: Shape, samples: Samples) -> list[Ranks]:
+def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks]:
     """Full rank, then falling powers of two.
+
+    A curve stays whole if it may: ridge and smoothing shrink its weak components better than a cut.
 
     A fold's factorization costs min(n, scores)² * scores, so the scores are capped. With few
     samples, full rank is exempt: all the folds share one product between them.
     """
+    shape = schema.shapes[j]
     longest = max(shape, default=1)
     # Nearer than this to the size or to the rank of the samples, a truncation is hardly one.
     most = min(0.75 * longest, samples.n * math.prod(shape) / longest / 3)
     powers = [2**i for i in reversed(range((longest - 1).bit_length())) if 2**i <= max(most, 1)]
     grid = [check_ranks(rank, shape, "") for rank in (None, *powers)]
     are_few = samples.n <= _MOST_SCORES and (samples.in_memory or can_hold_samples(samples))
-    return [r for r in grid if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
+    grid = [r for r in grid if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
+    return grid[:1] if grid[:1] == [(None,)] and not schema.is_table(j) else grid
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:
-    """Full rank, then steps of about the root of two."""
+    """Full rank, then steps of about the root of two. To cut less than half gains little."""
     ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
-    return [(None,), *((rank,) for rank in sorted(ranks, reverse=True) if rank < size)]
+    return [
+        (None,),
+        *(
+            (rank,)
+            for rank in sorted(ranks, reverse=True)
+            if rank < min(size, max(12, size / 2 + 1))
+        ),
+    ]
 
 
 def _strengths(size: int, is_named: bool, ratio: float) -> list[float]:

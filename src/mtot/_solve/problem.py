@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._caching import cached
 from mtot._data.hyperparameters import Candidate
 from mtot._kernels import expand, explained_by, matmul
 from mtot._linalg import EPS, EPS_SINGLE
@@ -35,6 +34,15 @@ class Mask:
         in_use = math.prod(len(np.unique(index)) for index in np.nonzero(~mask))
         return cls(mask, nearest, in_use == np.count_nonzero(~mask))
 
+    def affects(self, candidate: Candidate) -> bool:
+        """Whether zeros at these positions would change the candidate's fit at the others."""
+        mixes_positions = any(candidate.output_ranks) and not self.is_whole_slices
+        return mixes_positions or any(candidate.smoothing)
+
+    def extend(self, rows: Array) -> Array:
+        """The rows, in which each masked position copies its nearest observed one."""
+        return rows.reshape(len(rows), -1).take(self.nearest, axis=1).reshape(rows.shape)
+
 
 @dataclass(frozen=True)
 class CompressedProblem:
@@ -49,20 +57,6 @@ class CompressedProblem:
     sizes: Sequence[int]
     total: float  # the response's mean square, which is the loss of the null model
     mask: Mask | None = None  # positions of the response that do not count; g is zero there
-
-    def is_affected_by_mask(self, candidate: Candidate) -> bool:
-        """Whether zeros at the masked positions would change the candidate's fit at the others."""
-        if self.mask is None:
-            return False
-        mixes_positions = any(candidate.output_ranks) and not self.mask.is_whole_slices
-        return mixes_positions or any(candidate.smoothing)
-
-    @cached
-    def extended(self) -> CompressedProblem:
-        """The problem in which each masked position copies its nearest observed one."""
-        assert self.mask is not None
-        g = self.g.reshape(len(self.g), -1).take(self.mask.nearest, axis=1)
-        return replace(self, g=g.reshape(self.g.shape), mask=None)
 
     @property
     def resolution(self) -> float:

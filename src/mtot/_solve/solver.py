@@ -28,7 +28,7 @@ def solve(
     problem: CompressedProblem, candidate: Candidate, options: Options, start: Sweep | None = None
 ) -> Solution:
     """Minimise the penalised loss per sample over the cores and the output bases."""
-    if problem.is_affected_by_mask(candidate):
+    if problem.mask is not None and problem.mask.affects(candidate):
         return _solve_around_mask(problem, candidate, options, start)
     roughness = Roughness(problem.g.shape[1:], candidate.smoothing)
     g = roughness.whiten(problem.g)
@@ -69,7 +69,7 @@ def _solve_around_mask(
     sweep: EM with momentum, on g alone.
     """
     assert problem.mask is not None
-    filled = dataclasses.replace(problem.extended, g=problem.extended.g.copy())
+    filled = dataclasses.replace(problem, g=problem.mask.extend(problem.g), mask=None)
     flat, columns = filled.g.reshape(len(filled.g), -1), np.flatnonzero(problem.mask.where)
     refills = options.solver != "hosvd" and any(candidate.output_ranks)
     inner_options = dataclasses.replace(options, max_iter=1) if refills else options
