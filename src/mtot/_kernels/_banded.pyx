@@ -50,7 +50,8 @@ cdef void substitute_narrow(const double* source, double* target, Py_ssize_t n_s
                 target[(slab * size + i) * right + j] = panel[i * width + slab * right + j]
 
 
-def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False):
+def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False,
+               bint overwrite=False):
     """The float64 product along `mode` with the inverse of L, or of L'.
 
     `band` holds the lower triangle L by diagonals, as LAPACK does: band[d, j] = L[j + d, j].
@@ -61,7 +62,7 @@ def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False
     cdef Py_ssize_t right = extent(t, mode + 1, t.ndim)
     if band.shape[0] != 3 or band.shape[1] != size:
         raise ValueError(f"the band must have shape (3, {size})")
-    result = np.empty_like(t)
+    result = t if overwrite and cnp.PyArray_ISWRITEABLE(t) else np.empty_like(t)
     if not result.size:
         return result
     cdef double[:, ::1] steps = np.zeros((size, 3))

@@ -5,10 +5,12 @@ from libc.math cimport isnan
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dposv
 
-from mtot._kernels._blas cimport checked, dense, nothing_ahead, syrk
+from mtot._kernels._blas cimport address, checked, dense, nothing_ahead, syrk
 
 import numpy as np
 
+from mtot._kernels._gram import gram
+from mtot._kernels._product import matmul
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -17,22 +19,34 @@ cdef enum:
     PANEL = 256
 
 
-cdef int solve_row(const double* row, const double[:, ::1] factors, double* panel, double* normal,
-                   double* solution) noexcept nogil:
-    cdef int rank = factors.shape[1], count = 0, one = 1, info = 0, k
+cdef void add_products(const double* row, bint of_gaps, const double[:, ::1] factors, double* panel,
+                       double* normal) noexcept nogil:
+    """Add the factors' products over the row's gaps, or over the rest."""
+    cdef int rank = factors.shape[1], count = 0
     cdef Py_ssize_t position, size = factors.shape[0]
-    memset(normal, 0, rank * rank * sizeof(double))
-    for k in range(rank):
-        normal[k * rank + k], solution[k] = 1, 0
     for position in range(size):
-        if not isnan(row[position]):
+        if (isnan(row[position]) != 0) == of_gaps:
             memcpy(panel + count * rank, &factors[position, 0], rank * sizeof(double))
-            for k in range(rank):
-                solution[k] += row[position] * panel[count * rank + k]
             count += 1
         if count == PANEL or (count and position == size - 1):
             syrk(nothing_ahead(), True, rank, count, <const double*>panel, rank, 1.0, normal, rank)
             count = 0
+
+
+cdef int solve_row(const double* row, const double[:, ::1] factors, const double* whole,
+                   double* panel, double* normal, double* solution) noexcept nogil:
+    """`solution` comes as the right-hand side. `whole` may give the products over all positions."""
+    cdef int rank = factors.shape[1], one = 1, info = 0, k
+    cdef Py_ssize_t position, n_gaps = 0
+    for position in range(factors.shape[0]):
+        n_gaps += isnan(row[position]) != 0
+    cdef bint subtracts = whole != NULL and 2 * n_gaps < factors.shape[0]
+    memset(normal, 0, rank * rank * sizeof(double))
+    add_products(row, subtracts, factors, panel, normal)
+    for k in range(rank * rank if subtracts else 0):
+        normal[k] = whole[k] - normal[k]
+    for k in range(rank):
+        normal[k * rank + k] += 1
     dposv("L", &rank, &one, normal, &rank, solution, &rank, &info)
     return info
 
@@ -45,7 +59,12 @@ def gappy_ridge(rows, factors):
     if basis.shape[0] != size or not size or not rank:
         raise ValueError(f"rows of shape {rows.shape} do not suit factors of {factors.shape}")
     checked(rank * max(rank, <Py_ssize_t>PANEL))
-    result = np.empty((n, rank))
+    if not n:
+        return np.empty((0, rank))
+    result = matmul(np.where(np.isnan(data), 0.0, data), np.asarray(basis))
+    products = gram(np.asarray(basis), 1)
+    # A difference of larger sums would lose the penalty in their rounding.
+    cdef const double* whole = <const double*>address(products) if products.trace() < 1e8 else NULL
     cdef double[:, ::1] solutions = result
 
     def solve_span(span):
@@ -54,7 +73,7 @@ def gappy_ridge(rows, factors):
         cdef int failed = 0
         with nogil:
             for i in range(first, stop):
-                failed |= solve_row(&data[i, 0], basis, &work[0, 0], &work[PANEL, 0],
+                failed |= solve_row(&data[i, 0], basis, whole, &work[0, 0], &work[PANEL, 0],
                                     &solutions[i, 0])
         if failed:
             raise np.linalg.LinAlgError("LAPACK's posv failed")

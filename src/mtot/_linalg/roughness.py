@@ -57,8 +57,8 @@ class Roughness:
         return core, restored
 
     def _apply(self, tensor: Array, transpose: bool) -> Array:
-        for k, band in self.bands.items():
-            tensor = band_solve(tensor, band, k + 1, transpose)
+        for count, (k, band) in enumerate(self.bands.items()):
+            tensor = band_solve(tensor, band, k + 1, transpose, overwrite=count > 0)
         for k, matrix in self.matrices.items():
             tensor = mode_product(tensor, matrix.T if transpose else matrix, k + 1)
         return tensor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -89,14 +90,20 @@ class Interpolator:
         for mode in self.modes:
             size = samples.shape[mode + 1]
             if size <= _DENSE_SIZE:
-                weights = self._weights(np.subtract.outer(np.arange(size), np.arange(size)), reach)
-                samples = mode_product(samples, weights, mode + 1)
+                samples = mode_product(samples, _dense_weights(size, self.width), mode + 1)
             else:
                 from scipy.ndimage import correlate1d  # slow to import, and only needed here
 
-                weights = self._weights(np.arange(-reach, reach + 1), reach)
+                weights = _weights(np.arange(-reach, reach + 1), self.width)
                 samples = correlate1d(samples, weights, mode + 1, mode="constant")
         return samples
 
-    def _weights(self, distances: Array, reach: int) -> Array:
-        return np.asarray(np.exp(-0.5 * (distances / self.width) ** 2) * (abs(distances) <= reach))
+
+def _weights(distances: Array, width: float) -> Array:
+    is_near = abs(distances) <= math.ceil(3 * width)
+    return np.asarray(np.exp(-0.5 * (distances / width) ** 2) * is_near)
+
+
+@functools.lru_cache(16)
+def _dense_weights(size: int, width: float) -> Array:
+    return _weights(np.subtract.outer(np.arange(size), np.arange(size)), width)

@@ -19,7 +19,7 @@ from mtot._linalg import leading_vectors, rounding_of, squared_norm
 from mtot._missing.imputer import Imputer, Interpolator
 from mtot._types import Array
 
-_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_RANKS = (1, 2, 3, 5, 8, 16, 32)
 _WIDTHS = (16.0, 8.0, 4.0, 2.0, 1.0)
 _ROUNDS = 10  # at one rank, times the share that is missing
 _FINAL_ROUNDS = 2  # on all the observed entries
@@ -58,7 +58,7 @@ def learn_imputer(array: Array, weights: Array, scaled: ScaleRule = None) -> Imp
     hidden = _HiddenEntries(data, 0.1, imputer.smooth_modes)
     starts = [replace(imputer, mean=start) for start in hidden.means(weights, mean)]
     best = latest = min(map(hidden.try_out, starts), key=lambda trial: trial.error)
-    best_rank, rounds = 0, math.ceil(_ROUNDS * np.isnan(hidden.visible).mean())
+    best_rank, rounds = 0, max(round(_ROUNDS * np.isnan(hidden.visible).mean()), 1)
     for rank in _RANKS:
         if rank > min(most, 2 * best_rank + 2):
             break

@@ -16,7 +16,7 @@ from mtot._types import Array
 
 DRAWS = 16  # each costs a solve
 _LEAST_SHARE = 0.01  # a member with less is not worth its time at predict
-_MOST_CHOICES = 3  # of inputs; each costs a factorization
+_MOST_CHOICES = 2  # of inputs; each costs a factorization
 
 
 def average_candidates(

@@ -23,7 +23,7 @@ _Move = tuple[int, str, Any]  # an input, the field of its choice, and the new v
 _INPUT_ROUNDS = 3
 _MOST_MOVES = 16  # of a kind, on a screen; more inputs than that allows only move in step
 _DEEPEST = 101.0  # how many times lower than the best one's a step's penalty may go
-_CLEAR = 0.02  # a rise of the error, as a share of it
+_CLEAR = 0.003  # a rise of the error, as a share of it
 
 
 class InputWalk(Walk):
@@ -53,15 +53,13 @@ class InputWalk(Walk):
             self.offer([latest])
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
-        if name == "ranks":  # the lowest cost next to nothing, and show what the others gain
-            self.offer(latest._replace(inputs=inputs) for inputs in steps[-1:])
 
     def _gap(self, candidate: Candidate) -> float:
         """The share by which its error exceeds the best."""
         return self.scorer.errors[candidate] / (self.scorer.errors[self.best] or 1) - 1
 
     def _clearly_trails(self, candidate: Candidate) -> bool:
-        return self._gap(candidate) > _CLEAR and self.scorer.leads(self.best, [candidate])[0] > 2
+        return self._gap(candidate) > _CLEAR and self.scorer.leads(self.best, [candidate])[0] > 1
 
     def _move_each_input(self) -> None:
         """Try each input's neighbouring choices alone, then the clearly helpful ones together."""

@@ -32,14 +32,14 @@ class OutputWalk(Walk):
         self.offer([found])
 
     def move_smoothing(self) -> None:
-        """Try what suits the best ranks on the screen, or what suits full rank."""
+        """Try what the screen finds for the best ranks, and for full rank."""
         if all(len(grid) == 1 for grid in self.space.smoothing):
             return
         whole = self.best._replace(output_ranks=self.space.plainest().output_ranks)
-        screened = map(self._smoothed, dict.fromkeys([self.best, whole]))
-        self.move_to(min(screened, key=lambda pair: pair[0])[1])
+        for candidate in dict.fromkeys([self.best, whole]):
+            self.move_to(self._smoothed(candidate))
 
-    def _smoothed(self, candidate: Candidate) -> tuple[float, Candidate]:
+    def _smoothed(self, candidate: Candidate) -> Candidate:
         """Stride along each mode's grid, for as long as that helps."""
         error = functools.cache(SmoothingScreen(self.scorer, candidate).error)
         best = self.space.plainest().smoothing
@@ -51,7 +51,7 @@ class OutputWalk(Walk):
             if (own := best[k : k + len(grid[0])]) != grid[0] or len(own) > 1:
                 parts = around(grid, own, 1) if len(own) == 1 else grid
                 best = min((_swap(best, k, part) for part in parts), key=error)
-        return error(best), candidate._replace(smoothing=best)
+        return candidate._replace(smoothing=best)
 
     def move_to(self, centre: Candidate) -> None:
         """Try it with each of its ranks a few steps either way; one solve serves them."""

@@ -96,8 +96,8 @@ class _SampleGram:
             return self._root
 
     def _chosen(self) -> InputScores:
-        scores = self.projector.encode(self.samples.astype(np.float64, copy=False))
-        return InputScores(self.projector, scores / self.scale, self.choice)
+        scores = weighted_rows(self.samples, np.ones(len(self.samples)), self.projector.shift, self.scale)
+        return InputScores(self.projector, scores.reshape(len(scores), -1), self.choice)
 
 
 class SharedColumns:

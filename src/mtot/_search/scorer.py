@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -20,6 +21,7 @@ _Result = TypeVar("_Result")
 # Errors are differences of sums of squares, which mean little below this share of the null model's.
 _RESOLUTION = 1e-10
 _EXACT = 1e-6  # and below this share, no further search is worth its time
+_ENOUGH = 1 << 20
 _SMALLEST_TASK = 300_000  # multiplications; below this, threads mostly wait for the interpreter
 
 
@@ -55,6 +57,16 @@ class Scorer:
         """A rough scorer for the same inputs and other responses, which shares their systems."""
         systems = [own.systems for own in self.by_fold]
         return Scorer(folds, self.n_held, self.options, self.tick, systems, is_rough=True)
+
+    def thinned(self) -> Scorer:
+        """One for the first and the last fold, if those alone hold out values enough to judge by."""
+        ends = [self.by_fold[0], self.by_fold[-1]]
+        if len(self.folds) < 3 or sum(math.prod(own.fold.held.shape) for own in ends) < _ENOUGH:
+            return self
+        share = len(ends) / len(self.folds)
+        other = Scorer([own.fold for own in ends], self.n_held * share, self.options, self.tick)
+        other.by_fold = ends
+        return other
 
     def score(self, candidates: Iterable[Candidate]) -> None:
         groups = _by_inputs(c for c in dict.fromkeys(candidates) if c not in self.errors)

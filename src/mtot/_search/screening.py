@@ -19,7 +19,7 @@ from mtot._search.fold_scorer import FoldScorer
 from mtot._search.scorer import Scorer
 from mtot._types import Array
 
-_AXES, _MIXES = 16, 16  # columns of a sketch: the leading components, and mixes of what they leave
+_AXES, _MIXES = 8, 8  # columns of a sketch: the leading components, and mixes of what they leave
 _BLUR = 1e-7  # so that axes beyond the rank are not set by rounding
 _SMOOTHED_VALUES = 1 << 15  # of each fold
 

@@ -224,23 +224,25 @@ def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:
-    """Full rank, then steps of about the root of two. To cut less than half gains little."""
+    """Full rank, then steps of about the root of two. A slighter cut of a long mode gains little."""
     ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
     return [
         (None,),
         *(
             (rank,)
             for rank in sorted(ranks, reverse=True)
-            if rank < min(size, max(12, size / 2 + 1))
+            if rank < min(size, max(12, 0.6 * size))
         ),
     ]
 
 
-def _strengths(size: int, is_named: bool, ratio: float) -> list[float]:
-    """Penalties from none to nearly a straight line. Each smooths over `ratio` times the width."""
+def _strengths(size: int, is_named: bool, least: float, ratio: float) -> list[float]:
+    """Penalties from none to nearly a straight line. They smooth over `least` points, and each next
+    one over `ratio` times as many.
+    """
     if is_named or size < SHORTEST_SMOOTH_MODE:
         return [0.0]
-    widths = (2 * ratio**i for i in range(int(math.log(min(size, 3000) / 2, ratio)) + 1))
+    widths = (least * ratio**i for i in range(int(math.log(min(size, 3000) / least, ratio)) + 1))
     return [0.0, *(float(f"{(width / math.pi) ** 4:.2g}") for width in widths)]
 
 
@@ -252,13 +254,13 @@ def _given_smoothing(value: Any, shape: Shape, name: str) -> list[tuple[float, .
 def _input_smoothing(value: Any, shape: Shape, named: list[bool]) -> list[tuple[float, ...]]:
     if not _is(value, "auto"):
         return _given_smoothing(value, shape, "input_smoothing")
-    return in_step([_strengths(*mode, 3) for mode in zip(shape, named, strict=True)]) or [()]
+    return in_step([_strengths(*mode, 3, 4) for mode in zip(shape, named, strict=True)]) or [()]
 
 
 def _output_smoothing(value: Any, shape: Shape, named: list[bool]) -> list[list[tuple[float, ...]]]:
     if _is(value, "auto"):
         modes = zip(shape, named, strict=True)
-        return [[(strength,) for strength in _strengths(*mode, 2**0.5)] for mode in modes]
+        return [[(strength,) for strength in _strengths(*mode, 2, 2**0.5)] for mode in modes]
     given = _given_smoothing(value, shape, "smoothing")
     if all(map(is_flat, _listed(value, "smoothing", _per_mode_or_flat))):  # each mode picks its own
         return [[(entry[mode],) for entry in given] for mode in range(len(shape))]

@@ -10,7 +10,7 @@ from mtot._caching import cached
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import gram, matmul
 from mtot._linalg import squared_norm
-from mtot._search.fold import Fold
+from mtot._search.fold import KEPT_BYTES, Fold
 from mtot._search.systems import Spectrum, Systems
 from mtot._solve.joint import shrink
 from mtot._solve.problem import CompressedProblem, Sweep
@@ -37,10 +37,13 @@ class SpectralRidge:
 
     def predicted(self, alpha: float) -> Array:
         s = self.spectrum.s
-        return _times(self._rotated * (s / (s**2 + alpha)), self.problem.g)
+        return self._times_g(self._rotated * (s / (s**2 + alpha)))
 
     def shrunk(self, alpha: float) -> Array:
-        return shrink(self.problem.g, self.spectrum.s, alpha)
+        q, s, _, _ = self.spectrum
+        if q is None or self.fold.train.nbytes <= KEPT_BYTES:
+            return shrink(self.problem.g, s, alpha)
+        return _times(shrink(q.T, s, alpha), self.fold.train.response)
 
     def solved(
         self, candidate: Candidate, options: Options, start: Sweep | None = None
@@ -50,6 +53,11 @@ class SpectralRidge:
         is_rotated = solution.left is not None or self.problem.w is None
         rows = self._rotated if is_rotated else self.systems.design(self.choices).held
         return _times(rows, solution.core), solution.bases
+
+    def _times_g(self, rows: Array) -> Array:
+        if self.spectrum.q is None or self.fold.train.nbytes <= KEPT_BYTES:
+            return _times(rows, self.problem.g)
+        return _times(matmul(rows, self.spectrum.q.T), self.fold.train.response)
 
     @cached
     def problem(self) -> CompressedProblem:

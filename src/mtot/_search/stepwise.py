@@ -29,18 +29,21 @@ def search_stepwise(space: Space, scorer: Scorer) -> None:
     if is_screened and sketch is None:
         scorer.adopt(inputs.scorer)
 
-    output = OutputWalk(space, scorer, inputs.best)
+    output = OutputWalk(space, scorer, start := inputs.best)
     output.offer([])
-    if scorer.is_exact(start := output.best):
+    if scorer.is_exact(start):
         return
-    output.move_ranks()
-    output.move_smoothing()
+    trial = OutputWalk(space, scorer.thinned(), start)
+    trial.move_ranks()
+    trial.move_smoothing()
+    if trial.scorer is scorer:
+        output.best = trial.best
 
     # Truncation and smoothing take out noise, so the inputs may now need less restraint.
-    if is_screened and output.best != start:
-        _revisit_inputs(output, start, sketch)
-    elif not is_screened:
-        output.move_to(output.with_best_alpha(output.best))
+    if not is_screened:
+        output.move_to(trial.with_best_alpha(trial.best))
+    elif trial.best != start:
+        output.move_to(_with_revisited_inputs(trial, start, sketch))
     output.move_sparsity()
 
     if is_screened and scorer.leads(output.best, [start])[0] < _OUTCLASSED:
@@ -56,10 +59,9 @@ def _finalists(screen: Scorer) -> Iterable[Candidate]:
     return average_candidates(order, screen.leads(order[0], order), DRAWS)
 
 
-def _revisit_inputs(output: OutputWalk, start: Candidate, sketch: Array | None) -> None:
-    space, scorer = output.space, output.scorer
-    inputs = InputWalk(space, screen_of(scorer, sketch, output.best), start)
+def _with_revisited_inputs(output: OutputWalk, start: Candidate, sketch: Array | None) -> Candidate:
+    inputs = InputWalk(output.space, screen_of(output.scorer, sketch, output.best), start)
     inputs.best = inputs.with_best_alpha(start, may_rise=False)
     if inputs.best != start:
         inputs.run()
-        output.move_to(output.best._replace(inputs=inputs.best.inputs, alpha=inputs.best.alpha))
+    return output.best._replace(inputs=inputs.best.inputs, alpha=inputs.best.alpha)

@@ -13,7 +13,7 @@ from mtot._search.space import Space
 
 _Value = TypeVar("_Value")
 
-_TIE = 1e-4  # of the error
+_TIE, _ALPHA_TIE = 1e-6, 1e-4  # of the error; along the penalties, a plateau is common
 _SCAN_RATIO, _FAINTEST_SCANNED = 99.0, 1e-11  # between penalties, and the least of them
 
 
@@ -52,7 +52,7 @@ class Walk:
         for lower in (
             self.best._replace(alpha=alpha) for alpha in alphas if alpha < self.best.alpha
         ):
-            if self.scorer.errors.get(lower, np.inf) <= error * (1 + _TIE):
+            if self.scorer.errors.get(lower, np.inf) <= error * (1 + _ALPHA_TIE):
                 self.scorer.forget(lower)
 
     def with_best_alpha(self, candidate: Candidate, least: float = 0.0, may_rise: bool = True) -> Candidate:
@@ -67,7 +67,7 @@ class Walk:
     def _first_least(self, candidate: Candidate, alphas: Sequence[float]) -> Candidate:
         """Of near ties the first."""
         trials = [candidate._replace(alpha=alpha) for alpha in alphas]
-        bar = self.scorer.errors[self.least(trials)] * (1 + _TIE)
+        bar = self.scorer.errors[self.least(trials)] * (1 + _ALPHA_TIE)
         return next(trial for trial in trials if self.scorer.errors[trial] <= bar)
 
 
