@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mtot import MTOT, MTOTCV, datasets, plot
+from mtot import MTOT, MTOTCV, datasets, load, plot
 from tests.helpers import assert_close, problem
 
 plt.switch_backend("agg")
@@ -75,7 +75,15 @@ def test_cv_error(input):
     assert min(line.get_ydata()) == SEARCH.cv_results_["mean_error"].min()
     results, name = SEARCH.cv_results_, {"image": "image", 1: "curve"}.get(input)
     tried = [ranks[name] for ranks in results["input_ranks"]] if name else results["output_ranks"]
-    assert line.get_xdata()[0] == min(ranks[0] for ranks in tried if ranks[0])
+    size = (X[name] if name else y).shape[1]
+    assert line.get_xdata()[0] == min(ranks[0] or size for ranks in tried)
+
+
+def test_cv_error_shows_the_ranks_that_were_only_screened(tmp_path):
+    SEARCH.save(tmp_path / "model")
+    dotted = plot.cv_error(load(tmp_path / "model"), "curve").axes[0].lines[-1]
+    assert dotted.get_linestyle() == ":"
+    assert len(dotted.get_xdata()) > 1
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ class _Baseline(Estimator):
         with thread_budget():
             if len(choices) > 1:
                 errors = np.zeros(len(choices))
-                train, held = split_weights(self.cv, y, None, np.ones(len(y)))
+                train, held, _ = split_weights(self.cv, y, None, np.ones(len(y)))
                 for kept, out in zip(train > 0, held > 0, strict=True):
                     models = self._fit_each(x[kept], y[kept], choices)
                     errors += [squared_norm(model.apply(x[out]) - y[out]) for model in models]

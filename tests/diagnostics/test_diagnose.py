@@ -198,3 +198,13 @@ def test_quantiles_are_exceeded_as_often_as_they_say(draw):
     for chance, least in (0.3, 0.95), (0.05, 0.9), (0.003, 0.2):
         found = np.mean([np.mean(new > exceeded_with(table, chance)) for table in tables])
         assert least * chance < found < 1.25 * chance
+
+
+def test_q_sees_a_small_fault_though_the_models_bases_leave_out_a_pattern():
+    rng, grid = np.random.default_rng(0), np.linspace(-1, 1, 30)
+    u, v = np.meshgrid(grid, grid)
+    causes = rng.normal(size=(400, 4))
+    x = np.tensordot(causes, [u, v, u * v, u**2 + v**2], 1) + rng.normal(0, 0.1, (400, 30, 30))
+    model = MTOT(2).fit(x[:300], causes[:300])
+    x[300:, 24] += 0.4
+    assert (model.diagnose(x[300:])["q_0"] > 1).mean() > 0.9

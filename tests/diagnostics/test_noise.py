@@ -22,7 +22,7 @@ def inside(model, X, y):
 
 @pytest.mark.parametrize("n", [25, 150])
 def test_the_variance_is_that_of_the_averages_held_out_errors(n):
-    X, y = problem(n, noise=3.0)
+    X, y = problem(n, noise=6.0)
     search, residuals = MTOTCV().fit(X, y), []
     weights = search.cv_results_["weight"]
     assert np.count_nonzero(weights) > 1

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from mtot import MTOTCV, datasets, metrics
 from mtot._search import driver
-from tests.helpers import assert_close, problem
+from tests.helpers import assert_close, peak_bytes, problem
 from tests.search.test_search import check_against_refits, member
 
 
@@ -92,3 +92,47 @@ def test_noise_free_wafers_keep_their_digits():
     study = datasets.make_wafer(seed=1)
     search = MTOTCV().fit(study.X_train, study.y_train)
     assert metrics.smspe(study.y_test, search.predict(study.X_test)) < 1e-6
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("cv", [KFold(5), TimeSeriesSplit(3), ShuffleSplit(3, random_state=0)])
+def test_scores_of_many_samples_equal_refits(cv, fit_intercept):
+    X, y = problem(n=1500, output=(9, 8), noise=10.0)
+    weights = np.random.default_rng(0).integers(0, 4, 1500) * 1.0
+    search = MTOTCV(cv=cv, fit_intercept=fit_intercept).fit(X, y, weights)
+    check_against_refits(search, X, y, list(cv.split(y)), weights, count=5)
+
+
+def test_scores_equal_refits_where_a_few_directions_dominate():
+    rng = np.random.default_rng(0)
+    waves, bow = rng.normal(size=(200, 20)), rng.normal(size=(200, 2)) @ rng.normal(size=(2, 600))
+    x = bow + 1e-6 * (waves @ rng.normal(size=(20, 600)) + rng.normal(size=bow.shape))
+    y = waves @ rng.normal(size=(20, 40)) + rng.normal(size=(200, 40))
+    search = MTOTCV().fit(x, y)
+    assert search.best_params_["alpha"] < 1e-11
+    check_against_refits(search, x, y, list(KFold(5).split(y)), count=4)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_the_inputs_are_not_written_to(fit_intercept):
+    X, y = wide_problem()
+    for array in *X.values(), y:
+        array.setflags(write=False)
+    before = {name: x.copy() for name, x in X.items()}
+    MTOTCV(fit_intercept=fit_intercept).fit(X, y)
+    assert all(np.array_equal(X[name], before[name]) for name in X)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_last_bit_of_the_inputs_does_not_move_the_model(seed):
+    X, y = wide_problem(seed=seed)
+    rng, y = np.random.default_rng(seed), y[:, 3, 3]
+    nudged = {k: np.nextafter(x, rng.choice([-np.inf, np.inf], x.shape)) for k, x in X.items()}
+    assert_close(MTOTCV().fit(nudged, y).predict(X), MTOTCV().fit(X, y).predict(X), 1e-6)
+
+
+def test_a_search_in_memory_takes_little_more_than_its_data():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50_000, 80))
+    y = x[:, :10] + rng.normal(size=(50_000, 10))
+    assert peak_bytes(lambda: MTOTCV(n_threads=1).fit(x, y)) < 1.5 * (x.nbytes + y.nbytes)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._compress.moments import Moments, Subset
-from mtot._data.blocks import Block, merge_each
+from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
 from mtot._kernels import gram, matmul, max_abs, project, sum_all, weighted_rows
@@ -78,7 +78,7 @@ def learn_projectors(
     options: Options,
 ) -> list[list[Projector]]:
     """For each of the subsets, a projector for each input."""
-    weights, inputs = np.array([subset.weights for subset in subsets]), range(len(options.bases))
+    weights, inputs = [subset.weights for subset in subsets], range(len(options.bases))
     ranks = [[choices[j].ranks for choices in all_choices] for j in inputs]
     learners = [
         [_BasisLearner(samples, j, subset.moments[j], ranks[j], options) for j in inputs]
@@ -225,7 +225,7 @@ def _fixed_bases(
 
 
 def _sum_grams(
-    samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
+    samples: Samples, weights: Weights, learners: list[list[_BasisLearner]], keys: list[_Key]
 ) -> dict[_Key, Array]:
     centres = {key: learners[key[0]][key[1]].centring() for key in keys}
 
@@ -251,7 +251,7 @@ def _sum_grams(
 
 
 def _stack_fibres(
-    samples: Samples, weights: Array, learners: list[list[_BasisLearner]], keys: list[_Key]
+    samples: Samples, weights: Weights, learners: list[list[_BasisLearner]], keys: list[_Key]
 ) -> dict[_Key, RowStack]:
     centres = {key: learners[key[0]][key[1]].centring() for key in keys}
 

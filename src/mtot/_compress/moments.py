@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -93,12 +94,10 @@ class Survey(NamedTuple):
 
 
 def survey(samples: Samples, weights: Array, splits: Splits | None = None) -> Survey:
-    sides, held = [], None
-    if splits is not None:
-        sides = [side for pair in zip(*splits, strict=True) for side in pair]
-        held = splits.joined().held
+    held = None if splits is None else splits.joined().held
     index = choose_subsample(samples, weights, held)
-    (whole, *rest), arrays = _measure(samples, [weights, *sides], (), index)
+    sides = itertools.chain.from_iterable(() if splits is None else splits.sides())
+    (whole, *rest), arrays = _measure(samples, itertools.chain([weights], sides), (), index)
     pairs = list(zip(rest[::2], rest[1::2], strict=True))
     return Survey(whole, pairs, Subsample(samples, index, arrays, held))
 
@@ -109,11 +108,13 @@ def measure(samples: Samples, weights: Sequence[Array], use: Sequence[int] = ())
 
 
 def _measure(
-    samples: Samples, weights: Sequence[Array], use: Sequence[int], index: Array
+    samples: Samples, weights: Iterable[Array], use: Sequence[int], index: Array
 ) -> tuple[list[Subset], list[Array]]:
     """`measure`, and arrays that hold the samples at `index`: stored ones are read on the way."""
-    use, totals = use or range(len(samples.arrays)), list(map(sum_all, weights))
-    shares = np.array([row / total for row, total in zip(weights, totals, strict=True)])
+    use, totals, shares = use or range(len(samples.arrays)), [], []
+    for row in weights:
+        totals.append(sum_all(row))
+        shares.append(row / totals[-1])
     summarize = functools.partial(_summarize, None if samples.in_memory else index)
     found, pieces = samples.reduce(summarize, _merge, use, shares)
     subsets = [

@@ -14,7 +14,7 @@ import numpy as np
 
 from mtot._compress.design import Design, InputScores
 from mtot._compress.scores import weighted_scores
-from mtot._data.blocks import Block, merge_each
+from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import gram, matmul, max_abs
 from mtot._linalg import Factor, positive_inverse, row_roots
@@ -32,7 +32,7 @@ class ResponseAxes:
 
 
 def project_response(
-    samples: Samples, weights: Array, all_axes: Sequence[ResponseAxes], precise: bool = False
+    samples: Samples, weights: Weights, all_axes: Sequence[ResponseAxes], precise: bool = False
 ) -> list[Array]:
     """The G along each of the axes, of shape (rank, *response shape), in float64."""
     response = len(samples.arrays) - 1
@@ -48,14 +48,18 @@ def project_response(
             weights = block.weights[task.subset]
             [chosen] = weights.nonzero()
             left = q = q * row_roots(weights[chosen])
-            if len(q) < len(y):
+            own = y
+            # Of the two, copy the narrower: the response's rows, or the directions among zeros.
+            if len(q) < len(y) and own.shape[1] * len(q) < len(y) * q.shape[1]:
+                own = y[chosen]
+            elif len(q) < len(y):
                 left = np.zeros((len(y), q.shape[1]))
                 left[chosen] = q
             left = left if precise else left.astype(y.dtype, copy=False)
-            sums[index, "Q'Y"] = gram(y, 1, left=left, shift=task.shift)
+            sums[index, "Q'Y"] = gram(own, 1, left=left, shift=task.shift)
         return sums
 
-    width = sum(0 if task.rotation is None else len(task.rotation) for task in tasks)
+    width = max(0 if task.rotation is None else len(task.rotation) for task in tasks)
     use = range(response + 1) if width else [response]
     sums = samples.reduce(summarize, merge_each(operator.iadd), use, weights, width)
     results = []
@@ -75,11 +79,9 @@ class _Task:
         q, s, w = axes.factor
         self.subset, self.shift = axes.subset, axes.shift
         self.rotation: Array | None = None
-        [self.positions] = weights.nonzero()
-        if not max_abs(w):
-            self.q = np.zeros((len(self.positions), len(s)))
-        elif len(q) == len(self.positions):
-            self.q = q
+        if not max_abs(w) or len(q) == np.count_nonzero(weights):
+            [self.positions] = weights.nonzero()
+            self.q = q if max_abs(w) else np.zeros((len(self.positions), len(s)))
         else:
             self.projectors = [part.projector for part in axes.design.inputs]
             self.rotation = axes.design.pull_back(w / s, to_projector=True)

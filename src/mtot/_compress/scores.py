@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from mtot._compress.input_bases import Projector
-from mtot._data.blocks import Block, merge_each
+from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._linalg import RowStack, row_roots, slices_of
 from mtot._types import Array
 
 
 def gather_scores(
-    samples: Samples, weights: Array, projectors: Sequence[Sequence[Projector]]
+    samples: Samples, weights: Weights, projectors: Sequence[Sequence[Projector]]
 ) -> list[list[Array]]:
     """For each row of `weights`, each input's scores at unit total variance.
 
@@ -22,7 +23,12 @@ def gather_scores(
     the same Z'Z, and nothing that follows can tell them apart.
     """
     widths = [sum(projector.noise.size for projector in row) for row in projectors]
-    limits = [samples.n if samples.can_hold(sum(widths)) else 2 * width for width in widths]
+    n_values = sum(
+        np.count_nonzero(own) * width for own, width in zip(weights, widths, strict=True)
+    )
+    per_sample = math.ceil(n_values / samples.n)
+    spare = 6 if samples.in_memory else 2  # rows for each score
+    limits = [samples.n if samples.can_hold(per_sample) else spare * width for width in widths]
 
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}
@@ -32,7 +38,9 @@ def gather_scores(
         return stacks
 
     inputs = range(len(projectors[0]))
-    stacks = samples.reduce(summarize, merge_each(RowStack.merge), inputs, weights, sum(widths))
+    stacks = samples.reduce(
+        summarize, merge_each(RowStack.merge), inputs, weights, max(per_sample, *widths)
+    )
     matrices = (stacks.pop(subset).matrix() for subset in range(len(projectors)))
     return [
         [matrix[:, columns] for columns in score_columns(row)]

@@ -111,7 +111,7 @@ class Follower:
             self._learn(state, run)
         shares, weights = self.weights[: -len(RIDGES)].copy(), self.weights[-len(RIDGES) :]
         effects, at_zero = np.zeros(state["crosses"].shape[1:]), np.zeros(len(self.basis.axes))
-        for i in np.flatnonzero(weights):
+        for i in np.flatnonzero(weights).tolist():
             owner, own = RIDGES[i][0], weights[i] * self.memories.effects(state, i)
             shares[owner] += weights[i]
             effects += own

@@ -15,6 +15,8 @@ from mtot._types import Array
 _Item = TypeVar("_Item")
 _Summary = TypeVar("_Summary")
 
+Weights = Sequence[Array] | Array  # over all the samples, for each of some subsets
+
 MEGABYTE = 1 << 20
 _HARMLESS = 1e12  # a weight of zero cancels smaller values, even squared in float32
 
@@ -49,6 +51,10 @@ class Block:
                 f"{self.labels[index]} contains {cause}, first in sample {row} "
                 f"(of samples {self.rows.start} to {self.rows.stop - 1}).{remedy}"
             )
+
+
+def weights_of(weights: Weights, rows: slice) -> Array:
+    return np.array([own[rows] for own in weights]).reshape(len(weights), rows.stop - rows.start)
 
 
 def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Array:

@@ -16,7 +16,15 @@ import dask.array as da
 import numpy as np
 
 from mtot._data.arrays import in_memory, is_a, is_dask
-from mtot._data.blocks import Adjustments, Block, as_block, read_error, read_rows
+from mtot._data.blocks import (
+    Adjustments,
+    Block,
+    Weights,
+    as_block,
+    read_error,
+    read_rows,
+    weights_of,
+)
 from mtot._data.samples import Samples
 from mtot._kernels.threads import thread_budget
 from mtot._types import Array, Shape
@@ -58,7 +66,7 @@ class DaskSamples(Samples):
         summarize: Callable[[Block], _Summary],
         merge: Callable[[_Summary, _Summary], _Summary],
         use: Sequence[int],
-        weights: Array,
+        weights: Weights = (),
         width: int = 0,
     ) -> _Summary:
         totals: list[_Summary] = []
@@ -73,7 +81,7 @@ class DaskSamples(Samples):
     def map(
         self, function: Callable[[Block], Array], shape: Shape, out: Any = None, width: int = 0
     ) -> Any:
-        use, weights = range(len(self.arrays)), np.empty((0, self.n))
+        use, weights = range(len(self.arrays)), ()
         if out is None:
             tasks = self._tasks(function, use, weights, range(len(self._rows)), lazy=True)
             shapes = ((rows.stop - rows.start, *shape) for rows in self._rows)
@@ -100,7 +108,7 @@ class DaskSamples(Samples):
         self,
         function: Callable[[Block], Any],
         use: Sequence[int],
-        weights: Array,
+        weights: Weights,
         batch: range,
         lazy: bool = False,
     ) -> list[Any]:
@@ -114,7 +122,12 @@ class DaskSamples(Samples):
         job = _Job(function, list(use), self.labels, self.dtype, self.adjustments)
         job, run = dask.delayed(job, traverse=False), dask.delayed(_Job.run, name="mtot-block")
         return [
-            run(job, self._rows[i].start, weights[:, self._rows[i]], *(chunk(j, i) for j in use))
+            run(
+                job,
+                self._rows[i].start,
+                weights_of(weights, self._rows[i]),
+                *(chunk(j, i) for j in use),
+            )
             for i in batch
         ]
 

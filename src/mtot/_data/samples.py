@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._data.arrays import FLOAT32, FLOAT64, LazyVariable, in_memory, is_single
-from mtot._data.blocks import MEGABYTE, Adjustments, Block, read_rows
+from mtot._data.blocks import MEGABYTE, Adjustments, Block, Weights, read_rows, weights_of
 from mtot._types import Array, Shape
 
 _Summary = TypeVar("_Summary")
 
-_MEMORY_BLOCK = 512 * MEGABYTE  # what one block may allocate when the data is in memory
+# What one block may allocate when the data is in memory: between these, half of its size.
+_SMALL_BLOCK, _MEMORY_BLOCK = 16 * MEGABYTE, 512 * MEGABYTE
 _STORED_BLOCK = 128 * MEGABYTE  # and when it is not
 _MAPPED_BLOCK = 256 * MEGABYTE  # pages of a memory map that several kernels read in turn
 _CONVERT_ONCE = 64 * MEGABYTE  # a small array is converted whole, not in every pass
@@ -90,7 +91,7 @@ class Samples:
 
     def whole(self, *, nan_allowed: bool = False) -> list[Array]:
         """All the samples at once, checked to be finite."""
-        block = self._read(slice(0, self.n), range(len(self.arrays)), np.empty((0, self.n)))
+        block = self._read(slice(0, self.n), range(len(self.arrays)))
         for j, array in block.arrays.items():
             if not np.isfinite(array).all():
                 block.reject(j, nan_allowed=nan_allowed)
@@ -104,7 +105,7 @@ class Samples:
     ) -> list[Array]:
         """One pass for some samples, by rising index: the arrays in `use`, after `convert`."""
         summarize = functools.partial(pieces_of, rows, convert)
-        return joined(self.reduce(summarize, operator.iadd, use, np.empty((0, self.n))))
+        return joined(self.reduce(summarize, operator.iadd, use))
 
     @property
     def masks(self) -> Mapping[int, Array]:
@@ -125,14 +126,18 @@ class Samples:
 
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
-        return self.n * width * 8 <= max(self.nbytes // 16, _MEMORY_BLOCK * self.in_memory)
+        return self.n * width * 8 <= max(self.nbytes // 16, self._allowance * self.in_memory)
+
+    @property
+    def _allowance(self) -> int:
+        return min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
 
     def reduce(
         self,
         summarize: Callable[[Block], _Summary],
         merge: Callable[[_Summary, _Summary], _Summary],
         use: Sequence[int],
-        weights: Array,
+        weights: Weights = (),
         width: int = 0,
     ) -> _Summary:
         """Make one pass over the arrays in `use`, and merge the blocks' summaries in order.
@@ -141,7 +146,7 @@ class Samples:
         from each sample.
         """
         total = None
-        for rows in self._block_slices(use, width):
+        for rows in self._block_slices(use, width + len(weights) // 2):
             summary = summarize(self._read(rows, use, weights))
             total = summary if total is None else merge(total, summary)
             del summary  # or it would live beside the next one
@@ -167,17 +172,17 @@ class Samples:
         """All the samples in their order, read by this process, for work that cannot be merged."""
         use = range(len(self.arrays))
         for rows in self._block_slices(use, width) if self.n else ():
-            yield self._read(rows, use, np.empty((0, self.n)))
+            yield self._read(rows, use)
 
-    def _read(self, rows: slice, use: Sequence[int], weights: Array) -> Block:
+    def _read(self, rows: slice, use: Sequence[int], weights: Weights = ()) -> Block:
         arrays = {j: read_rows(self.arrays[j], rows, self.labels[j], self.dtype) for j in use}
         if not self.in_memory:
             arrays = {j: self.adjustments.apply(j, array, rows) for j, array in arrays.items()}
-        return Block(arrays, self.labels, rows, weights[:, rows])
+        return Block(arrays, self.labels, rows, weights_of(weights, rows))
 
     def _block_slices(self, use: Sequence[int], width: int) -> Iterator[slice]:
         copied, viewed, chunk = 3 * 8 * width + 1, 1, 1  # derived values are copied about twice
-        if self.in_memory and self.nbytes + self.n * copied <= _MEMORY_BLOCK:
+        if self.in_memory and self.nbytes + self.n * copied <= self._allowance:
             return iter([slice(0, self.n)])
         for j in use:
             array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
@@ -192,7 +197,7 @@ class Samples:
                 copied += size
                 chunk = max(chunk, _chunk_rows(array))
         if self.in_memory:
-            step = _MEMORY_BLOCK // copied
+            step = self._allowance // copied
         else:
             budget = min(_STORED_BLOCK, self.nbytes // 8)
             most = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +18,36 @@ _SMALL_RESPONSE = 1 << 20  # values
 
 
 class Splits(NamedTuple):
-    """Training and validation weights, each of shape (n_splits, n_samples)."""
+    """How often each sample is on each side, of shape (n_splits, n_samples); mostly 0 or 1."""
 
     train: Array
     held: Array
+    weights: Array  # of the samples; those without any are on no side
+
+    def sides(self) -> Iterator[tuple[Array, Array]]:
+        """For each split, the weights of its training side and of its held-out one."""
+        for train, held in zip(self.train, self.held, strict=True):
+            yield train * self.weights, held * self.weights
 
     @property
     def n_held(self) -> float:
         """How many samples of equal weight the held-out ones are worth."""
-        return float(self.held.sum() ** 2 / np.sum(self.held.sum(axis=0) ** 2))
+        held = self.held.sum(axis=0) * self.weights
+        return float(held.sum() ** 2 / np.sum(held**2))
+
+    def parts(self) -> tuple[Array, Array]:
+        """Samples that are always on the same sides form a part, as a fold of k-fold splits does.
+
+        This gives each sample's part, and a row for each side that counts the parts on it.
+        """
+        sides = [side for pair in zip(self.train, self.held, strict=True) for side in pair]
+        labels = (self.weights > 0).astype(np.intp)
+        for side in sides:  # each one cuts the parts so far
+            labels = labels * (int(side.max()) + 1) + side
+            labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        members = np.zeros(labels.max() + 1, int)
+        members[labels] = np.arange(len(labels))
+        return labels, np.array([side[members] for side in sides])
 
     def groups(self) -> list[Array]:
         """Runs of neighbouring splits, no more than `MOST_BLOCKS`."""
@@ -42,10 +63,10 @@ class Splits(NamedTuple):
         sides = []
         for group in self.groups():
             train, held = self.train[group].min(axis=0), self.held[group].max(axis=0)
-            if 2 * train.sum() < self.train[group[0]].sum():
+            if 2 * (train @ self.weights) < self.train[group[0]] @ self.weights:
                 train, held = self.train[group[0]], self.held[group[0]]
             sides.append((train, held))
-        return Splits(*map(np.array, zip(*sides, strict=True)))
+        return _stacked(sides, self.weights)
 
 
 def split_weights(cv: Any, y: Any, groups: Any, weights: Array, shuffle: bool = False) -> Splits:
@@ -63,7 +84,12 @@ def split_weights(cv: Any, y: Any, groups: Any, weights: Array, shuffle: bool = 
     sides = [_count_sides(pair, f"cv's split {i}", weights) for i, pair in enumerate(pairs)]
     if not sides:
         raise ValueError("cv gave no splits; a generator can be used only once, so pass a list")
-    return Splits(*map(np.array, zip(*sides, strict=True)))
+    return _stacked(sides, weights)
+
+
+def _stacked(sides: Sequence[tuple[Array, Array]], weights: Array) -> Splits:
+    train, held = map(np.array, zip(*sides, strict=True))
+    return Splits(train, held, weights)
 
 
 def _check_groups(groups: Any, n_samples: int) -> Array:
@@ -101,7 +127,7 @@ def _k_folds(cv: int, groups: Array | None, weights: Array, shuffle: bool) -> It
             f"with weight (n_samples={len(weights)})"
         )
     held_out = (np.isin(units, fold) for fold in np.array_split(np.arange(count), n_folds))
-    return [(rows[~held], rows[held]) for held in held_out]
+    return ((rows[~held], rows[held]) for held in held_out)
 
 
 def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
@@ -114,6 +140,9 @@ def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
         ) from error
     if (train * held).any():
         raise ValueError(f"{label} has samples on both its training and its test side")
-    if not ((train * weights).any() and (held * weights).any()):
+    counts = [
+        (side * (weights > 0)).astype(np.min_scalar_type(side.max())) for side in (train, held)
+    ]
+    if not (counts[0].any() and counts[1].any()):
         raise ValueError(f"{label} has a side with no samples that have weight")
-    return train * weights, held * weights
+    return counts[0], counts[1]

@@ -99,8 +99,9 @@ def choose_subsample(samples: Samples, weights: Array, held: Array | None) -> Ar
 def in_priority(weights: Array, held: Array) -> Array:
     """The samples that have weight, in a fixed random order, with some of every split in front."""
     order = np.random.default_rng(0).permutation(np.flatnonzero(weights))
-    is_held = held[:, order] > 0
-    in_front = (is_held & (np.cumsum(is_held, axis=1) <= _FROM_EACH_SPLIT)).any(axis=0)
+    in_front = np.zeros(len(order), bool)
+    for side in held:
+        in_front[np.flatnonzero(side[order])[:_FROM_EACH_SPLIT]] = True
     return np.concatenate([order[in_front], order[~in_front]])
 
 

@@ -12,7 +12,7 @@ from mtot._data.hyperparameters import Options
 from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample
 from mtot._diagnostics.diagnostics import MOST_PROBES
-from mtot._kernels import matmul, project_with_rest
+from mtot._kernels import matmul, project_with_rest, sum_all
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares, orthonormalize, sketch_columns, slices_of, squared_norm
 from mtot._model.linear import LinearTerm
@@ -20,6 +20,7 @@ from mtot._types import Array, Bases
 
 STORAGE = 1e-12  # of a squared mean: less is rounding, should the data ever be cast to float32
 _PROBE_MIXES = 8  # the rest are principal axes
+_MOST_VALUES, _NEGLIGIBLE = 1 << 20, 1e-6  # to keep whole; of the variance
 _LEAST_OBSERVED = 0.1
 _COMMON = 0.05  # the share of the samples from which a level is monitored
 
@@ -68,12 +69,17 @@ def input_rows(
     if isinstance(options.bases[j], str) and not (table or options.impute):
         bases = _if_unbiased(term.input_bases[j], mean, n_samples)
 
-    def measure(chunk: slice) -> tuple[Array, Array]:
-        x, rows = subsample.locate(j, chunk)
-        return project_with_rest(x, bases, mean, scale, rows)
+    def measured(bases: Bases) -> tuple[Array, Array]:
+        def measure(chunk: slice) -> tuple[Array, Array]:
+            x, rows = subsample.locate(j, chunk)
+            return project_with_rest(x, bases, mean, scale, rows)
 
-    pieces = parallel_map(measure, subsample.chunks(j))
-    scores, outside = map(np.concatenate, zip(*pieces, strict=True))
+        scores, outside = zip(*parallel_map(measure, subsample.chunks(j)), strict=True)
+        return np.concatenate(scores), np.concatenate(outside)
+
+    scores, outside = measured(bases)
+    if len(scores) * mean.size <= _MOST_VALUES and _has_patterns(scores, outside, mean.size):
+        scores, outside = measured(bases := [None] * mean.ndim)
     observed = np.ones(len(scores))
     if j in subsample.gaps:
         observed -= subsample.gaps[j].reshape(len(scores), -1).sum(axis=1) / np.sum(~np.isnan(mean))
@@ -90,6 +96,17 @@ def _if_unbiased(bases: Bases, mean: Array, n: int) -> Bases:
     """
     count = sum(basis.size for basis in bases if basis is not None)
     return bases if count <= 0.15 * n * math.sqrt(mean.size) else [None] * mean.ndim
+
+
+def _has_patterns(scores: Array, outside: Array, size: int) -> bool:
+    """Whether the bases leave out more than noise, whose square varies little between samples.
+
+    A model may predict well from a part of each pattern, but Q would then be blind to small faults.
+    """
+    total = sum_all(outside)
+    if total <= _NEGLIGIBLE * squared_norm(scores):
+        return False
+    return len(outside) * squared_norm(outside) / total**2 - 1 > 0.1 + 10 / size
 
 
 def probes_of(inputs: Sequence[InputRows]) -> tuple[Array, ...]:

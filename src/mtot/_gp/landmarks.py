@@ -39,7 +39,7 @@ class Landmarks:
         # A sample of average weight has unit noise.
         count = np.count_nonzero(subset.weights)
         self.weights = subset.weights * count
-        self.splits = Splits(*(side / subset.total_weight * count for side in splits.joined()))
+        self.splits = splits.joined()._replace(weights=self.weights)
         [self.projectors] = learn_projectors(self.samples, [subset], [choices], options)
         self.response_shift = subset.moments[-1].mean * options.fit_intercept
 

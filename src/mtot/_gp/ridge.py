@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtot._data.splits import Splits
 from mtot._gp.features import Features, FeatureSums, sum_features
 from mtot._gp.landmarks import Landmarks
 from mtot._kernels import Cholesky
@@ -52,7 +53,7 @@ def regress_on_features(rows: Landmarks, features: Features) -> tuple[GPMember, 
     centred, mask = rows.options.fit_intercept, Mask.of(rows.samples.response_mask)
     shift = features.of_points.mean(axis=0) * centred
     at_landmarks = features.of_points - shift
-    parts, memberships = _disjoint_parts(np.vstack([rows.weights, rows.splits.train]))
+    parts, memberships = _disjoint_parts(rows.splits)
     if rows.are_all:
         found = parallel_map(
             lambda w: FeatureSums.of(at_landmarks, rows.response, w), list(parts[:, rows.rows])
@@ -73,23 +74,26 @@ def regress_on_features(rows: Landmarks, features: Features) -> tuple[GPMember, 
     return GPMember(features, shift, ridge_on(memberships[0])), folds
 
 
-def _disjoint_parts(subsets: Array) -> tuple[Array, Array]:
-    """Weights of parts, and which of them add up to each subset; the first subset holds the rest.
+def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
+    """Weights of parts, and which of them add up to all the samples and to each training side.
 
     k-fold splits have k parts, so each sample is summed once and not k times.
     """
-    inside = subsets > 0
-    patterns, labels = np.unique(inside[:, inside[0]], axis=1, return_inverse=True)
-    if patterns.shape[1] > len(subsets) + 1 or not np.array_equal(subsets, inside * subsets[0]):
-        return subsets, np.eye(len(subsets))
-    parts = np.zeros((patterns.shape[1], subsets.shape[1]))
-    parts[labels.reshape(-1), inside[0]] = subsets[0, inside[0]]
-    return parts, patterns
+    labels, counts = splits.parts()
+    used = np.unique(labels[splits.weights > 0])
+    if len(used) > len(counts) or counts.max() > 1:
+        return np.vstack([splits.weights, splits.train * splits.weights]), np.eye(
+            1 + len(splits.train)
+        )
+    return (labels == used[:, None]) * splits.weights, np.vstack(
+        [np.ones(len(used)), counts[::2, used]]
+    )
 
 
 def _fold(rows: Landmarks, i: int, ridge: FeatureRidge, features: Array) -> Fold:
     """The training side is whitened, with the penalty in it; only landmarks are held out."""
-    train, held, problem = rows.splits.train[i], rows.splits.held[i], ridge.problem
+    train, held = (side[i] * rows.weights for side in (rows.splits.train, rows.splits.held))
+    problem = ridge.problem
     chosen, weights = np.flatnonzero(held[rows.rows]), np.zeros(len(held))
     weights[rows.rows] = held[rows.rows] / held[rows.rows].sum()
     roots = np.sqrt(weights[weights > 0])[:, None]

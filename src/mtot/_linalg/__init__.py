@@ -28,6 +28,7 @@ from mtot._linalg.eigenvectors import (
 from mtot._linalg.factorizations import (
     Factor,
     RowStack,
+    axes_and_rows,
     factor_sample_gram,
     factor_scores,
     numerical_rank,
@@ -50,6 +51,7 @@ __all__ = [
     "Factor",
     "Roughness",
     "RowStack",
+    "axes_and_rows",
     "beyond_a_gap",
     "column_squares",
     "count_above",

@@ -31,6 +31,29 @@ def orthonormalize(matrix: Array) -> Array:
     return qr(matrix).q_times(np.eye(min(matrix.shape)))
 
 
+def axes_and_rows(matrix: Array) -> tuple[Array, Array]:
+    """Orthonormal columns, and the few rows that they multiply to give a tall matrix.
+
+    If it is well-conditioned, but for a few columns that are sums of others, its Gram matrix gives
+    them in a third of the time of a QR factorization.
+    """
+    product = gram(matrix, 1)
+    lengths = np.sqrt(product.diagonal()) + 1e-150
+    root, pivots = pivoted_root(product / lengths / lengths[:, None])
+    pivots = pivots[root[pivots, np.arange(len(pivots))] ** 2 > _SOLVE_RESOLUTION]
+    others = np.setdiff1d(np.arange(len(root)), pivots)
+    if 4 * len(others) < len(pivots):
+        rows = (root[:, : len(pivots)] * lengths[:, None]).T
+        axes = Cholesky(rows[:, pivots], is_root=True).whiten(matrix.T[pivots]).T
+        missed = (
+            matrix[:, others] - matmul(axes, rows[:, others]) if len(others) else np.zeros((1, 0))
+        )
+        if (np.linalg.norm(missed, axis=0) <= 1e-12 * lengths[others]).all():
+            return axes, rows
+    factors = qr(matrix)
+    return factors.q_times(np.eye(len(factors.r))), factors.r
+
+
 def positive_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric positive definite matrix."""
     values, vectors = eigh(matrix, len(matrix))

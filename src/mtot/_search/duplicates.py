@@ -87,9 +87,7 @@ def _nearest(
     def merge(first: _Nearest, second: _Nearest) -> _Nearest:
         return _least((np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])), count)
 
-    return samples.reduce(
-        summarize, merge, use, np.empty((0, samples.n)), _PROBES + points.shape[1]
-    )
+    return samples.reduce(summarize, merge, use, (), _PROBES + points.shape[1])
 
 
 def _least(found: _Nearest, count: int) -> _Nearest:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
-from mtot._search.space import halvings, in_step
+from mtot._search.space import in_step
 from mtot._search.walk import Walk, around
 from mtot._types import Array
 
@@ -28,13 +28,11 @@ _CLEAR = 0.003  # a rise of the error, as a share of it
 
 class InputWalk(Walk):
     def run(self) -> None:
-        for stage in (
-            lambda: self._move_all_inputs("smoothing"),
-            lambda: self._move_all_inputs("ranks"),
-            self._move_each_input,
-        ):
+        for name in "smoothing", "ranks":
             if not self.scorer.is_exact(self.best):
-                stage()
+                self._move_all_inputs(name)
+        if not self.scorer.is_exact(self.best):
+            self._move_each_input()
 
     def _move_all_inputs(self, name: str) -> None:
         """Walk all the inputs in step along their smoothing, or along their ranks."""
@@ -49,7 +47,9 @@ class InputWalk(Walk):
                 continue
             # Each step takes over more of the penalty's work, so a higher one is seldom of use.
             previous = latest
-            latest = self.with_best_alpha(latest._replace(inputs=inputs), self.best.alpha / _DEEPEST, may_rise=False)
+            latest = self.with_best_alpha(
+                latest._replace(inputs=inputs), self.best.alpha / _DEEPEST, may_rise=False
+            )
             self.offer([latest])
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
@@ -75,7 +75,8 @@ class InputWalk(Walk):
             helpful.sort(key=lambda move: changes[move].sum())
             if not helpful:
                 return
-            together = (_changed(start.inputs, helpful[:n][::-1]) for n in halvings(len(helpful)))
+            counts = sorted({1, math.ceil(len(helpful) / 3), len(helpful)})
+            together = (_changed(start.inputs, helpful[:n][::-1]) for n in counts)
             moved = self.least(start._replace(inputs=inputs) for inputs in together)
             self.offer([self.with_best_alpha(moved)])
             if self.best == start:

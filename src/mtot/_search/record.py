@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtot._arguments import check_choice
-from mtot._data.hyperparameters import candidate_params, check_ranks
+from mtot._data.hyperparameters import Candidate, candidate_params, check_ranks
 from mtot._data.schema import Schema
 from mtot._model.array_fields import read_squares
 from mtot._search.scorer import Scorer
 from mtot._search.selection import Selection
-from mtot._types import Array
+from mtot._types import Array, Ranks, Shape
 
 
 class Record(NamedTuple):
     search: str
     best: dict[str, Any]  # the arguments of `MTOT`
     results: dict[str, Any]
+    # For each input, a row for each of its ranks on the screen: the sizes, then the least error.
+    screened: Sequence[Array] = ()
 
     @property
     def winner(self) -> int:
@@ -50,11 +52,13 @@ class Record(NamedTuple):
         admitted = set(selection.admitted)
         results["rank"] = ranks(results["mean_error"], [c not in admitted for c in scorer.errors])
         results["weight"] = np.array([selection.shares.get(c, 0.0) for c in scorer.errors])
-        return cls(strategy, {**candidate_params(selection.winner, schema), **shared}, results)
+        best = {**candidate_params(selection.winner, schema), **shared}
+        screened = [_by_rank(scorer.estimates, *pair) for pair in enumerate(schema.shapes)]
+        return cls(strategy, best, results, screened if scorer.estimates else ())
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], schema: Schema) -> Record:
-        results = dict(tree["results"])
+        results, screened = dict(tree["results"]), tree.get("screened", ())
         count = len(read_squares(results["mean_error"], "mean_error", (None,)))
         read_squares(results["weight"], "weight", (count,))
         if any(len(column) != count for column in results.values()):
@@ -70,7 +74,21 @@ class Record(NamedTuple):
             check_choice(tree["search"], "search", ("grid", "stepwise")),
             dict(tree["best"]),
             results,
+            [
+                read_squares(table, "the screened errors", (None, len(shape) + 1))
+                for table, shape in zip(screened, schema.shapes, strict=bool(len(screened)))
+            ],
         )
+
+
+def _by_rank(errors: Mapping[Candidate, float], j: int, shape: Shape) -> Array:
+    least: dict[Ranks, float] = {}
+    for candidate, error in errors.items():
+        ranks = candidate.inputs[j].ranks
+        least[ranks] = min(error, least.get(ranks, error))
+    return np.array(
+        [[*(r or size for r, size in zip(own, shape, strict=True)), least[own]] for own in least]
+    )
 
 
 def ranks(errors: Array, rejected: Any) -> Array:

@@ -21,7 +21,10 @@ from mtot._kernels import gram, matmul, weighted_rows
 from mtot._linalg import row_root
 from mtot._types import Array, Ranks
 
-NARROW = 16  # columns, whose products are sooner formed anew than added
+
+def is_wide(size: int, n_rows: int) -> bool:
+    """Whether the products between rows are worth keeping, and not sooner formed again."""
+    return size > max(16, n_rows // 8)
 
 
 class SampleGrams:
@@ -40,7 +43,7 @@ class SampleGrams:
         for j, (projector, rule) in enumerate(zip(projectors, options.bases, strict=True)):
             is_plain = isinstance(rule, str) and projector.spreads is None
             is_wanted = any(not any(choices[j].ranks) for choices in all_choices)
-            if is_plain and is_wanted and projector.noise.size > NARROW:
+            if is_plain and is_wanted and is_wide(projector.noise.size, samples.n):
                 # A fold that leaves out an extreme sample would lose its digits in the product.
                 squares = [side.moments[j].squares.sum() for side in train_sides]
                 if max(squares) < 100 * min(squares):
@@ -96,7 +99,9 @@ class _SampleGram:
             return self._root
 
     def _chosen(self) -> InputScores:
-        scores = weighted_rows(self.samples, np.ones(len(self.samples)), self.projector.shift, self.scale)
+        scores = weighted_rows(
+            self.samples, np.ones(len(self.samples)), self.projector.shift, self.scale
+        )
         return InputScores(self.projector, scores.reshape(len(scores), -1), self.choice)
 
 
@@ -130,10 +135,11 @@ class SharedColumns:
         return self.source.projector.shift is not None
 
     def spread(self, rows: Array, weights: Array) -> Array:
-        """From a matrix on one side's rows, to one on all samples with the same sums over scores."""
+        """From a matrix on one side's rows, to one on all samples that acts alike on scores."""
         [index], spread = weights.nonzero(), np.zeros((len(weights), rows.shape[1]))
         spread[index] = rows * np.sqrt(weights[index])[:, None]
-        return spread - np.outer(self.train_weights * self.is_centred, spread.sum(axis=0))
+        spread -= np.outer(self.train_weights * self.is_centred, spread.sum(axis=0))
+        return spread
 
     def _side(self, matrix: Array, weights: Array) -> Array:
         mean = matmul(self.train_weights[None], matrix)[0] if self.is_centred else None

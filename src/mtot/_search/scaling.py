@@ -34,8 +34,8 @@ def helpful_scaling(
     if not (any(rules) and blocks):
         return None
     some = data.samples.replaced([subsample.read(j, positions) for j in range(len(rules) + 1)])
-    held = np.array([np.bincount(block, minlength=len(positions)) for block in blocks], float)
-    splits = Splits(1 - held, held)
+    held = np.array([np.bincount(block, minlength=len(positions)) for block in blocks])
+    splits = Splits(1 - held, held, np.ones(some.n))
     trial = SplitSamples(some, splits, *survey(some, np.ones(some.n), splits)[1:])
     plainest = replace(space, inputs=[replace(own, ranks=own.ranks[:1]) for own in space.inputs])
 

@@ -48,6 +48,7 @@ class Scorer:
         self.null_error = inner(np.array(null), self._pooling)
         self.squares: dict[Candidate, Array] = {}  # per fold, the error of a sample
         self.errors: dict[Candidate, float] = {}  # over all folds, the error of an entry
+        self.estimates: dict[Candidate, float] = {}  # of the errors, from a screen
         self.by_fold = [
             FoldScorer(fold, options, own, is_rough)
             for fold, own in zip(folds, systems or map(Systems, folds), strict=True)
@@ -59,7 +60,7 @@ class Scorer:
         return Scorer(folds, self.n_held, self.options, self.tick, systems, is_rough=True)
 
     def thinned(self) -> Scorer:
-        """One for the first and the last fold, if those alone hold out values enough to judge by."""
+        """One for the first and the last fold, if they hold out values enough to judge by."""
         ends = [self.by_fold[0], self.by_fold[-1]]
         if len(self.folds) < 3 or sum(math.prod(own.fold.held.shape) for own in ends) < _ENOUGH:
             return self
@@ -132,7 +133,7 @@ class Scorer:
         if not (unknown := [c for c in candidates if c not in self.errors]):
             return list(candidates)
         table = self._table([[c] for c in unknown], [self.by_fold[i] for i in ends])
-        wins = (table < self.squares[rival][ends] * (1 - _RESOLUTION)).all(axis=1)
+        wins = map(all, table < self.squares[rival][ends] * (1 - _RESOLUTION))
         losers = {candidate for candidate, won in zip(unknown, wins, strict=True) if not won}
         return [candidate for candidate in candidates if candidate not in losers]
 

@@ -207,7 +207,7 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
 def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks]:
     """Full rank, then falling powers of two.
 
-    A curve stays whole if it may: ridge and smoothing shrink its weak components better than a cut.
+    A curve, or a table with categories, stays whole if it may: ridge does better than a cut.
 
     A fold's factorization costs min(n, scores)² * scores, so the scores are capped. With few
     samples, full rank is exempt: all the folds share one product between them.
@@ -220,19 +220,16 @@ def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks
     grid = [check_ranks(rank, shape, "") for rank in (None, *powers)]
     are_few = samples.n <= _MOST_SCORES and (samples.in_memory or can_hold_samples(samples))
     grid = [r for r in grid if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
-    return grid[:1] if grid[:1] == [(None,)] and not schema.is_table(j) else grid
+    stays_whole = grid[:1] == [(None,)] and (j in schema.encodings or not schema.is_table(j))
+    return grid[:1] if stays_whole else grid
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:
-    """Full rank, then steps of about the root of two. A slighter cut of a long mode gains little."""
+    """Full rank, then steps of about the root of two. A slight cut gains little."""
     ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
     return [
         (None,),
-        *(
-            (rank,)
-            for rank in sorted(ranks, reverse=True)
-            if rank < min(size, max(12, 0.6 * size))
-        ),
+        *((rank,) for rank in sorted(ranks, reverse=True) if rank < min(size, max(12, 0.6 * size))),
     ]
 
 

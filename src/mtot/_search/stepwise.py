@@ -26,6 +26,7 @@ def search_stepwise(space: Space, scorer: Scorer) -> None:
     inputs = InputWalk(space, screen_of(scorer, sketch) if is_screened else scorer, plainest)
     inputs.scan_alpha()
     inputs.run()
+    scorer.estimates = inputs.scorer.errors if is_screened else {}
     if is_screened and sketch is None:
         scorer.adopt(inputs.scorer)
 

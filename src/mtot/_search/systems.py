@@ -6,6 +6,7 @@ None of it depends on the response, so a screen and the exact scores share it.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,11 @@ from mtot._compress.design import Columns, Design, InputScores
 from mtot._data.hyperparameters import InputChoice, InputChoices
 from mtot._kernels import Cholesky, fold_products, gram, inner, matmul, sum_all, weighted_sum
 from mtot._linalg import factor_sample_gram, factor_scores, ridge_hides_rounding
-from mtot._search.fold import Fold
-from mtot._search.sample_grams import NARROW, SharedColumns
+from mtot._search.fold import KEPT_BYTES, Fold
+from mtot._search.sample_grams import SharedColumns, is_wide
 from mtot._types import Array
 
-_KEPT = 3  # choices of inputs
+_KEPT = 4  # choices of inputs
 
 
 class System(NamedTuple):
@@ -33,9 +34,7 @@ class System(NamedTuple):
     matrix: Array
     held: Array
     trace: float
-
-    def target(self, response: Array) -> Array:
-        return response if self.is_dual else matmul(self.design.scores.T, response)
+    target: Callable[[Array], Array]
 
 
 class Spectrum(NamedTuple):
@@ -49,9 +48,11 @@ class Spectrum(NamedTuple):
 
 class Systems:
     def __init__(self, fold: Fold, spectra: Recent[Spectrum] | None = None) -> None:
-        self.fold, self.spectra = fold, spectra or Recent(_KEPT)
-        self._columns: Recent[Columns] = Recent(2 * _KEPT * len(fold.projectors))
-        self._systems: Recent[System] = Recent(_KEPT)
+        count = min(KEPT_BYTES // (16 * fold.train.n_rows**2), _KEPT)
+        self.fold, self.spectra = fold, spectra or Recent(count)
+        self._columns: Recent[Columns] = Recent((count + 1) * len(fold.projectors))
+        self._products: Recent[tuple[Design[Columns], Array]] = Recent(count)
+        self._systems: Recent[System] = Recent(count)
 
     def design(self, choices: InputChoices) -> Design[Columns]:
         inputs = [
@@ -61,7 +62,7 @@ class Systems:
         return Design(inputs, [choice.weight for choice in choices])
 
     def system(self, choices: InputChoices) -> System:
-        return self._systems.get(choices, lambda: self._make_system(self.design(choices)))
+        return self._systems.get(choices, lambda: self._make_system(choices))
 
     def kept_spectrum(self, choices: InputChoices, alpha: float) -> Spectrum | None:
         found = self.spectra.entries.get(choices)
@@ -84,12 +85,25 @@ class Systems:
     def _is_dual(self, design: Design[Columns]) -> bool:
         return sum(design.sizes) > self.fold.train.n_rows
 
-    def _make_system(self, design: Design[Columns]) -> System:
-        is_dual = self._is_dual(design)
-        matrix, held = (
-            _sample_products(design) if is_dual else (gram(design.scores, 1), design.held)
+    def _make_system(self, choices: InputChoices) -> System:
+        design = self.design(choices)
+        if self._is_dual(design):
+            matrix, held = _sample_products(design)
+            return System(design, True, matrix, held, sum_all(matrix.diagonal()), lambda y: y)
+        # Designs that differ only in their weights share their products.
+        plain, products = self._products.get(
+            tuple(c[:2] for c in choices), lambda: _score_products(design)
         )
-        return System(design, is_dual, matrix, held, sum_all(matrix.diagonal()))
+        weights = np.repeat(design.weights, design.sizes)
+        matrix = products * weights
+        matrix *= weights[:, None]
+
+        def target(response: Array) -> Array:
+            return np.asarray(matmul(plain.scores.T, response) * weights[:, None])
+
+        return System(
+            design, False, matrix, plain.held * weights, sum_all(matrix.diagonal()), target
+        )
 
     def _factor(self, choices: InputChoices, least_alpha: float, needs_w: bool) -> Spectrum:
         if not self.fold.projectors:
@@ -103,13 +117,18 @@ class Systems:
         return Spectrum(*factor, least_alpha)
 
 
+def _score_products(design: Design[Columns]) -> tuple[Design[Columns], Array]:
+    plain = Design(design.inputs, [1.0] * len(design.inputs))
+    return plain, gram(plain.scores, 1)
+
+
 def _sample_products(design: Design[Columns]) -> tuple[Array, Array]:
     """Each side's rows times the training rows. A wide input's serve every design that has it."""
     terms, shared, narrow = [], [], []
     for part, weight in zip(design.inputs, design.weights, strict=True):
         if isinstance(part, SharedColumns):
             shared.append((part, (weight / part.divisor) ** 2))
-        elif isinstance(part, InputScores) and part.size > NARROW:
+        elif isinstance(part, InputScores) and is_wide(part.size, len(part.scores)):
             terms.append((part.grams, weight**2))
         else:
             narrow.append((part, weight))

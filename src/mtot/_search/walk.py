@@ -55,7 +55,9 @@ class Walk:
             if self.scorer.errors.get(lower, np.inf) <= error * (1 + _ALPHA_TIE):
                 self.scorer.forget(lower)
 
-    def with_best_alpha(self, candidate: Candidate, least: float = 0.0, may_rise: bool = True) -> Candidate:
+    def with_best_alpha(
+        self, candidate: Candidate, least: float = 0.0, may_rise: bool = True
+    ) -> Candidate:
         """Go downhill along the penalties."""
         while True:
             alphas = around(self.space.alpha, candidate.alpha, 1)

@@ -58,6 +58,8 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
 def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
     """Draw the least cross-validation error found at each rank of the response, or of one input.
 
+    A stepwise search only screens most ranks of an input. Those estimates are dotted.
+
     Parameters
     ----------
     model : MTOTCV
@@ -97,6 +99,13 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
         lines += ax.plot(tried, [errors[ranks == rank].min() for rank in tried], ".-")
         names.append(as_text(label))
         marks = ax.plot(ranks[winner], errors[winner], "ko", fillstyle="none", ms=10)
+    if input is not None and fitted.search.screened:
+        table = fitted.search.screened[j]
+        for ranks, line in zip(table.T, list(lines), strict=False):
+            tried = np.unique(ranks)
+            estimates = [table[ranks == rank, -1].min() for rank in tried]
+            dashes = ax.plot(tried, estimates, "x:", color=line.get_color())
+        lines, names = lines + dashes, [*names, "screened, by plain ridge"]
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     if ax.dataLim.y1 > 10 * ax.dataLim.y0 > 0:
