@@ -108,9 +108,9 @@ def test_scores_equal_refits_where_a_few_directions_dominate():
     waves, bow = rng.normal(size=(200, 20)), rng.normal(size=(200, 2)) @ rng.normal(size=(2, 600))
     x = bow + 1e-6 * (waves @ rng.normal(size=(20, 600)) + rng.normal(size=bow.shape))
     y = waves @ rng.normal(size=(20, 40)) + rng.normal(size=(200, 40))
-    search = MTOTCV().fit(x, y)
+    search = MTOTCV().fit({"x": x}, y)
     assert search.best_params_["alpha"] < 1e-11
-    check_against_refits(search, x, y, list(KFold(5).split(y)), count=4)
+    check_against_refits(search, {"x": x}, y, list(KFold(5).split(y)), count=4)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -49,11 +49,11 @@ def assemble(
 ) -> LinearTerm:
     """A large model drops output directions whose fitted values add up to `tolerance`."""
     smoothed = any(members[0].candidate.smoothing)
-    output_bases = common_bases([member.solution for member in members], smoothed)
+    output_bases = common_bases([member.solution.bases for member in members], smoothed)
     # Candidates with the same scores share their left factor, so their cores simply add up.
     sums: dict[tuple[Design[InputScores], bool], tuple[Member, Array]] = {}
     for member in members:
-        core = core_on(member.solution, output_bases)
+        core = core_on(member.solution.core, member.solution.bases, output_bases)
         key = member.design, member.solution.left is None
         if len(members) > 1:
             core = member.share * core + (sums[key][1] if key in sums else 0)
@@ -89,16 +89,16 @@ def assemble(
     )
 
 
-def common_bases(solutions: Sequence[Solution], smoothed: bool) -> list[Array | None]:
+def common_bases(all_bases: Sequence[Bases], smoothed: bool) -> list[Array | None]:
     """Orthonormal bases that hold every solution's; None for a mode that one leaves whole."""
-    by_mode = zip(*(solution.bases for solution in solutions), strict=True)
+    by_mode = zip(*all_bases, strict=True)
     return [_common_basis(bases, smoothed) for bases in by_mode]
 
 
-def core_on(solution: Solution, bases: Bases) -> Array:
-    """The solution's core on other bases that hold its own, with a flat row for each score."""
-    changes = list(map(_change_of_basis, solution.bases, bases))
-    return expand(solution.core, changes).reshape(len(solution.core), -1)
+def core_on(core: Array, own: Bases, bases: Bases) -> Array:
+    """A core on other bases that hold its own, with a flat row for each score."""
+    changes = list(map(_change_of_basis, own, bases))
+    return expand(core, changes).reshape(len(core), -1)
 
 
 def leading_loadings(fitted: Array, tolerance: float, n_rows: int) -> Array | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,10 +11,20 @@ from mtot._fit.assembly import common_bases, core_on, leading_loadings
 from mtot._gp.landmarks import Landmarks
 from mtot._gp.ridge import GPMember
 from mtot._gp.term import GPTerm, MaternPart
-from mtot._kernels import expand, matmul
-from mtot._kernels.threads import parallel_map
+from mtot._kernels import expand, matmul, pivoted_root, project, weighted_rows, weighted_sum
+from mtot._linalg import Roughness, hosvd_bases, slices_of
 from mtot._model.linear import LinearTerm, ranks_of
-from mtot._solve.solver import solve
+from mtot._solve.nested import by_widest, taper
+from mtot._solve.problem import Mask
+from mtot._types import Array, Bases
+
+
+def by_coverage(member: GPMember) -> GPMember:
+    """Its points in an order in which each is the furthest from those before, as `Doubt` needs."""
+    pivots = pivoted_root(member.covariance.matrix(member.points))[1]
+    order = np.concatenate([pivots, np.setdiff1d(np.arange(len(member.points)), pivots)])
+    names = "positions", "points", "mean_covariance", "duals"
+    return member._replace(**{name: getattr(member, name)[order] for name in names})
 
 
 def assemble_members(
@@ -24,41 +33,62 @@ def assemble_members(
     rows: Landmarks,
     tolerance: float,
 ) -> GPTerm:
-    """Solve each member under each of the `outputs`, and sum them all by their shares.
+    """Sum the members by their shares, and truncate and smooth that as the `outputs` say.
 
     Directions of the response are dropped that carry a mean square of `tolerance` between them.
     """
-    options, response_shift = rows.options, rows.response_shift.reshape(rows.shape)
-    tasks = list(itertools.product((member for _, member in members), outputs))
-    solutions = parallel_map(lambda task: solve(task[0].ridge.problem, task[1], options), tasks)
-    bases = common_bases(solutions, smoothed=True)
-    cores, fitted, remaining = [], [], iter(solutions)
-    for share, member in members:
-        parts = [own * core_on(next(remaining), bases) for own in outputs.values()]
-        cores.append(member.ridge.root.restore(share * sum(parts[1:], parts[0])))
-        mean = member.feature_shift + member.ridge.mean
-        fitted.append(matmul(member.features.of_points - mean, cores[-1]))
-    n_rows = sum(map(len, cores)) + members[0][1].features.landmarks.shape[1]
-    loadings = leading_loadings(sum(fitted[1:], fitted[0]), tolerance * len(fitted[0]), n_rows)
+    fitted = weighted_sum([member.fitted for _, member in members], [own for own, _ in members])
+    stacked = np.concatenate([*(share * member.duals for share, member in members), fitted])
+    stacked, bases = _filtered(stacked, fitted, outputs, rows)
+    spans = slices_of([*(len(member.duals) for _, member in members), len(fitted)])
+    *all_duals, fitted = (stacked[span] for span in spans)
+    n_rows = spans[-1].start + members[0][1].points.shape[1]
+    loadings = leading_loadings(fitted, tolerance * len(fitted), n_rows)
 
-    curved, mixings, intercept = [], [], np.zeros(response_shift.shape)
-    ranks = ranks_of(response_shift.shape, bases)
-    for (share, (features, shift, ridge)), core in zip(members, cores, strict=True):
-        core = core if loadings is None else matmul(core, loadings.T)
-        duals, covariance = features.root.restore(core), features.covariance
-        mixing = matmul(features.landmarks.T, duals) * covariance.weights[:, None]
-        mixings.append(features.components.pull_back(mixing))
-        axes = features.components.scaled_axes(covariance.scales)
-        landmarks = covariance.positions(features.landmarks)
+    curved, mixings, at_mean = (
+        [],
+        [],
+        np.zeros((1, fitted.shape[1] if loadings is None else len(loadings))),
+    )
+    for (_, member), own in zip(members, all_duals, strict=True):
+        components, covariance = member.components, member.covariance
+        duals = own if loadings is None else matmul(own, loadings.T)
+        mixings.append(
+            components.pull_back(matmul(member.points.T, duals) * covariance.weights[:, None])
+        )
+        axes, landmarks = (
+            components.scaled_axes(covariance.scales),
+            covariance.positions(member.points),
+        )
         curved.append(MaternPart(axes, landmarks, covariance.amplitude * duals))
-        at_mean = matmul((shift + ridge.mean)[None], core)
-        at_mean = at_mean if loadings is None else matmul(at_mean, loadings)
-        intercept += share * (response_shift + ridge.response_mean.reshape(intercept.shape))
-        intercept -= expand(at_mean.reshape(1, *ranks), bases)[0]
+        at_mean += matmul(member.mean_covariance[None], duals)
+    at_mean = at_mean if loadings is None else matmul(at_mean, loadings)
+    intercept = sum(share for share, _ in members) * rows.response_shift.reshape(rows.shape)
+    intercept = np.asarray(
+        intercept - expand(at_mean.reshape(1, *ranks_of(rows.shape, bases)), bases)[0]
+    )
 
-    projectors = [part.projector for part in members[0][1].features.components.inputs]
+    projectors = rows.projectors
     means, input_bases = tuple(p.mean for p in projectors), tuple(p.bases for p in projectors)
     mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.spreads for p in projectors)
     trend = LinearTerm(means, input_bases, mixing, loadings, bases, intercept, False, scales)
-    amplitude = members[0][1].features.covariance.amplitude
+    amplitude = members[0][1].covariance.amplitude
     return GPTerm(trend.with_masks(rows.samples.masks), tuple(curved), amplitude)
+
+
+def _filtered(
+    responses: Array, fitted: Array, outputs: Mapping[Candidate, float], rows: Landmarks
+) -> tuple[Array, Bases]:
+    """Flat cores of these rows under the average of the outputs, and their bases."""
+    mask, parts = Mask.of(rows.samples.response_mask), []
+    fitted = weighted_rows(fitted, rows.weights[rows.rows])
+    for candidate, shares in by_widest(outputs, rows.options).items():
+        roughness = Roughness(rows.shape, candidate.smoothing)
+        tensors = [own.reshape(-1, *rows.shape) for own in (responses, fitted)]
+        if mask is not None and mask.affects(candidate):
+            tensors = list(map(mask.extend, tensors))
+        bases = hosvd_bases(roughness.whiten(tensors[1]), candidate.output_ranks)
+        core, bases = roughness.restore_tucker(project(roughness.whiten(tensors[0]), bases), bases)
+        parts.append((core * taper(core.shape[1:], shares), bases))
+    common = common_bases([own for _, own in parts], smoothed=True)
+    return weighted_sum([core_on(*part, common) for part in parts], [1.0] * len(parts)), common

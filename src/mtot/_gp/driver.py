@@ -13,14 +13,14 @@ from mtot._compress.scores import unit_scores
 from mtot._data.hyperparameters import InputChoice, InputChoices, Options
 from mtot._data.schema import is_short_vector
 from mtot._fit.driver import LinearFit
-from mtot._gp.assembly import assemble_members
+from mtot._gp.assembly import assemble_members, by_coverage
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
 from mtot._gp.doubt import Doubt
-from mtot._gp.features import Covariance, Features
+from mtot._gp.features import Covariance
 from mtot._gp.landmarks import Landmarks
 from mtot._gp.report import NAMES, Report, input_uses
-from mtot._gp.ridge import GPMember, regress_on_features
+from mtot._gp.ridge import GPMember, regress
 from mtot._kernels import gram
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import fibres, leading_eigenpairs
@@ -73,7 +73,8 @@ def add_nonlinear_term(
     if not kept:
         return model, [held_out], report
 
-    blend = _blended(held_outs, shares, _held_out_doubts(kept[0][1].features, rows, data))
+    kept[0] = kept[0][0], by_coverage(kept[0][1])
+    blend = _blended(held_outs, shares, _held_out_doubts(kept[0][1], rows, data))
     term = assemble_members(kept, output.shares, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
@@ -112,19 +113,19 @@ def _score(
     """The members, their folds, and the output ranks and smoothing that suit the best of them."""
     # The members' penalty is in their covariance.
     space = replace(settings.space, inputs=[], alpha=[0.0], l1=[0.0], group_l1=[0.0])
-    members, scorers, plain = [], [], space.plainest()
-    for components, covariance in covariances:
-        features = Features(components, covariance, components.points(rows.scores))
-        member, folds = regress_on_features(rows, features)
-        members.append(member)
-        scorers.append(Scorer(folds, rows.splits.n_held, rows.options, settings.tick))
-        scorers[-1].score([plain])
+    plain, each = space.plainest(), parallel_map if rows.are_all else map  # or memory would double
+    members = list(each(lambda pair: regress(rows, *pair), covariances))
+    scorers = [Scorer(m.folds, rows.splits.n_held, rows.options, settings.tick) for m in members]
+    for scorer in scorers:
+        scorer.score([plain])
     best = min(scorers, key=lambda scorer: scorer.errors[plain])
     space = _without_idle_ranks(space, rows, _IDLE * best.errors[plain] * rows.response.size)
     # The grid would look small, but every point of it is a solve.
     explore(space, best, "stepwise" if settings.strategy == "auto" else settings.strategy)
     output = select(space, best, settings, _OUTPUT_DRAWS)
     for scorer in scorers:
+        for own, source in zip(scorer.by_fold, best.by_fold, strict=True):
+            own.bases = source.bases  # the members' fitted values are much alike
         scorer.score([output.winner])
     return members, scorers, output
 
@@ -154,16 +155,14 @@ def _without_idle_ranks(space: Space, rows: Landmarks, tolerance: float) -> Spac
     return replace(space, output_ranks=grids)
 
 
-def _held_out_doubts(features: Features, rows: Landmarks, data: SplitSamples) -> Array:
+def _held_out_doubts(member: GPMember, rows: Landmarks, data: SplitSamples) -> Array:
     """For each sample of the subsample, under the landmarks that its split trains on."""
-    subsample, covariance = data.subsample, features.covariance
+    subsample, covariance = data.subsample, member.covariance
     inputs = [subsample.read(j, slice(None)) for j in range(len(rows.projectors))]
-    positions = covariance.positions(
-        features.components.points(unit_scores(rows.projectors, inputs))
-    )
-    landmarks, doubts = covariance.positions(features.landmarks), np.full(len(positions), np.nan)
+    positions = covariance.positions(member.components.points(unit_scores(rows.projectors, inputs)))
+    landmarks, doubts = covariance.positions(member.points), np.full(len(positions), np.nan)
     for i, train in enumerate(rows.splits.train):
-        known, held = train[rows.rows[features.pivots]] > 0, subsample.owners == i
+        known, held = train[rows.rows[member.positions]] > 0, subsample.owners == i
         if known.any() and held.any():
             doubts[held] = Doubt(landmarks[known], covariance.amplitude)(positions[held])
     return doubts

@@ -19,7 +19,7 @@ from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._gp.components import Components
 from mtot._kernels import Cholesky, add_matern, gram, matmul, pivoted_root
-from mtot._linalg import EPS, squared_norm
+from mtot._linalg import EPS
 from mtot._types import Array
 
 _ROWS_AT_ONCE = 2048
@@ -72,7 +72,6 @@ class FeatureSums(NamedTuple):
     y: Array
     ff: Array
     fy: Array
-    yy: float
 
     @classmethod
     def of(cls, features: Array, response: Array, weights: Array) -> FeatureSums:
@@ -80,7 +79,7 @@ class FeatureSums(NamedTuple):
         roots = np.sqrt(weights[chosen])[:, None]
         f, y = features[chosen] * roots, response[chosen] * roots
         sums = matmul(roots.T, f)[0], matmul(roots.T, y)[0]
-        return cls(float(weights.sum()), *sums, gram(f, 1), matmul(f.T, y), squared_norm(y))
+        return cls(float(weights.sum()), *sums, gram(f, 1), matmul(f.T, y))
 
     def merge(self, other: FeatureSums) -> FeatureSums:
         """This overwrites the arrays of `self`."""

@@ -1,77 +1,133 @@
-"""One member's regression on all the samples and on each split, from a single pass."""
+"""One member's regression on all the samples, and its predictions for each split's held-out side.
+
+If every sample is a landmark, one inverse gives all of it. Otherwise it is ridge on features.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mtot._data.splits import Splits
-from mtot._gp.features import Features, FeatureSums, sum_features
+from mtot._gp.components import Components
+from mtot._gp.covariance_learning import held_out_residuals
+from mtot._gp.features import Covariance, Features, FeatureSums, sum_features
 from mtot._gp.landmarks import Landmarks
-from mtot._kernels import Cholesky
+from mtot._kernels import Cholesky, matmul, weighted_rows
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import inner, squared_norm
 from mtot._search.fold import Fold, Side
-from mtot._solve.problem import CompressedProblem, Mask
-from mtot._types import Array, Shape
-
-
-class FeatureRidge:
-    """Ridge on features with a unit penalty, in coordinates in which it is plain least squares."""
-
-    def __init__(
-        self, parts: Sequence[FeatureSums], shape: Shape, centred: bool, mask: Mask | None
-    ) -> None:
-        """Regress on the samples of all the parts together."""
-        weight, f, y, _, _, yy = zip(*parts, strict=True)
-        f_sum, y_sum = np.sum(f, axis=0), np.sum(y, axis=0)
-        self.mean, self.response_mean = (centred * s / sum(weight) for s in (f_sum, y_sum))
-        ff, fy = np.outer(-f_sum, self.mean), np.outer(-f_sum, self.response_mean)
-        for part in parts:
-            ff += part.ff
-            fy += part.fy
-        self.root = Cholesky(ff, ridge=1.0, overwrite=True)
-        g, total = self.root.whiten(fy), sum(yy) - inner(y_sum, self.response_mean)
-        self.problem = CompressedProblem(
-            np.ones(len(g)), None, g.reshape(-1, *shape), [len(g)], total, mask
-        )
-
-    def whiten(self, features: Array) -> Array:
-        """Rows that, times a solution's core, give its predictions."""
-        return self.root.whiten((features - self.mean).T).T
+from mtot._solve.problem import Mask
+from mtot._types import Array
 
 
 class GPMember(NamedTuple):
-    features: Features
-    feature_shift: Array  # about which the sums of `ridge` were taken
-    ridge: FeatureRidge
+    """It predicts the mean response plus ``(k(sample, points) - mean_covariance) @ duals``."""
+
+    components: Components
+    covariance: Covariance
+    positions: Array  # of its points among the landmarks
+    points: Array
+    mean_covariance: Array
+    duals: Array
+    fitted: Array  # for all the landmarks, about the mean
+    folds: list[Fold]
 
 
-def regress_on_features(rows: Landmarks, features: Features) -> tuple[GPMember, list[Fold]]:
-    centred, mask = rows.options.fit_intercept, Mask.of(rows.samples.response_mask)
-    shift = features.of_points.mean(axis=0) * centred
-    at_landmarks = features.of_points - shift
-    parts, memberships = _disjoint_parts(rows.splits)
-    if rows.are_all:
-        found = parallel_map(
-            lambda w: FeatureSums.of(at_landmarks, rows.response, w), list(parts[:, rows.rows])
-        )
-        sums = dict(enumerate(found))
-    else:
-        shifts = shift, rows.response_shift
-        sums = sum_features(rows.samples, parts, rows.projectors, features, shifts)
+def regress(rows: Landmarks, components: Components, covariance: Covariance) -> GPMember:
+    points = components.points(rows.scores)
+    if rows.are_all and rows.splits.train.max() == 1:
+        return _exactly(rows, components, covariance, points)
+    return _on_features(rows, Features(components, covariance, points))
 
-    def ridge_on(membership: Array) -> FeatureRidge:
-        chosen = [sums[i] for i in np.flatnonzero(membership).tolist()]
-        return FeatureRidge(chosen, rows.shape, centred, mask)
+
+def _exactly(
+    rows: Landmarks, components: Components, covariance: Covariance, points: Array
+) -> GPMember:
+    weights, centred = rows.weights[rows.rows], rows.options.fit_intercept
+    roots, matrix = np.sqrt(weights)[:, None], covariance.matrix(points)
+    mean_covariance = matmul(weights[None] / weights.sum(), matrix)[0] * centred
+    if (weights != 1).any():
+        matrix *= roots * roots.T
+    precision = Cholesky(matrix, 1.0, overwrite=True).inverse()
+    if centred:  # the limit of a large constant covariance
+        pull = matmul(precision, roots)
+        precision -= pull * (pull / (roots * pull).sum()).T
+    residuals = matmul(precision, rows.response * roots)
 
     def fold(i: int) -> Fold:
-        return _fold(rows, i, ridge_on(memberships[1 + i]), at_landmarks)
+        train = weights * rows.splits.train[i, rows.rows]
+        [unseen] = (train == 0).nonzero()
+        missed = held_out_residuals(precision, residuals, unseen)[0]
+        mean = matmul(train[None] / train.sum(), rows.response)[0] * centred
 
-    folds = parallel_map(fold, range(len(rows.splits.train)))
-    return GPMember(features, shift, ridge_on(memberships[0])), folds
+        def fitted() -> Array:
+            own = residuals - matmul(precision[unseen].T, missed)
+            return weighted_rows(rows.response - own / roots, train, mean)
+
+        is_held = rows.splits.held[i, rows.rows[unseen]] > 0
+        predicted = (rows.response[unseen] - missed / roots[unseen] - mean)[is_held]
+        return _fold(rows, i, mean, predicted, fitted)
+
+    folds = list(map(fold, range(len(rows.splits.train))))
+    duals, fitted = residuals * roots, rows.response - residuals / roots
+    everyone = np.arange(len(points))
+    return GPMember(components, covariance, everyone, points, mean_covariance, duals, fitted, folds)
+
+
+def _on_features(rows: Landmarks, features: Features) -> GPMember:
+    centred = rows.options.fit_intercept
+    shift = features.of_points.mean(axis=0) * centred
+    parts, memberships = _disjoint_parts(rows.splits)
+    sums = sum_features(
+        rows.samples, parts, rows.projectors, features, (shift, rows.response_shift)
+    )
+
+    def ridge_on(membership: Array) -> _Ridge:
+        return _ridge([sums[i] for i in np.flatnonzero(membership).tolist()], shift, centred)
+
+    def fold(i: int) -> Fold:
+        ridge = ridges[1 + i]
+        predicted = ridge.at(features.of_points[rows.splits.held[i, rows.rows] > 0])
+        return _fold(rows, i, ridge.response_mean, predicted, lambda: ridge.shrunk)
+
+    whole, *_ = ridges = parallel_map(ridge_on, list(memberships))
+    return GPMember(
+        features.components,
+        features.covariance,
+        features.pivots,
+        features.landmarks,
+        matmul(features.of_points[features.pivots], whole.mean[:, None])[:, 0],
+        features.root.restore(whole.coefficients),
+        whole.at(features.of_points),
+        list(map(fold, range(len(rows.splits.train)))),
+    )
+
+
+class _Ridge(NamedTuple):
+    mean: Array
+    response_mean: Array
+    shrunk: Array
+    coefficients: Array
+
+    def at(self, features: Array) -> Array:
+        return matmul(features - self.mean, self.coefficients)
+
+
+def _ridge(parts: Sequence[FeatureSums], shift: Array, centred: bool) -> _Ridge:
+    """With a unit penalty, on the samples of all the parts together."""
+    weight, f, y, _, _ = zip(*parts, strict=True)
+    f_sum = np.sum(f, axis=0)
+    mean, response_mean = (centred * s / sum(weight) for s in (f_sum, np.sum(y, axis=0)))
+    ff, fy = np.outer(-f_sum, mean), np.outer(-f_sum, response_mean)
+    for part in parts:
+        ff += part.ff
+        fy += part.fy
+    root = Cholesky(ff, ridge=1.0, overwrite=True)
+    shrunk = root.whiten(fy)
+    return _Ridge(shift + mean, response_mean, shrunk, root.restore(shrunk))
 
 
 def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
@@ -90,17 +146,20 @@ def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
     )
 
 
-def _fold(rows: Landmarks, i: int, ridge: FeatureRidge, features: Array) -> Fold:
-    """The training side is whitened, with the penalty in it; only landmarks are held out."""
+def _fold(
+    rows: Landmarks, i: int, mean: Array, predicted: Array, fitted: Callable[[], Array]
+) -> Fold:
+    """Of a regression that has been made, about this mean. Only landmarks are held out."""
     train, held = (side[i] * rows.weights for side in (rows.splits.train, rows.splits.held))
-    problem = ridge.problem
-    chosen, weights = np.flatnonzero(held[rows.rows]), np.zeros(len(held))
-    weights[rows.rows] = held[rows.rows] / held[rows.rows].sum()
-    roots = np.sqrt(weights[weights > 0])[:, None]
-    scores = ridge.whiten(features[chosen]) * roots
-    response = ((rows.response[chosen] - ridge.response_mean) * roots).reshape(-1, *rows.shape)
-    held_side = Side.of_rows([scores], response, np.zeros(rows.shape), weights, False)
-    held_side = held_side.counting(rows.samples.response_gaps, train, problem.mask)
-    rest = np.full(rows.shape, (problem.total - squared_norm(problem.g)) / problem.g[0].size)
-    train_side = Side.of_rows([], problem.g, rest, train, True)
-    return Fold(train_side, held_side, held.sum(), problem.mask)
+    weights, own = np.zeros(len(held)), held[rows.rows] / held[rows.rows].sum()
+    weights[rows.rows], nothing = own, np.zeros(rows.shape)
+    response = weighted_rows(rows.response, own, mean).reshape(-1, *rows.shape)
+    predicted = weighted_rows(predicted, own[own > 0]).reshape(response.shape)
+    mask = Mask.of(rows.samples.response_mask)
+    held_side = Side.of_rows([], response, nothing, weights, False)
+    held_side = held_side.counting(rows.samples.response_gaps, train, mask)
+    shrunk = functools.cache(lambda: fitted().reshape(-1, *rows.shape))
+    train_side = Side(
+        held_side.scores, shrunk, len(rows.rows) - len(response), nothing, train, True
+    )
+    return Fold(train_side, held_side, held.sum(), mask, predicted=predicted)

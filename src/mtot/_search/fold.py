@@ -105,7 +105,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Fold:
-    """Without `projectors`, the training scores are the identity, and the held-out ones final."""
+    """One without `projectors` has been regressed already: its training response is fitted."""
 
     train: Side
     held: Side
@@ -114,6 +114,7 @@ class Fold:
     projectors: Sequence[Projector] = ()
     shift: Array | None = None  # of the response
     shared: SampleGrams | None = None
+    predicted: Array | None = None  # by that regression, for the held-out rows
 
     @cached
     def counted(self) -> Array | None:

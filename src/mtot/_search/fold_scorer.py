@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,22 @@ class Ridge(Protocol):
 
     def shrunk(self, alpha: float) -> Array:
         """Rows whose products are those of the training response with its fitted values."""
+
+
+class _Given(NamedTuple):
+    """The `Ridge` of a fold that has been regressed already."""
+
+    fold: Fold
+
+    def squares(self, alphas: Sequence[float]) -> Array:
+        return np.full(len(alphas), squared_norm(self.fold.residual(self.predicted(0))))
+
+    def predicted(self, alpha: float) -> Array:
+        assert self.fold.predicted is not None
+        return self.fold.predicted
+
+    def shrunk(self, alpha: float) -> Array:
+        return self.fold.train.response
 
 
 class FoldScorer:
@@ -172,7 +188,9 @@ class FoldScorer:
 
     def _ask(self, group: Sequence[Candidate], question: Callable[[Ridge], Array]) -> Array:
         choices, least = group[0].inputs, min(candidate.alpha for candidate in group)
-        has_spectrum = not self.fold.projectors or self.systems.kept_spectrum(choices, least)
+        if self.fold.predicted is not None:
+            return question(_Given(self.fold))
+        has_spectrum = self.systems.kept_spectrum(choices, least) is not None
         if least and len(group) <= _MOST_CHOLESKYS and not has_spectrum:
             system = self.systems.system(choices)
             noise, trace = system.design.total_noise, system.trace

@@ -77,9 +77,11 @@ def _varies(variance: Array) -> Array:
 
 def _fairest_ridge(scorer: Scorer, space: Space, factors: Array) -> Candidate:
     """The plainest candidate, at the penalty that is best when every entry counts alike."""
-    sketch = sketch_of(scorer.folds[0], factors.reshape(-1))
-    walk = Walk(space, screen_of(scorer, sketch), space.plainest().as_ridge())
-    walk.scan_alpha()
-    fairest = space.plainest()._replace(alpha=walk.best.alpha)
+    fairest = space.plainest()
+    if len(space.alpha) > 1:
+        sketch = sketch_of(scorer.folds[0], factors.reshape(-1))
+        walk = Walk(space, screen_of(scorer, sketch), fairest.as_ridge())
+        walk.scan_alpha()
+        fairest = fairest._replace(alpha=walk.best.alpha)
     scorer.score([fairest])
     return fairest

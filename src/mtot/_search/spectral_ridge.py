@@ -41,7 +41,7 @@ class SpectralRidge:
 
     def shrunk(self, alpha: float) -> Array:
         q, s, _, _ = self.spectrum
-        if q is None or self.fold.train.nbytes <= KEPT_BYTES:
+        if self.fold.train.nbytes <= KEPT_BYTES:
             return shrink(self.problem.g, s, alpha)
         return _times(shrink(q.T, s, alpha), self.fold.train.response)
 
@@ -55,14 +55,14 @@ class SpectralRidge:
         return _times(rows, solution.core), solution.bases
 
     def _times_g(self, rows: Array) -> Array:
-        if self.spectrum.q is None or self.fold.train.nbytes <= KEPT_BYTES:
+        if self.fold.train.nbytes <= KEPT_BYTES:
             return _times(rows, self.problem.g)
         return _times(matmul(rows, self.spectrum.q.T), self.fold.train.response)
 
     @cached
     def problem(self) -> CompressedProblem:
         (q, s, w, _), fold = self.spectrum, self.fold
-        g = fold.train.response if q is None else _times(q.T, fold.train.response)
+        g = _times(q.T, fold.train.response)
         # A shared input's scores have been narrowed, but then no solver asks for their sizes.
         sizes = [len(s)] if w is None else self.systems.design(self.choices).sizes
         return CompressedProblem(s, w, g, sizes, fold.total, fold.mask)
@@ -71,8 +71,6 @@ class SpectralRidge:
     def _rotated(self) -> Array:
         """The held-out scores times w."""
         q, s, w, _ = self.spectrum
-        if q is None:
-            return self.fold.held.scores(0)
         if w is None:
             return matmul(self.systems.system(self.choices).held, q / s)
         return matmul(self.systems.design(self.choices).held, w)

@@ -38,9 +38,9 @@ class System(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The training scores as ``q * s @ w.T``, but for the factors that are not needed."""
+    """The training scores as ``q * s @ w.T``, but for w where it is not needed."""
 
-    q: Array | None
+    q: Array
     s: Array
     w: Array | None
     least_alpha: float  # that it has the digits for
@@ -106,8 +106,6 @@ class Systems:
         )
 
     def _factor(self, choices: InputChoices, least_alpha: float, needs_w: bool) -> Spectrum:
-        if not self.fold.projectors:
-            return Spectrum(None, np.ones(self.fold.train.n_rows), None, 0.0)
         design = self.design(choices)
         if self._is_dual(design) and not needs_w:
             product = self.system(choices).matrix
