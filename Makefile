@@ -9,7 +9,7 @@ export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format docs pictures check-wheel wheel test-wheels test-asan test-huge
 .PHONY: bench bench-check bench-compare bench-site compare compare-release
-.PHONY: accuracy control nonlinear reproduce robustness streaming trust clean
+.PHONY: accuracy control costs nonlinear reproduce robustness streaming trust clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -122,7 +122,7 @@ build/release-%/site: | $(BIN)/python
 compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
 	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)
 
-accuracy control nonlinear reproduce robustness streaming trust: $(VENV)/built $(VENV)/extra-bench
+accuracy control costs nonlinear reproduce robustness streaming trust: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 clean:

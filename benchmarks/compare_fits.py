@@ -18,7 +18,6 @@ from benchmarks.timing import (
     timed,
 )
 from mtot import MTOT, MTOTCV, metrics
-from mtot._kernels.threads import parallel_map
 
 TIME_CAP = 60
 
@@ -132,19 +131,6 @@ def predict_rows():
         *map(duration, median.values()),
         median["peer"] / median["mtot"],
     )
-
-    model, x = fit("wafer"), study_of("wafer").X_train["shape"]
-
-    def read_and_write(threads):
-        target, parts = np.empty_like(x), np.array_split(np.arange(len(x)), threads)
-        spans = [slice(part[0], part[-1] + 1) for part in parts]
-        parallel_map(lambda span: (x[span].max(), target[span].fill(1.0)), spans)
-
-    for threads in 1, 2:
-        floor = functools.partial(read_and_write, threads)
-        median, _ = race({"mtot": lambda: model.predict({"shape": x}), "peer": floor})
-        label = f"500 wafers; reading X and writing y on {threads} thread(s)"
-        yield label, *map(duration, median.values()), median["peer"] / median["mtot"]
 
 
 def scaling_rows():

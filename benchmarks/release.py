@@ -7,13 +7,15 @@ import functools
 import multiprocessing
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import mtot
+from benchmarks import cases
 from benchmarks.accuracy import fit_default, squared_error
-from benchmarks.shared import PUBLIC_SETS, STUDIES, load_set, noisy_wafer
-from benchmarks.timing import duration, geometric_mean, run_tables, timed
+from benchmarks.shared import HISTORIES, PUBLIC_SETS, STUDIES, load_set, noisy_wafer
+from benchmarks.timing import duration, geometric_mean, peak_resident_bytes, run_tables, timed
 from benchmarks.trust import interval_figures
 from mtot import MTOT, MTOTCV, datasets, metrics, tensor
 
@@ -81,7 +83,7 @@ def search_case(name, nonlinear):
 
 def search_rows(nonlinear):
     times, errors = [], []
-    for name in PUBLIC_SETS:
+    for name in PUBLIC_SETS + [f"process/{name}" for name in HISTORIES if nonlinear]:
         old, new = in_turns(search_case, name, nonlinear)
         if old[0] < 1.5:  # the first run of a process is slow, and short runs are noisy
             old, new = in_turns(search_case, name, nonlinear, rounds=5 if old[0] < 0.5 else 3)
@@ -100,19 +102,25 @@ def interval_rows():
         yield label, *distances, f"{geometric_mean(new[k + 1] / old[k + 1]):.3f}"
 
 
+def forget_peak_memory():
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 def wafer_case(seed, noisy):
+    forget_peak_memory()
     study = noisy_wafer(seed) if noisy else datasets.make_wafer(seed=seed)
     seconds, model = timed(lambda: MTOTCV().fit(study.X_train, study.y_train))
-    return seconds, metrics.smspe(study.y_test, model.predict(study.X_test))
+    return seconds, metrics.smspe(study.y_test, model.predict(study.X_test)), peak_resident_bytes()
 
 
 def scalars_case(seed):
+    forget_peak_memory()
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(1500, 200))
     y = x[:, :20] @ rng.normal(size=(20, 30)) + rng.normal(size=(1500, 30))
     train, test = ({f"x{j}": part[:, j] for j in range(200)} for part in (x[:500], x[500:]))
     seconds, model = timed(lambda: MTOTCV().fit(train, y[:500]))
-    return seconds, metrics.smspe(y[500:], model.predict(test))
+    return seconds, metrics.smspe(y[500:], model.predict(test)), peak_resident_bytes()
 
 
 def hard_rows():
@@ -122,11 +130,16 @@ def hard_rows():
     ):
         old, new = np.transpose([in_turns(case, seed, *rest) for seed in range(3)], (1, 2, 0))
         times = (duration(np.median(found[0])) for found in (old, new))
-        yield label, *times, np.median(old[0] / new[0]), f"{np.median(new[1] / old[1]):.3f}"
+        yield (
+            label,
+            *times,
+            np.median(old[0] / new[0]),
+            *(f"{r:.3f}" for r in np.median(new / old, axis=1)[1:]),
+        )
 
 
 def clean_wafer_rows():
-    seconds, errors = np.transpose([wafer_case(seed, False) for seed in range(10)])
+    seconds, errors, _ = np.transpose([wafer_case(seed, False) for seed in range(10)])
     for label, summary in ("median", np.median), ("largest", np.max):
         yield label, duration(summary(seconds)), summary(errors)
 
@@ -194,6 +207,31 @@ def fit_rows():
         yield name, duration(old), duration(new), ratio
 
 
+def call_case(make, *arguments):
+    return (typical_seconds(make(*arguments)),)
+
+
+def production_rows():
+    calls = [(f"{m}: {c}", cases.one_sample, m, c) for m in cases.MODELS for c in cases.CALLS]
+    calls += [(f"intervals, {s:.0%} missing", cases.intervals_with_gaps, s) for s in (0, 0.1)]
+    calls += [(f"500 wafers on {n} thread(s)", cases.wafer_batch, n) for n in (1, 2)]
+    for label, *case in calls:
+        old, new, ratio = speed_up(call_case, *case, rounds=5)
+        yield label, duration(old), duration(new), ratio
+
+
+def growth_case(make, size):
+    X, y = make(size)
+    return (timed(lambda: MTOTCV().fit(X, y))[0],)
+
+
+def growth_rows():
+    for name, (make, sizes) in cases.GROWING.items():
+        for size in sizes:
+            old, new, ratio = speed_up(growth_case, make, size, rounds=1)
+            yield f"{size:,} {name}", duration(old), duration(new), ratio
+
+
 TABLES = {
     **{
         key: (
@@ -210,7 +248,7 @@ TABLES = {
     ),
     "hard": (
         "MTOTCV(), as medians over three seeds",
-        ["case", "release", "now", "speed-up", "test error over the release's"],
+        ["case", "release", "now", "speed-up", "test error", "peak memory, over the release's"],
         hard_rows,
     ),
     "clean": ("Ten draws of noise-free wafers", ["", "time", "test SMSPE"], clean_wafer_rows),
@@ -220,6 +258,8 @@ TABLES = {
         kernel_rows,
     ),
     "answers": ("Fixed-rank intervals", ["study", "largest relative difference"], answer_rows),
+    "production": ("Calls in production", ["call", "release", "now", "speed-up"], production_rows),
+    "growth": ("MTOTCV() on more data", ["size", "release", "now", "speed-up"], growth_rows),
     "fit": ("Fixed-rank fits", ["study", "release", "now", "speed-up"], fit_rows),
 }
 

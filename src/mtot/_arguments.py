@@ -36,7 +36,7 @@ def check_number(value: Any, name: str) -> float:
 
 
 def check_level(value: Any) -> float:
-    if not 0 < check_number(value, "level") < 1:
+    if not 0 < (value if type(value) is float else check_number(value, "level")) < 1:
         raise ValueError(f"level must be between 0 and 1, got {value}")
     return float(value)
 

@@ -75,7 +75,9 @@ def test_landmarks_give_the_exact_model_when_every_sample_is_one(monkeypatch):
 @pytest.mark.parametrize("output", [(), (9, 8)])
 def test_gradients_against_finite_differences(output, monkeypatch):
     objectives, learn = [], driver.learn_covariance
-    monkeypatch.setattr(driver, "learn_covariance", lambda *a: objectives.append(a[0]) or learn(*a))
+    monkeypatch.setattr(
+        driver, "learn_covariance", lambda *a: objectives.append(a[0][0]) or learn(*a)
+    )
     MTOTCV(nonlinear=True, cv=TimeSeriesSplit(3)).fit(*curved_problem(60, output), WEIGHTS[:60])
     assert {objective.recipe for objective in objectives} == set(RECIPES)
     for objective in objectives:

@@ -113,10 +113,11 @@ def test_format_2_still_opens(kind):
         inputs = {name: expected[name] for name in (*X, "tool")}
         assert_close(loaded.predict(inputs), expected["predicted"], 1e-8)
         assert_close(loaded.linear_.predict(inputs), expected["linear"], 1e-8)
-        assert_close(loaded.predict_interval(inputs), expected["interval"], 1e-7)
-        assert_close(loaded.predict_interval(inputs, band=True), expected["band"], 1e-7)
+        # That release took a gap's effect from finite differences, and not from the slopes.
+        assert_close(loaded.predict_interval(inputs), expected["interval"], 1e-5)
+        assert_close(loaded.predict_interval(inputs, band=True), expected["band"], 1e-5)
         for name in "t2", "q_curve", "residual":
-            assert_close(loaded.diagnose(inputs, expected["y"])[name], expected[name], 1e-7)
+            assert_close(loaded.diagnose(inputs, expected["y"])[name], expected[name], 1e-5)
     assert list(loaded.predict(inputs, labels=True).depth) == [1, 2, 4, 8]
     assert list(loaded._fitted.schema.labels[1].names) == ["pressure", "speed"]
 
@@ -166,7 +167,8 @@ def test_gaps_and_masks(width):
 @pytest.mark.parametrize("source", ["memmap", "hdf5", "zarr", "dask"])
 def test_landmarks_on_stored_data(source, tmp_path, monkeypatch):
     monkeypatch.setattr("mtot._gp.landmarks.MOST_LANDMARKS", 150)
-    monkeypatch.setattr("mtot._gp.landmarks._MOST_LEARNING_ROWS", 150)
+    monkeypatch.setattr("mtot._gp.landmarks._USUAL_LANDMARKS", 150)
+    monkeypatch.setattr("mtot._gp.landmarks._LEARNING_ROWS", (50, 150))
     model, response = MTOTCV(alphas=[0.01, 1], **NARROW), Y_NEW[:, 0]
     expected = model.fit(X_NEW, response).predict(X_NEW)
     assert max(len(term.landmarks) for term in model._fitted.model.others[0].parts) <= 150

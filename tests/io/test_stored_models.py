@@ -14,6 +14,9 @@ PATHS = [
     for path in sorted(FIXTURES.glob("format?/*"))
     if path.with_name(f"{path.stem}_answers.npz").exists()
 ]
+# Elsewhere it is 1e-7, as SciPy 1.11 gives the t quantile to only eight digits. Format 2's release
+# took the effect of a gap on a nonlinear model from finite differences, and not from the slopes.
+TOLERANCES = {"float32": 1e-4, "gaps_nonlinear": 1e-5}
 
 
 def opened(path):
@@ -41,8 +44,7 @@ def test_the_same_answers_also_after_saving_again(path, tmp_path):
             if answer.dtype.kind == "U":
                 assert found[question].tolist() == answer.tolist(), question
             else:
-                # SciPy 1.11 gives the t quantile to only eight digits.
-                assert_close(found[question], answer, 1e-4 if path.stem == "float32" else 1e-7)
+                assert_close(found[question], answer, TOLERANCES.get(path.stem, 1e-7))
                 assert found[question].dtype == answer.dtype, question
 
 

@@ -150,6 +150,21 @@ def test_gappy_ridge(size, rank, share):
         assert_close(
             found, np.linalg.solve(seen.T @ seen + np.eye(rank), row[~np.isnan(row)] @ seen)
         )
+    grouped = np.where(np.isnan(rows[:, None]), np.nan, random((4, size))).reshape(12, size)
+    assert_close(_kernels.gappy_ridge(grouped, factors, 4), _kernels.gappy_ridge(grouped, factors))
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 9), st.integers(1, 70))
+def test_matern_gradients(n, count, width, n_duals):
+    at, landmarks, duals = (
+        random((n, width)),
+        random((count, width), seed=1),
+        random((count, n_duals)),
+    )
+    steps = 1e-6 * np.eye(width)
+    changes = [helpers.matern(at + s, landmarks) - helpers.matern(at - s, landmarks) for s in steps]
+    expected = np.moveaxis(np.array(changes) @ duals / 2e-6, 0, 2)
+    np.testing.assert_allclose(_kernels.matern_gradients(at, landmarks, duals), expected, 0, 1e-7)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -260,6 +275,18 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.Cholesky(np.eye(2)).whiten(t[0]),
         lambda t: _kernels.add_matern(t[0], t[0], t[0], 1.0),
         lambda t: _kernels.covariance_gradient(t[0], t[0]),
+        lambda t: _kernels.matern_gradients(t[0], t[0], t[0, :2]),
+        lambda t: _kernels.gappy_ridge(t[0], t[0].T, 2),
+        lambda t: _kernels.Cholesky(np.eye(2)).squares(t[0]),
+        lambda t: _kernels.Subspaces([(t[0], None, [None, None], t[0])]),
+        lambda t: _kernels.Subspaces([(t[0, 0], None, [None], t[0].T)])([t], [None]),
+        lambda t: _kernels.Subspaces([(t[0, 0], None, [None], t[0].T)])([t[0]], [t[0, :1] > 0]),
+        lambda t: _kernels.VarianceLaw(t[0])(t[0]),
+        lambda t: _kernels.VarianceLaw(t[0])(t, np.ones(3)),
+        lambda t: _kernels.bounds_about(t, t[:1], 1.0),
+        lambda t: _kernels.bounds_about(t, None, 1.0),
+        lambda t: _kernels.over_limits(np.ones(3), t[:, 0, 0], t[:, 0], None),
+        lambda t: _kernels.over_limits(np.ones(7), t[:, 0, 0], t[:, 0], None, t),
         lambda t: _kernels.MaternTerms([([t[0]], t[0], t[0, :2])]),
         lambda t: _kernels.Predictor([t[0]], [[None, None]], t[0], None, [], np.zeros(()), False),
     ],

@@ -14,6 +14,7 @@ CUBE, POINTS = rng.normal(size=(9, 67, 131)), rng.normal(size=(301, 5))
 BASES = [rng.normal(size=(67, 3)), rng.normal(size=(131, 4))]
 BAND = rng.normal(size=(3, 67)) + np.array([[5], [0], [0]])
 SYMMETRIC = POINTS @ POINTS.T
+SUBSPACES = _kernels.Subspaces([(CUBE[0, 0], None, [BASES[1]], POINTS[:4, :2])])
 
 
 def matern_total(right):
@@ -38,6 +39,9 @@ KERNELS = [
     ("_covariance", lambda: matern_total(None)),
     ("_covariance", lambda: matern_total(POINTS[:70])),
     ("_covariance", lambda: np.hstack(_kernels.covariance_gradient(SYMMETRIC, POINTS))),
+    ("_cholesky", lambda: _kernels.Cholesky(SYMMETRIC, ridge=1.0).squares(SYMMETRIC)),
+    ("_covariance", lambda: _kernels.matern_gradients(POINTS, POINTS[:70], SYMMETRIC[:70, :3])),
+    ("_subspaces", lambda: np.hstack(SUBSPACES([CUBE[0]], [CUBE[1] > 1]))),
     ("_gappy", lambda: _kernels.gappy_ridge(np.where(CUBE[0] > 1, np.nan, CUBE[0]), BASES[1])),
 ]
 

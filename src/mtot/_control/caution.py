@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mtot._control.quadratic import Ellipsoid
-from mtot._diagnostics.assessment import control_limits
 from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.limits import control_limits
 from mtot._kernels import gram, matmul
 from mtot._linalg import orthonormalize, slices_of, squared_norm
 from mtot._model.linear import Slopes
@@ -32,7 +32,7 @@ class Caution:
     ) -> None:
         self.model, self.entries, self.directions = model, entries, directions
         self.monitor = monitor = diagnostics.calibration("invert with a level").monitor
-        self.limits = control_limits(model, diagnostics, level, False)
+        self.limits = control_limits(diagnostics, model, level, False)
         self.variance = np.nan_to_num(diagnostics.uncertainty.variance.reshape(-1))
         is_known = np.isfinite(self.limits[-1])
         self.usual_doubt = diagnostics.errors.doubt_limit(0.5) if is_known else 1.0

@@ -68,6 +68,9 @@ class DriftTerm:
     def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
         return self.as_linear.slopes(inputs, entries)
 
+    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
+        return self.as_linear.effects(inputs, moves)
+
     def doubt(self, inputs: Sequence[Array]) -> None:
         return None
 

@@ -37,17 +37,7 @@ def new_drift(schema: Schema, model: Model, diagnostics: Diagnostics) -> DriftTe
     is_known = is_predicted & (variance > 0)
     variance = np.where(is_known, variance, variance[is_known].mean() if is_known.any() else 1.0)
     if diagnostics.deferred is None:  # nothing says how the inputs vary, so only means are followed
-        nothing = np.zeros((len(linear.mixing), 1))
-        features = LinearTerm(
-            linear.means,
-            linear.input_bases,
-            nothing,
-            None,
-            [None],
-            nothing[0],
-            False,
-            linear.input_scales,
-        )
+        features = linear.to_vector(np.zeros((len(linear.mixing), 1)))
     else:
         features = diagnostics.calibration().monitor.leading_scores(MOST_DIRECTIONS)
     basis = Basis(*_likely_directions(schema, linear, is_predicted), is_predicted / variance)

@@ -39,6 +39,8 @@ class Block:
 
     def reject(self, index: int, *, nan_allowed: bool = False) -> None:
         """Raise if that array is not finite, naming the first bad sample."""
+        if nan_allowed and not np.isinf(self.arrays[index]).any():
+            return
         for row, sample in enumerate(self.arrays[index], self.rows.start):
             if np.isinf(sample).any():
                 cause, remedy = "inf", ""

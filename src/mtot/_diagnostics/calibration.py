@@ -24,6 +24,7 @@ from mtot._diagnostics.monitor_learning import learn_monitor
 from mtot._diagnostics.noise import LevelLaw
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
+from mtot._kernels import VarianceLaw
 from mtot._kernels.threads import current_budget, thread_budget
 from mtot._search.held_out import HeldOut
 from mtot._types import Array
@@ -53,8 +54,8 @@ class FoldErrors:
         predicted = subsample.read(-1, positions).reshape(values.shape) + values
         dof = own.dof
         if law := LevelLaw.learn(values, predicted, own.variance):
-            factors = law.factors(predicted.reshape(-1, *own.variance.shape), own.variance)
-            values, dof = values / np.sqrt(factors).reshape(values.shape), len(values)
+            factors = VarianceLaw(own.variance, law)(predicted) / own.variance.reshape(-1)
+            values, dof = values / np.sqrt(factors), len(values)
         summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
         found = summarizer(positions, (values, [None], None), np.zeros(values.shape), ones)
         return found._replace(by_level=law, doubts=self.doubts)

@@ -6,42 +6,36 @@ import math
 
 import numpy as np
 
-from mtot._data.blocks import Block
 from mtot._data.schema import Schema
-from mtot._diagnostics.assessment import assess, checks_of, diagnosis, standardized_residuals
-from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.assessment import Assessment, diagnosis
 from mtot._linalg import slices_of
-from mtot._model.model import Model
 from mtot._types import Array, Shape
 
 
 def shapes_of_shares(schema: Schema, with_residual: bool) -> dict[str, Shape]:
-    """In the order of the columns of `shares_block`, which begins with the checks themselves."""
+    """In the order of the columns of `shares_of`, which begins with the checks themselves."""
     inputs = list(zip(schema.keys, schema.shapes, strict=True))
     shapes = {f"{check}_{key}": shape for check in ("t2", "q") for key, shape in inputs}
     shapes |= {"residual": schema.output_shape} if with_residual else {}
     return {"checks": (1 + len(inputs) + with_residual,), **shapes}
 
 
-def shares_block(model: Model, diagnostics: Diagnostics, limits: Array, block: Block) -> Array:
-    found, monitor = assess(model, diagnostics, block), diagnostics.calibration().monitor
-    assert found.distances is not None
-    checks, pulls = (
-        checks_of(model, block, found, limits),
-        monitor.spread.pulls(found.distances.components),
-    )
-    t2, parts = [], []
-    for j, (subspace, x) in enumerate(zip(monitor.subspaces, found.inputs, strict=True)):
-        t2.append((subspace.centred(x) * subspace.expanded(pulls[j])).reshape(len(x), -1))
-        parts.append(np.where(np.isnan(block.arrays[j]), 0, subspace.split(x)[1] ** 2))
-    if len(block.arrays) > len(parts):
-        parts.append(standardized_residuals(model, block, found) ** 2)
+def shares_of(found: Assessment, limits: Array) -> Array:
+    monitor, checks = found.diagnostics.calibration().monitor, found.checks(limits)
+    t2, parts, pulls = [], [], monitor.spread.pulls(found.distances.components)
+    for subspace, x, gap, pull in zip(
+        monitor.subspaces, found.inputs, found.gaps, pulls, strict=True
+    ):
+        t2.append((subspace.centred(x) * subspace.expanded(pull)).reshape(len(x), -1))
+        parts.append(np.where(gap is not None and gap, 0, subspace.split(x)[1] ** 2))
+    if found.y is not None:
+        parts.append(found.standardized_residuals() ** 2)
     shares = [_summing_to(*pair) for pair in zip(checks.T, [np.hstack(t2), *parts], strict=True)]
     return np.hstack([checks, *shares])
 
 
 def by_entry(schema: Schema, values: Array, shapes: dict[str, Shape]) -> dict[str, Array]:
-    """From the columns of `shares_block`. A categorical column gets the sum over its levels."""
+    """From the columns of `shares_of`. A categorical column gets the sum over its levels."""
     columns = slices_of(list(map(math.prod, shapes.values())))
     found = {
         name: values[:, own].reshape(len(values), *shape)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from mtot._arguments import check_number
 from mtot._caching import Latest, cached
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.monitor import Monitor
-from mtot._diagnostics.uncertainty import ErrorQuantiles, Uncertainty
+from mtot._diagnostics.uncertainty import PAST_THE_EDGE, ErrorQuantiles, Uncertainty
+from mtot._kernels import VarianceLaw
 from mtot._model.array_fields import read_array, read_optional, read_squares
 from mtot._model.frozen import Frozen
 from mtot._model.model import Model
 from mtot._types import Array
+
+_Value = TypeVar("_Value")
 
 FEWEST_TO_CALIBRATE = 4
 MOST_PROBES = 32
@@ -41,6 +45,10 @@ class Diagnostics(Frozen):
         """What the latest calls have derived from this. It outlasts an update, but not a fit."""
         return Latest()
 
+    def remembered(self, function: Callable[..., _Value], *arguments: object) -> _Value:
+        """``function(self, *arguments)``, which is not called again for the same ones in a row."""
+        return self.latest.get(function.__name__, arguments, lambda: function(self, *arguments))
+
     @property
     def uncertainty(self) -> Uncertainty:
         return self.uncertainties[-1]
@@ -49,7 +57,33 @@ class Diagnostics(Frozen):
     def errors(self) -> ErrorQuantiles:
         return self.calibration().errors[len(self.uncertainties) - 1]
 
-    @property
+    @cached
+    def has_doubts(self) -> bool:
+        return self.deferred is not None and self.has_intervals and self.errors.doubts is not None
+
+    @cached
+    def needs_distances(self) -> bool:
+        """Whether the variance follows what the monitor measures."""
+        if self.deferred is None:
+            return False
+        return self.uncertainty.leverage is None or self.errors.by_sample is not None
+
+    @cached
+    def variance_law(self) -> VarianceLaw:
+        """Where there is a leverage, that is a sample's novelty."""
+        own, linear = self.uncertainty, self.uncertainties[0]
+        if self.deferred is None:
+            return VarianceLaw(own.variance, slope=1)
+        errors, doubt_limits = self.errors, (np.inf, 1.0)
+        if self.has_doubts:
+            doubt_limits = errors.doubt_limit(PAST_THE_EDGE), errors.doubt_limit(0.5)
+        laws = own.variance, errors.by_level, errors.by_sample, doubt_limits
+        if own.leverage is not None:
+            return VarianceLaw(*laws, slope=1)
+        beyond = np.fmax(linear.variance, own.variance)
+        return VarianceLaw(*laws, errors.base, errors.slope, errors.edge, beyond)
+
+    @cached
     def has_intervals(self) -> bool:
         return not np.isnan(self.uncertainty.variance).all()
 

@@ -10,7 +10,7 @@ from mtot._data.subsample import blocks_of
 from mtot._diagnostics.monitor_learning import Located
 from mtot._diagnostics.noise import LevelLaw, SampleLaw, feature_groups, noise_features
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
-from mtot._diagnostics.uncertainty import CONSTANT_SHARE, ErrorQuantiles, Uncertainty
+from mtot._diagnostics.uncertainty import CONSTANT_SHARE, PAST_THE_EDGE, ErrorQuantiles, Uncertainty
 from mtot._kernels import studentize
 from mtot._linalg import beyond_a_gap
 from mtot._types import Array, Bases
@@ -19,7 +19,7 @@ _POOLED = 1 << 14  # single entries whose errors are looked at
 _STRIDE = 7919  # a prime, so that each sample has other entries looked at
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which the errors are compared with normal ones
 _STEEPNESS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # at the median novelty, its term over the constant
-PAST_THE_EDGE, _USUAL_MISSES = 0.05, 0.1  # shares of the held-out samples, and of their entries
+_USUAL_MISSES = 0.1  # a share of the held-out entries
 _HANDFUL = 10
 _WILD, _APART = 5.0, 2.0  # times the upper quartile of the errors, and times the next smaller one
 

@@ -1,91 +1,105 @@
 """What the filling of an input's gaps does to a prediction's error, and to its distances.
 
 The stored probes stand for the inputs' covariance. They are given a sample's gaps and filled, and
-what the imputer gets wrong in them is put through the model and the monitor.
+what the imputer gets wrong in them is put through the model's slopes and the monitor.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._diagnostics.diagnostics import Calibration
 from mtot._diagnostics.monitor import Distances
-from mtot._linalg import column_squares
+from mtot._kernels.threads import parallel_map
 from mtot._model.model import Model
 from mtot._types import Array
 
 _ALLOWANCE = 3.0  # standard deviations of a distance that the filling of gaps is allowed to cause
+_VALUES_AT_ONCE = 1 << 18
 
 
-def allow_for_gaps(
-    model: Model,
-    calibration: Calibration,
-    inputs: list[Array],
-    gaps: list[Array | None],
-    distances: Distances,
-) -> Array | float:
-    """Lower the distances in place, and return the variance that is added at each entry."""
-    if all(gap is None for gap in gaps):
-        return 0.0
-    variance = np.zeros((len(inputs[0]), *model.linear.output_mean.shape))
-    for rows, own_gaps in _by_pattern(gaps):
-        errors = _filling_errors(model, calibration, own_gaps)
-        _discount(distances, rows, calibration, errors, own_gaps)
-        # A linear model's errors do not depend on the sample.
-        for alike in rows[:, None] if model.linear_terms is None else [rows]:
-            variance[alike] = _effect(model, [x[alike[:1]] for x in inputs], errors)
-    return variance
+class FilledInputs:
+    def __init__(
+        self,
+        model: Model,
+        calibration: Calibration,
+        inputs: Sequence[Array],
+        gaps: Sequence[Array | None],
+    ) -> None:
+        assert calibration.probes is not None
+        self.model, self.monitor, self.inputs = model, calibration.monitor, inputs
+        self.probes, self.n_probes = calibration.probes, len(calibration.probes[0])
+        self.gaps = {j: gap for j, gap in enumerate(gaps) if gap is not None}
+        flat = np.hstack([gap.reshape(len(gap), -1) for gap in self.gaps.values()])
+        self.is_whole = np.asarray(~flat.any(axis=1))
+        patterns: dict[bytes, list[int]] = {}
+        packed = np.packbits(flat, axis=1)
+        for row in np.flatnonzero(~self.is_whole).tolist():
+            patterns.setdefault(packed[row].tobytes(), []).append(row)
+        self.alike = list(patterns.values())  # the samples that have each pattern
+        size = sum(x[0].size for x in inputs) + model.linear.output_mean.size
+        self.step = max(_VALUES_AT_ONCE // (self.n_probes * size), 1)
 
+    @property
+    def variance(self) -> Array:
+        """That is added at each entry."""
+        return self._caused[0]
 
-def _by_pattern(gaps: list[Array | None]) -> Iterator[tuple[Array, list[Array | None]]]:
-    """The samples that have each pattern of gaps, and that pattern."""
-    flat = [gap.reshape(len(gap), -1) for gap in gaps if gap is not None]
-    rows: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(np.hstack(flat) if flat else ()):
-        if pattern.any():
-            rows.setdefault(np.packbits(pattern).tobytes(), []).append(row)
-    for alike in rows.values():
-        yield np.array(alike), [gap if gap is None else gap[alike[0]] for gap in gaps]
+    def discounted(self, distances: Distances) -> Distances:
+        """Less as much as the errors of filling could have caused."""
+        table = np.column_stack([distances.t2, distances.q, distances.novelty])
+        table = np.maximum(np.sqrt(table) - _ALLOWANCE * np.sqrt(self._caused[1]), 0) ** 2
+        return Distances(distances.components, table[:, 0], table[:, 1:-1], table[:, -1])
 
+    @cached
+    def _caused(self) -> tuple[Array, Array]:
+        """For each sample, the variance; and the expected T², Qs and novelty of its errors."""
+        n, count = len(self.is_whole), self.n_probes
+        variance = np.zeros((n, *self.model.linear.output_mean.shape))
+        distances = np.zeros((n, len(self.inputs) + 2))
 
-def _filling_errors(
-    model: Model, calibration: Calibration, gaps: list[Array | None]
-) -> list[Array]:
-    """What the imputers get wrong in the probes: rows whose products are the errors' covariance."""
-    assert model.imputers is not None
-    assert calibration.probes is not None
-    errors = []
-    for imputer, probes, mean, gap in zip(
-        model.imputers, calibration.probes, model.linear.means, gaps, strict=True
-    ):
-        if gap is None or not gap.any():
-            errors.append(np.zeros(probes.shape))
-            continue
-        samples = np.nan_to_num(mean) + np.concatenate([probes, np.zeros((1, *mean.shape))])
-        missed = samples - imputer.fill(np.where(gap, np.nan, samples))
-        errors.append(missed[:-1] - missed[-1])
-    return errors
+        def squares(rows: Array, errors: dict[int, Array]) -> Array:
+            effects = self.model.effects([x[rows] for x in self.inputs], errors)
+            effects = effects.reshape(len(rows), count, *variance.shape[1:])
+            return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
 
+        def on_patterns(first: int) -> None:
+            alike = self.alike[first : first + self.step]
+            rows, owners = (
+                np.concatenate(alike),
+                np.repeat(range(len(alike)), list(map(len, alike))),
+            )
+            examples = np.array([own[0] for own in alike])
+            errors = self._errors(examples)
+            distances[rows] = self._distances(examples, errors)[owners]
+            if self.model.linear_terms is not None or len(rows) == len(examples):
+                variance[rows] = squares(examples, errors)[owners]
+                return
+            for i in range(0, len(rows), self.step):  # as each has its own slopes
+                some, own = rows[i : i + self.step], owners[i : i + self.step]
+                variance[some] = squares(some, {j: e[own] for j, e in errors.items()})
 
-def _effect(model: Model, sample: list[Array], errors: list[Array]) -> Array:
-    """The variance that such errors in a sample's inputs add to its prediction."""
-    shifted = [np.concatenate([x + e, x]) for x, e in zip(sample, errors, strict=True)]
-    predicted = model.predict(shifted)
-    return column_squares(predicted[:-1] - predicted[-1]).reshape(predicted.shape[1:])
+        parallel_map(on_patterns, range(0, len(self.alike), self.step))
+        return variance, distances
 
+    def _errors(self, rows: Array) -> dict[int, Array]:
+        """For each of these samples, rows whose products are the covariance of its errors."""
+        imputers = self.model.imputers
+        assert imputers is not None
+        return {j: imputers[j].errors(self.probes[j], gap[rows]) for j, gap in self.gaps.items()}
 
-def _discount(
-    distances: Distances,
-    rows: Array,
-    calibration: Calibration,
-    errors: list[Array],
-    gaps: list[Array | None],
-) -> None:
-    """Take off these samples' distances as much as the errors of filling could have caused."""
-    monitor = calibration.monitor
-    shifted = [s.mean + error for s, error in zip(monitor.subspaces, errors, strict=True)]
-    for values, caused in zip(distances[1:], monitor.distances(shifted, gaps)[1:], strict=True):
-        allowance = _ALLOWANCE * np.sqrt(caused.sum(axis=0))
-        values[rows] = np.maximum(np.sqrt(values[rows]) - allowance, 0) ** 2
+    def _distances(self, rows: Array, errors: dict[int, Array]) -> Array:
+        count, shifted, gaps = self.n_probes, [], []
+        for j, subspace in enumerate(self.monitor.subspaces):
+            shape = len(rows) * count, *subspace.mean.shape
+            shifted.append(
+                (subspace.mean + errors[j]).reshape(shape)
+                if j in errors
+                else np.broadcast_to(subspace.mean, shape)
+            )
+            gaps.append(self.gaps[j][rows].repeat(count, axis=0) if j in errors else None)
+        table = np.column_stack(self.monitor.distances(shifted, gaps)[1:])
+        return np.asarray(table.reshape(len(rows), count, -1).sum(axis=1))

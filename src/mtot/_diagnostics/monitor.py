@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 from mtot._arguments import check_number
 from mtot._caching import cached
 from mtot._diagnostics.quantiles import read_table
-from mtot._kernels import Cholesky, eigh, expand, matmul, project
-from mtot._linalg import column_squares, count_above, slices_of
+from mtot._kernels import Cholesky, Subspaces, eigh, expand, matmul, project
+from mtot._linalg import count_above, slices_of
 from mtot._model.array_fields import read_array, read_bases, read_scale, read_squares
 from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm, ranks_of
@@ -86,15 +86,19 @@ class Spread(Frozen):
     sizes: tuple[int, ...]  # how many components each input has
 
     def distances(self, components: Array, q: Array) -> Distances:
-        plain, damped, weakest = self.factors
-        t2, within = (column_squares(root.whiten(components.T)) for root in (plain, damped))
+        plain, damped, _ = self.factors
         # What is unexplained counts as if it lay along the weakest component.
-        return Distances(components, t2, q, within + np.sum(q / weakest, axis=1))
+        novelty = damped.squares(components) + q.dot(self._q_factors)
+        return Distances(components, plain.squares(components), q, novelty)
 
     def pulls(self, components: Array) -> list[Array]:
         """For each input, what its components are multiplied by in T²."""
         pulls = self.factors[0].solve(components.T).T
         return [pulls[:, own] for own in slices_of(self.sizes)]
+
+    @cached
+    def _q_factors(self) -> Array:
+        return 1 / self.factors[2]
 
     @cached
     def factors(self) -> tuple[Cholesky, Cholesky, Array]:
@@ -115,13 +119,11 @@ class Monitor(Frozen):
 
     def distances(self, inputs: Sequence[Array], gaps: Sequence[Array | None]) -> Distances:
         """`gaps` marks the entries that were filled in, which do not count in Q."""
-        components, q = [], []
-        for subspace, x, gap in zip(self.subspaces, inputs, gaps, strict=True):
-            own, rest = subspace.split(x)
-            rest = (rest if gap is None else rest * ~gap).reshape(len(x), math.prod(x.shape[1:]))
-            components.append(own)
-            q.append(np.einsum("ij,ij->i", rest, rest))
-        return self.spread.distances(np.hstack(components), np.column_stack(q))
+        return self.spread.distances(*self._compiled(inputs, gaps))
+
+    @cached
+    def _compiled(self) -> Subspaces:
+        return Subspaces([(s.mean, s.scale, s.bases, s.axes) for s in self.subspaces])
 
     @cached
     def components(self) -> LinearTerm:
@@ -147,8 +149,7 @@ class Monitor(Frozen):
             * values**-0.25
             / np.sqrt(values).sum() ** 0.5
         )
-        mixing = matmul(self.components.mixing, rotation)
-        return replace(self.components, mixing=mixing, output_mean=np.zeros(len(values)))
+        return self.components.to_vector(matmul(self.components.mixing, rotation))
 
     def to_fields(self) -> dict[str, Any]:
         return {

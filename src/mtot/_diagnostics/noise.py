@@ -36,10 +36,6 @@ class LevelLaw(Frozen):
     constant: Array
     slope: Array
 
-    def factors(self, predicted: Array, variance: Array) -> Array:
-        levels = np.abs(predicted) / np.sqrt(variance)
-        return np.asarray(self.constant + self.slope * levels**self.power)
-
     @classmethod
     def learn(cls, residuals: Array, predicted: Array, variance: Array) -> LevelLaw | None:
         """From flat rows, with NaN where an entry does not count."""
@@ -90,10 +86,6 @@ class SampleLaw(Frozen):
     intercept: float
     least: float
     most: float
-
-    def factors(self, features: Array) -> Array:
-        logs = matmul(features, self.coefficients[:, None])[:, 0] + self.intercept
-        return np.asarray(np.exp(np.clip(logs, self.least, self.most)))
 
     @classmethod
     def learn(

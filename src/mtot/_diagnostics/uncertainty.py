@@ -16,6 +16,7 @@ from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
 
 _ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
+PAST_THE_EDGE = 0.05  # the share of the held-out samples that lie beyond it
 CONSTANT_SHARE = 0.1  # of the least variance of any other entry
 
 

@@ -16,17 +16,21 @@ from mtot._data.inputs import split_inputs
 from mtot._data.labelling import labelled
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
-from mtot._diagnostics.assessment import checks_block, control_limits, diagnosis, interval_block
-from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_block
+from mtot._diagnostics.assessment import Assessment, diagnosis
+from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_of
+from mtot._diagnostics.limits import control_limits, interval_multiples
 from mtot._estimators.control import Controller
 from mtot._estimators.r_squared import r_squared
 from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
 from mtot._estimators.summary import summarize
 from mtot._io.fitted import Fitted
 from mtot._io.model_file import write_model
+from mtot._kernels import sum_all
 from mtot._kernels.threads import thread_budget
 from mtot._model.model import Model
 from mtot._types import Array, Shape
+
+_FEW = 1 << 20  # values, which need not be read in blocks
 
 
 class Regressor(Controller):
@@ -108,13 +112,10 @@ class Regressor(Controller):
         0.9
         """
         fitted: Fitted = self._require_fit()
-        level = check_level(level)
-        fitted.diagnostics.require_errors("an interval")
-        if check_flag(band, "band"):
-            fitted.diagnostics.calibration("band=True")
-        samples, shape = self._open(fitted, X), (2, *fitted.schema.output_shape)
-        function = functools.partial(interval_block, fitted.model, fitted.diagnostics, level, band)
-        bounds = self._map(samples, function, shape, width=_width(fitted))
+        asked = fitted.model, check_level(level), check_flag(band, "band")
+        multiples = fitted.diagnostics.remembered(interval_multiples, *asked)
+        shape = 2, *fitted.schema.output_shape
+        bounds = self._assess(fitted, [X], lambda found: found.bounds(multiples), shape)
         if check_flag(labels, "labels"):
             label = _labeller(fitted, X)
             return label(bounds[:, 0]), label(bounds[:, 1])
@@ -164,19 +165,17 @@ class Regressor(Controller):
         ([False, True, False], ['', 'q_image', ''])
         """
         fitted: Fitted = self._require_fit()
-        limits = control_limits(fitted.model, fitted.diagnostics, check_level(level), y is not None)
-        samples = self._open(fitted, X, *([] if y is None else [y]))
-        shapes = shapes_of_shares(fitted.schema, y is not None)
-        per_entry = check_flag(per_entry, "per_entry")
-        size = sum(map(math.prod, shapes.values())) if per_entry else len(limits) - 1
-        function = shares_block if per_entry else checks_block
-        on_block = functools.partial(function, fitted.model, fitted.diagnostics, limits)
-        values = self._map(
-            samples, on_block, (size,), np.empty((samples.n, size)), _width(fitted) + size
-        )
-        if per_entry:
-            return by_entry(fitted.schema, values, shapes)
-        return diagnosis(fitted.schema.keys, values)
+        schema, data = fitted.schema, [X] if y is None else [X, y]
+        asked = fitted.model, check_level(level), y is not None
+        limits = fitted.diagnostics.remembered(control_limits, *asked)
+        if check_flag(per_entry, "per_entry"):
+            shapes = shapes_of_shares(schema, y is not None)
+            shape = (sum(map(math.prod, shapes.values())),)
+            shares = self._assess(fitted, data, lambda found: shares_of(found, limits), shape, True)
+            return by_entry(schema, shares, shapes)
+        shape = (len(limits) - 1,)
+        checks = self._assess(fitted, data, lambda found: found.checks(limits), shape, True)
+        return diagnosis(schema.keys, checks)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, per_entry: bool = False) -> Any:
         """Return R², with squared errors and variances summed over all entries of the response.
@@ -406,6 +405,29 @@ class Regressor(Controller):
         samples.dtype = fitted.model.linear.dtype_for(samples.dtype)
         return samples
 
+    def _assess(
+        self,
+        fitted: Fitted,
+        data: list[Any],
+        function: Callable[[Assessment], Array],
+        shape: Shape,
+        is_eager: bool = False,
+    ) -> Any:
+        """From X and any y, an array of that shape for each sample; if `is_eager`, in float64."""
+        model, diagnostics, schema = fitted.model, fitted.diagnostics, fitted.schema
+        arrays = schema.plain(*data)
+        if arrays and 0 < (values := len(arrays[0]) * schema.size) < _FEW and _are_ready(arrays):
+            with thread_budget(self.n_threads, values):
+                y = arrays.pop() if len(data) > 1 else None
+                return function(Assessment(model, diagnostics, arrays, y))
+
+        def on_block(block: Block) -> Array:
+            return function(Assessment.of_block(model, diagnostics, block))
+
+        samples, width = self._open(fitted, *data), 2 * schema.size + math.prod(shape)
+        out = np.empty((samples.n, *shape)) if is_eager else None
+        return self._map(samples, on_block, shape, out, width)
+
     def _map(
         self,
         samples: Samples,
@@ -429,10 +451,12 @@ def _labeller(fitted: Fitted, X: Any) -> Callable[[Any], Any]:
     )
 
 
-def _width(fitted: Fitted) -> int:
-    """About how many values an assessment derives from each sample."""
-    linear = fitted.model.linear
-    return sum(mean.size for mean in linear.means) + 2 * linear.output_mean.size
+def _are_ready(arrays: list[Array]) -> bool:
+    """Whether they are finite, in order and in one precision, so that they need no reading."""
+    for x in arrays:
+        if x.dtype != arrays[0].dtype or not (x.flags.carray and math.isfinite(sum_all(x))):
+            return False
+    return True
 
 
 def _scores_block(fitted: Fitted, block: Block) -> Array:

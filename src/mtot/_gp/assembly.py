@@ -8,10 +8,11 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate
 from mtot._fit.assembly import common_bases, core_on, leading_loadings
+from mtot._gp.doubt import covering_order
 from mtot._gp.landmarks import Landmarks
 from mtot._gp.ridge import GPMember
 from mtot._gp.term import GPTerm, MaternPart
-from mtot._kernels import expand, matmul, pivoted_root, project, weighted_rows, weighted_sum
+from mtot._kernels import expand, matmul, project, weighted_rows, weighted_sum
 from mtot._linalg import Roughness, hosvd_bases, slices_of
 from mtot._model.linear import LinearTerm, ranks_of
 from mtot._solve.nested import by_widest, taper
@@ -20,9 +21,8 @@ from mtot._types import Array, Bases
 
 
 def by_coverage(member: GPMember) -> GPMember:
-    """Its points in an order in which each is the furthest from those before, as `Doubt` needs."""
-    pivots = pivoted_root(member.covariance.matrix(member.points))[1]
-    order = np.concatenate([pivots, np.setdiff1d(np.arange(len(member.points)), pivots)])
+    """With its points in the order that `Doubt` needs."""
+    order = covering_order(member.covariance.positions(member.points))
     names = "positions", "points", "mean_covariance", "duals"
     return member._replace(**{name: getattr(member, name)[order] for name in names})
 

@@ -7,6 +7,7 @@ group's *whitening*: a column counts by its variance to the power of minus that.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,18 +15,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtot._gp.components import Components
+from mtot._gp.descent import Point, descend
 from mtot._gp.features import Covariance
 from mtot._kernels import Cholesky, add_matern, covariance_gradient, gram, matmul
 from mtot._kernels.threads import stop_if_abandoned
 from mtot._linalg import inner, sketch_columns, squared_norm
 from mtot._types import Array
 
-_STEPS, _EVALUATIONS = 30, 45
 _COMPONENTS, _SKETCH = 48, 16  # columns of the target: leading components, and mixes of the rest
 _OFFSET = 10.0  # a constant covariance, which stands in for the intercept
 _LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)  # over the noise: starts, from none to nearly all
 _LOG_FINE_SCALES = (2.5, 5.5)
-_SETTLED = 0.1  # a step that gains less log probability than this ends the learning
+_SETTLED = 3e-3  # of the error; a step that promises less ends the learning
+_FIRST_STEP = 0.3  # times the gradient
 _LOG_SCALE, _LOG_SCALE_SPREAD = -0.5, 2.0  # a typical pair of samples is one length scale apart
 _WHITENING_SPREAD = 0.2  # beside that of a log factor
 
@@ -110,7 +112,7 @@ class Objective:
             criterion = _evidence if self.recipe.by_evidence else _held_out_error
             value, pull = criterion(root, self.target, with_gradient)
         except np.linalg.LinAlgError:  # a step too far, from which the line search comes back
-            return 1e6, np.zeros_like(unknowns)
+            return math.inf, np.zeros_like(unknowns)
 
         prior = np.concatenate(
             [[0, 0, (unknowns[2] - _LOG_SCALE) / _LOG_SCALE_SPREAD], unknowns[3:]]
@@ -154,40 +156,36 @@ class Objective:
         return np.bincount(self.components.groups, values)
 
 
-def learn_covariance(objective: Objective, tick: Callable[[], object]) -> Covariance:
-    by_group = np.zeros(4 * len(objective.components.group_shares))
-    start, value = np.empty(0), math.inf
-    for log in _LOG_SIGNALS:
-        trial = np.r_[log, log, _LOG_SCALE, by_group]
-        if (trial_value := objective.value(trial)) >= value:
+def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]) -> Covariance:
+    """From objectives on more and more of the rows, each of which starts where the last ended."""
+    first, last = objectives[0], objectives[-1]
+    n_groups = len(first.components.group_shares)
+    # Beyond e^20, the noise would be lost in the rounding of the covariance.
+    counts = [2, 1, 2 * n_groups, 2 * n_groups]
+    bounds = np.repeat([-12, -7, -10, -4], counts), np.repeat([20, 9, 10, 4], counts)
+
+    def trial(objective: Objective, *common: float) -> Point:
+        unknowns = np.r_[common, np.zeros(4 * n_groups)]
+        return Point(unknowns, objective.value(unknowns), _FIRST_STEP * np.eye(len(unknowns)))
+
+    def descended(objective: Objective, start: Point) -> Point:
+        tick()
+        return descend(objective, start, bounds, _SETTLED * len(objective.heads) / 2)
+
+    best = trial(first, _LOG_SIGNALS[0], _LOG_SIGNALS[0], _LOG_SCALE)
+    for log in _LOG_SIGNALS[1:]:
+        if (other := trial(first, log, log, _LOG_SCALE)).value >= best.value:
             break
-        start, value = trial, trial_value
-    found, value = _descend(objective, start, value, tick)
+        best = other
+    best = descended(first, best)
+    for fewer, more in itertools.pairwise(objectives):
+        inverse_hessian = best.inverse_hessian * len(fewer.heads) / len(more.heads)
+        best = descended(more, best._replace(inverse_hessian=inverse_hessian))
     # At the usual length scale a fast wave looks like noise, and no slope leads away from that.
     for log in _LOG_FINE_SCALES:
-        trial = np.r_[_LOG_SIGNALS[:2], log, by_group]
-        if (trial_value := objective.value(trial)) < value:
-            found, value = _descend(objective, trial, trial_value, tick)
-    return objective.covariance(found)
-
-
-def _descend(
-    objective: Objective, start: Array, value: float, tick: Callable[[], object]
-) -> tuple[Array, float]:
-    from scipy.optimize import minimize  # slow to import, and only needed here
-
-    # Beyond e^20, the noise would be lost in the rounding of the covariance.
-    half = (len(start) - 3) // 2
-    found = minimize(
-        objective,
-        start,
-        method="L-BFGS-B",
-        jac=True,
-        bounds=[(-12, 20), (-12, 20), (-7, 9)] + [(-10, 10)] * half + [(-4, 4)] * half,
-        callback=lambda _: tick(),
-        options={"maxiter": _STEPS, "maxfun": _EVALUATIONS, "ftol": _SETTLED / max(abs(value), 1)},
-    )
-    return found.x, found.fun
+        if (other := trial(last, *_LOG_SIGNALS[:2], log)).value < best.value:
+            best = descended(last, other)
+    return last.covariance(best.unknowns)
 
 
 def held_out_residuals(precision: Array, dual: Array, rows: Array) -> tuple[Array, Cholesky]:

@@ -97,14 +97,17 @@ def _learn(
     distinct = list(dict.fromkeys([tuple(raw), tuple(smoothed)]))
     views = parallel_map(rows.components, distinct)
 
-    def learn(recipe: Recipe, target: Target) -> tuple[Components, Covariance]:
-        components = views[-1 if recipe.whitened else 0]
-        points = components.points([z[rows.learning] for z in rows.scores])
-        return components, learn_covariance(Objective(components, points, target, recipe), tick)
+    def learn(recipe: Recipe, targets: list[Target]) -> tuple[Components, Covariance]:
+        components, objectives = views[-1 if recipe.whitened else 0], []
+        for learning, target in zip(rows.learning, targets, strict=True):
+            points = components.points([z[learning] for z in rows.scores])
+            objectives.append(Objective(components, points, target, recipe))
+        return components, learn_covariance(objectives, tick)
 
     for _ in range(0 if rows.samples.response_gaps is None else _REFILLS):
-        rows.refill(*learn(RECIPES[0], rows.target()))
-    return parallel_map(functools.partial(learn, target=rows.target()), RECIPES)
+        rows.refill(*learn(RECIPES[0], list(map(rows.target, rows.learning))))
+    targets = list(map(rows.target, rows.learning))
+    return parallel_map(functools.partial(learn, targets=targets), RECIPES)
 
 
 def _score(

@@ -24,8 +24,9 @@ from mtot._gp.covariance_learning import Target, expected_at_gaps
 from mtot._gp.features import Covariance
 from mtot._types import Array
 
-MOST_LANDMARKS = 2000
-_MOST_LEARNING_ROWS = 600
+# An exact process on the most costs about as much as an approximate one on the usual number.
+MOST_LANDMARKS, _USUAL_LANDMARKS = 3000, 2000
+_LEARNING_ROWS = (200, 600)
 
 
 class Landmarks:
@@ -44,9 +45,11 @@ class Landmarks:
         self.response_shift = subset.moments[-1].mean * options.fit_intercept
 
         order = in_priority(self.weights, self.splits.held)
-        self.rows = np.sort(order[:MOST_LANDMARKS])
-        self.learning = np.flatnonzero(np.isin(self.rows, order[:_MOST_LEARNING_ROWS]))
-        self.are_all = len(self.rows) == len(order)
+        self.are_all = len(order) <= MOST_LANDMARKS
+        self.rows = np.sort(order if self.are_all else order[:_USUAL_LANDMARKS])
+        most = min(len(order), _LEARNING_ROWS[-1])
+        counts = [count for count in _LEARNING_ROWS if 1.5 * count <= most]
+        self.learning = [np.flatnonzero(np.isin(self.rows, order[:n])) for n in (*counts, most)]
         self.scores, self.response = self.read(self.rows)
 
     def read(self, rows: Array) -> tuple[list[Array], Array]:
@@ -60,11 +63,11 @@ class Landmarks:
         roots = np.sqrt(weights / weights.sum())[:, None]
         return Components(self.projectors, [z * roots for z in self.scores], choices)
 
-    def target(self) -> Target:
+    def target(self, learning: Array) -> Target:
         """Each learning row is held out with the first split that holds it, if any does."""
-        rows = self.rows[self.learning]
+        rows = self.rows[learning]
         blocks = blocks_of(first_holders(self.splits.held[:, rows]))
-        response = self.response[self.learning]
+        response = self.response[learning]
         return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
 
     def refill(self, components: Components, covariance: Covariance) -> None:

@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mtot._arguments import check_number
 from mtot._caching import cached
-from mtot._gp.doubt import Doubt, matern_slopes
+from mtot._gp.doubt import Doubt
 from mtot._gp.landmarks import MOST_LANDMARKS
-from mtot._kernels import MaternTerms, Predictor, matmul
-from mtot._linalg import slices_of
+from mtot._kernels import MaternTerms, Predictor, matern_gradients, matmul
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm, Slopes
+from mtot._model.model import Model
 from mtot._types import Array
 
 
@@ -30,16 +31,6 @@ class MaternPart(Frozen):
     axes: tuple[Array, ...]
     landmarks: Array
     duals: Array
-
-    def positions(self, scores: Sequence[Array]) -> Array:
-        return np.hstack(list(map(matmul, scores, self.axes)))
-
-    @cached
-    def spread_axes(self) -> list[Array]:
-        """Each input's axes, with zeros in the other inputs' columns of the position."""
-        columns, width = slices_of([axes.shape[1] for axes in self.axes]), self.landmarks.shape[1]
-        pairs = zip(self.axes, columns, strict=True)
-        return [np.pad(axes, [(0, 0), (own.start, width - own.stop)]) for axes, own in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +60,44 @@ class GPTerm(Frozen):
     def doubt(self, inputs: Sequence[Array]) -> Array | None:
         if self.amplitude is None:
             return None
-        scores = [self.trend.scores(j, x) for j, x in enumerate(inputs)]
-        return self._doubt(self.parts[0].positions(scores))
+        return self._doubt(self._first_positions.predict(list(inputs)))
 
     def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        scores = [self.trend.scores(j, x) for j, x in enumerate(inputs)]
-        mixed, respond, _ = self.trend.slopes(inputs, entries)
-        moves = [self.trend.by_entry(part.spread_axes, entries) for part in self.parts]
-        for part, own in zip(self.parts, moves, strict=True):
-            by_position = matmul(
-                matern_slopes(part.positions(scores)[0], part.landmarks).T, part.duals
-            )
-            mixed += matmul(own, by_position)
+        trend = self.trend
 
         def doubt() -> Array:
-            return matmul(moves[0], self._doubt.of_slopes(self.parts[0].positions(scores)[0]))
+            [position] = self._first_positions.predict(list(inputs))
+            by_score = matmul(self._axes[0], self._doubt.of_slopes(position))
+            return trend.by_entry(by_score, entries)
 
-        return Slopes(mixed, respond, None if self.amplitude is None else doubt)
+        mixed = trend.by_entry(self._gradients(inputs)[0].T, entries)
+        return Slopes(mixed, trend.respond, None if self.amplitude is None else doubt)
+
+    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
+        trend, gradients = self.trend, self._gradients(inputs).transpose(0, 2, 1)
+        first, *rest = (
+            trend.moved_scores(j, own).reshape(*own.shape[:2], -1) @ gradients[:, trend.rows[j]]
+            for j, own in moves.items()
+        )
+        return trend.respond(sum(rest, first).reshape(-1, first.shape[2]))
+
+    def _gradients(self, inputs: Sequence[Array]) -> Array:
+        """For each sample, of the mixed scores in the scores."""
+        scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inputs)])
+        total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
+        for part, axes in zip(self.parts, self._axes, strict=True):
+            own = matern_gradients(matmul(scores, axes), part.landmarks, part.duals)
+            total += matmul(own.reshape(-1, own.shape[2]), axes.T).reshape(total.shape)
+        return total
+
+    @cached
+    def _axes(self) -> list[Array]:
+        """For each part, from all the scores to the position."""
+        return [block_diag(*part.axes) for part in self.parts]
+
+    @cached
+    def _first_positions(self) -> Model:
+        return Model(self.trend.to_vector(self._axes[0]))
 
     @cached
     def _doubt(self) -> Doubt:

@@ -9,7 +9,7 @@ splits its work by shape alone, so that results do not depend on the number of t
 from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel is loaded)
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
-from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient
+from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
 from mtot._kernels._folds import fold_products, ridge_predictions, weighted_rows, weighted_sum
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
@@ -20,15 +20,20 @@ from mtot._kernels._permute import permuted, unfolded
 from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
+from mtot._kernels._subspaces import Subspaces
+from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
 
 __all__ = [
     "Cholesky",
     "Forgetting",
     "MaternTerms",
     "Predictor",
+    "Subspaces",
     "SumPredictor",
+    "VarianceLaw",
     "add_matern",
     "band_solve",
+    "bounds_about",
     "cheapest_order",
     "column_moments",
     "column_products",
@@ -41,9 +46,11 @@ __all__ = [
     "gram",
     "gram_root",
     "inner",
+    "matern_gradients",
     "matmul",
     "max_abs",
     "mode_product",
+    "over_limits",
     "permuted",
     "pivoted_root",
     "polished",
@@ -58,4 +65,5 @@ __all__ = [
     "unfolded",
     "weighted_rows",
     "weighted_sum",
+    "worst_checks",
 ]

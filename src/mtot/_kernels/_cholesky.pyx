@@ -3,10 +3,10 @@
 cimport numpy as cnp
 from libc.math cimport log
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dtrmm
+from scipy.linalg.cython_blas cimport ddot, dtrmm, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dtrtri
 
-from mtot._kernels._blas cimport address, checked, mirror, trsm
+from mtot._kernels._blas cimport address, checked, dense, mirror, scratch, trsm
 
 import numpy as np
 
@@ -62,6 +62,32 @@ cdef class Cholesky:
     def solve(self, columns):
         """inv(R' R) @ columns."""
         return self.divide(columns, True, True)
+
+    def squares(self, rows):
+        """row @ inv(R' R) @ row, for each row."""
+        cdef cnp.ndarray copy = cnp.PyArray_NewCopy(dense(rows, cnp.NPY_FLOAT64), cnp.NPY_CORDER)
+        if copy.ndim != 2 or copy.shape[1] != self.n:
+            raise ValueError(f"expected {self.n} columns, got shape {np.shape(rows)}")
+        cdef int n = self.n, count = checked(copy.shape[0]), step = 1
+        result = scratch(count, cnp.NPY_FLOAT64)
+        cdef double* root = <double*>address(self.root)
+        cdef double* data = <double*>address(copy)
+        cdef double* squares = <double*>address(result)
+
+        def square_span(span):
+            cdef Py_ssize_t first = span[0], i
+            cdef int width = span[1] - first
+            cdef double one = 1
+            with nogil:
+                if width == 1:  # which does not repay packing the root
+                    dtrsv("L", "N", "N", &n, root, &n, data + first * n, &step)
+                else:
+                    dtrsm("L", "L", "N", "N", &n, &width, &one, root, &n, data + first * n, &n)
+                for i in range(first, first + width):
+                    squares[i] = ddot(&n, data + i * n, &step, data + i * n, &step)
+
+        parallel_map(square_span, split(count, 1.0 * n * n * count, count // SOLVE_WIDTH))
+        return result
 
     def times(self, columns):
         """R @ columns."""

@@ -7,7 +7,7 @@ cimport numpy as cnp
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.string cimport memcpy, memset
 
-from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, wide_void
+from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, wide_void, zeros
 from mtot._kernels._matern cimport decay, matern, reach
 
 import numpy as np
@@ -48,12 +48,40 @@ cdef wide_void weigh_row(double* products, double own, const double* norms, Py_s
         slope_sums[j] += products[j]
 
 
+cdef wide_void slope_row(double* products, double own, const double* norms,
+                         Py_ssize_t n) noexcept nogil:
+    """Turn products into what each landmark's offset is multiplied by in the gradient."""
+    cdef Py_ssize_t j
+    cdef double r
+    for j in range(n):
+        r = reach(own + norms[j] - 2 * products[j])
+        products[j] = (-5.0 / 3) * (1 + r) * decay(r)
+
+
+cdef wide_void scale_columns(const double* matrix, const double* factors, Py_ssize_t rows,
+                             Py_ssize_t n, double* result) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for i in range(rows):
+        for j in range(n):
+            result[i * n + j] = matrix[i * n + j] * factors[j]
+
+
 cdef const double[:, ::1] points(array):
     cdef object matrix = dense(array, cnp.NPY_FLOAT64)
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError(f"expected a non-empty matrix, got shape {matrix.shape}")
     checked(max(matrix.shape))
     return matrix
+
+
+cdef cnp.ndarray row_squares(const double[:, ::1] rows):
+    cdef cnp.ndarray result = zeros(rows.shape[0])
+    cdef double* squares = <double*>address(result)
+    cdef Py_ssize_t i, c
+    for i in range(rows.shape[0]):
+        for c in range(rows.shape[1]):
+            squares[i] += rows[i, c] * rows[i, c]
+    return result
 
 
 def add_matern(double[:, ::1] total, left, right, double amplitude):
@@ -66,12 +94,12 @@ def add_matern(double[:, ::1] total, left, right, double amplitude):
     cdef Py_ssize_t m = a.shape[0], n = b.shape[0], width = a.shape[1]
     if total is None or (total.shape[0], total.shape[1], b.shape[1]) != (m, n, width):
         raise ValueError(f"the total does not suit {m} and {n} points of {width} columns")
-    cdef const double[::1] a_norms = np.einsum("ij,ij->i", a, a)
-    cdef const double[::1] b_norms = np.einsum("ij,ij->i", b, b)
+    cdef const double[::1] a_norms = row_squares(a)
+    cdef const double[::1] b_norms = row_squares(b)
 
     def add_span(span):
         cdef Py_ssize_t first = span[0], stop = span[1], rows, column, i
-        cdef double[:, ::1] products = np.empty((PANEL, n))
+        cdef double[:, ::1] products = np.empty((min(<Py_ssize_t>PANEL, m), n))
         with nogil:
             while first < stop:
                 rows, column = min(<Py_ssize_t>PANEL, stop - first), first if symmetric else 0
@@ -108,7 +136,7 @@ def covariance_gradient(pull, positions):
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
     if (weights.shape[0], weights.shape[1]) != (n, n):
         raise ValueError(f"pull has shape {pull.shape}, but there are {n} points")
-    cdef const double[::1] norms = np.einsum("ij,ij->i", z, z)
+    cdef const double[::1] norms = row_squares(z)
 
     def sum_span(span):
         cdef Py_ssize_t panel, first, stop, i, j, begin = span[0], end = span[1]
@@ -143,6 +171,44 @@ def covariance_gradient(pull, positions):
     (values, slopes), (sloped, linear) = map(sum, zip(*parts))
     by_scale = np.einsum("i,ij,ij->j", slopes, z, z) - 2 * sloped
     return 2 * float(values.sum()), 2 * by_scale, 2 * linear
+
+
+def matern_gradients(positions, landmarks, duals):
+    """Of ``matern(distances to the landmarks) @ duals``, with shape (n_positions, n_duals, width)."""
+    cdef const double[:, ::1] z = points(positions), marks = points(landmarks)
+    cdef const double[:, ::1] by_dual = points(np.transpose(duals))
+    cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = marks.shape[0], m = by_dual.shape[0]
+    if (marks.shape[1], by_dual.shape[1]) != (width, count):
+        raise ValueError("the positions, landmarks and duals do not match")
+    cdef const double[::1] own_norms = row_squares(z), norms = row_squares(marks)
+    cdef Py_ssize_t panel = min(n, max(1, PANEL // m))
+    result = np.empty((n, m, width))
+    cdef double[:, :, ::1] gradients = result
+
+    def on_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, i, c, d
+        cdef double[:, ::1] slopes = np.empty((panel, count)), totals = np.empty((panel, m))
+        cdef double[:, ::1] scaled = np.empty((panel * m, count))
+        with nogil:
+            while first < stop:
+                rows = min(panel, stop - first)
+                gemm(False, True, rows, count, width, &z[first, 0], width, &marks[0, 0], width,
+                     0.0, &slopes[0, 0], count)
+                for i in range(rows):
+                    slope_row(&slopes[i, 0], own_norms[first + i], &norms[0], count)
+                    scale_columns(&by_dual[0, 0], &slopes[i, 0], m, count, &scaled[i * m, 0])
+                gemm(False, True, rows, m, count, <const double*>&slopes[0, 0], count,
+                     &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
+                gemm(False, False, rows * m, width, count, <const double*>&scaled[0, 0], count,
+                     &marks[0, 0], width, 0.0, &gradients[first, 0, 0], width)
+                for i in range(first, first + rows):
+                    for d in range(m):
+                        for c in range(width):
+                            gradients[i, d, c] = totals[i - first, d] * z[i, c] - gradients[i, d, c]
+                first += rows
+
+    parallel_map(on_span, split(n, (2.0 * width * m + FLOPS_PER_ENTRY) * count * n, n // panel))
+    return result
 
 
 cdef class MaternTerms:

@@ -34,9 +34,9 @@ cdef void add_products(const double* row, bint of_gaps, const double[:, ::1] fac
 
 
 cdef int solve_row(const double* row, const double[:, ::1] factors, const double* whole,
-                   double* panel, double* normal, double* solution) noexcept nogil:
-    """`solution` comes as the right-hand side. `whole` may give the products over all positions."""
-    cdef int rank = factors.shape[1], one = 1, info = 0, k
+                   double* panel, double* normal, double* solution, int group) noexcept nogil:
+    """`solution` comes as the right-hand sides. `whole` may give the products over all positions."""
+    cdef int rank = factors.shape[1], info = 0, k
     cdef Py_ssize_t position, n_gaps = 0
     for position in range(factors.shape[0]):
         n_gaps += isnan(row[position]) != 0
@@ -47,16 +47,19 @@ cdef int solve_row(const double* row, const double[:, ::1] factors, const double
         normal[k] = whole[k] - normal[k]
     for k in range(rank):
         normal[k * rank + k] += 1
-    dposv("L", &rank, &one, normal, &rank, solution, &rank, &info)
+    dposv("L", &rank, &group, normal, &rank, solution, &rank, &info)
     return info
 
 
-def gappy_ridge(rows, factors):
-    """For each row, the z that minimises ||row - factors @ z||² + ||z||² where row is not NaN."""
+def gappy_ridge(rows, factors, int group=1):
+    """For each row, the z that minimises ||row - factors @ z||² + ||z||² where row is not NaN.
+
+    Each `group` of consecutive rows has the same gaps.
+    """
     cdef const double[:, ::1] data = dense(rows, cnp.NPY_FLOAT64)
     cdef const double[:, ::1] basis = dense(factors, cnp.NPY_FLOAT64)
     cdef Py_ssize_t n = data.shape[0], size = data.shape[1], rank = basis.shape[1]
-    if basis.shape[0] != size or not size or not rank:
+    if basis.shape[0] != size or not size or not rank or group < 1 or n % group:
         raise ValueError(f"rows of shape {rows.shape} do not suit factors of {factors.shape}")
     checked(rank * max(rank, <Py_ssize_t>PANEL))
     if not n:
@@ -73,10 +76,10 @@ def gappy_ridge(rows, factors):
         cdef int failed = 0
         with nogil:
             for i in range(first, stop):
-                failed |= solve_row(&data[i, 0], basis, whole, &work[0, 0], &work[PANEL, 0],
-                                    &solutions[i, 0])
+                failed |= solve_row(&data[i * group, 0], basis, whole, &work[0, 0],
+                                    &work[PANEL, 0], &solutions[i * group, 0], group)
         if failed:
             raise np.linalg.LinAlgError("LAPACK's posv failed")
 
-    parallel_map(solve_span, split(n, 2.0 * n * (size + rank) * rank * rank))
+    parallel_map(solve_span, split(n // group, 2.0 * n * (size / group + rank) * rank * rank))
     return result

@@ -129,7 +129,7 @@ cdef class Predictor:
             return self.run(arrays, result, span[0], span[1])
 
         with thread_budget(n_threads):
-            return all(parallel_map(run_span, split(n, n * self.flops, max(2, n // self.block))))
+            return all(parallel_map(run_span, split(n, n * self.flops, max(2, 2 * n // self.block))))
 
     cdef bint run(self, list arrays, cnp.ndarray result, Py_ssize_t first,
                   Py_ssize_t stop) except -1:

@@ -38,16 +38,29 @@ class Imputer(Frozen):
         if not len(rows):
             return array
         scale, filled = 1.0 if self.scale is None else self.scale, array.copy()
-        gappy = array[rows] / scale
-        estimate = self.low_rank(gappy)
-        for width in self.widths:
-            estimate += Interpolator(missing[rows], self.smooth_modes, width)(gappy - estimate)
-        filled[rows] = np.where(missing[rows], estimate * scale, array[rows])
+        estimate = self._estimate(array[rows, None] / scale, missing[rows, None], self.mean)
+        filled[rows] = np.where(missing[rows], estimate[:, 0] * scale, array[rows])
         return filled
 
-    def low_rank(self, array: Array) -> Array:
-        latent = gappy_ridge(array.reshape(len(array), -1) - self.mean, self.loadings)
-        return np.reshape(matmul(latent, self.loadings.T) + self.mean, array.shape)
+    def errors(self, deviations: Array, gaps: Array) -> Array:
+        """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
+        scale, gaps = 1.0 if self.scale is None else self.scale, gaps[:, None]
+        missed = self._estimate(np.where(gaps, np.nan, deviations / scale), gaps, 0.0)
+        missed -= deviations / scale
+        missed *= gaps * -scale
+        return missed
+
+    def _estimate(self, groups: Array, missing: Array, mean: Array | float) -> Array:
+        """The samples along the second axis have the same gaps."""
+        estimate = self.low_rank(groups, mean, groups.shape[1])
+        modes = [mode + 1 for mode in self.smooth_modes]
+        for width in self.widths:
+            estimate += Interpolator(missing, modes, width)(groups - estimate)
+        return estimate
+
+    def low_rank(self, array: Array, mean: Array | float, group: int = 1) -> Array:
+        latent = gappy_ridge(array.reshape(-1, len(self.loadings)) - mean, self.loadings, group)
+        return np.reshape(matmul(latent, self.loadings.T) + mean, array.shape)
 
     def to_fields(self) -> dict[str, Any]:
         return {

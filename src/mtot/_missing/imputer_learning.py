@@ -103,7 +103,7 @@ class _HiddenEntries:
 
     def try_out(self, imputer: Imputer) -> _Trial:
         """Give the imputer each width, coarsest first, that lowers its error; and that error."""
-        estimate, widths = imputer.low_rank(self.visible), []
+        estimate, widths = imputer.low_rank(self.visible, imputer.mean), []
         error = squared_norm(self.truth - estimate.take(self.where))
         for interpolator in self.interpolators:
             refined = estimate + interpolator(self.visible - estimate)

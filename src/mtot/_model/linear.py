@@ -101,18 +101,27 @@ class LinearTerm(Frozen):
 
     def contribution(self, j: int, x: Array) -> Array:
         """Input j's term of the prediction: x contracted with its coefficient."""
-        term = self._respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
+        term = self.respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
         return term.astype(self.dtype_for(x.dtype), copy=False)
 
     def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        by_input = [self.mixing[rows] for rows in self.rows]
-        return Slopes(self.by_entry(by_input, entries), self._respond)
+        return Slopes(self.by_entry(self.mixing, entries), self.respond)
 
-    def by_entry(self, matrices: Sequence[Array], entries: Mapping[int, Array]) -> Array:
-        """From a matrix on each input's scores, to its rows for some flat entries of the inputs."""
+    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
+        first, *rest = (
+            matmul(self.moved_scores(j, own), self.mixing[self.rows[j]]) for j, own in moves.items()
+        )
+        return self.respond(sum(rest, first))
+
+    def moved_scores(self, j: int, moves: Array) -> Array:
+        """A row for each move of each sample."""
+        return self.scores(j, moves.reshape(-1, *moves.shape[2:]), centred=False)
+
+    def by_entry(self, by_score: Array, entries: Mapping[int, Array]) -> Array:
+        """From a row for each score, to one for each of some flat entries of the inputs."""
         found = []
         for j, own in entries.items():
-            matrix, scale = matrices[j], self.input_scales[j]
+            matrix, scale = by_score[self.rows[j]], self.input_scales[j]
             if any(basis is not None for basis in self.input_bases[j]):
                 columns = matrix.T.reshape(-1, *self.input_ranks[j])
                 matrix = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
@@ -139,7 +148,7 @@ class LinearTerm(Frozen):
             "Use contributions(), or the factors in cores_, input_bases_ and output_bases_.",
         )
         every_entry = {j: np.arange(self.means[j].size)}
-        return self._respond(self.slopes([], every_entry).mixed).reshape(shape)
+        return self.respond(self.slopes([], every_entry).mixed).reshape(shape)
 
     def directions(self, j: int | None, count: int) -> list[Array]:
         """For each mode of input j, or of the response, its first `count` basis vectors.
@@ -168,8 +177,15 @@ class LinearTerm(Frozen):
         """From rows of ``scores @ mixing``, to their effects on the output bases."""
         return self._load(mixed).reshape(len(mixed), *self.output_ranks)
 
-    def _respond(self, mixed: Array) -> Array:
+    def respond(self, mixed: Array) -> Array:
         return expand(self.output_cores(mixed), self.output_bases, None, self.output_scale)
+
+    def to_vector(self, mixing: Array) -> LinearTerm:
+        """The map from the inputs to ``scores @ mixing``, in float64."""
+        zeros = np.zeros(mixing.shape[1])
+        return LinearTerm(
+            self.means, self.input_bases, mixing, None, [None], zeros, False, self.input_scales
+        )
 
     def in_own_units(self, scale: Array) -> LinearTerm:
         return replace(self, output_mean=np.asarray(self.output_mean * scale), output_scale=scale)

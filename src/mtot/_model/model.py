@@ -46,6 +46,9 @@ class Term(Protocol):
     def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
         """At one sample, in these flat entries of each input."""
 
+    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
+        """To first order, those of moves of shape (n_samples, n_moves, ...) in some inputs."""
+
     def doubt(self, inputs: Sequence[Array]) -> Array | None:
         """For each sample, the variance of its error over that amid dense data, if known."""
 
@@ -59,6 +62,9 @@ class Term(Protocol):
 class Filler(Protocol):
     def fill(self, array: Array) -> Array:
         """One input's samples, with their NaN replaced."""
+
+    def errors(self, deviations: Array, gaps: Array) -> Array:
+        """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
 
     def to_fields(self) -> dict[str, Any]: ...
 
@@ -103,6 +109,13 @@ class Model(Frozen):
         own = self.linear.slopes(inputs, entries)
         others = (term.slopes(inputs, entries) for term in self.others)
         return [own._replace(mixed=own.mixed * self.linear_share), *others]
+
+    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
+        total = self.linear.effects(inputs, moves)
+        total *= self.linear_share
+        for term in self.others:
+            total += term.effects(inputs, moves)
+        return total
 
     @cached
     def predictor(self) -> Predictor | SumPredictor:

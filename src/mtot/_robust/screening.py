@@ -97,6 +97,8 @@ def _is_suspect(schema: Schema, j: int, variances: Array, subsample: Subsample) 
     ordered = np.sort(subsample.columns(j, slice(None, None, step), entries), axis=0)
     tenth = max(len(ordered) // 10, 1)
     squares, own = (ordered[-1 - tenth] - ordered[tenth]) ** 2, variances[entries]
+    if not np.count_nonzero(own > squares):
+        return False
     others = sum_all(variances) - own  # which an entry that is mostly constant is judged by
     return bool(((own > np.where(squares, squares, others)) & (squares + others > 0)).any())
 

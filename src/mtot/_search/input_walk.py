@@ -15,7 +15,7 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._search.space import in_step
-from mtot._search.walk import Walk, around
+from mtot._search.walk import TIE, Walk, around
 from mtot._types import Array
 
 _Move = tuple[int, str, Any]  # an input, the field of its choice, and the new value
@@ -23,6 +23,7 @@ _Move = tuple[int, str, Any]  # an input, the field of its choice, and the new v
 _INPUT_ROUNDS = 3
 _MOST_MOVES = 16  # of a kind, on a screen; more inputs than that allows only move in step
 _DEEPEST = 101.0  # how many times lower than the best one's a step's penalty may go
+_WORTH_FEWER_SCORES = 1e-3  # a rise of the error; they make a smaller and faster model
 _CLEAR = 0.003  # a rise of the error, as a share of it
 
 
@@ -42,15 +43,17 @@ class InputWalk(Walk):
             _changed(start.inputs, [(j, name, value) for j, value in enumerate(values)])
             for values in in_step(grids, from_end=name == "ranks")
         ]
+        slack = -TIE
         for inputs in steps:
             if inputs == start.inputs:
+                slack = _WORTH_FEWER_SCORES if name == "ranks" else slack
                 continue
             # Each step takes over more of the penalty's work, so a higher one is seldom of use.
             previous = latest
             latest = self.with_best_alpha(
                 latest._replace(inputs=inputs), self.best.alpha / _DEEPEST, may_rise=False
             )
-            self.offer([latest])
+            self.offer([latest], slack)
             if self._gap(latest) > self._gap(previous) and self._clearly_trails(latest):
                 break
 

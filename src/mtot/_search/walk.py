@@ -13,7 +13,7 @@ from mtot._search.space import Space
 
 _Value = TypeVar("_Value")
 
-_TIE, _ALPHA_TIE = 1e-6, 1e-4  # of the error; along the penalties, a plateau is common
+TIE, _ALPHA_TIE = 1e-6, 1e-4  # of the error; along the penalties, a plateau is common
 _SCAN_RATIO, _FAINTEST_SCANNED = 99.0, 1e-11  # between penalties, and the least of them
 
 
@@ -26,10 +26,15 @@ class Walk:
         self.scorer.score(candidates)
         return min(candidates, key=self.scorer.errors.__getitem__)
 
-    def offer(self, candidates: Iterable[Candidate]) -> None:
-        """The best so far stays on a near tie, so that rounding decides nothing."""
-        least, errors = self.least([self.best, *candidates]), self.scorer.errors
-        if errors[least] * (1 + _TIE) < errors[self.best]:
+    def offer(self, candidates: Iterable[Candidate], slack: float = -TIE) -> None:
+        """One wins unless its error is higher than the best's by the share `slack`.
+
+        By default the best so far stays on a near tie, so that rounding decides nothing.
+        """
+        candidates, errors = list(candidates), self.scorer.errors
+        self.scorer.score([self.best, *candidates])
+        least = min(candidates, key=errors.__getitem__, default=self.best)
+        if errors[least] < errors[self.best] * (1 + slack):
             self.best = least
 
     def scan_alpha(self) -> None:
@@ -42,9 +47,8 @@ class Walk:
         best = self._first_least(self.best, scanned[len(scanned) > 2 :])
         between = around(alphas, best.alpha, 2)
         best = self.with_best_alpha(self._first_least(best, [between[-1], best.alpha, between[0]]))
-        if (
-            best.alpha < _FAINTEST_SCANNED / _SCAN_RATIO
-        ):  # hardly any noise: one SVD serves the rest
+        # With hardly any noise, one SVD serves all the lower penalties.
+        if best.alpha < _FAINTEST_SCANNED / _SCAN_RATIO:
             best = self._first_least(best, [alpha for alpha in alphas[::-1] if alpha <= best.alpha])
         self.best = best
         # Lower penalties that change nothing are the same model, which must not count many times.

@@ -9,7 +9,7 @@ import numpy as np
 from mtot._data.blocks import Block
 from mtot._data.inputs import split_inputs
 from mtot._data.sample_axis import sample_index
-from mtot._diagnostics.assessment import assess, standardized_residuals
+from mtot._diagnostics.assessment import Assessment
 from mtot._estimators.regressor import Regressor
 from mtot._linalg import slices_of
 from mtot._types import Array
@@ -112,7 +112,7 @@ def _explain(
     block = Block(
         dict(enumerate(arrays)), samples.labels, slice(sample, sample + 1), np.ones((1, 1))
     )
-    found = assess(fitted.model, fitted.diagnostics, block)
+    found = Assessment.of_block(fitted.model, fitted.diagnostics, block)
     monitor = fitted.diagnostics.calibration().monitor
     unexplained = []
     for subspace, x, raw in zip(monitor.subspaces, found.inputs, arrays, strict=False):
@@ -122,8 +122,7 @@ def _explain(
             np.where(np.isnan(raw), np.nan, rest)[0]
             * (1 if subspace.scale is None else subspace.scale)
         )
-    residual = None if y is None else standardized_residuals(fitted.model, block, found)[0]
-    assert found.distances is not None
+    residual = None if y is None else found.standardized_residuals()[0]
     components = found.distances.components
     terms = (components * np.hstack(monitor.spread.pulls(components)))[0]
     return (

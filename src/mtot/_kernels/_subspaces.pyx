@@ -1,0 +1,130 @@
+"""Each input's principal components, and the square of what they leave, in one call."""
+
+cimport numpy as cnp
+
+from mtot._kernels._blas cimport address, dense, empty_matrix, gemm, scratch, wide_void
+from mtot._kernels._product cimport Chain
+
+import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
+
+cnp.import_array()
+
+cdef enum:
+    BLOCK_ITEMS = 32768
+    FEWEST_ROWS = 8  # which share one reading of the axes
+    LANES = 16
+
+
+cdef wide_void add_square(const double* a, const double* b, const cnp.npy_bool* skipped,
+                          Py_ssize_t n, double* total) noexcept nogil:
+    """Of the difference. Separate sums let it vectorise."""
+    cdef double sums[LANES]
+    cdef Py_ssize_t first = 0, j
+    cdef double gap
+    for j in range(LANES):
+        sums[j] = 0
+    while first + LANES <= n and skipped == NULL:
+        for j in range(LANES):
+            gap = a[first + j] - b[first + j]
+            sums[j] += gap * gap
+        first += LANES
+    for j in range(first, n):
+        gap = (a[j] - b[j]) * (skipped == NULL or not skipped[j])
+        sums[j % LANES] += gap * gap
+    total[0] = 0
+    for j in range(LANES):
+        total[0] += sums[j]
+
+
+cdef class Subspace:
+    cdef Chain centring, projection, expansion
+    cdef cnp.ndarray axes  # a row for each component
+    cdef tuple shape
+    cdef Py_ssize_t size, n_scores, rank
+
+    def __cinit__(self, mean, scale, bases, axes):
+        self.shape = mean.shape
+        self.centring = Chain(self.shape, [None] * len(bases), mean, None, False, scale)
+        matrices = [None if basis is None else basis.T for basis in bases]
+        self.projection = Chain(self.shape, matrices, None, None, False)
+        self.expansion = Chain(self.projection.shape_out, bases, None, None, False)
+        self.axes = dense(axes.T, cnp.NPY_FLOAT64)
+        self.size, self.n_scores = self.projection.size_in, self.projection.size_out
+        self.rank = axes.shape[1]
+        if axes.shape != (self.n_scores, self.rank) or not self.rank:
+            raise ValueError(f"axes of shape {axes.shape} do not suit {self.n_scores} scores")
+
+    cdef int run(self, const double* x, const cnp.npy_bool* gaps, Py_ssize_t n, double* components,
+                 Py_ssize_t width, double* q, Py_ssize_t n_inputs) except -1:
+        cdef Py_ssize_t size = self.size, k = self.n_scores, first = 0, rows, i
+        cdef Py_ssize_t block = min(n, max(<Py_ssize_t>FEWEST_ROWS, BLOCK_ITEMS // size))
+        spare = max(self.projection.scratch_size(block), self.expansion.scratch_size(block))
+        buffer = scratch(block * (2 * size + k) + spare, cnp.NPY_FLOAT64)
+        cdef double* centred = <double*>address(buffer)
+        cdef double* explained = centred + block * size
+        cdef double* work = explained + block * (size + k)
+        cdef bint is_whole = not self.projection.n_steps
+        cdef double* scores = centred if is_whole else explained + block * size
+        cdef const double* axes = <const double*>address(self.axes)
+        with nogil:
+            while first < n:
+                rows = min(block, n - first)
+                self.centring.run(x + first * size, centred, rows, work)
+                if not is_whole:
+                    self.projection.run(centred, scores, rows, work)
+                gemm(False, True, rows, self.rank, k, <const double*>scores, k, axes, k, 0.0,
+                     components + first * width, width)
+                gemm(False, False, rows, k, self.rank, <const double*>components + first * width,
+                     width, axes, k, 0.0, explained if is_whole else scores, k)
+                if not is_whole:
+                    self.expansion.run(scores, explained, rows, work)
+                for i in range(rows):
+                    add_square(centred + i * size, explained + i * size,
+                               NULL if gaps == NULL else gaps + (first + i) * size, size,
+                               q + (first + i) * n_inputs)
+                first += rows
+        return 0
+
+
+cdef class Subspaces:
+    """For each input: its mean, its scale, its bases, and its principal axes among the scores."""
+
+    cdef list parts
+    cdef Py_ssize_t width
+    cdef double flops
+
+    def __cinit__(self, parts):
+        cdef Subspace part
+        self.parts = [Subspace(*fields) for fields in parts]
+        for part in self.parts:
+            self.width += part.rank
+            self.flops += 2 * part.projection.flops + 4.0 * part.rank * part.n_scores
+
+    def __call__(self, inputs, gaps):
+        """The components side by side, and a column for each input's square outside its `gaps`."""
+        cdef Py_ssize_t n = len(inputs[0]), n_inputs = len(self.parts)
+        cdef list arrays = [dense(x, cnp.NPY_FLOAT64) for x in inputs]
+        cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in gaps]
+        for own, x, gap in zip(self.parts, arrays, skipped, strict=True):
+            if x.shape != (n,) + (<Subspace>own).shape or (gap is not None and gap.shape != x.shape):
+                raise ValueError(f"an input of shape {np.shape(x)} does not suit its subspace")
+        components = empty_matrix(n, self.width, cnp.NPY_FLOAT64)
+        squares = empty_matrix(n, n_inputs, cnp.NPY_FLOAT64)
+
+        def run_span(span):
+            cdef Py_ssize_t first = span[0], column = 0, j
+            cdef Subspace part
+            cdef cnp.npy_bool* own_gaps
+            for j in range(n_inputs):
+                part, own_gaps = self.parts[j], <cnp.npy_bool*>address(skipped[j])
+                part.run(<double*>address(arrays[j]) + first * part.size,
+                         NULL if own_gaps == NULL else own_gaps + first * part.size,
+                         span[1] - first,
+                         <double*>address(components) + first * self.width + column, self.width,
+                         <double*>address(squares) + first * n_inputs + j, n_inputs)
+                column += part.rank
+
+        parallel_map(run_span, split(n, n * self.flops, n // FEWEST_ROWS))
+        return components, squares

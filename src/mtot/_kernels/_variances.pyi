@@ -1,0 +1,37 @@
+from typing import Any
+
+from mtot._types import Array
+
+class VarianceLaw:
+    def __init__(
+        self,
+        variance: Array,
+        by_level: Any = ...,
+        by_sample: Any = ...,
+        doubt_limits: tuple[float, float] = ...,
+        base: float = ...,
+        slope: float = ...,
+        edge: float = ...,
+        beyond: Array | None = ...,
+    ) -> None: ...
+    def __call__(
+        self,
+        predicted: Array,
+        novelty: Array | None = ...,
+        components: Array | None = ...,
+        doubts: Array | None = ...,
+        recent: Array | None = ...,
+        share: float = ...,
+    ) -> Array: ...
+
+def bounds_about(centres: Array, variances: Array, multiple: float) -> Array: ...
+def over_limits(
+    limits: Array,
+    t2: Array,
+    q: Array,
+    doubts: Array | None,
+    y: Array | None = ...,
+    centres: Array | None = ...,
+    variances: Array | None = ...,
+) -> Array: ...
+def worst_checks(ratios: Array) -> Array: ...
