@@ -33,6 +33,18 @@ def make_study(name):
     return getattr(datasets, f"make_{name}")(*(40, 10) if SMALL else (), seed=0)
 
 
+def add_noise(wafers, seed):
+    """Of 1e-5 of the shape's spread, and 0.3 of the response's."""
+    rng = np.random.default_rng([seed, 1])
+    for share, parts in (
+        (1e-5, (wafers.X_train["shape"], wafers.X_test["shape"])),
+        (0.3, (wafers.y_train, wafers.y_test)),
+    ):
+        noise = share * parts[0].std()
+        for part in parts:
+            part += rng.normal(0, noise, part.shape)
+
+
 def fixed_rank_model(name):
     return MTOT(*RANKS[name], fit_intercept=False)
 

@@ -1,6 +1,6 @@
 from mtot import MTOT, MTOTCV, datasets, metrics
 
-from .common import OnStudies, fixed_rank_model
+from .common import OnStudies, add_noise, fixed_rank_model
 
 
 class Fit(OnStudies):
@@ -42,8 +42,13 @@ class Loop:
 
 
 class Search(OnStudies):
-    params = ["waveform", "jump", "curves", "wafer"]
+    params = ["waveform", "jump", "curves", "wafer", "noisy wafer"]
     number, repeat, warmup_time = 1, (2, 5, 10.0), 0
+
+    def setup(self, name):
+        super().setup(name.removeprefix("noisy "))
+        if name.startswith("noisy"):
+            add_noise(self.study, seed=0)
 
     def time_default(self, _):
         MTOTCV().fit(self.study.X_train, self.study.y_train)

@@ -1,11 +1,10 @@
 """What single calls cost in production, and how a search grows with the size of its data."""
 
 import tempfile
-import tracemalloc
 
 import numpy as np
 
-from benchmarks import cases
+from asv_benches import cases
 from benchmarks.accuracy import fit_default
 from benchmarks.shared import PUBLIC_SETS, load_set
 from benchmarks.timing import duration, race, run_tables, summary_rows
@@ -58,16 +57,8 @@ def memory_rows():
             for j, array in enumerate(arrays):
                 np.save(f"{folder}/{j}", array)
             mapped = [np.load(f"{folder}/{j}.npy", mmap_mode="r") for j in range(2)]
-            peaks = _peak_of_search(*arrays), _peak_of_search(*mapped)
+            peaks = cases.peak_of_search(*arrays), cases.peak_of_search(*mapped)
         yield f"{n:,}", *(f"{value / 1e6:.0f} MB" for value in (size, *peaks)), peaks[0] / size
-
-
-def _peak_of_search(X, y):
-    tracemalloc.start()
-    MTOTCV().fit(X, y)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def ridge_rows():

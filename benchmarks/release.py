@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import mtot
-from benchmarks import cases
+from asv_benches import cases
 from benchmarks.accuracy import fit_default, squared_error
 from benchmarks.shared import HISTORIES, PUBLIC_SETS, STUDIES, load_set, noisy_wafer
 from benchmarks.timing import duration, geometric_mean, peak_resident_bytes, run_tables, timed

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from asv_benches.common import add_noise
 from mtot import datasets
 
 SHARED = Path(os.environ.get("MTOT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
@@ -95,13 +96,6 @@ def load_column(name, key):
 
 
 def noisy_wafer(seed):
-    """Full-size wafers, with noise of 1e-5 of the shape's spread and 0.3 of the response's."""
-    study, rng = datasets.make_wafer(seed=seed), np.random.default_rng([seed, 1])
-    for share, parts in (
-        (1e-5, (study.X_train["shape"], study.X_test["shape"])),
-        (0.3, (study.y_train, study.y_test)),
-    ):
-        noise = share * parts[0].std()
-        for part in parts:
-            part += rng.normal(0, noise, part.shape)
+    study = datasets.make_wafer(seed=seed)
+    add_noise(study, seed)
     return study

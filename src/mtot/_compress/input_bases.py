@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from mtot._compress.mode_passes import Centring, stack_fibres, sum_grams
 from mtot._compress.moments import Moments, Subset
-from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._kernels import gram, matmul, max_abs, project, sum_all, weighted_rows
+from mtot._kernels import (
+    matmul,
+    project,
+    sum_all,
+)
 from mtot._linalg import (
     BASIS_RESOLUTION,
     EPS,
-    RowStack,
     column_squares,
     count_above,
-    fibres,
     leading_eigenpairs,
     leading_vectors_by_gram,
     numerical_rank,
@@ -29,8 +29,6 @@ from mtot._linalg import (
     truncated_svd,
 )
 from mtot._types import Array, Bases, Ranks, Shape
-
-_Key = tuple[int, int, int]  # subset, input, mode
 
 
 @dataclass(frozen=True)
@@ -90,31 +88,17 @@ def learn_projectors(
         for j, learner in enumerate(row)
         for mode in learner.modes_to_learn()
     ]
+    centres = {key: learners[key[0]][key[1]].centring() for key in wanted}
     short = [key for key in wanted if not learners[0][key[1]].is_long(key[2], samples.n)]
-    for (subset, j, mode), product in _sum_grams(samples, weights, learners, short).items():
+    for (subset, j, mode), product in sum_grams(samples, weights, centres, short).items():
         learners[subset][j].learn_from_gram(mode, product)
     # What a Gram matrix cannot hold or cannot resolve is found by QR, in one more pass.
     left = [
         (subset, j, mode) for subset, j, mode in wanted if learners[subset][j].bases[mode] is None
     ]
-    for (subset, j, mode), stack in _stack_fibres(samples, weights, learners, left).items():
+    for (subset, j, mode), stack in stack_fibres(samples, weights, centres, left).items():
         learners[subset][j].learn_from_fibres(mode, stack.matrix())
     return [[learner.finish() for learner in row] for row in learners]
-
-
-class _Centring(NamedTuple):
-    """The part of a projector that the passes for its bases need."""
-
-    shift: Array | None
-    spreads: Array | None
-    scale: float
-
-    def prepare(self, samples: Array) -> tuple[Array, Array | None]:
-        """The samples over their spreads, and the shift that is still to be taken off them."""
-        if self.spreads is None:
-            return samples, self.shift
-        samples = samples.astype(np.float64, copy=False)
-        return project(samples, [None] * self.spreads.ndim, self.shift, self.spreads), None
 
 
 class _BasisLearner:
@@ -141,8 +125,8 @@ class _BasisLearner:
         self.refine = self.rule == "tucker" and sum(map(bool, self.ranks)) > 1
         self.bases = _fixed_bases(self.rule, self.shape, self.ranks, self.whole)
 
-    def centring(self) -> _Centring:
-        return _Centring(self.shift, self.spreads, self.scale)
+    def centring(self) -> Centring:
+        return Centring(self.shift, self.spreads, self.scale)
 
     def modes_to_learn(self) -> list[int]:
         learns = self.rule in ("tucker", "hosvd")
@@ -222,51 +206,3 @@ def _fixed_bases(
         elif rule == "identity" and rank and rank < size:
             bases[mode] = np.eye(size, rank)
     return bases
-
-
-def _sum_grams(
-    samples: Samples, weights: Weights, learners: list[list[_BasisLearner]], keys: list[_Key]
-) -> dict[_Key, Array]:
-    centres = {key: learners[key[0]][key[1]].centring() for key in keys}
-
-    def summarize(block: Block) -> dict[_Key, Array]:
-        roots = np.sqrt(block.weights)
-        uniform = [not max_abs(row - row[0]) for row in roots]
-
-        def mode_gram(key: _Key) -> Array:
-            (subset, j, mode), centring = key, centres[key]
-            x, shift = centring.prepare(block.arrays[j])
-            # Unscaled samples may go to BLAS where they lie. float32 products would resolve
-            # only three digits of the spectrum.
-            each, common = (None, roots[subset, 0]) if uniform[subset] else (roots[subset], 1.0)
-            product = gram(x, mode + 1, shift=shift, scale=each, precise=True)
-            product *= (common / centring.scale) ** 2
-            return product
-
-        return dict(zip(keys, block.map(mode_gram, keys), strict=True))
-
-    use = sorted({j for _, j, _ in keys})
-    width = max((c.spreads.size for c in centres.values() if c.spreads is not None), default=0)
-    return samples.reduce(summarize, merge_each(operator.iadd), use, weights, width) if keys else {}
-
-
-def _stack_fibres(
-    samples: Samples, weights: Weights, learners: list[list[_BasisLearner]], keys: list[_Key]
-) -> dict[_Key, RowStack]:
-    centres = {key: learners[key[0]][key[1]].centring() for key in keys}
-
-    def summarize(block: Block) -> dict[_Key, RowStack]:
-        stacks = {}
-        for (subset, j, mode), centring in centres.items():
-            x, shift = centring.prepare(block.arrays[j])
-            rows = weighted_rows(x, block.weights[subset], shift, centring.scale)
-            stacks[subset, j, mode] = RowStack(
-                (fibres(rows, mode + 1),), 2 * rows.shape[mode + 1]
-            ).shrunk()
-        return stacks
-
-    use = sorted({j for _, j, _ in keys})
-    width = max((math.prod(samples.shapes[j]) for j in use), default=0)
-    return (
-        samples.reduce(summarize, merge_each(RowStack.merge), use, weights, width) if keys else {}
-    )

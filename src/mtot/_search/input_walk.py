@@ -7,6 +7,7 @@ order of the inputs does not matter. A walk along a grid ends once its error is 
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -72,9 +73,7 @@ class InputWalk(Walk):
             if not changes:
                 return
             leads = -self.scorer.standardized(np.array(list(changes.values())), start)
-            # The largest of m useless moves would be about sqrt(2 log m) standard errors ahead.
-            bar = math.sqrt(2 * math.log(n_moves + 1))
-            helpful = [move for move, lead in zip(changes, leads, strict=True) if lead > bar]
+            helpful = list(itertools.compress(changes, leads > _bar(leads, n_moves)))
             helpful.sort(key=lambda move: changes[move].sum())
             if not helpful:
                 return
@@ -113,6 +112,13 @@ class InputWalk(Walk):
             if candidate in self.scorer.errors:
                 changes[move] = self.scorer.squares[candidate] - self.scorer.squares[start]
         return changes, len(moves)
+
+
+def _bar(leads: Array, n_moves: int) -> float:
+    """The k-th largest of m useless moves would be about sqrt(2 log(m / k)) standard errors ahead."""
+    bars = np.sqrt(2 * np.log((n_moves + 1) / np.arange(1, len(leads) + 2)))
+    passed = np.cumprod(-np.sort(-leads) > bars[:-1]).sum()
+    return float(bars[max(passed - 1, 0)])
 
 
 def _changed(choices: InputChoices, moves: Iterable[_Move]) -> InputChoices:

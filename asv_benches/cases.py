@@ -1,14 +1,16 @@
-"""The calls of a production loop, and searches that grow. An earlier release can run them too."""
+"""The calls of a production loop, and searches that grow: for asv, and for `benchmarks`."""
 
 import functools
+import tracemalloc
 
 import numpy as np
 
-from benchmarks.shared import STUDIES
-from mtot import MTOT, MTOTCV, datasets
+from mtot import MTOT, MTOTCV
+
+from .common import RANKS, SMALL, make_study
 
 MODELS = {
-    "MTOT": lambda: MTOT(*STUDIES["waveform"][1:]),
+    "MTOT": lambda: MTOT(*RANKS["waveform"]),
     "MTOTCV": MTOTCV,
     "nonlinear": lambda: MTOTCV(nonlinear=True),
 }
@@ -22,7 +24,7 @@ CALLS = {
 
 @functools.cache
 def _waveform_model(name):
-    study = datasets.make_waveform(seed=0)
+    study = make_study("waveform")
     X = {key: x[:1] for key, x in study.X_test.items()}
     return MODELS[name]().fit(study.X_train, study.y_train), X, study.y_test[:1]
 
@@ -35,7 +37,7 @@ def one_sample(model, call):
 
 
 @functools.cache
-def _curved_model(n=1000):
+def _curved_model(n=100 if SMALL else 1000):
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 40)
     factors, settings = rng.normal(size=(2, n, 4))
     waves = np.sin(np.pi * np.arange(1, 5)[:, None] * grid)
@@ -56,8 +58,8 @@ def intervals_with_gaps(share):
 
 @functools.cache
 def wafer_model():
-    study = datasets.make_wafer(seed=0)
-    return MTOT(*STUDIES["wafer"][1:]).fit(study.X_train, study.y_train), study.X_train
+    study = make_study("wafer")
+    return MTOT(*RANKS["wafer"]).fit(study.X_train, study.y_train), study.X_train
 
 
 def wafer_batch(n_threads):
@@ -75,14 +77,11 @@ def many_inputs(count, n=500):
 
 
 def many_levels(count, n=5000):
-    """A table with one category and two numbers, and a response of 10."""
-    import pandas as pd
-
+    """One category and two numbers, and a response of 10."""
     rng = np.random.default_rng(0)
     codes, numbers = rng.integers(count, size=n), rng.normal(size=(n, 2))
     y = rng.normal(size=(count, 10))[codes] + numbers @ rng.normal(size=(2, 10))
-    table = pd.DataFrame(numbers, columns=["dose", "focus"]).assign(tool=pd.Categorical(codes))
-    return table, y + rng.normal(size=y.shape)
+    return {"tool": codes.astype(str), "settings": numbers}, y + rng.normal(size=y.shape)
 
 
 def many_samples(n):
@@ -90,6 +89,15 @@ def many_samples(n):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 100))
     return x, x @ rng.normal(size=(100, 10)) + rng.normal(size=(n, 10))
+
+
+def peak_of_search(X, y):
+    """The most bytes that the default search has allocated at once."""
+    tracemalloc.start()
+    MTOTCV().fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 GROWING = {
