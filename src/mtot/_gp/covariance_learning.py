@@ -182,7 +182,7 @@ def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]
         inverse_hessian = best.inverse_hessian * len(fewer.heads) / len(more.heads)
         best = descended(more, best._replace(inverse_hessian=inverse_hessian))
     # At the usual length scale a fast wave looks like noise, and no slope leads away from that.
-    for log in _LOG_FINE_SCALES:
+    for log in _LOG_FINE_SCALES if last.recipe.by_evidence else ():
         if (other := trial(last, *_LOG_SIGNALS[:2], log)).value < best.value:
             best = descended(last, other)
     return last.covariance(best.unknowns)

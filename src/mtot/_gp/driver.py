@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,15 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from mtot._compress.scores import unit_scores
-from mtot._data.hyperparameters import InputChoice, InputChoices, Options
+from mtot._data.hyperparameters import InputChoices, Options
 from mtot._data.schema import is_short_vector
 from mtot._fit.driver import LinearFit
 from mtot._gp.assembly import assemble_members, by_coverage
-from mtot._gp.components import Components
 from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
 from mtot._gp.doubt import Doubt
 from mtot._gp.features import Covariance
-from mtot._gp.landmarks import Landmarks
+from mtot._gp.landmarks import Landmarks, View
 from mtot._gp.report import NAMES, Report, input_uses
 from mtot._gp.ridge import GPMember, regress
 from mtot._kernels import gram
@@ -58,15 +56,11 @@ def add_nonlinear_term(
     if not any(scores.any() for scores in rows.scores):
         return model, [held_out], alone
 
-    covariances = _learn(rows, linear.winner.inputs, settings.tick)
-    members, scorers, output = _score(rows, covariances, settings)
+    members = _members(rows, linear.winner.inputs, settings.tick)
+    scorers, output = _score(rows, members, settings)
     held_outs = [held_out, *(held_out_errors(s, output.shares, data.subsample) for s in scorers)]
     errors = np.array([linear.error, *(scorer.errors[output.winner] for scorer in scorers)])
-    admitted = _are_harmless(held_outs, errors, fit.totals.reshape(rows.shape))
-    if settings.average:
-        shares = average_members(errors, admitted)
-    else:
-        shares = np.eye(len(errors))[np.where(admitted, errors, np.inf).argmin()]
+    shares = _shares(held_outs, errors, fit.totals.reshape(rows.shape), settings.average)
     report = Report(NAMES, errors, shares, alone.uses)
     order = np.argsort(-shares[1:], kind="stable")
     kept = [(shares[1 + i], members[i]) for i in order if shares[1 + i]]
@@ -74,7 +68,7 @@ def add_nonlinear_term(
         return model, [held_out], report
 
     kept[0] = kept[0][0], by_coverage(kept[0][1])
-    blend = _blended(held_outs, shares, _held_out_doubts(kept[0][1], rows, data))
+    blend = _blended(held_outs, shares)._replace(doubts=_held_out_doubts(kept[0][1], rows, data))
     term = assemble_members(kept, output.shares, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
@@ -82,42 +76,39 @@ def add_nonlinear_term(
     return model, [held_out, blend], report._replace(uses=uses)
 
 
-def _learn(
-    rows: Landmarks, winner: InputChoices, tick: Callable[[], object]
-) -> list[tuple[Components, Covariance]]:
+def _members(rows: Landmarks, winner: InputChoices, tick: Callable[[], object]) -> list[GPMember]:
     raw, smoothed = [], []
     for projector, choice, chosen in zip(rows.projectors, rows.choices, winner, strict=True):
-        none = (0.0,) * len(choice.ranks)
-        raw.append(InputChoice(choice.ranks, none))
-        smoothed.append(
-            InputChoice(
-                choice.ranks, none if is_short_vector(projector.shape) else chosen.smoothing
-            )
-        )
-    distinct = list(dict.fromkeys([tuple(raw), tuple(smoothed)]))
-    views = parallel_map(rows.components, distinct)
+        raw.append(choice._replace(smoothing=(0.0,) * len(choice.ranks)))
+        is_table = is_short_vector(projector.shape)
+        smoothed.append(raw[-1] if is_table else choice._replace(smoothing=chosen.smoothing))
+    views = parallel_map(rows.view, list(dict.fromkeys([tuple(raw), tuple(smoothed)])))
 
-    def learn(recipe: Recipe, targets: list[Target]) -> tuple[Components, Covariance]:
-        components, objectives = views[-1 if recipe.whitened else 0], []
-        for learning, target in zip(rows.learning, targets, strict=True):
-            points = components.points([z[learning] for z in rows.scores])
-            objectives.append(Objective(components, points, target, recipe))
-        return components, learn_covariance(objectives, tick)
+    def learn(recipe: Recipe, targets: list[Target]) -> tuple[View, Covariance]:
+        components, points = view = views[-1 if recipe.whitened else 0]
+        objectives = [
+            Objective(components, points[learning], target, recipe)
+            for learning, target in zip(rows.learning, targets, strict=True)
+        ]
+        return view, learn_covariance(objectives, tick)
 
     for _ in range(0 if rows.samples.response_gaps is None else _REFILLS):
-        rows.refill(*learn(RECIPES[0], list(map(rows.target, rows.learning))))
-    targets = list(map(rows.target, rows.learning))
-    return parallel_map(functools.partial(learn, targets=targets), RECIPES)
+        view, covariance = learn(RECIPES[0], list(map(rows.target, rows.learning)))
+        rows.refill(view.components, covariance)
+    targets = parallel_map(rows.target, rows.learning)
+    if rows.are_all:
+        return parallel_map(lambda recipe: regress(rows, *learn(recipe, targets)), RECIPES)
+    learned = parallel_map(lambda recipe: learn(recipe, targets), RECIPES)
+    return [regress(rows, *pair) for pair in learned]  # side by side, their sums would be too large
 
 
 def _score(
-    rows: Landmarks, covariances: list[tuple[Components, Covariance]], settings: Settings
-) -> tuple[list[GPMember], list[Scorer], Selection]:
-    """The members, their folds, and the output ranks and smoothing that suit the best of them."""
+    rows: Landmarks, members: list[GPMember], settings: Settings
+) -> tuple[list[Scorer], Selection]:
+    """The members' folds, and the output ranks and smoothing that suit the best of them."""
     # The members' penalty is in their covariance.
     space = replace(settings.space, inputs=[], alpha=[0.0], l1=[0.0], group_l1=[0.0])
-    plain, each = space.plainest(), parallel_map if rows.are_all else map  # or memory would double
-    members = list(each(lambda pair: regress(rows, *pair), covariances))
+    plain = space.plainest()
     scorers = [Scorer(m.folds, rows.splits.n_held, rows.options, settings.tick) for m in members]
     for scorer in scorers:
         scorer.score([plain])
@@ -130,17 +121,26 @@ def _score(
         for own, source in zip(scorer.by_fold, best.by_fold, strict=True):
             own.bases = source.bases  # the members' fitted values are much alike
         scorer.score([output.winner])
-    return members, scorers, output
+    return scorers, output
 
 
-def _are_harmless(held_outs: list[HeldOut], errors: Array, variance: Array) -> Array:
-    """Which models do not sacrifice small entries, beside the first, which is the linear one."""
-    admitted, baseline = np.ones(len(errors), bool), held_outs[0].variance
-    for i in range(1, len(errors)) if are_unlike(variance) else ():
-        admitted[i] = not does_harm(
-            held_outs[i].variance, baseline, variance, 1 - errors[i] / errors[0]
-        )
-    return admitted
+def _shares(held_outs: list[HeldOut], errors: Array, variance: Array, average: bool) -> Array:
+    """If these would sacrifice small entries beside the first, linear model, those that do go."""
+
+    def among(admitted: Array) -> Array:
+        if average:
+            return average_members(errors, admitted)
+        return np.asarray(alone[np.where(admitted, errors, np.inf).argmin()])
+
+    def harms(shares: Array) -> bool:
+        own, linear = (_blended(held_outs, s).variance for s in (shares, alone[0]))
+        return does_harm(own, linear, variance, 1 - np.nansum(own) / np.nansum(linear))
+
+    alone = np.eye(len(errors))
+    shares = among(np.ones(len(errors), bool))
+    if are_unlike(variance) and harms(shares):
+        return among(~np.array(list(map(harms, alone))))
+    return shares
 
 
 def _without_idle_ranks(space: Space, rows: Landmarks, tolerance: float) -> Space:
@@ -171,11 +171,11 @@ def _held_out_doubts(member: GPMember, rows: Landmarks, data: SplitSamples) -> A
     return doubts
 
 
-def _blended(held_outs: list[HeldOut], shares: Array, doubts: Array) -> HeldOut:
+def _blended(held_outs: list[HeldOut], shares: Array) -> HeldOut:
     """The errors of the average, which are known on the subsample alone."""
     parts = [share * own.residuals for share, own in zip(shares, held_outs, strict=True) if share]
     residuals, linear = sum(parts[1:], parts[0]), held_outs[0]
     counts = np.sum(~np.isnan(residuals), axis=0).reshape(linear.variance.shape)
     squares = np.nansum(residuals**2, axis=0).reshape(counts.shape)
     variance = np.where(counts > 1, squares / np.maximum(counts, 1), linear.variance)
-    return HeldOut(variance, residuals, min(float(counts.max()), linear.n_samples), doubts)
+    return HeldOut(variance, residuals, min(float(counts.max()), linear.n_samples))

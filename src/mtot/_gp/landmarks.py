@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,11 @@ from mtot._types import Array
 # An exact process on the most costs about as much as an approximate one on the usual number.
 MOST_LANDMARKS, _USUAL_LANDMARKS = 3000, 2000
 _LEARNING_ROWS = (200, 600)
+
+
+class View(NamedTuple):
+    components: Components
+    points: Array  # of the landmarks
 
 
 class Landmarks:
@@ -58,10 +64,11 @@ class Landmarks:
         *scores, response = self.samples.take(rows, range(len(self.samples.arrays)), convert)
         return scores, response
 
-    def components(self, choices: InputChoices) -> Components:
+    def view(self, choices: InputChoices) -> View:
         weights = self.weights[self.rows]
         roots = np.sqrt(weights / weights.sum())[:, None]
-        return Components(self.projectors, [z * roots for z in self.scores], choices)
+        components = Components(self.projectors, [z * roots for z in self.scores], choices)
+        return View(components, components.points(self.scores))
 
     def target(self, learning: Array) -> Target:
         """Each learning row is held out with the first split that holds it, if any does."""

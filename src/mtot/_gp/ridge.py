@@ -15,7 +15,7 @@ from mtot._data.splits import Splits
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import held_out_residuals
 from mtot._gp.features import Covariance, Features, FeatureSums, sum_features
-from mtot._gp.landmarks import Landmarks
+from mtot._gp.landmarks import Landmarks, View
 from mtot._kernels import Cholesky, matmul, weighted_rows
 from mtot._kernels.threads import parallel_map
 from mtot._search.fold import Fold, Side
@@ -36,8 +36,8 @@ class GPMember(NamedTuple):
     folds: list[Fold]
 
 
-def regress(rows: Landmarks, components: Components, covariance: Covariance) -> GPMember:
-    points = components.points(rows.scores)
+def regress(rows: Landmarks, view: View, covariance: Covariance) -> GPMember:
+    components, points = view
     if rows.are_all and rows.splits.train.max() == 1:
         return _exactly(rows, components, covariance, points)
     return _on_features(rows, Features(components, covariance, points))
