@@ -120,12 +120,11 @@ class Design(Generic[_Columns]):
     def pull_back(self: Design[InputScores], coefficients: Array, to_projector: bool) -> Array:
         """Coefficients on scores in each input's own units."""
         parts = zip(self.inputs, slices_of(self.sizes), self.weights, strict=True)
-        return np.concatenate(
-            [
-                part.pull_back(coefficients[rows], to_projector) * (weight / part.projector.scale)
-                for part, rows, weight in parts
-            ]
-        )
+        found = [
+            part.pull_back(coefficients[rows], to_projector) * (weight / part.projector.scale)
+            for part, rows, weight in parts
+        ]
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
 
 def _compose(first: Array | None, second: Array | None) -> Array | None:

@@ -50,9 +50,9 @@ class FoldErrors:
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))
-        values, own = self.residuals[positions], self.uncertainty
-        predicted = subsample.read(-1, positions).reshape(values.shape) + values
-        dof = own.dof
+        rows = slice(None) if len(positions) == len(self.residuals) else positions
+        values, own, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
+        predicted = subsample.read(-1, rows).reshape(values.shape) + values
         if law := LevelLaw.learn(values, predicted, own.variance):
             factors = VarianceLaw(own.variance, law)(predicted) / own.variance.reshape(-1)
             values, dof = values / np.sqrt(factors), len(values)

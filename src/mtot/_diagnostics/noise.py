@@ -40,7 +40,7 @@ class LevelLaw(Frozen):
     def learn(cls, residuals: Array, predicted: Array, variance: Array) -> LevelLaw | None:
         """From flat rows, with NaN where an entry does not count."""
         deviation = np.sqrt(variance.reshape(-1))
-        [usable] = (np.fmax.reduce(np.abs(residuals * predicted)) > 0).nonzero()
+        [usable] = (_is_nonzero(residuals) & _is_nonzero(predicted)).nonzero()
         if not len(usable):
             return None
 
@@ -155,6 +155,10 @@ def _fit_logs(x: Array, sizes: Array) -> tuple[Array, Array]:
         logs = matmul(rotated, solution) + target.mean(axis=0)
     coefficients = matmul(vectors, solution)
     return coefficients, target.mean(axis=0) - matmul(mean[None], coefficients)[0]
+
+
+def _is_nonzero(rows: Array) -> Array:
+    return np.asarray((np.fmax.reduce(rows) > 0) | (np.fmin.reduce(rows) < 0))
 
 
 def _shape(powers: Array, share: float) -> Array:

@@ -95,10 +95,15 @@ cdef class Cholesky:
         cdef int n = self.n, width = result.shape[1]
         cdef double* root = <double*>address(self.root)
         cdef double* data = <double*>address(result)
-        cdef double one = 1
-        if width:
+
+        def multiply_span(span):
+            cdef int first = span[0], count = span[1] - span[0]
+            cdef double one = 1
             with nogil:
-                dtrmm("R", "L", "N", "N", &width, &n, &one, root, &n, data, &width)
+                dtrmm("R", "L", "N", "N", &count, &n, &one, root, &n, data + first, &width)
+
+        if width:
+            parallel_map(multiply_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))
         return result
 
     def inverse(self):

@@ -63,17 +63,17 @@ class SampleGrams:
             for choices in all_choices
         ]
 
-    def prepare(self, all_choices: Iterable[InputChoices]) -> None:
+    def prepare(self, all_choices: Iterable[InputChoices], with_roots: bool) -> None:
         """Before the folds ask for them, so that none has to wait for another."""
-        wanted = dict.fromkeys(
-            (j, choice.smoothing)
-            for choices in all_choices
-            for j, choice in enumerate(choices)
-            if (j, choice.smoothing) not in self._found and self.holds(j, choice.ranks)
-        )
-        for j, smoothing in wanted:
-            choice = InputChoice((None,) * len(smoothing), smoothing)
-            self._found[j, smoothing] = _SampleGram(self.projectors[j], self.arrays[j], choice)
+        for choices in all_choices:
+            for j, (ranks, smoothing, _) in enumerate(choices):
+                if self.holds(j, ranks) and (j, smoothing) not in self._found:
+                    choice = InputChoice(ranks, smoothing)
+                    self._found[j, smoothing] = _SampleGram(
+                        self.projectors[j], self.arrays[j], choice
+                    )
+                if self.holds(j, ranks) and with_roots:
+                    self._found[j, smoothing].root()
 
     def columns(
         self, j: int, smoothing: tuple[float, ...], train: Array, held: Array, scale: float

@@ -10,7 +10,7 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels.threads import parallel_map, stop_if_abandoned
-from mtot._linalg import column_squares, inner, squared_norm
+from mtot._linalg import column_squares, inner, ridge_hides_rounding, squared_norm
 from mtot._search.fold import Fold
 from mtot._search.fold_scorer import FoldScorer
 from mtot._search.systems import Systems, weight_slopes
@@ -154,7 +154,9 @@ class Scorer:
     def _table(self, groups: Sequence[list[Candidate]], scorers: Sequence[FoldScorer]) -> Array:
         """A row for each candidate of the groups, and a column for each of these folds."""
         if (shared := self.folds[0].shared) is not None:
-            shared.prepare(group[0].inputs for group in groups)
+            least = min(candidate.alpha for group in groups for candidate in group)
+            is_faint = least > 0 and not (self.is_rough or ridge_hides_rounding(least, 1.0, 0.0))
+            shared.prepare((group[0].inputs for group in groups), with_roots=is_faint)
 
         def on_fold(own: FoldScorer) -> Array:
             found = []

@@ -8,8 +8,8 @@ import numpy as np
 
 from mtot._caching import cached
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
-from mtot._kernels import gram, matmul
-from mtot._linalg import squared_norm
+from mtot._kernels import Cholesky, gram, matmul
+from mtot._linalg import EPS, squared_norm
 from mtot._search.fold import KEPT_BYTES, Fold
 from mtot._search.systems import Spectrum, Systems
 from mtot._solve.joint import shrink
@@ -43,7 +43,9 @@ class SpectralRidge:
         q, s, _, _ = self.spectrum
         if self.fold.train.nbytes <= KEPT_BYTES:
             return shrink(self.problem.g, s, alpha)
-        return _times(shrink(q.T, s, alpha), self.fold.train.response)
+        # A triangular root of the hat matrix takes half the work to multiply by.
+        root = Cholesky(gram(shrink(q.T, s, alpha), 1), 16 * EPS * len(q), overwrite=True)
+        return root.times(self.fold.train.flat).reshape(self.fold.train.shape)
 
     def solved(
         self, candidate: Candidate, options: Options, start: Sweep | None = None
