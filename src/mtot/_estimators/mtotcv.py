@@ -26,7 +26,8 @@ class MTOTCV(Regressor):
     ----------
     input_ranks : int, tuple, list, dict, "halving" or None
         Candidates that each input chooses from; or a dict or list of lists, with candidates for
-        each input. By default: full rank and the powers of two. ``"halving"`` is the paper's grid,
+        each input. By default: full rank and, but for a curve, the powers of two.
+        ``"halving"`` is the paper's grid,
         and ``[None]`` is full rank alone.
     output_ranks : int, tuple, list, "halving" or None
         Candidates for the response. By default each mode chooses its own rank.
@@ -42,13 +43,13 @@ class MTOTCV(Regressor):
         Roughness penalties from which each input chooses its own.
     nonlinear : bool
         Add Gaussian-process members, on the inputs' scores, to the average. They need no setting,
-        and cost time at fit and at predict. Above 2000 samples they use that many as landmarks.
+        and cost time at fit and at predict. Above 3000 samples they use 2000 as landmarks.
     average : bool
         False refits only the winner, which is then ``MTOT(**best_params_)``, or the best
         nonlinear member if that has less error.
     search : {"auto", "grid", "stepwise"}
-        Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if there
-        are at most 1000.
+        Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if
+        `input_ranks` or `alphas` is given and there are at most 1000.
     cv : int, splitter or list of (train, test) indices
         An int makes that many contiguous folds, of whole groups if `fit` is given `groups`; rows
         in sorted or grid order are shuffled. The default of 5 falls to the number of groups or
@@ -228,7 +229,7 @@ class MTOTCV(Regressor):
 
     @property
     def cv_results_(self) -> dict[str, Any]:
-        """Columns for a DataFrame, with one row for each candidate.
+        """Columns for a DataFrame, with one row for each candidate that was scored exactly.
 
         They are its hyperparameters, ``mean_error`` (the mean squared error of a held-out entry),
         ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model. The winner has
