@@ -14,6 +14,7 @@ from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.moments import Subset
 from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
+from mtot._data.blocks import MEGABYTE
 from mtot._data.hyperparameters import InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
 from mtot._data.splits import Splits
@@ -21,6 +22,8 @@ from mtot._kernels.threads import parallel_map
 from mtot._linalg import Factor, axes_and_rows, column_squares, factor_scores, slices_of
 from mtot._search.fold import Side
 from mtot._types import Array, Shape
+
+_SMALL = 8 * MEGABYTE
 
 
 class Request(NamedTuple):
@@ -35,7 +38,11 @@ def compressed_sides(samples: Samples, requests: Sequence[Request]) -> list[Side
     """Passes 3 and 4: for all the sides at once, or in memory for one after another."""
     if not samples.in_memory:
         return _compress(samples, requests)
-    return parallel_map(lambda request: _compress(samples, [request])[0], requests)
+    # Each holds a few copies of its scores, so large ones take turns, and their kernels the threads.
+    width = sum(projector.noise.size for projector in requests[0].projectors) if requests else 0
+    are_small = all(8 * width * np.count_nonzero(r.subset.weights) <= _SMALL for r in requests)
+    each = parallel_map if are_small else map
+    return list(each(lambda request: _compress(samples, [request])[0], requests))
 
 
 def _compress(samples: Samples, requests: Sequence[Request]) -> list[Side]:
