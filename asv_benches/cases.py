@@ -81,7 +81,9 @@ def many_levels(count, n=5000):
     rng = np.random.default_rng(0)
     codes, numbers = rng.integers(count, size=n), rng.normal(size=(n, 2))
     y = rng.normal(size=(count, 10))[codes] + numbers @ rng.normal(size=(2, 10))
-    return {"tool": np.char.add("tool ", codes.astype(str)), "settings": numbers}, y + rng.normal(size=y.shape)
+    return {"tool": np.char.add("tool ", codes.astype(str)), "settings": numbers}, y + rng.normal(
+        size=y.shape
+    )
 
 
 def many_samples(n):

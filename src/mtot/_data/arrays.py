@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._data.ragged import refuse_if_unequal
 from mtot._exceptions import warn
 from mtot._types import Array
 
@@ -169,6 +170,7 @@ def _from_array_like(value: Any, label: str) -> Array:
     try:
         array = np.asanyarray(value)
     except ValueError as error:
+        refuse_if_unequal(value, label)
         raise ValueError(f"{label} is ragged: its rows differ in length") from error
     if np.ma.is_masked(array):
         data = _from_array_like(np.ma.filled(array, 0), label)
@@ -204,6 +206,7 @@ def _from_pandas(value: Any, label: str) -> Array:
 
 
 def _from_objects(array: Array, label: str) -> Array:
+    refuse_if_unequal(array if array.ndim else array.item(), label)
     types = set(map(type, array.flat))
     for kind, classes in _OBJECT_KINDS.items():
         if any(issubclass(found, classes) for found in types):

@@ -12,7 +12,8 @@ from mtot._arguments import is_integer
 from mtot._data.arrays import as_numeric, is_a, take_rows
 from mtot._data.categories import has_categories
 from mtot._data.labels import labels_of
-from mtot._data.sample_axis import dataset_inputs
+from mtot._data.ragged import as_column, first_unequal, runs_in
+from mtot._data.sample_axis import dataset_inputs, sample_index
 
 
 class Inputs:
@@ -23,7 +24,8 @@ class Inputs:
     Parameters
     ----------
     X : array, list of arrays or dict of arrays
-        Each of shape (n_samples, ...). Arrays are not copied.
+        Each of shape (n_samples, ...). Arrays are not copied. Within a dict, an input may also be
+        runs of unequal length, as for the `align` of `MTOT`.
 
     Attributes
     ----------
@@ -49,10 +51,7 @@ class Inputs:
 
     def __init__(self, X: Any) -> None:
         names, values, labels = split_inputs(X)
-        arrays = [
-            _as_indexable(value) if has_categories(value) else as_numeric(value, label)
-            for value, label in zip(values, labels, strict=True)
-        ]
+        arrays = list(map(_as_indexable, values, labels))
         self.shape = (count_samples(arrays, labels),)
         self.names: tuple[str, ...] | None = names
         # Labelled arrays stay as they are, so that their labels can still be checked.
@@ -83,8 +82,15 @@ class Inputs:
         return f"Inputs({len(self)} samples: {', '.join(parts)})"
 
 
-def _as_indexable(value: Any) -> Any:
-    """Categories stay as they are until a fit encodes them, in a container that has a shape."""
+def _as_indexable(value: Any, label: str) -> Any:
+    """Runs and categories stay as they are until a fit, in a container that has a shape."""
+    runs = runs_in(value)
+    if runs and (first_unequal(runs) or labels_of(runs[0]) or sample_index(runs[0]) is not None):
+        if (keys := sample_index(value)) is None:
+            return as_column(runs)
+        return sys.modules["pandas"].Series(as_column(runs), keys)
+    if not has_categories(value):
+        return as_numeric(value, label)
     if is_a(value, "pyarrow", "Array", "ChunkedArray"):
         return sys.modules["pyarrow"].table({"level": value})
     return value if hasattr(value, "shape") else np.array(value, dtype=object)

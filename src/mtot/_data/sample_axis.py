@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import sys
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from mtot._data.arrays import is_a
@@ -85,6 +86,8 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
 def sample_index(value: Any) -> Any:
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.index
+    if isinstance(value, Mapping) and "pandas" in sys.modules:  # of runs
+        return sys.modules["pandas"].Index(list(value))
     if is_a(value, "xarray", "DataArray") and value.ndim:
         return pandas_index(value, value.dims[0])
     return None

@@ -14,6 +14,7 @@ from mtot._data.categories import learn_encoding
 from mtot._data.inputs import count_samples, split_inputs
 from mtot._data.labelling import form_of
 from mtot._data.labels import check_input_labels, check_labels, labels_of
+from mtot._data.ragged import refuse_if_unequal
 from mtot._data.sample_axis import check_sample_order, check_samples_come_first
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
@@ -21,11 +22,15 @@ from mtot._data.sources import open_samples
 from mtot._types import Array, Shape
 
 
-def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
-    """The samples hold the inputs, then the response."""
+def check_response(y: Any) -> Any:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
-    response = as_numeric(y, "y")
+    return as_numeric(y, "y")
+
+
+def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
+    """The samples hold the inputs, then the response."""
+    response = check_response(y)
     names, values, labels = split_inputs(X, n_samples=next(iter(response.shape), None))
     check_samples_come_first([*values, y], [*labels, "y"])
     arrays, encodings = list(values), {}
@@ -62,6 +67,8 @@ def check_new_data(
     elif names is not None:
         raise ValueError(f"X has the names {list(names)}, but the inputs had no names at fit")
     if len(values) != len(schema.shapes):
+        if len(schema.shapes) == 1:
+            refuse_if_unequal(X, "X")
         raise ValueError(f"X has {len(values)} input(s), but had {len(schema.shapes)} at fit")
     for value, label, fitted in zip(values, labels, schema.labels, strict=True):
         check_input_labels(labels_of(value), fitted, label)

@@ -73,7 +73,7 @@ class Controller(FittedAttributes):
             frozen = fitted.model
             with thread_budget(self.n_threads):
                 drift = new_drift(fitted.schema, frozen, fitted.diagnostics)
-        runs = self._measured_runs(fitted, frozen, drift, X, y)
+        runs = self._measured_runs(fitted, frozen, drift, fitted.aligned(X, y), y)
         with thread_budget(self.n_threads, y.size if _is_small(y) else sys.maxsize):
             self._fitted = fitted.with_model(updated(frozen, drift, runs, delay))
         return self
@@ -140,8 +140,14 @@ class Controller(FittedAttributes):
         fitted: Fitted = self._require_fit()
         schema, model, latest = fitted.schema, fitted.model, fitted.diagnostics.latest
         level = None if level is None else check_level(level)
-        samples = check_new_data(schema, X, type(self).__name__, imputes=model.imputers is not None)
+        owner, imputes = type(self).__name__, model.imputers is not None
+        samples = check_new_data(schema, fitted.aligned(X), owner, imputes=imputes)
         settings = check_settings(schema, samples.n, latest, vary, bounds, constraints)
+        for j in settings.places.keys() & fitted.aligner.grids if fitted.aligner else ():
+            raise ValueError(
+                f"input {schema.keys[j]!r} holds runs, which cannot be varied: to choose a profile, "
+                "pass it as an array of one length, at fit too"
+            )
         is_predicted = ~np.isnan(model.linear.output_mean)
         goals = check_goals(schema, samples.n, is_predicted, target, at_least, at_most, weights)
         with thread_budget(self.n_threads, samples.n * schema.size):

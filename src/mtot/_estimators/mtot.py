@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from mtot._data.validation import check_training_data
+from mtot._estimators.aligning import aligned_training_data
 from mtot._estimators.regressor import Regressor
 from mtot._estimators.training import fit_at_given_ranks
 from mtot._exceptions import warn_unless
@@ -101,6 +101,7 @@ class MTOT(Regressor):
         solver: str = "auto",
         missing: str = "raise",
         robust: bool = False,
+        align: str | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
         n_threads: int | None = None,
@@ -120,6 +121,7 @@ class MTOT(Regressor):
         self.solver = solver
         self.missing = missing
         self.robust = robust
+        self.align = align
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads
@@ -149,9 +151,10 @@ class MTOT(Regressor):
         >>> MTOT().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).coefficient()
         array([2.])
         """
-        schema, samples = check_training_data(X, y)
+        params = self._own_params()
         with thread_budget(self.n_threads):
-            fitted = fit_at_given_ranks(schema, samples, sample_weight, self._own_params())
+            schema, samples, aligner, _ = aligned_training_data(X, y, sample_weight, None, params)
+            fitted = fit_at_given_ranks(schema, samples, sample_weight, params)
         warn_unless(fitted.converged, self.max_iter)
-        self._fitted = fitted
+        self._fitted = fitted.aligned_by(aligner)
         return self

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from mtot._arguments import check_flag
-from mtot._data.validation import check_training_data
+from mtot._estimators.aligning import aligned_training_data
 from mtot._estimators.regressor import Regressor
 from mtot._estimators.training import search_and_fit
 from mtot._exceptions import warn_unless
@@ -99,6 +99,7 @@ class MTOTCV(Regressor):
         solver: str = "hosvd",
         missing: str = "raise",
         robust: bool = False,
+        align: str | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
         n_threads: int | None = None,
@@ -123,6 +124,7 @@ class MTOTCV(Regressor):
         self.solver = solver
         self.missing = missing
         self.robust = robust
+        self.align = align
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads
@@ -192,13 +194,17 @@ class MTOTCV(Regressor):
         >>> MTOTCV(cv=4).fit(study.X_train, study.y_train, groups=lots).search_
         'stepwise'
         """
-        schema, samples = check_training_data(X, y)
+        params = self._own_params()
+        if isinstance(self.cv, Iterator):  # it may be needed again
+            params["cv"] = list(self.cv)
         with thread_budget(self.n_threads), _progress(self.progress) as tick:
-            fitted = search_and_fit(
-                schema, samples, sample_weight, groups, self._own_params(), tick
+            schema, samples, aligner, way = aligned_training_data(
+                X, y, sample_weight, groups, params
             )
+            params["align"] = way
+            fitted = search_and_fit(schema, samples, sample_weight, groups, params, tick)
         warn_unless(fitted.converged, self.max_iter)
-        self._fitted = fitted
+        self._fitted = fitted.aligned_by(aligner)
         return self
 
     @property

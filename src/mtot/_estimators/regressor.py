@@ -12,7 +12,6 @@ import numpy as np
 
 from mtot._arguments import check_choice, check_flag, check_level
 from mtot._data.blocks import Block
-from mtot._data.inputs import split_inputs
 from mtot._data.labelling import labelled
 from mtot._data.samples import Samples
 from mtot._data.validation import check_new_data, check_out, check_sample_weight
@@ -69,6 +68,8 @@ class Regressor(Controller):
             if out is not None:
                 raise ValueError("labels=True returns a new object, so it cannot go with out")
             return _labeller(fitted, X)(self.predict(X))
+        if fitted.aligner is not None:
+            X = fitted.aligned(X)
         if out is None:
             # Plain finite arrays are checked and predicted in one compiled call.
             result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads)
@@ -115,7 +116,9 @@ class Regressor(Controller):
         asked = fitted.model, check_level(level), check_flag(band, "band")
         multiples = fitted.diagnostics.remembered(interval_multiples, *asked)
         shape = 2, *fitted.schema.output_shape
-        bounds = self._assess(fitted, [X], lambda found: found.bounds(multiples), shape)
+        bounds = self._assess(
+            fitted, [fitted.aligned(X)], lambda found: found.bounds(multiples), shape
+        )
         if check_flag(labels, "labels"):
             label = _labeller(fitted, X)
             return label(bounds[:, 0]), label(bounds[:, 1])
@@ -165,7 +168,7 @@ class Regressor(Controller):
         ([False, True, False], ['', 'q_image', ''])
         """
         fitted: Fitted = self._require_fit()
-        schema, data = fitted.schema, [X] if y is None else [X, y]
+        schema, data = fitted.schema, [fitted.aligned(X, y), *([] if y is None else [y])]
         asked = fitted.model, check_level(level), y is not None
         limits = fitted.diagnostics.remembered(control_limits, *asked)
         if check_flag(per_entry, "per_entry"):
@@ -207,7 +210,7 @@ class Regressor(Controller):
         True
         """
         fitted: Fitted = self._require_fit()
-        samples = self._open(fitted, X, y)
+        samples = self._open(fitted, fitted.aligned(X, y), y)
         weights = check_sample_weight(sample_weight, samples.n)
         per_entry = check_flag(per_entry, "per_entry")
         predict, imputes = fitted.model.predict_block, fitted.model.imputers is not None
@@ -235,14 +238,14 @@ class Regressor(Controller):
         (40, 11)
         """
         fitted: Fitted = self._require_fit()
-        samples = self._open(fitted, X)
+        samples = self._open(fitted, fitted.aligned(X))
         function = functools.partial(_scores_block, fitted)
         scores = self._map(samples, function, (len(fitted.shown.mixing),))
         own = getattr(self, "_sklearn_output_config", {})
         container = own.get("transform") or configured_container()
         if container == "default":
             return scores
-        return as_table(scores, self.get_feature_names_out(), container, X)
+        return as_table(scores, self.get_feature_names_out(), container, fitted.inputs_in(X))
 
     def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
         """Call `fit`, and return `transform(X)`."""
@@ -325,7 +328,7 @@ class Regressor(Controller):
         True
         """
         fitted = self._require_linear("contributions")
-        samples = self._open(fitted, X)
+        samples = self._open(fitted, fitted.aligned(X))
         shape = fitted.schema.output_shape
         terms = [
             functools.partial(_contribution_block, fitted.model, j)
@@ -446,9 +449,7 @@ def _labeller(fitted: Fitted, X: Any) -> Callable[[Any], Any]:
             "labels=True needs a refit with y as a DataFrame, Series or DataArray: this model "
             "knows no labels of y, as it had none or comes from a release that kept none"
         )
-    return functools.partial(
-        labelled, form=form, inputs=split_inputs(X, None, fitted.schema.names)[1]
-    )
+    return functools.partial(labelled, form=form, inputs=fitted.inputs_in(X))
 
 
 def _are_ready(arrays: list[Array]) -> bool:

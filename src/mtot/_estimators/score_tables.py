@@ -10,7 +10,6 @@ import numpy as np
 
 from mtot._arguments import check_choice
 from mtot._data.arrays import is_a
-from mtot._data.inputs import split_inputs
 from mtot._io.fitted import Fitted
 from mtot._types import Array
 
@@ -37,10 +36,10 @@ def configured_container() -> str:
     return "default" if sklearn is None else str(sklearn.get_config()["transform_output"])
 
 
-def as_table(scores: Any, names: Array, container: str, X: Any) -> Any:
+def as_table(scores: Any, names: Array, container: str, inputs: list[Any]) -> Any:
     library = importlib.import_module(check_choice(container, "transform_output", CONTAINERS))
     if container == "polars":
         return library.DataFrame(np.asarray(scores), schema=list(names), orient="row")
-    indexed = (x for x in split_inputs(X)[1] if is_a(x, "pandas", "DataFrame", "Series"))
+    indexed = (x for x in inputs if is_a(x, "pandas", "DataFrame", "Series"))
     index = next((x.index for x in indexed), None)
     return library.DataFrame(np.asarray(scores), index=index, columns=names)

@@ -21,6 +21,8 @@ def summarize(owner: str, fitted: Fitted) -> str:
         table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}" * has_shares))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
     lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
+    if fitted.aligner is not None:
+        lines += fitted.aligner.summary(schema)
     lines.append(f"parameters: {fitted.model.n_parameters:,}")
     if fitted.outliers is not None:
         lines.append(f"set aside as outliers: {fitted.outliers.count(1):,}")

@@ -25,7 +25,7 @@ from mtot._fit.driver import LinearFit
 from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
-from mtot._missing.filling import impute
+from mtot._missing.filling import fill_gaps, impute
 from mtot._missing.masks import find_masks
 from mtot._missing.response import fill_for_fold, fit_observed
 from mtot._model.model import Model
@@ -38,6 +38,14 @@ from mtot._search.row_order import are_rows_sorted
 from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
 from mtot._types import Array
+
+_SHARED_WITH_RIDGE = "cv", "scale_inputs", "scale_output", "fit_intercept", "missing"
+_RIDGE = {
+    **{"input_ranks": None, "output_ranks": [None], "alphas": "auto", "input_weights": "auto"},
+    **{"smoothing": 0.0, "input_smoothing": 0.0, "l1": 0.0, "group_l1": 0.0, "cv": 5},
+    **{"input_basis": "hosvd", "solver": "hosvd", "search": "auto", "tol": 0.0, "max_iter": 1},
+    **{"nonlinear": False, "average": False, "robust": False, "align": None},
+}
 
 
 def fit_at_given_ranks(
@@ -60,6 +68,19 @@ def search_and_fit(
     settings = check_settings(params, schema, samples, tick)
     fit = functools.partial(_search_and_fit, schema, samples, groups, settings)
     return _fit_with_weights(schema, samples, sample_weight, settings.options, fit)
+
+
+def ridge_error(
+    schema: Schema, raw: Samples, weights: Array, groups: Any, params: Mapping[str, Any]
+) -> float:
+    """The least held-out error of plain ridge, on the folds of `params` if it has any."""
+    shared = {name: params[name] for name in _SHARED_WITH_RIDGE if name in params}
+    settings = check_settings(_RIDGE | shared, schema, raw, lambda: None)
+    gappy, weights = _prepare(raw, weights, settings.options)
+    splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
+    samples = fill_gaps(loaded_if_few(gappy, splits, settings), weights, settings.options)[0]
+    data = SplitSamples(samples, splits, *survey(samples, weights, splits)[1:])
+    return search(schema, data, settings)[0].error
 
 
 def _fit_with_weights(

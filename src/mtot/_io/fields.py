@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._align.aligner import Aligner
 from mtot._arguments import check_count, check_flag, check_number
 from mtot._control.drift import DriftTerm
 from mtot._diagnostics.diagnostics import Diagnostics
@@ -53,6 +54,8 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
     model, tree = fitted.model, fitted.model.linear.to_fields()
     for j, entry in enumerate(tree["inputs"]):
         entry |= {"imputer": None} if model.imputers is None else model.imputers[j].to_fields()
+    for j, grid in fitted.aligner.grids.items() if fitted.aligner else ():
+        tree["inputs"][j]["grid"] = grid.to_fields()
     terms = {_TERM_NAMES[type(term)]: term.to_fields() for term in model.others}
     return {
         **version_fields(),
@@ -96,6 +99,7 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
         None if tree["search"] is None else Record.from_fields(tree["search"], schema),
         None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),
         None if outliers is None else outliers.tobytes(),
+        Aligner.from_fields(tree["inputs"], shapes, model.imputers is not None),
     )
 
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+from mtot._align.aligner import Aligner
 from mtot._caching import cached
+from mtot._data.inputs import split_inputs
 from mtot._data.schema import Schema
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._gp.report import Report
@@ -33,6 +36,7 @@ class Fitted(Frozen):
     search: Record | None = None
     nonlinear: Report | None = None
     outliers: bytes | None = None  # with robust=True, a flag for each training sample
+    aligner: Aligner | None = None  # if some inputs are runs
 
     @cached
     def shown(self) -> LinearTerm:
@@ -44,6 +48,19 @@ class Fitted(Frozen):
         other = object.__new__(Fitted)
         vars(other).update(vars(self), model=model)
         return other
+
+    def aligned_by(self, aligner: Aligner | None) -> Fitted:
+        return self if aligner is None else replace(self, aligner=aligner)
+
+    def aligned(self, X: Any, y: Any = None) -> Any:
+        """X with any runs on their grids, which is all that the validation and the model know."""
+        return X if self.aligner is None else self.aligner(self.schema, X, y)
+
+    def inputs_in(self, X: Any) -> list[Any]:
+        """As the user passed them, and so with the labels of their samples."""
+        if self.aligner is None:
+            return split_inputs(X, None, self.schema.names)[1]
+        return self.aligner.parts(self.schema, X).values
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)

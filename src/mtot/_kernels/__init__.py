@@ -19,6 +19,7 @@ from mtot._kernels._moments import column_moments, column_products, inner, max_a
 from mtot._kernels._permute import permuted, unfolded
 from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
+from mtot._kernels._resample import resample
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 from mtot._kernels._subspaces import Subspaces
 from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
@@ -57,6 +58,7 @@ __all__ = [
     "project",
     "project_with_rest",
     "qr",
+    "resample",
     "ridge_predictions",
     "stacked",
     "studentize",

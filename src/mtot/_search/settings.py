@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ _SHARED_PARAMS = (
     "solver",
     "missing",
     "robust",
+    "align",
     "tol",
     "max_iter",
 )
@@ -50,7 +51,7 @@ def check_settings(
         options=check_options(shared, schema),
         shared=shared,
         strategy=check_choice(params["search"], "search", ("auto", "grid", "stepwise")),
-        cv=list(cv) if isinstance(cv := params["cv"], Iterator) else cv,  # it may be needed again
+        cv=params["cv"],
         nonlinear=check_flag(params["nonlinear"], "nonlinear"),
         average=check_flag(params["average"], "average"),
         tries_scaling=tries_scaling,

@@ -26,6 +26,7 @@ from mtot._data.hyperparameters import (
 )
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
+from mtot._exceptions import warn
 from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
 from mtot._search.fold import Fold
 from mtot._types import Ranks, Shape
@@ -125,6 +126,12 @@ def halvings(count: int) -> list[int]:
 def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> Space:
     ranks = params["input_ranks"]
     nested = isinstance(ranks, list) and any(isinstance(entry, list | range) for entry in ranks)
+    if isinstance(ranks, list) and not nested and 1 < len(ranks) == len(schema.shapes):
+        warn(
+            f"input_ranks={ranks} is taken as candidates that every input chooses from, though MTOT "
+            f"would take it as one rank for each. For that, pass {[[rank] for rank in ranks]}; to keep "
+            f"this meaning without the warning, pass [{ranks}] * {len(ranks)}"
+        )
     shared = [(ranks, "input_ranks")] * len(schema.shapes)
     entries = (
         per_input(ranks, schema, "input_ranks") if nested or isinstance(ranks, Mapping) else shared

@@ -1,0 +1,52 @@
+"""The step in front of a fit: the runs of X go on grids, in the way that `align` says."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from mtot._align.aligner import Aligner, refuse_runs, training_runs
+from mtot._align.grid import WAYS, Grid
+from mtot._arguments import check_choice
+from mtot._data.samples import Samples
+from mtot._data.schema import Schema
+from mtot._data.validation import check_response, check_sample_weight, check_training_data
+from mtot._estimators.training import ridge_error
+
+
+class Training(NamedTuple):
+    schema: Schema
+    samples: Samples
+    aligner: Aligner | None = None
+    way: str | None = None
+
+
+def aligned_training_data(
+    X: Any, y: Any, sample_weight: Any, groups: Any, params: Mapping[str, Any]
+) -> Training:
+    n, way = next(iter(check_response(y).shape), 0), params["align"]
+    if way is None:
+        refuse_runs(X, n)
+        return Training(*check_training_data(X, y))
+    check_choice(way, "align", ("auto", *WAYS))
+    parts, all_runs = training_runs(X, y, n)
+    if not all_runs:
+        return Training(*check_training_data(X, y))
+    for runs in all_runs.values():
+        if len(runs.values) != n:
+            raise ValueError(f"{runs.label} has {len(runs.values)} runs, but y has {n} samples")
+    weights, imputes = check_sample_weight(sample_weight, n), params["missing"] == "impute"
+
+    def aligned(way: str) -> Training:
+        grids = {j: Grid.learn(runs, way, weights > 0, imputes) for j, runs in all_runs.items()}
+        arrays = {j: grids[j](runs, imputes) for j, runs in all_runs.items()}
+        schema, samples = check_training_data(parts.joined(arrays), y)
+        aligner = Aligner(grids, imputes)
+        return Training(aligner.labelled(schema), samples, aligner, way)
+
+    if way != "auto":
+        return aligned(way)
+    return min(
+        map(aligned, WAYS),
+        key=lambda own: ridge_error(own.schema, own.samples, weights, groups, params),
+    )
