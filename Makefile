@@ -8,8 +8,9 @@ KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format docs pictures check-wheel wheel test-wheels test-asan test-huge
+.PHONY: test-clang test-gcc8 test-mkl test-python test-aarch64
 .PHONY: bench bench-check bench-compare bench-site compare compare-release
-.PHONY: accuracy control costs nonlinear reproduce robustness streaming trust clean
+.PHONY: accuracy control costs nonlinear reproduce robustness runs streaming trust clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -48,16 +49,15 @@ format: $(VENV)/extra-lint
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format .
 
-# The manual as a site, in build/docs. Any warning, such as a broken link, fails it.
+# The manual as a site, in build/docs. It runs the examples; any error or broken link fails it.
 docs: $(VENV)/built $(VENV)/extra-docs
+	rm -rf docs/gallery
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs build/docs
 
-# The manual's pictures, from the code that it shows.
+# The pictures and the output on the manual's pages, from the code that it shows.
 pictures: $(VENV)/built $(VENV)/extra-test
-	$(BIN)/python examples/wafer.py docs/wafer.png
-	$(BIN)/python examples/lithography.py docs/lithography.png
-	cd docs && $(BIN)/python ../tools/run_page.py monitoring.md
-	cd docs && $(BIN)/python ../tools/run_page.py control.md
+	cd docs && $(BIN)/python ../tools/run_page.py ../README.md guide.md data.md monitoring.md control.md
+	rm docs/model.npz
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release
@@ -82,6 +82,10 @@ test-asan: $(VENV)/built $(VENV)/extra-test
 		$(BIN)/python -c "import sys, mtot, pytest; assert 'asan' in mtot.__file__; \
 		sys.exit(pytest.main(sys.argv[1:]))" --capture=sys \
 		tests/kernels tests/test_tensor.py tests/estimators/test_mtot.py tests/data/test_input.py
+
+# The kernels' tests under another compiler, BLAS, Python or processor; see tools/check_platform.py.
+test-clang test-gcc8 test-mkl test-python test-aarch64: $(BIN)/python
+	$(BIN)/python tools/check_platform.py $(@:test-%=%)
 
 # A tensor of more than 2^31 elements; needs 18 GB of memory.
 test-huge: $(VENV)/built $(VENV)/extra-test
@@ -122,7 +126,7 @@ build/release-%/site: | $(BIN)/python
 compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
 	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)
 
-accuracy control costs nonlinear reproduce robustness streaming trust: $(VENV)/built $(VENV)/extra-bench
+accuracy control costs nonlinear reproduce robustness runs streaming trust: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 clean:

@@ -48,7 +48,7 @@ def _curved_model(n=100 if SMALL else 1000):
 
 
 def intervals_with_gaps(share):
-    """A function that bounds 500 samples of a nonlinear model, a share of whose curve is missing."""
+    """A function that bounds 500 samples of a nonlinear model, with gaps in their curve."""
     model, X = _curved_model()
     is_missing = np.random.default_rng(1).random(X["curve"].shape) < share
     X = X | {"curve": np.where(is_missing, np.nan, X["curve"])}

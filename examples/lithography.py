@@ -1,4 +1,11 @@
-"""Close the loop on a drifting scanner: predict, invert, measure and update, wafer by wafer."""
+"""
+Run-to-run control of a scanner
+===============================
+
+Each wafer's shape causes an overlay error, which twelve corrections can mostly cancel. The scanner
+drifts, and half-way it is serviced. ``invert`` chooses the corrections, and ``update`` learns from
+what is then measured.
+"""
 
 import sys
 from pathlib import Path
@@ -24,6 +31,9 @@ for run in range(len(study.y_test)):
     with_updates.append(overlay[0])
 print(model.summary())
 
+# %%
+# Feeding forward removes what the shape causes. Only the updates remove the drift too.
+
 policies = {
     "uncorrected": study.y_test,
     "fed forward": fed_forward,
@@ -42,7 +52,7 @@ axes["runs"].set(xlabel="wafer", ylabel="root mean square (nm)", yscale="log", y
 axes["runs"].legend(ncols=4, loc="lower center")
 figure.suptitle("Overlay error of the last wafer, and of each in turn")
 
-picture = Path(sys.argv[1] if len(sys.argv) > 1 else "lithography.png")
-picture.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(picture, dpi=80, bbox_inches="tight")
-print(f"wrote {picture}")
+if len(sys.argv) > 1:  # as in `make demo`
+    Path(sys.argv[1]).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(sys.argv[1], dpi=100, bbox_inches="tight")
+    print(f"wrote {sys.argv[1]}")

@@ -36,8 +36,8 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page):
-    run(page)
+def test_the_code_on_a_page_runs_and_its_output_is_shown(page):
+    assert run(page).count("```text") == page.read_text("utf-8").count("```text")
 
 
 def test_the_reference_has_every_public_name():
@@ -54,22 +54,41 @@ def test_the_reference_has_every_public_name():
         assert set(inspect.signature(estimator).parameters) <= documented
 
 
-def test_the_real_data_example(capsys):
-    runpy.run_path(str(ROOT / "examples/kinetic.py"))
-    ours, theirs = map(float, re.findall(r"SMSPE: (\S+)", capsys.readouterr().out))
+@pytest.mark.parametrize("module", PUBLIC_MODULES, ids=lambda module: module.__name__)
+def test_docstrings_give_the_true_defaults(module):
+    public = [getattr(module, name) for name in module.__all__]
+    methods = [
+        getattr(own, k) for own in public if inspect.isclass(own) for k in dir(own) if k[0] != "_"
+    ]
+    for function in filter(callable, public + methods):
+        if "Parameters\n" not in (doc := inspect.getdoc(function) or ""):
+            continue
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.default not in (parameter.empty, None):
+                [stated, *_] = re.findall(
+                    rf"^(?:\w+, )*{name}\b[\w, ]* : .*default=(.*)", doc, re.M
+                )
+                assert parameter.default in map(eval, stated.split(" and ")), (function, name)
+
+
+def printed_by(example, pattern, capsys, monkeypatch):
+    """`make docs` runs all the examples; the claims of these are checked too."""
+    monkeypatch.setattr("sys.argv", [example, "picture.png"])
+    runpy.run_path(str(ROOT / "examples" / example))
+    return map(float, re.findall(pattern, capsys.readouterr().out))
+
+
+def test_the_real_data_example(capsys, monkeypatch):
+    ours, theirs = printed_by("spectra.py", r"SMSPE: (\S+)", capsys, monkeypatch)
     assert ours < theirs
 
 
 def test_the_demo(capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["wafer.py"])
-    runpy.run_path(str(ROOT / "examples/wafer.py"))
-    error, floor = map(float, re.findall(r"(?:SMSPE|alone): (\S+)", capsys.readouterr().out))
+    error, floor = printed_by("wafer.py", r"(?:SMSPE|alone): (\S+)", capsys, monkeypatch)
     assert floor < error < 1.5 * floor
-    assert plt.imread("wafer.png").std() > 0
+    assert plt.imread("picture.png").std() > 0
 
 
 def test_the_loop_example(capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["lithography.py"])
-    runpy.run_path(str(ROOT / "examples/lithography.py"))
-    alone, fed, updated = map(float, re.findall(r"(\S+) nm", capsys.readouterr().out))
+    alone, fed, updated = printed_by("lithography.py", r"(\S+) nm", capsys, monkeypatch)
     assert alone > fed > 4 * updated

@@ -163,3 +163,34 @@ def test_drift_shows_the_errors_with_and_without_updates(output):
     frozen, updated = plot.drift(model.update(X, y + 2)).axes[0].lines
     assert frozen.get_ydata()[-1] == pytest.approx(2, abs=0.3)
     assert updated.get_ydata()[-1] < 0.4
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda **ax: plot.prediction(y, y, **ax),
+        lambda **ax: plot.prediction(y[:, 0], y[:, 0], **ax),
+        lambda **ax: plot.bases(SEARCH, **ax),
+        lambda **ax: plot.cv_error(SEARCH, **ax),
+        lambda **ax: plot.importance(SEARCH, **ax),
+        lambda **ax: plot.members(MTOTCV(nonlinear=True).fit(X, y), **ax),
+        lambda **ax: plot.drift(MTOT(2, 2).fit(X, y).update(X, y), **ax),
+        lambda **ax: plot.control_chart(SEARCH, X, y, **ax),
+    ],
+)
+def test_drawing_on_the_users_axes(draw):
+    def panels(figure):
+        return [ax for ax in figure.axes if ax.has_data() and ax.get_label() != "<colorbar>"]
+
+    count = len(panels(draw()))
+    figure, axes = plt.subplots(1, count + 1)
+    assert draw(ax=axes[1:]) is figure
+    assert panels(figure) == list(axes[1:])
+    figure, (left, right) = plt.subplots(1, 2)
+    assert draw(ax=right) is figure
+    assert len(panels(figure)) == count
+    assert all(ax.get_position().x0 > left.get_position().x1 for ax in panels(figure))
+    with pytest.raises(ValueError, match="panel"):
+        draw(ax=plt.subplots(1, count + 1)[1])
+    with pytest.raises(TypeError, match="ax must be a matplotlib Axes"):
+        draw(ax=figure)

@@ -131,9 +131,9 @@ class PCR(_Baseline):
 
     Parameters
     ----------
-    variance : float or sequence of float
+    variance : float or sequence of float, default=(0.85, 0.9, 0.95, 0.99, 0.995)
         That share, in (0, 1], or candidates for it.
-    cv : int, splitter or list of (train, test) indices
+    cv : int, splitter or list of (train, test) indices, default=5
         The folds that choose among the candidates.
 
     Attributes
@@ -188,15 +188,15 @@ class TOT(_Baseline):
 
     Parameters
     ----------
-    rank : int or sequence of int
+    rank : int or sequence of int, default=(1, 2, 4, 8)
         The CP rank, or candidates for it.
-    alpha : float
+    alpha : float, default=0.0
         Penalty on the squared norm of the coefficient, against the sum of squared errors.
-    cv : int, splitter or list of (train, test) indices
+    cv : int, splitter or list of (train, test) indices, default=5
         The folds that choose among the candidates.
     tol, max_iter
         As for `MTOT`.
-    seed : int
+    seed : int, default=0
         Fixes the random start.
 
     Attributes

@@ -77,15 +77,15 @@ def make_curves(
 
     Parameters
     ----------
-    n_train, n_test : int
+    n_train, n_test : int, default=400 and 100
         Sample counts.
-    n_curves : int
+    n_curves : int, default=3
         Number of input curves; the paper uses 1, 3 and 6.
-    correlation : float
+    correlation : float, default=0.0
         Correlation between any two input curves, in [0, 1).
-    noise : float
+    noise : float, default=0.1**0.5
         Standard deviation of the noise in the response.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns
@@ -131,11 +131,11 @@ def make_waveform(
 
     Parameters
     ----------
-    n_train, n_test : int
+    n_train, n_test : int, default=160 and 40
         Sample counts.
-    noise : float
+    noise : float, default=0.2
         Standard deviation of the noise in the response.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns
@@ -174,13 +174,13 @@ def make_cone(
 
     Parameters
     ----------
-    n_test : int
+    n_test : int, default=1000
         Number of test samples.
-    size : int
+    size : int, default=200
         Grid points along the angle and along the height.
-    noise : float
+    noise : float, default=0.01
         Standard deviation of the noise in the response.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns
@@ -222,11 +222,11 @@ def make_jump(
 
     Parameters
     ----------
-    n_train, n_test : int
+    n_train, n_test : int, default=400 and 100
         Sample counts.
-    noise : float
+    noise : float, default=0.1
         Standard deviation of the noise in the response.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns
@@ -265,15 +265,15 @@ def make_wafer(
 
     Parameters
     ----------
-    n_train, n_test : int
+    n_train, n_test : int, default=500 and 100
         Sample counts.
-    shape : (int, int)
+    shape : (int, int), default=(100, 200)
         Grid points along the radius and along the angle.
-    coordinate : {"x", "y", "both"}
+    coordinate : {"x", "y", "both"}, default="x"
         The component of the overlay error; ``"both"`` adds a last axis of size 2.
-    noise : float
+    noise : float, default=0.0
         Standard deviation of the noise in the response, whose own is about 3e-6.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns
@@ -369,13 +369,13 @@ def make_lithography(
 
     Parameters
     ----------
-    n_train, n_test : int
+    n_train, n_test : int, default=300 and 200
         Run counts.
-    size : int
+    size : int, default=21
         Grid points along each side.
-    noise : float
+    noise : float, default=0.3
         Standard deviation of the measured overlay's noise.
-    seed : int, Generator or None
+    seed : int, Generator or None, default=None
         Source of randomness.
 
     Returns

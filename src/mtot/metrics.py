@@ -39,7 +39,7 @@ def mspe(
         The observed and the predicted response.
     sample_weight : array of shape (n_samples,), optional
         Non-negative weights.
-    missing : {"raise", "omit"}
+    missing : {"raise", "omit"}, default="raise"
         What to do with entries that are NaN or masked in either array.
 
     Returns

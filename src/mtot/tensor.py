@@ -55,7 +55,7 @@ def matricize(
         The modes that index the rows.
     col_modes : int or sequence of int, optional
         The modes that index the columns; by default the rest, in rising order.
-    order : {"C", "F"}
+    order : {"C", "F"}, default="C"
         Within each group, the last mode varies fastest ("C") or the first ("F", as in the paper).
 
     Returns
@@ -214,7 +214,7 @@ def multi_mode_product(
         One for each of `modes`.
     modes : sequence of int, optional
         Distinct modes; by default 0, 1, ...
-    transpose : bool
+    transpose : bool, default=False
         Take the matrices as (size, rank), as when projecting on bases.
 
     Returns
@@ -259,7 +259,7 @@ def mode_gram(
         The mode of length `size`.
     other : array of shape (..., other_size, ...), optional
         A second tensor, for a cross-Gram matrix; by default `t`.
-    center : bool
+    center : bool, default=False
         First subtract from each tensor its mean over mode 0, on the fly.
 
     Returns
@@ -379,9 +379,9 @@ def tucker(
     ----------
     t, ranks, modes
         As for `hosvd`.
-    tol : float
+    tol : float, default=1e-6
         Stop when a sweep adds less than this share to the core's squared norm.
-    max_iter : int
+    max_iter : int, default=100
         The most sweeps; reaching it gives a `ConvergenceWarning`.
 
     Returns

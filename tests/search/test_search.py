@@ -3,6 +3,7 @@
 import itertools
 import math
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -287,3 +288,14 @@ def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(monkeypatch, press_ctrl_
 def test_bad_arguments(params, fit_params, message):
     with pytest.raises((ValueError, TypeError), match=message):
         MTOTCV(**params).fit(X, y, **fit_params)
+
+
+def test_a_list_of_ranks_that_could_be_one_for_each_input_warns():
+    rng = np.random.default_rng(0)
+    inputs, response = list(rng.normal(size=(2, 40, 6))), rng.normal(size=40)
+    with pytest.warns(UserWarning, match=r"pass \[\[2\], \[3\]\].*pass \[\[2, 3\]\] \* 2"):
+        warned = MTOTCV([2, 3]).fit(inputs, response)
+    with warnings.catch_warnings(action="error"):
+        assert MTOTCV([[2, 3]] * 2).fit(inputs, response).best_params_ == warned.best_params_
+        assert MTOTCV([[2], [3]]).fit(inputs, response).input_ranks_ == [(2,), (3,)]
+        MTOTCV([1, 2, 3]).fit(inputs, response)

@@ -25,7 +25,7 @@ class Grid(NamedTuple):
     channels: Channels
     steps: int
     end: float
-    # A stretched run's duration is one more channel, times this, so that it varies as the others do.
+    # A stretched run's duration is one more channel, times this, to vary as the others do.
     duration_factor: float = 1.0
 
     @classmethod

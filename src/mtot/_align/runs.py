@@ -140,7 +140,7 @@ def _elapsed(stamps: Array, name: str) -> Array:
         raise ValueError(f"{name} lacks the time stamp of reading {np.isfinite(times).argmin()}")
     if (is_back := times[1:] < times[:-1]).any():
         raise ValueError(
-            f"the time stamps of {name} go backwards at reading {is_back.argmax() + 1}: sort it by time"
+            f"the time stamps of {name} go backwards at reading {is_back.argmax() + 1}: sort it"
         )
     return np.asarray(times)
 

@@ -128,6 +128,11 @@ class Controller(FittedAttributes):
         ValueError
             If nothing meets the constraints, or a setting never varied in training.
 
+        See Also
+        --------
+        update : Follows drift, which this then allows for.
+        predict : Shows how near the answer comes.
+
         Examples
         --------
         >>> import numpy as np
@@ -145,8 +150,8 @@ class Controller(FittedAttributes):
         settings = check_settings(schema, samples.n, latest, vary, bounds, constraints)
         for j in settings.places.keys() & fitted.aligner.grids if fitted.aligner else ():
             raise ValueError(
-                f"input {schema.keys[j]!r} holds runs, which cannot be varied: to choose a profile, "
-                "pass it as an array of one length, at fit too"
+                f"input {schema.keys[j]!r} holds runs, which cannot be varied: to choose a "
+                "profile, pass it as an array of one length, at fit too"
             )
         is_predicted = ~np.isnan(model.linear.output_mean)
         goals = check_goals(schema, samples.n, is_predicted, target, at_least, at_most, weights)

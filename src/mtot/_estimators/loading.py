@@ -17,7 +17,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MT
     ----------
     path : str or path
         The file.
-    max_bytes : int
+    max_bytes : int, default=4 << 30
         Refuse a file whose contents would take more memory than this, 4 GiB by default, before
         they are read. The model's use on a few samples then takes no more than a few times that.
 
@@ -30,6 +30,10 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 4 << 30) -> MTOT | MT
     ------
     ValueError
         If the file is truncated, inconsistent, too large, not a model, or from a newer format.
+
+    See Also
+    --------
+    MTOT.save : Writes such a file.
 
     Examples
     --------

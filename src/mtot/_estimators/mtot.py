@@ -22,55 +22,85 @@ class MTOT(Regressor):
 
     Parameters
     ----------
-    input_ranks : int, tuple, list, dict or None
+    input_ranks : int, tuple, list, dict or None, default=None
         Per input and per mode. Ranks are upper bounds, lowered to the mode's size and numerical
-        rank. None leaves a mode whole, with the identity as its basis.
-    output_ranks : int, tuple or None
+        rank. None leaves a mode whole, with the identity as its basis. ``[2, 3]`` is rank 2 for the
+        first input and 3 for the second, unlike in `MTOTCV`.
+    output_ranks : int, tuple or None, default=None
         The same, per mode of the response.
-    alpha : float
+    alpha : float, default=0.0
         Ridge penalty. Penalties act on inputs scaled to unit total variance, against the loss per
         sample, so they do not depend on units or on the sample count.
-    smoothing : float or tuple
+    smoothing : float or tuple, default=0.0
         Per mode of the response, the penalty on second differences of the inputs' effects.
-    l1 : float
+    l1 : float, default=0.0
         Lasso penalty on the cores, in units of the response's total standard deviation.
-    group_l1 : float
+    group_l1 : float, default=0.0
         Penalty on the norm of each input's core, in the same units. It drops whole inputs, and
         at 1 drops all.
-    input_weights : float, list, dict or None
+    input_weights : float, list, dict or None, default=None
         Per input, a factor on its scale: a heavier input is penalised less, and 0 leaves it out.
-    input_smoothing : float, tuple, list or dict
+    input_smoothing : float, tuple, list or dict, default=0.0
         Per input and per mode, how much more the penalties charge for second differences of the
         coefficient than for its size.
-    input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict
+    input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict, default="tucker"
         Per input, where its bases come from. Give your own as one (size, rank) matrix per mode.
         A rank on ``"identity"`` keeps the first positions.
-    scale_inputs : bool, int, tuple, list or dict
+    scale_inputs : bool, int, tuple, list or dict, default=False
         Per input, put entries in unrelated units on one footing. True divides each entry by its
         standard deviation. A mode, or a tuple of modes, does so for each channel along them. Modes
         are the array's axes: 1 is the first after the samples, and -1 the last.
-    scale_output : bool, int or tuple
+    scale_output : bool, int or tuple, default=False
         The same for the response, whose loss is then in those units. Predictions, intervals and
         coefficients are always in the data's own units.
-    fit_intercept : bool
+    fit_intercept : bool, default=True
         Whether to centre the data. False gives the paper's model.
-    solver : {"auto", "joint", "bcd", "hosvd"}
+    solver : {"auto", "joint", "bcd", "hosvd"}, default="auto"
         ``"bcd"`` is the paper's sweep, one core at a time. ``"joint"`` solves all the cores as
         one block, in far fewer sweeps. ``"auto"`` is that, unless `l1` or `group_l1` needs
         ``"bcd"``. ``"hosvd"`` keeps the output bases that the others start from.
-    missing : {"raise", "impute"}
+    missing : {"raise", "impute"}, default="raise"
         With ``"impute"``, NaN and masked entries of the response are left out of the loss, and
         those of an input are filled from a model of that input.
-    robust : bool
+    robust : bool, default=False
         Set aside training samples with a wild value or a wild error, and fit the rest.
         `outliers_` then says which they were.
-    tol : float
+    align : {"auto", "pad", "stretch"} or None, default=None
+        Take inputs that are runs of unequal length: lists of arrays of channels x time, or lists
+        or dicts of data frames with time stamps. ``"pad"`` keeps the clock, and holds a run's last
+        value. ``"stretch"`` makes all runs as long, and adds their duration as a channel.
+        ``"auto"`` takes whichever gives ridge regression less held-out error.
+    tol : float, default=1e-6
         Stop when a sweep lowers the loss by less than this share of it.
-    max_iter : int
+    max_iter : int, default=100
         The most sweeps; reaching it gives a `ConvergenceWarning`.
-    n_threads : int or None
+    n_threads : int or None, default=None
         By default, as many as the CPU affinity and the BLAS thread limit allow. Fits are the same
         for any number.
+
+    Attributes
+    ----------
+    input_ranks_, output_ranks_ : tuple, or one for each input
+        The ranks in use.
+    input_bases_, output_bases_ : list of ndarray, or one for each input
+        A (size, rank) matrix for each mode.
+    cores_ : dict or list of ndarray
+        Each input's core, of shape ``(*its ranks, *output ranks)``.
+    coef_ : ndarray of shape (n_outputs, n_features)
+        All the coefficients, flat. `coefficient` gives one input's in its own shape.
+    intercept_ : ndarray
+        Shaped like one response.
+    outliers_ : ndarray of shape (n_samples,)
+        With ``robust=True``, which training samples were set aside.
+    loss_curve_, n_iter_, converged_ : ndarray, int, bool
+        The loss after each sweep, their number, and whether it settled.
+    n_features_in_, feature_names_in_ : int, ndarray
+        As in scikit-learn.
+
+    See Also
+    --------
+    MTOTCV : Chooses the ranks and penalties, and can add nonlinear members.
+    mtot.load : Reads a saved model.
 
     Examples
     --------
@@ -134,7 +164,7 @@ class MTOT(Regressor):
         X : array, list or dict of arrays, or Inputs
             Each input of shape (n_samples, ...); (n_samples,) is one scalar. Memory maps, and
             HDF5, Zarr and Dask arrays are read block by block. Categorical and text columns become
-            one indicator for each level.
+            one indicator for each level. With `align`, an input may be runs of unequal length.
         y : array of shape (n_samples, ...)
             The response.
         sample_weight : array of shape (n_samples,), optional

@@ -24,47 +24,93 @@ class MTOTCV(Regressor):
 
     Parameters
     ----------
-    input_ranks : int, tuple, list, dict, "halving" or None
+    input_ranks : int, tuple, list, dict, "halving" or None, default=None
         Candidates that each input chooses from; or a dict or list of lists, with candidates for
-        each input. By default: full rank and, but for a curve, the powers of two.
-        ``"halving"`` is the paper's grid,
-        and ``[None]`` is full rank alone.
-    output_ranks : int, tuple, list, "halving" or None
+        each input. So ``[2, 3]`` lets every input have rank 2 or 3, and what `MTOT` means by it is
+        ``[[2], [3]]`` here. None is full rank and, but for a curve, the powers of two.
+        ``"halving"`` is the paper's grid, and ``[None]`` is full rank alone.
+    output_ranks : int, tuple, list, "halving" or None, default=None
         Candidates for the response. By default each mode chooses its own rank.
-    alphas : float, list or "auto"
+    alphas : float, list or "auto", default="auto"
         Ridge penalties. Here and below, a single number fixes the value.
-    smoothing : float, tuple, list or "auto"
+    smoothing : float, tuple, list or "auto", default="auto"
         Roughness penalties, from which each mode of the response chooses its own.
-    l1, group_l1 : float or list
+    l1, group_l1 : float or list, default=0.0
         Lasso and group lasso penalties.
-    input_weights : list, "auto" or None
+    input_weights : list, "auto" or None, default="auto"
         Weights from which each input chooses its own. None weighs all alike.
-    input_smoothing : float, list or "auto"
+    input_smoothing : float, list or "auto", default="auto"
         Roughness penalties from which each input chooses its own.
-    nonlinear : bool
+    nonlinear : bool, default=False
         Add Gaussian-process members, on the inputs' scores, to the average. They need no setting,
         and cost time at fit and at predict. Above 3000 samples they use 2000 as landmarks.
-    average : bool
+    average : bool, default=True
         False refits only the winner, which is then ``MTOT(**best_params_)``, or the best
         nonlinear member if that has less error.
-    search : {"auto", "grid", "stepwise"}
+    search : {"auto", "grid", "stepwise"}, default="auto"
         Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if
         `input_ranks` or `alphas` is given and there are at most 1000.
-    cv : int, splitter or list of (train, test) indices
+    cv : int, splitter or list of (train, test) indices, default=5
         An int makes that many contiguous folds, of whole groups if `fit` is given `groups`; rows
         in sorted or grid order are shuffled. The default of 5 falls to the number of groups or
         samples, where that is less.
-    input_basis : {"hosvd", "tucker", "identity"}, matrices, list or dict
+    input_basis : {"hosvd", "tucker", "identity"}, matrices, list or dict, default="hosvd"
         As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
-    scale_inputs : "auto", bool, int, tuple, list or dict
+    scale_inputs : "auto", bool, int, tuple, list or dict, default="auto"
         As for `MTOT`. ``"auto"`` tries it on short modes and on tables with categories, where the
         channels' spreads differ over fivefold, and keeps it if it lowers the held-out error.
-    scale_output : bool, int or tuple
+    scale_output : bool, int or tuple, default=False
         As for `MTOT`. The held-out errors are then in units of the channels' variances.
-    fit_intercept, solver, missing, robust, tol, max_iter, n_threads : optional
+    fit_intercept : bool, default=True
+        Whether to centre the data.
+    solver : {"hosvd", "auto", "joint", "bcd"}, default="hosvd"
+        As for `MTOT`. The default does not iterate, so one solve serves every output rank.
+    missing : {"raise", "impute"}, default="raise"
+        Whether NaN is an error or a gap, as for `MTOT`.
+    robust : bool, default=False
+        Set aside wild samples, as for `MTOT`.
+    align : {"auto", "pad", "stretch"} or None, default=None
+        Take runs of unequal length, as for `MTOT`. `best_params_` has the way that was taken.
+    tol : float, default=1e-6
+        For a solver that iterates, as for `MTOT`.
+    max_iter : int, default=100
+        Likewise.
+    n_threads : int or None, default=None
         As for `MTOT`.
-    progress : bool
+    progress : bool, default=False
         Show a progress bar; needs tqdm.
+
+    Attributes
+    ----------
+    best_params_, best_score_ : dict, float
+        The winner's arguments for `MTOT`, and minus its held-out error.
+    cv_results_ : dict
+        Columns for a DataFrame, with a row for each candidate that was scored exactly.
+    search_ : {"grid", "stepwise"}
+        The search that ran.
+    linear_ : MTOTCV
+        The model without its nonlinear members.
+    input_ranks_, output_ranks_ : tuple, or one for each input
+        The ranks in use.
+    input_bases_, output_bases_ : list of ndarray, or one for each input
+        A (size, rank) matrix for each mode.
+    cores_ : dict or list of ndarray
+        Each input's core, of shape ``(*its ranks, *output ranks)``.
+    coef_ : ndarray of shape (n_outputs, n_features)
+        All the coefficients, flat. `coefficient` gives one input's in its own shape.
+    intercept_ : ndarray
+        Shaped like one response.
+    outliers_ : ndarray of shape (n_samples,)
+        With ``robust=True``, which training samples were set aside.
+    loss_curve_, n_iter_, converged_ : ndarray, int, bool
+        The loss after each sweep, their number, and whether it settled.
+    n_features_in_, feature_names_in_ : int, ndarray
+        As in scikit-learn.
+
+    See Also
+    --------
+    MTOT : One fit at given ranks and penalties.
+    mtot.load : Reads a saved model.
 
     Examples
     --------
@@ -139,9 +185,9 @@ class MTOTCV(Regressor):
 
         Parameters
         ----------
-        cv : int, splitter or list of (train, test) indices
+        cv : int, splitter or list of (train, test) indices, default=5
             The folds.
-        solver : {"auto", "bcd"}
+        solver : {"auto", "bcd"}, default="auto"
             ``"bcd"`` runs the paper's Algorithm 1. The default solves for all the cores at once,
             which reaches the same loss in far fewer sweeps.
 

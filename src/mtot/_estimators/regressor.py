@@ -46,7 +46,7 @@ class Regressor(Controller):
         out : array of shape (n_samples, ...), optional
             Where to write the predictions, block by block: an ndarray, a memory map, or an HDF5
             or Zarr array.
-        labels : bool
+        labels : bool, default=False
             Return a DataFrame, Series, Arrow table or DataArray, as y was at fit, with its names
             and coordinates. The samples are labelled as in X.
 
@@ -55,6 +55,11 @@ class Regressor(Controller):
         ndarray of shape (n_samples, ...)
             Shaped like y; float32 if both the training data and X are. It is `out` if that is
             given, and else a lazy Dask array if X holds one.
+
+        See Also
+        --------
+        predict_interval : Bounds for the response.
+        diagnose : Whether the samples are like the training ones.
 
         Examples
         --------
@@ -92,16 +97,21 @@ class Regressor(Controller):
         ----------
         X : array, list or dict of arrays, or Inputs
             As at fit.
-        level : float
+        level : float, default=0.95
             The chance, between 0 and 1, that one entry falls within its bounds.
-        band : bool
+        band : bool, default=False
             Make `level` the chance that a whole curve or image does.
-        labels : bool
+        labels : bool, default=False
             As for `predict`.
 
         Returns
         -------
         low, high : ndarray of shape (n_samples, ...)
+
+        See Also
+        --------
+        diagnose : Whether the samples are like the training ones.
+        update : Keeps the bounds right as the process drifts.
 
         Examples
         --------
@@ -135,9 +145,9 @@ class Regressor(Controller):
             As at fit.
         y : array of shape (n_samples, ...), optional
             The measured response, to check the residuals too.
-        level : float
+        level : float, default=0.99
             The chance that a usual sample passes all the checks together.
-        per_entry : bool
+        per_entry : bool, default=False
             Split each check into its entries' shares, which sum to it: ``"t2_<name>"`` and
             ``"q_<name>"`` shaped like each input, and ``"residual"`` like y. A share in T² is
             negative where an entry makes the sample more usual.
@@ -156,6 +166,10 @@ class Regressor(Controller):
 
             ``"unusual"`` is True if any is above 1. ``"cause"`` then names the largest, and is
             otherwise empty.
+
+        See Also
+        --------
+        mtot.plot.control_chart : Draws these checks.
 
         Examples
         --------
@@ -194,13 +208,17 @@ class Regressor(Controller):
             The true response.
         sample_weight : array of shape (n_samples,), optional
             Non-negative weights.
-        per_entry : bool
+        per_entry : bool, default=False
             Return each entry's own R², which is NaN where it has no observation.
 
         Returns
         -------
         float, or ndarray shaped like one response
             NaN, with a warning, for fewer than two samples.
+
+        See Also
+        --------
+        mtot.metrics.smspe : The error as the paper measures it.
 
         Examples
         --------
@@ -229,6 +247,10 @@ class Regressor(Controller):
         -------
         ndarray of shape (n_samples, n_scores)
             The inputs' scores side by side in their order at fit, each flattened in C order.
+
+        See Also
+        --------
+        get_feature_names_out : Names the columns.
 
         Examples
         --------
@@ -316,6 +338,11 @@ class Regressor(Controller):
         dict or list of ndarray of shape (n_samples, ...)
             A dict if the inputs have names. With `intercept_`, they sum to the predictions.
 
+        See Also
+        --------
+        coefficient : One input's dense coefficient.
+        mtot.plot.importance : Each input's share.
+
         Examples
         --------
         >>> import numpy as np
@@ -341,7 +368,7 @@ class Regressor(Controller):
 
         Parameters
         ----------
-        input : str or int
+        input : str or int, default=0
             The input's name or position.
 
         Returns
@@ -349,6 +376,10 @@ class Regressor(Controller):
         ndarray
             The input's modes, and then the response's. A ValueError is raised if it would take
             more than half of the memory.
+
+        See Also
+        --------
+        contributions : Its effect on some samples.
 
         Examples
         --------
@@ -388,6 +419,10 @@ class Regressor(Controller):
         ----------
         path : str or path
             The file's exact name. `mtot.load` reads it back.
+
+        See Also
+        --------
+        mtot.load : Reads the file.
 
         Examples
         --------

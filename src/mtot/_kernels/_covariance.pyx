@@ -174,7 +174,7 @@ def covariance_gradient(pull, positions):
 
 
 def matern_gradients(positions, landmarks, duals):
-    """Of ``matern(distances to the landmarks) @ duals``, with shape (n_positions, n_duals, width)."""
+    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width)."""
     cdef const double[:, ::1] z = points(positions), marks = points(landmarks)
     cdef const double[:, ::1] by_dual = points(np.transpose(duals))
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = marks.shape[0], m = by_dual.shape[0]

@@ -35,7 +35,7 @@ cdef void add_products(const double* row, bint of_gaps, const double[:, ::1] fac
 
 cdef int solve_row(const double* row, const double[:, ::1] factors, const double* whole,
                    double* panel, double* normal, double* solution, int group) noexcept nogil:
-    """`solution` comes as the right-hand sides. `whole` may give the products over all positions."""
+    """`solution` comes as the right-hand sides. `whole` may hold all the positions' products."""
     cdef int rank = factors.shape[1], info = 0, k
     cdef Py_ssize_t position, n_gaps = 0
     for position in range(factors.shape[0]):

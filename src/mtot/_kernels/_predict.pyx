@@ -128,8 +128,9 @@ cdef class Predictor:
         def run_span(span):
             return self.run(arrays, result, span[0], span[1])
 
+        spans = split(n, n * self.flops, max(2, 2 * n // self.block))
         with thread_budget(n_threads):
-            return all(parallel_map(run_span, split(n, n * self.flops, max(2, 2 * n // self.block))))
+            return all(parallel_map(run_span, spans))
 
     cdef bint run(self, list arrays, cnp.ndarray result, Py_ssize_t first,
                   Py_ssize_t stop) except -1:

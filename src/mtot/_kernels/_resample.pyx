@@ -9,7 +9,7 @@ cnp.import_array()
 
 cdef void locate(const double* times, Py_ssize_t length, double end, Py_ssize_t size,
                  Py_ssize_t* before, double* shares) noexcept nogil:
-    """For each of `size` even steps from 0 to `end`: the reading before it, and the next one's share.
+    """For `size` even steps from 0 to `end`: the reading before each, and the next one's share.
 
     Without `times`, the readings are 1 apart. Of those at one time, the last counts.
     """

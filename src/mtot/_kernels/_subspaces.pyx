@@ -108,7 +108,8 @@ cdef class Subspaces:
         cdef list arrays = [dense(x, cnp.NPY_FLOAT64) for x in inputs]
         cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in gaps]
         for own, x, gap in zip(self.parts, arrays, skipped, strict=True):
-            if x.shape != (n,) + (<Subspace>own).shape or (gap is not None and gap.shape != x.shape):
+            shape = (n,) + (<Subspace>own).shape
+            if x.shape != shape or (gap is not None and gap.shape != shape):
                 raise ValueError(f"an input of shape {np.shape(x)} does not suit its subspace")
         components = empty_matrix(n, self.width, cnp.NPY_FLOAT64)
         squares = empty_matrix(n, n_inputs, cnp.NPY_FLOAT64)

@@ -66,7 +66,8 @@ cdef class VarianceLaw:
         self.variance = doubles(self.held, variance, self.size)
         if by_sample is not None:
             self.n_components = len(by_sample.coefficients) // 2
-            self.coefficients = doubles(self.held, by_sample.coefficients, 2 * self.n_components + 1)
+            n_features = 2 * self.n_components + 1
+            self.coefficients = doubles(self.held, by_sample.coefficients, n_features)
             self.intercept = by_sample.intercept
             self.least, self.most = by_sample.least, by_sample.most
 

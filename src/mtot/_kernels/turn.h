@@ -1,6 +1,8 @@
 /* Centre a block of a tensor and transpose it, in one read: the form in which the broadcast tiles
    take a Gram matrix along a mode that is not the last. tiles.h includes this once. */
 
+#include <immintrin.h>
+
 typedef double mtot_quad __attribute__((vector_size(32), aligned(8), may_alias));
 typedef float mtot_single_quad __attribute__((vector_size(16), aligned(4), may_alias));
 typedef float mtot_octet __attribute__((vector_size(32), aligned(4), may_alias));
@@ -26,7 +28,9 @@ INLINE mtot_quad mtot_centred(const int single, const int centres, const mtot_bl
 INLINE mtot_single_quad mtot_singles(const int centres, const mtot_block *b, ptrdiff_t i,
                                      ptrdiff_t j) {
     mtot_single_quad values = *(const mtot_single_quad *)((const float *)b->source + i * b->ld + j);
-    if (centres) values = __builtin_convertvector(mtot_centred(1, 1, b, i, j), mtot_single_quad);
+    if (centres) { /* GCC 8 has no __builtin_convertvector */
+        values = _mm256_cvtpd_ps(mtot_centred(1, 1, b, i, j));
+    }
     IN_REGISTER(values);
     return values;
 }

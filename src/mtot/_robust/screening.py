@@ -76,7 +76,7 @@ def warn_of_wild_values(
         value *= samples.response_scale.flat[int(found.entry[i])]
     entry = list(map(int, np.unravel_index(int(found.entry[i]), samples.shapes[j] or (1,))))
     where = f" at {entry}" if samples.shapes[j] and j not in schema.encodings else ""
-    more = f" So do {len(others)} more samples, such as {others[:_SHOWN]}." if others else ""
+    more = f" There are {len(wild)} such samples; see also {others[:_SHOWN]}." if others else ""
     warn(
         f"sample {i} of {samples.labels[j]} holds {value:.6g}{where}, which is absurdly far from "
         f"all other values and will dominate the fit.{more} If it stands for a gap, make it NaN "

@@ -38,7 +38,7 @@ def compressed_sides(samples: Samples, requests: Sequence[Request]) -> list[Side
     """Passes 3 and 4: for all the sides at once, or in memory for one after another."""
     if not samples.in_memory:
         return _compress(samples, requests)
-    # Each holds a few copies of its scores, so large ones take turns, and their kernels the threads.
+    # Each holds a few copies of its scores, so large ones take turns.
     width = sum(projector.noise.size for projector in requests[0].projectors) if requests else 0
     are_small = all(8 * width * np.count_nonzero(r.subset.weights) <= _SMALL for r in requests)
     each = parallel_map if are_small else map

@@ -115,7 +115,7 @@ class InputWalk(Walk):
 
 
 def _bar(leads: Array, n_moves: int) -> float:
-    """The k-th largest of m useless moves would be about sqrt(2 log(m / k)) standard errors ahead."""
+    """The k-th largest of m useless moves would lead by about sqrt(2 log(m / k)) deviations."""
     bars = np.sqrt(2 * np.log((n_moves + 1) / np.arange(1, len(leads) + 2)))
     passed = np.cumprod(-np.sort(-leads) > bars[:-1]).sum()
     return float(bars[max(passed - 1, 0)])

@@ -128,9 +128,9 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
     nested = isinstance(ranks, list) and any(isinstance(entry, list | range) for entry in ranks)
     if isinstance(ranks, list) and not nested and 1 < len(ranks) == len(schema.shapes):
         warn(
-            f"input_ranks={ranks} is taken as candidates that every input chooses from, though MTOT "
-            f"would take it as one rank for each. For that, pass {[[rank] for rank in ranks]}; to keep "
-            f"this meaning without the warning, pass [{ranks}] * {len(ranks)}"
+            f"input_ranks={ranks} is taken as candidates that every input chooses from, though "
+            f"MTOT would take it as one rank for each. For that, pass {[[r] for r in ranks]}; to "
+            f"keep this meaning without the warning, pass [{ranks}] * {len(ranks)}"
         )
     shared = [(ranks, "input_ranks")] * len(schema.shapes)
     entries = (

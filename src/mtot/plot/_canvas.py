@@ -124,15 +124,28 @@ def fitted_model(model: Any) -> Fitted:
 
 
 def subplots(
-    rows: int, columns: int, size: tuple[float, float], **kwargs: Any
+    rows: int, columns: int, size: tuple[float, float], ax: Any, **kwargs: Any
 ) -> tuple[Figure, Any]:
+    """A grid of panels: in a new figure, on the user's axes, or in the place of their one."""
     pyplot = import_extra("matplotlib.pyplot", "plot", "mtot.plot")
-    figure, axes = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        layout="constrained",
-        squeeze=False,
-        **kwargs,
-    )
-    return figure, axes
+    if ax is None:
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        return figure, figure.subplots(rows, columns, squeeze=False, **kwargs)
+    axes, count = np.ravel(np.array(ax, object)), rows * columns
+    if not len(axes) or not all(isinstance(own, pyplot.Axes) for own in axes):
+        raise TypeError(f"ax must be a matplotlib Axes or several, got {type(ax).__name__}")
+    figure, is_polar = axes[0].figure.figure, kwargs.get("subplot_kw", {}).get("polar")
+    if len(axes) == count:
+        if is_polar and any(own.name != "polar" for own in axes):
+            raise ValueError("polar=True needs polar axes in ax, or a single Axes to divide")
+        return figure, axes.reshape(rows, columns)
+    if len(axes) > 1 or (place := axes[0].get_subplotspec()) is None:
+        raise ValueError(
+            f"this picture has {rows} x {columns} panel(s), so ax must be that many Axes, or one "
+            f"subplot to divide; got {len(axes)}"
+        )
+    ratios = {
+        name: kwargs.pop(name) for name in ("width_ratios", "height_ratios") if name in kwargs
+    }
+    axes[0].remove()
+    return figure, place.subgridspec(rows, columns, **ratios).subplots(squeeze=False, **kwargs)

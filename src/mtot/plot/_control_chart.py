@@ -31,7 +31,13 @@ _SHOWN_RANGE = 1e-2, 1e4  # values beyond it are drawn at its ends
 
 
 def control_chart(
-    model: Regressor, X: Any, y: Any = None, *, level: float = 0.99, sample: int | None = None
+    model: Regressor,
+    X: Any,
+    y: Any = None,
+    *,
+    level: float = 0.99,
+    sample: int | None = None,
+    ax: Any = None,
 ) -> Figure:
     """Draw each check of `diagnose` in the samples' order, and what is behind one sample's values.
 
@@ -39,16 +45,24 @@ def control_chart(
     ----------
     model : MTOT or MTOTCV
         A fitted model.
-    X, y, level : optional
+    X, y : array, list or dict of arrays, or Inputs
+        As for `diagnose`; y is optional.
+    level : float, default=0.99
         As for `diagnose`. An input whose Q stays near zero gets no chart.
     sample : int, optional
         The sample to explain beside the charts: each input's part of its T², the entries of its
         inputs that the training data cannot explain, and its residual. By default it is the one
         that is furthest over a limit, or nearest to one.
+    ax : matplotlib Axes or array of them, optional
+        Where to draw: one for each panel, or one to be divided; by default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    mtot.MTOT.diagnose : The checks as numbers.
 
     Examples
     --------
@@ -88,7 +102,7 @@ def control_chart(
     if residual is not None:
         charts.append(("residual", ratios[-1], residual, axes_in(schema, None)))
 
-    figure, axes = subplots(len(charts), 2, (5.5, 2.0), width_ratios=(2, 1))
+    figure, axes = subplots(len(charts), 2, (5.5, 2.0), ax, width_ratios=(2, 1))
     order = _sample_axis([*fitted.inputs_in(X), y], n)
     for (left, right), (title, values, detail, modes) in zip(axes, charts, strict=True):
         _draw_check(left, title, values, order, sample)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def drift(model: Regressor) -> Figure:
+def drift(model: Regressor, *, ax: Any = None) -> Figure:
     """Draw the last 200 runs' errors with and without `update`, and its present correction.
 
     Parameters
@@ -24,10 +24,16 @@ def drift(model: Regressor) -> Figure:
     model : MTOT or MTOTCV
         One that has been updated. With ``scale_output``, the errors are in those units. Of a
         response with more than two modes, the slice with the largest correction is drawn.
+    ax : matplotlib Axes or array of them, optional
+        Where to draw: one for each panel, or one to be divided; by default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    mtot.MTOT.update : Learn from new measurements.
 
     Examples
     --------
@@ -41,7 +47,9 @@ def drift(model: Regressor) -> Figure:
         raise ValueError("model has not been updated: call its update with measured runs")
     log, count = term.follower.log, term.follower.tally.count
     runs = np.arange(count - len(log), count) + 1
-    figure, [[sizes, offset], [levels, weights]] = subplots(2, 2, (5.5, 2.6), width_ratios=(3, 2))
+    figure, [[sizes, offset], [levels, weights]] = subplots(
+        2, 2, (5.5, 2.6), ax, width_ratios=(3, 2)
+    )
     sizes.plot(runs, np.sqrt(log[:, FROZEN]), color="0.6", label="frozen")
     sizes.plot(runs, np.sqrt(log[:, FOLLOWED]), label="updated")
     sizes.set(ylabel="root mean squared error", ylim=(0, None))

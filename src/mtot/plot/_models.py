@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> Figure:
+def bases(
+    model: Regressor, input: str | int | None = None, count: int = 4, *, ax: Any = None
+) -> Figure:
     """Draw the leading basis vectors of each mode of the response, or of one input.
 
     Parameters
@@ -26,12 +28,18 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
         directions of the coefficient are drawn.
     input : str or int, optional
         The input's name or position; by default the response.
-    count : int
+    count : int, default=4
         The most vectors to draw for a mode.
+    ax : matplotlib Axes or array of them, optional
+        Where to draw: one for each panel, or one to be divided; by default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    importance : Which inputs matter.
 
     Examples
     --------
@@ -44,7 +52,7 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
     vectors = fitted.shown.directions(j, check_count(count, "count"))
     if not vectors:
         raise ValueError(f"{name} is a scalar, and has no bases")
-    figure, axes = subplots(1, len(vectors), (4.5, 3.2))
+    figure, axes = subplots(1, len(vectors), (4.5, 3.2), ax)
     modes = axes_in(fitted.schema, j)
     for mode, (ax, basis, axis) in enumerate(zip(axes[0], vectors, modes, strict=True), 1):
         for k, vector in enumerate(basis.T, 1):
@@ -55,7 +63,7 @@ def bases(model: Regressor, input: str | int | None = None, count: int = 4) -> F
     return figure
 
 
-def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
+def cv_error(model: Regressor, input: str | int | None = None, *, ax: Any = None) -> Figure:
     """Draw the least cross-validation error found at each rank of the response, or of one input.
 
     A stepwise search only screens most ranks of an input. Those estimates are dotted.
@@ -66,10 +74,16 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
         A fitted search.
     input : str or int, optional
         The input's name or position; by default the response.
+    ax : matplotlib Axes, optional
+        Where to draw; by default in a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    mtot.MTOTCV.cv_results_ : The errors as a table.
 
     Examples
     --------
@@ -89,7 +103,7 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
         tuples = [ranks[schema.keys[j]] for ranks in results["input_ranks"]]
     if not shape:
         raise ValueError(f"{name} is a scalar, and has no rank: pass an input that has modes")
-    figure, [[ax]] = subplots(1, 1, (5.5, 3.6))
+    figure, [[ax]] = subplots(1, 1, (5.5, 3.6), ax)
     errors, winner = results["mean_error"], fitted.search.winner
     lines, names = [], []
     for mode, size in enumerate(shape):
@@ -115,17 +129,23 @@ def cv_error(model: Regressor, input: str | int | None = None) -> Figure:
     return figure
 
 
-def importance(model: Regressor) -> Figure:
+def importance(model: Regressor, *, ax: Any = None) -> Figure:
     """Draw each input's share of the explained variance, as `summary` gives it.
 
     Parameters
     ----------
     model : MTOT or MTOTCV
         A fitted model.
+    ax : matplotlib Axes, optional
+        Where to draw; by default in a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    mtot.MTOT.contributions : Each input's part of a prediction.
 
     Examples
     --------
@@ -134,22 +154,28 @@ def importance(model: Regressor) -> Figure:
     >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
     """
     fitted = fitted_model(model)
-    figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(fitted.shares)))
+    figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(fitted.shares)), ax)
     _share_bars(ax, fitted, fitted.shares, "share of the explained variance (%)")
     return figure
 
 
-def members(model: Regressor) -> Figure:
+def members(model: Regressor, *, ax: Any = None) -> Figure:
     """Draw what the nonlinear members gained in held-out error, and which inputs they use.
 
     Parameters
     ----------
     model : MTOTCV
         A search fitted with ``nonlinear=True``.
+    ax : matplotlib Axes or array of them, optional
+        Where to draw: one for each panel, or one to be divided; by default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    importance : Which inputs matter to the linear part.
 
     Examples
     --------
@@ -162,7 +188,7 @@ def members(model: Regressor) -> Figure:
     if report is None:
         raise ValueError("model has no nonlinear members: fit MTOTCV(nonlinear=True)")
     height = 1 + 0.35 * max(len(report.members), len(report.uses))
-    figure, [[left, right]] = subplots(1, 2, (5.5, height))
+    figure, [[left, right]] = subplots(1, 2, (5.5, height), ax)
     errors = 100 * report.errors / (report.errors[0] or 1)
     bars = left.barh(report.members, errors, color=["0.6", *["C0"] * (len(errors) - 1)])
     left.bar_label(bars, [f"weight {share:.0%}" for share in report.shares], padding=3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ _MOST_ROWS = 8
 
 
 def prediction(
-    y_true: ArrayLike, y_pred: ArrayLike, sample: int = 0, *, polar: bool = False
+    y_true: ArrayLike, y_pred: ArrayLike, sample: int = 0, *, polar: bool = False, ax: Any = None
 ) -> Figure:
     """Draw one sample's observed, predicted and residual curve or image.
 
@@ -30,14 +30,20 @@ def prediction(
     y_true, y_pred : array of shape (n_samples, ...)
         With three modes, the last gives a row of images for each of its entries (at most 8).
         A scalar response is drawn for all samples at once.
-    sample : int
+    sample : int, default=0
         Which sample to draw.
-    polar : bool
+    polar : bool, default=False
         Take an image's modes as radius and angle, as for a wafer.
+    ax : matplotlib Axes or array of them, optional
+        Where to draw: one for each panel, or one to be divided; by default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    control_chart : Which samples are unusual, and where.
 
     Examples
     --------
@@ -57,14 +63,16 @@ def prediction(
         raise ValueError(f"polar=True needs images, but the responses have shape {shape[1:]}")
     check_sample(sample, shape[0])
     if math.prod(shape[1:]) == 1:
-        return _scalars(as_floats(true, "y_true").ravel(), as_floats(predicted, "y_pred").ravel())
+        return _scalars(
+            as_floats(true, "y_true").ravel(), as_floats(predicted, "y_pred").ravel(), ax
+        )
     pair = as_floats(true[sample], "y_true"), as_floats(predicted[sample], "y_pred")
     modes = axes_of(labels_of(y_true) or labels_of(y_pred), shape[1:])
-    return _curves(*pair, modes[0]) if len(shape) == 2 else _images(*pair, modes, polar)
+    return _curves(*pair, modes[0], ax) if len(shape) == 2 else _images(*pair, modes, polar, ax)
 
 
-def _scalars(true: Array, predicted: Array) -> Figure:
-    figure, [[left, right]] = subplots(1, 2, (4.2, 3.6))
+def _scalars(true: Array, predicted: Array, ax: Any) -> Figure:
+    figure, [[left, right]] = subplots(1, 2, (4.2, 3.6), ax)
     left.plot(predicted, true, ".")
     left.axline((float(np.nanmean(true)),) * 2, slope=1, color="0.5", lw=1)
     left.set(xlabel="predicted", ylabel="observed")
@@ -74,8 +82,8 @@ def _scalars(true: Array, predicted: Array) -> Figure:
     return figure
 
 
-def _curves(true: Array, predicted: Array, axis: Axis) -> Figure:
-    figure, [[top], [bottom]] = subplots(2, 1, (7, 2.2), sharex=True, height_ratios=(2, 1))
+def _curves(true: Array, predicted: Array, axis: Axis, ax: Any) -> Figure:
+    figure, [[top], [bottom]] = subplots(2, 1, (7, 2.2), ax, sharex=True, height_ratios=(2, 1))
     top.plot(axis.places, true, color="0.6", label="observed")
     top.plot(axis.places, predicted, label="predicted")
     top.legend()
@@ -86,10 +94,10 @@ def _curves(true: Array, predicted: Array, axis: Axis) -> Figure:
     return figure
 
 
-def _images(true: Array, predicted: Array, modes: list[Axis], polar: bool) -> Figure:
+def _images(true: Array, predicted: Array, modes: list[Axis], polar: bool, where: Any) -> Figure:
     true, predicted = np.atleast_3d(true, predicted)
     n_radii, n_angles, n_rows = true.shape
-    figure, axes = subplots(n_rows, 3, (4, 3.4), subplot_kw={"polar": polar})
+    figure, axes = subplots(n_rows, 3, (4, 3.4), where, subplot_kw={"polar": polar})
     # Each cell is centred on its grid point; the first angle is 0.
     edges = 2 * np.pi * (np.arange(n_angles + 1) - 0.5) / n_angles, np.arange(n_radii + 1)
     for row, panels in enumerate(axes):
