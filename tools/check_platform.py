@@ -28,8 +28,8 @@ SOURCES = (
 )
 PACKAGES = "numpy", "scipy", "threadpoolctl", "hypothesis", "pytest"
 TESTS = "tests/kernels", "tests/test_tensor.py", "tests/solve/test_solver.py"
-# Emulated arithmetic is some fifty times slower, so these would take hours or time out.
-TOO_SLOW_TO_EMULATE = "large or threads or interrupts or blas_limit or solver"
+# These start other processes, or wait for threads: emulated, they cannot or take too long.
+NOT_EMULATED = "threads or interrupts or blas_limit"
 DESCRIBE = """
 import platform, sys, mtot, threadpoolctl
 from mtot._kernels._tiles import instruction_sets
@@ -83,7 +83,9 @@ def aarch64():
         CFLAGS=f"-I{headers} -I{Path('site/numpy/_core/include').resolve()}",
         SETUPTOOLS_EXT_SUFFIX=".so",
     )
-    return ["qemu-aarch64-static", "-L", "/usr/aarch64-linux-gnu", prefix / "bin/python"]
+    # On the default CPU of QEMU 7.2, which has SME, even NumPy's own matrix products are wrong.
+    emulator = ["qemu-aarch64-static", "-cpu", "neoverse-n1", "-L", "/usr/aarch64-linux-gnu"]
+    return [*emulator, prefix / "bin/python"]
 
 
 PLATFORMS = {
@@ -109,7 +111,7 @@ def check(name):
     python, site = PLATFORMS[name](), str(folder / "site")
     os.chdir("source")
     run(*python, "-c", DESCRIBE, site, "mkl" if name == "mkl" else "openblas", PYTHONPATH=site)
-    some = ["-k", f"not ({TOO_SLOW_TO_EMULATE})"] if name == "aarch64" else []
+    some = ["-k", f"not ({NOT_EMULATED})"] if name == "aarch64" else []
     run(*python, "-m", "pytest", "--quiet", *some, *TESTS, PYTHONPATH=site)
 
 

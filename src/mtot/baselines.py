@@ -194,7 +194,7 @@ class TOT(_Baseline):
         Penalty on the squared norm of the coefficient, against the sum of squared errors.
     cv : int, splitter or list of (train, test) indices, default=5
         The folds that choose among the candidates.
-    tol, max_iter
+    tol, max_iter : float and int, default=1e-4 and 200
         As for `MTOT`.
     seed : int, default=0
         Fixes the random start.

@@ -67,8 +67,10 @@ def smspe(
 
     Parameters
     ----------
-    y_true, y_pred, sample_weight, missing
+    y_true, y_pred, sample_weight
         As for `mspe`.
+    missing : {"raise", "omit"}, default="raise"
+        Likewise.
 
     Returns
     -------

@@ -91,7 +91,9 @@ def tensorize(
         The matricized tensor.
     shape : sequence of int
         The tensor's shape.
-    row_modes, col_modes, order
+    row_modes, col_modes : sequence of int
+        As for `matricize`.
+    order : {"C", "F"}, default="C"
         As they were given to `matricize`.
 
     Returns

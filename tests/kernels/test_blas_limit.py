@@ -94,7 +94,8 @@ def test_another_packages_serial_blas_does_not_make_mtot_serial(openmp_blas):
     with thread_budget() as count:
         print(count)
     """
-    assert run_python(code, openmp_blas, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="2") == "2"
+    scipys = {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    assert run_python(code, openmp_blas, OMP_NUM_THREADS="1", **scipys) == "2"
 
 
 @pytest.mark.parametrize(

@@ -299,3 +299,17 @@ def test_a_list_of_ranks_that_could_be_one_for_each_input_warns():
         assert MTOTCV([[2, 3]] * 2).fit(inputs, response).best_params_ == warned.best_params_
         assert MTOTCV([[2], [3]]).fit(inputs, response).input_ranks_ == [(2,), (3,)]
         MTOTCV([1, 2, 3]).fit(inputs, response)
+
+
+def test_an_image_is_cut_to_the_rank_that_it_has():
+    study = datasets.make_waveform(seed=0)
+    assert MTOTCV().fit(study.X_train, study.y_train).input_ranks_["image"] == (3, 3)
+
+
+def test_most_of_many_useless_inputs_are_turned_down():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(500, 200))
+    response = x[:, :20] @ rng.normal(size=(20, 30)) + rng.normal(size=(500, 30))
+    weights = np.array(MTOTCV().fit(list(x.T), response).best_params_["input_weights"])
+    assert weights[:20].min() > 1
+    assert np.mean(weights[20:] < 1) > 0.9

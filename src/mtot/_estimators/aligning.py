@@ -24,7 +24,8 @@ class Training(NamedTuple):
 def aligned_training_data(
     X: Any, y: Any, sample_weight: Any, groups: Any, params: Mapping[str, Any]
 ) -> Training:
-    n, way = next(iter(check_response(y).shape), 0), params["align"]
+    shape = y.shape if hasattr(y, "shape") else check_response(y).shape
+    n, way = next(iter(shape), 0), params["align"]
     if way is None:
         refuse_runs(X, n)
         return Training(*check_training_data(X, y))
