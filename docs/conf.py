@@ -17,6 +17,9 @@ sphinx_gallery_conf = {
     "show_signature": False,
     "capture_repr": (),
 }
+html_static_path, html_css_files = ["static"], ["wide.css"]
+smartquotes = False  # it would curl the quotes of arguments
+
 myst_heading_anchors = 3
 default_role = "literal"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException"}

@@ -235,7 +235,7 @@ def test_centring_does_not_cancel():
 
 def test_float32_is_added_up_in_float64():
     t = np.full((4_000_000, 2), 0.1, np.float32)
-    # One float32 sum would be off by 4%. MKL's, within a single panel, is off by 2e-5.
+    # One float32 sum would be off by 1%. MKL's, within a single panel, is off by 2e-5.
     assert_close(tensor.mode_gram(t, 1), np.full((2, 2), 40_000.0), 1e-4)
 
 
