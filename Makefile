@@ -81,7 +81,7 @@ test-asan: $(VENV)/built $(VENV)/extra-test
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -c "import sys, mtot, pytest; assert 'asan' in mtot.__file__; \
 		sys.exit(pytest.main(sys.argv[1:]))" --capture=sys \
-		tests/kernels tests/test_tensor.py tests/estimators/test_mtot.py tests/data/test_input.py
+		tests/kernels tests/align tests/test_tensor.py tests/estimators/test_mtot.py tests/data/test_input.py
 
 # The kernels' tests under another compiler, BLAS, Python or processor; see tools/check_platform.py.
 test-clang test-gcc8 test-mkl test-python test-aarch64: $(BIN)/python

@@ -61,6 +61,15 @@ def test_stretching_keeps_the_duration():
     assert 0.5 < found[:, 2].std() / found[:, :2].std(axis=0).mean() < 2
 
 
+def test_the_unit_of_time_does_not_matter_even_if_few_runs_differ():
+    def frames(unit):
+        runs = [run[:, : 15 if i < 3 else 20] for i, run in enumerate(RUNS)]
+        return [pd.DataFrame(run.T, unit * np.arange(run.shape[1])) for run in runs]
+
+    for way in "pad", "stretch":
+        assert_close(on_grid(frames(0.001), way), on_grid(frames(60.0), way))
+
+
 def test_uneven_stamps_are_heeded():
     found = on_grid(FRAMES, "stretch")
     steps = np.linspace(SECONDS[3][0], SECONDS[3][-1], found.shape[2])
@@ -243,6 +252,8 @@ def test_other_mistakes():
     model = MTOT(alpha=1, align="pad").fit({"a": FRAMES}, y)
     with pytest.raises(ValueError, match="one run alone goes in a list"):
         model.predict({"a": FRAMES[0]})
+    with pytest.raises(ValueError, match="one run alone goes in a list"):
+        MTOT(alpha=1, align="pad").fit(RUNS, y).predict(RUNS[0])
     with pytest.raises(ValueError, match="names differ"):
         model.predict({"b": FRAMES})
 

@@ -38,11 +38,15 @@ class Grid(NamedTuple):
             if not (moves := durations > 0).any():
                 return cls(way, runs.channels, 1, 0.0)
             step = float(np.median(durations[moves] / (lengths[moves] - 1)))
-            count = math.ceil(min(durations.max(), _LONGEST * np.median(durations[moves])) / step)
+            end = min(durations.max(), _LONGEST * np.median(durations[moves]))
+            count = math.ceil(round(end / step, 6))  # or rounding might add a step
             return cls(way, runs.channels, count + 1, count * step)
         grid = cls(way, runs.channels, round(np.median(lengths)), 1.0)
         spreads = _robust_spreads(grid(runs, imputes)[counted])
-        usual, own = math.sqrt(np.mean(spreads[:-1] ** 2)), float(spreads[-1, 0])
+        usual, own = (
+            math.sqrt(np.mean(spreads[:-1] ** 2)),
+            float(spreads[-1, 0] or np.ptp(durations)),
+        )
         return grid._replace(duration_factor=usual / own if usual and own else 1.0)
 
     @property

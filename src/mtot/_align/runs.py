@@ -38,7 +38,8 @@ class Runs(NamedTuple):
 def read_runs(value: Any, label: str, expected: Channels | None = None) -> Runs:
     """All must have the `expected` channels, or else those of the first."""
     items = runs_in(value)
-    if items is None and (np.ndim(value) < 2 or _is_frame(value)) and not _is_empty(value):
+    least = 3 if expected is not None and expected.size > 1 else 2  # axes of stacked runs
+    if items is None and (np.ndim(value) < least or _is_frame(value)) and not _is_empty(value):
         raise ValueError(
             f"{label} must hold a run for each sample, as at fit; one run alone goes in a list"
         )
