@@ -88,15 +88,18 @@ def learn_projectors(
         for j, learner in enumerate(row)
         for mode in learner.modes_to_learn()
     ]
-    centres = {key: learners[key[0]][key[1]].centring() for key in wanted}
+
+    def centres(keys: list[tuple[int, int, int]]) -> dict[tuple[int, int, int], Centring]:
+        return {key: learners[key[0]][key[1]].centring() for key in keys}
+
     short = [key for key in wanted if not learners[0][key[1]].is_long(key[2], samples.n)]
-    for (subset, j, mode), product in sum_grams(samples, weights, centres, short).items():
+    for (subset, j, mode), product in sum_grams(samples, weights, centres(short)).items():
         learners[subset][j].learn_from_gram(mode, product)
     # What a Gram matrix cannot hold or cannot resolve is found by QR, in one more pass.
     left = [
         (subset, j, mode) for subset, j, mode in wanted if learners[subset][j].bases[mode] is None
     ]
-    for (subset, j, mode), stack in stack_fibres(samples, weights, centres, left).items():
+    for (subset, j, mode), stack in stack_fibres(samples, weights, centres(left)).items():
         learners[subset][j].learn_from_fibres(mode, stack.matrix())
     return [[learner.finish() for learner in row] for row in learners]
 

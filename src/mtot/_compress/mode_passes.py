@@ -11,19 +11,8 @@ import numpy as np
 
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
-from mtot._kernels import (
-    column_moments,
-    gram,
-    max_abs,
-    project,
-    weighted_rows,
-    weighted_sum,
-)
-from mtot._linalg import (
-    RowStack,
-    fibres,
-    slices_of,
-)
+from mtot._kernels import column_moments, gram, max_abs, project, weighted_rows, weighted_sum
+from mtot._linalg import RowStack, fibres, slices_of
 from mtot._types import Array
 
 _Key = tuple[int, int, int]  # subset, input, mode
@@ -45,15 +34,15 @@ class Centring(NamedTuple):
 
 
 def sum_grams(
-    samples: Samples, weights: Weights, centres: dict[_Key, Centring], keys: list[_Key]
+    samples: Samples, weights: Weights, centres: dict[_Key, Centring]
 ) -> dict[_Key, Array]:
-    centres = {key: centres[key] for key in keys}
+    keys = list(centres)
 
     def summarize(block: Block) -> dict[_Key, Array]:
+        if len(block.weights) > 1 and not width and (runs := _few_runs(block.weights)):
+            return _grams_by_runs(block, runs, centres)
         roots = np.sqrt(block.weights)
         uniform = [not max_abs(row - row[0]) for row in roots]
-        if len(roots) > 1 and not width and (runs := _few_runs(block.weights)):
-            return _grams_by_runs(block, runs, centres)
 
         def mode_gram(key: _Key) -> Array:
             (subset, j, mode), centring = key, centres[key]
@@ -107,9 +96,9 @@ def _grams_by_runs(
 
 
 def stack_fibres(
-    samples: Samples, weights: Weights, centres: dict[_Key, Centring], keys: list[_Key]
+    samples: Samples, weights: Weights, centres: dict[_Key, Centring]
 ) -> dict[_Key, RowStack]:
-    centres = {key: centres[key] for key in keys}
+    keys = list(centres)
 
     def summarize(block: Block) -> dict[_Key, RowStack]:
         stacks = {}

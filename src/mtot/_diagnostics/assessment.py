@@ -43,7 +43,8 @@ class Assessment:
         if y is not None and not np.isfinite(y).all():
             block.reject(count, nan_allowed=model.imputers is not None)
         gaps = [_gaps(model, block, j) for j in range(count)]
-        return cls(model, diagnostics, inputs, y, gaps * any(gap is not None for gap in gaps))
+        has_gaps = any(gap is not None for gap in gaps)
+        return cls(model, diagnostics, inputs, y, gaps if has_gaps else ())
 
     @cached
     def predicted(self) -> Array:

@@ -148,10 +148,10 @@ class Controller(FittedAttributes):
         owner, imputes = type(self).__name__, model.imputers is not None
         samples = check_new_data(schema, fitted.aligned(X), owner, imputes=imputes)
         settings = check_settings(schema, samples.n, latest, vary, bounds, constraints)
-        for j in settings.places.keys() & fitted.aligner.grids if fitted.aligner else ():
+        if fitted.aligner and (runs := settings.places.keys() & fitted.aligner.grids):
             raise ValueError(
-                f"input {schema.keys[j]!r} holds runs, which cannot be varied: to choose a "
-                "profile, pass it as an array of one length, at fit too"
+                f"input {schema.keys[min(runs)]!r} holds runs, which cannot be varied: to choose "
+                "a profile, pass it as an array of one length, at fit too"
             )
         is_predicted = ~np.isnan(model.linear.output_mean)
         goals = check_goals(schema, samples.n, is_predicted, target, at_least, at_most, weights)

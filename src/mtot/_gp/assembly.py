@@ -45,23 +45,17 @@ def assemble_members(
     n_rows = spans[-1].start + members[0][1].points.shape[1]
     loadings = leading_loadings(fitted, tolerance * len(fitted), n_rows)
 
-    curved, mixings, at_mean = (
-        [],
-        [],
-        np.zeros((1, fitted.shape[1] if loadings is None else len(loadings))),
-    )
+    curved, mixings, at_means = [], [], []
     for (_, member), own in zip(members, all_duals, strict=True):
         components, covariance = member.components, member.covariance
         duals = own if loadings is None else matmul(own, loadings.T)
-        mixings.append(
-            components.pull_back(matmul(member.points.T, duals) * covariance.weights[:, None])
-        )
-        axes, landmarks = (
-            components.scaled_axes(covariance.scales),
-            covariance.positions(member.points),
-        )
+        mixing = matmul(member.points.T, duals) * covariance.weights[:, None]
+        mixings.append(components.pull_back(mixing))
+        axes = components.scaled_axes(covariance.scales)
+        landmarks = covariance.positions(member.points)
         curved.append(MaternPart(axes, landmarks, covariance.amplitude * duals))
-        at_mean += matmul(member.mean_covariance[None], duals)
+        at_means.append(matmul(member.mean_covariance[None], duals))
+    at_mean = sum(at_means[1:], at_means[0])
     at_mean = at_mean if loadings is None else matmul(at_mean, loadings)
     intercept = sum(share for share, _ in members) * rows.response_shift.reshape(rows.shape)
     intercept = np.asarray(

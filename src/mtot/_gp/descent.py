@@ -39,8 +39,9 @@ def descend(
         # A step that went too far has still measured the curvature.
         change = new_gradient - gradient
         if np.isfinite(new_value) and (curvature := step @ change) > 0:
-            turn = np.eye(len(x)) - np.outer(step, change / curvature)
-            inverse = turn @ inverse @ turn.T + np.outer(step, step / curvature)
+            pulled, unit = inverse @ change, step / curvature
+            half = np.outer(unit, (curvature + change @ pulled) / 2 * unit - pulled)
+            inverse = inverse + half + half.T
         if new_value < value:
             x, value, gradient, length = x + step, new_value, new_gradient, 1.0
         else:
