@@ -64,6 +64,17 @@ class Schema:
         """Whether input j holds columns that may be in unrelated units."""
         return is_short_vector(self.shapes[j]) or self.named_modes(j) == [True]
 
+    @cached
+    def widest_category(self) -> tuple[int, Array]:
+        """The input whose category has the most levels, and where they lie in it; or none."""
+        widest = 0, np.empty(0, int)
+        for j, encoding in self.encodings.items():
+            owners = encoding.owners
+            [columns] = np.nonzero(owners == np.bincount(owners, encoding.is_indicator).argmax())
+            if len(columns) > max(len(widest[1]), 1):
+                widest = j, columns
+        return widest
+
     def by_input(self, values: Sequence[_Value]) -> dict[str, _Value] | list[_Value]:
         """One value per input: a dict if the inputs have names, else a list."""
         return list(values) if self.names is None else dict(zip(self.names, values, strict=True))

@@ -34,6 +34,7 @@ from mtot._robust.screening import warn_of_wild_values
 from mtot._search.driver import search
 from mtot._search.duplicates import warn_of_duplicates
 from mtot._search.fold_building import SplitSamples, loaded_if_few
+from mtot._search.level_basis import with_level_basis
 from mtot._search.row_order import are_rows_sorted
 from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
@@ -139,8 +140,10 @@ def _search_and_fit(
     selection, held_out, record, options = search(schema, data, settings)
 
     tolerance = droppable_error(held_out.variance) if len(selection.shares) > 1 else 0.0
-    fit = fit_observed(samples, whole, selection.shares, options, tolerance)
-    model, held_outs, report = Model(fit.term, imputers), [held_out], None
+    narrow = with_level_basis(schema, data, whole, selection.shares, settings.space, options)
+    fit = fit_observed(samples, whole, selection.shares, narrow, tolerance)
+    term = fit.term if narrow is options else fit.term.at_full_rank(schema.widest_category[0])
+    model, held_outs, report = Model(term, imputers), [held_out], None
     if settings.nonlinear:
         model, held_outs, report = add_nonlinear_term(
             model, fit, selection, held_out, data, settings, options

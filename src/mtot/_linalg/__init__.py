@@ -4,6 +4,7 @@ In: NumPy arrays in memory.
 Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness penalty.
 """
 
+from mtot._linalg.arrow import Arrow, ArrowCholesky
 from mtot._linalg.basics import (
     EPS,
     EPS_SINGLE,
@@ -48,6 +49,8 @@ __all__ = [
     "BASIS_RESOLUTION",
     "EPS",
     "EPS_SINGLE",
+    "Arrow",
+    "ArrowCholesky",
     "Factor",
     "Roughness",
     "RowStack",

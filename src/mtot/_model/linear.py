@@ -121,10 +121,7 @@ class LinearTerm(Frozen):
         """From a row for each score, to one for each of some flat entries of the inputs."""
         found = []
         for j, own in entries.items():
-            matrix, scale = by_score[self.rows[j]], self.input_scales[j]
-            if any(basis is not None for basis in self.input_bases[j]):
-                columns = matrix.T.reshape(-1, *self.input_ranks[j])
-                matrix = expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
+            matrix, scale = self._expanded(j, by_score[self.rows[j]]), self.input_scales[j]
             factors = ~np.isnan(self.means[j].take(own)) / (
                 1.0 if scale is None else scale.take(own)
             )
@@ -186,6 +183,19 @@ class LinearTerm(Frozen):
         return LinearTerm(
             self.means, self.input_bases, mixing, None, [None], zeros, False, self.input_scales
         )
+
+    def at_full_rank(self, j: int) -> LinearTerm:
+        """The same map, with input j's bases multiplied into its rows of `mixing`."""
+        parts, bases = [self.mixing[own] for own in self.rows], list(self.input_bases)
+        parts[j], bases[j] = self._expanded(j, parts[j]), [None] * len(bases[j])
+        return replace(self, input_bases=tuple(bases), mixing=np.vstack(parts))
+
+    def _expanded(self, j: int, by_score: Array) -> Array:
+        """From a row for each of input j's scores, to one for each of its flat entries."""
+        if all(basis is None for basis in self.input_bases[j]):
+            return by_score
+        columns = by_score.T.reshape(-1, *self.input_ranks[j])
+        return expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
 
     def in_own_units(self, scale: Array) -> LinearTerm:
         return replace(self, output_mean=np.asarray(self.output_mean * scale), output_scale=scale)

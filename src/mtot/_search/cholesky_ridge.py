@@ -6,13 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtot._kernels import Cholesky, ridge_predictions
-from mtot._linalg import EPS
 from mtot._search.fold import Fold
 from mtot._search.systems import System
 from mtot._types import Array
-
-_HAT_RESOLUTION = 1e-8  # of the trace: under a smaller penalty, the hat matrix has too few digits
 
 
 class CholeskyRidge:
@@ -29,20 +25,9 @@ class CholeskyRidge:
         return np.asarray(self._predict([alpha])[0])
 
     def shrunk(self, alpha: float) -> Array:
-        system = self.system
-        if system.is_dual and alpha < _HAT_RESOLUTION * system.trace:
-            raise np.linalg.LinAlgError("the hat matrix would have too few digits")
-        root = Cholesky(system.matrix, alpha)
-        if system.is_dual:  # a root of the hat matrix, I - alpha inv(matrix + alpha I)
-            hat, rounding = root.inverse(), 16 * EPS * (system.trace / alpha + len(system.matrix))
-            hat *= -alpha
-            rows = Cholesky(hat, 1 + rounding, overwrite=True).times(self.target)
-        else:
-            rows = root.whiten(self.target)
-        return rows.reshape(-1, *self.fold.held.rest.shape)
+        return self.system.shrunk(self.target, alpha).reshape(-1, *self.fold.held.rest.shape)
 
     def _predict(self, alphas: Sequence[float]) -> Array:
-        found = ridge_predictions(self.system.matrix, self.system.held, self.target, alphas)
-        if found is None:
-            raise np.linalg.LinAlgError("the system is not positive definite")
-        return found.reshape(len(alphas), *self.fold.held.shape)
+        return self.system.predictions(self.target, alphas).reshape(
+            len(alphas), *self.fold.held.shape
+        )

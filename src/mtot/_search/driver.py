@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mtot._data.hyperparameters import Options, scale_argument
 from mtot._data.schema import Schema
-from mtot._search.fold_building import SplitSamples, build_folds
+from mtot._search.fold_building import SplitSamples, build_folds, many_levels
 from mtot._search.held_out import HeldOut, held_out_errors
 from mtot._search.record import Record
 from mtot._search.scaling import helpful_scaling
@@ -26,7 +26,8 @@ def search(
         shared["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
 
     # Compress both sides of each split, on bases that its training side alone has given.
-    folds = build_folds(data, settings.space, options)
+    levels = many_levels(schema, data.samples, settings.space, options)
+    folds = build_folds(data, settings.space, options, levels)
     scorer = Scorer(folds, data.splits.n_held, options, settings.tick)
 
     # Find the held-out error of every candidate, or of those along a stepwise path.

@@ -14,6 +14,7 @@ from mtot._compress.input_bases import Projector
 from mtot._data.blocks import MEGABYTE
 from mtot._kernels import matmul, weighted_rows
 from mtot._linalg import slices_of, squared_norm
+from mtot._search.levels import Levels
 from mtot._search.sample_grams import SampleGrams
 from mtot._solve.problem import Mask
 from mtot._types import Array, Shape
@@ -114,6 +115,7 @@ class Fold:
     projectors: Sequence[Projector] = ()
     shift: Array | None = None  # of the response
     shared: SampleGrams | None = None
+    levels: tuple[Levels, Array] | None = None  # and the samples of their input
     predicted: Array | None = None  # by that regression, for the held-out rows
 
     @cached

@@ -15,7 +15,7 @@ import numpy as np
 from mtot._caching import Recent
 from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import expand, project, sum_all
-from mtot._linalg import Roughness, hosvd_bases, ridge_hides_rounding, sliced, squared_norm
+from mtot._linalg import Roughness, hosvd_bases, sliced, squared_norm
 from mtot._search.cholesky_ridge import CholeskyRidge
 from mtot._search.fold import KEPT_BYTES, Fold
 from mtot._search.spectral_ridge import SpectralRidge
@@ -193,9 +193,8 @@ class FoldScorer:
         has_spectrum = self.systems.kept_spectrum(choices, least) is not None
         if least and len(group) <= _MOST_CHOLESKYS and not has_spectrum:
             system = self.systems.system(choices)
-            noise, trace = system.design.total_noise, system.trace
-            inexact = [c.alpha for c in group if not ridge_hides_rounding(c.alpha, trace, noise)]
-            if not inexact or (self.is_rough and least > _ROUGH_RESOLUTION * trace):
+            inexact = [c.alpha for c in group if not system.hides_rounding(c.alpha)]
+            if not inexact or (self.is_rough and least > _ROUGH_RESOLUTION * system.trace):
                 self.inexact.update((choices, alpha) for alpha in inexact)
                 with contextlib.suppress(np.linalg.LinAlgError):
                     return question(CholeskyRidge(self.fold, system))

@@ -217,9 +217,12 @@ def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks
     A curve, or a table with categories, stays whole if it may: ridge does better than a cut.
 
     A fold's factorization costs min(n, scores)² * scores, so the scores are capped. With few
-    samples, full rank is exempt: all the folds share one product between them.
+    samples, full rank is exempt: all the folds share one product between them. So are the levels
+    of the widest category, which are never factored.
     """
-    shape = schema.shapes[j]
+    shape, (owner, levels) = schema.shapes[j], schema.widest_category
+    if owner == j and len(levels) and samples.in_memory and shape[0] - len(levels) <= _MOST_SCORES:
+        return [(None,)]
     longest = max(shape, default=1)
     # Nearer than this to the size or to the rank of the samples, a truncation is hardly one.
     most = min(0.75 * longest, samples.n * math.prod(shape) / longest / 3)

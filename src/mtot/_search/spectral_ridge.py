@@ -74,7 +74,7 @@ class SpectralRidge:
         """The held-out scores times w."""
         q, s, w, _ = self.spectrum
         if w is None:
-            return matmul(self.systems.system(self.choices).held, q / s)
+            return matmul(self.systems.dense_system(self.choices).held, q / s)
         return matmul(self.systems.design(self.choices).held, w)
 
 

@@ -6,35 +6,57 @@ None of it depends on the response, so a screen and the exact scores share it.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mtot._caching import Recent
 from mtot._compress.design import Columns, Design, InputScores
 from mtot._data.hyperparameters import InputChoice, InputChoices
-from mtot._kernels import Cholesky, fold_products, gram, inner, matmul, sum_all, weighted_sum
-from mtot._linalg import factor_sample_gram, factor_scores, ridge_hides_rounding
+from mtot._kernels import Cholesky, inner, matmul
+from mtot._linalg import ArrowCholesky, factor_sample_gram, factor_scores, ridge_hides_rounding
+from mtot._search.dense_system import DenseSystem, ScoreProducts
 from mtot._search.fold import KEPT_BYTES, Fold
-from mtot._search.sample_grams import SharedColumns, is_wide
+from mtot._search.levels import LevelColumns, LevelProducts, LevelSystem
+from mtot._search.sample_grams import SharedColumns
 from mtot._types import Array
 
 _KEPT = 4  # choices of inputs
 
 
-class System(NamedTuple):
-    """Ridge predicts ``held @ inv(matrix + alpha I) @ target(response)``.
+class System(Protocol):
+    """Ridge's equations: it predicts ``predict(root(alpha).solve(target(response)))``.
 
-    It is among the scores or, if `is_dual`, among the samples: whichever are fewer.
+    A LinAlgError from any method says that a penalty is too small for them.
     """
 
     design: Design[Columns]
-    is_dual: bool
-    matrix: Array
-    held: Array
+    is_dual: bool  # whether the unknowns belong to the samples, and not to the scores
     trace: float
-    target: Callable[[Array], Array]
+
+    @property
+    def owners(self) -> Array:
+        """For each score, the input that it belongs to."""
+
+    def hides_rounding(self, alpha: float) -> bool:
+        """Whether a held-out error at this penalty has all the digits that it needs."""
+
+    def root(self, alpha: float) -> Cholesky | ArrowCholesky: ...
+
+    def target(self, response: Array) -> Array: ...
+
+    def predict(self, solution: Array) -> Array:
+        """For the held-out rows."""
+
+    def pull(self, residual: Array) -> Array:
+        """The transpose of `predict`."""
+
+    def predictions(self, target: Array, alphas: Sequence[float]) -> Array:
+        """All the steps from the target on, for each penalty."""
+
+    def shrunk(self, target: Array, alpha: float) -> Array:
+        """As that of a `Ridge`."""
 
 
 class Spectrum(NamedTuple):
@@ -51,8 +73,9 @@ class Systems:
         count = min(KEPT_BYTES // (16 * fold.train.n_rows**2), _KEPT)
         self.fold, self.spectra = fold, spectra or Recent(count)
         self._columns: Recent[Columns] = Recent((count + 1) * len(fold.projectors))
-        self._products: Recent[tuple[Design[Columns], Array]] = Recent(count)
-        self._systems: Recent[System] = Recent(count)
+        self._products: Recent[ScoreProducts] = Recent(count)
+        self._level_products: Recent[LevelProducts] = Recent(count)
+        self._systems: Recent[DenseSystem] = Recent(count)
 
     def design(self, choices: InputChoices) -> Design[Columns]:
         inputs = [
@@ -62,6 +85,13 @@ class Systems:
         return Design(inputs, [choice.weight for choice in choices])
 
     def system(self, choices: InputChoices) -> System:
+        if self.fold.levels is None:
+            return self.dense_system(choices)
+        design, j = self.design(choices), self.fold.levels[0].input
+        make = functools.partial(LevelProducts, design.inputs, j)
+        return LevelSystem(design, self._level_products.get(_unweighted(choices), make))
+
+    def dense_system(self, choices: InputChoices) -> DenseSystem:
         return self._systems.get(choices, lambda: self._make_system(choices))
 
     def kept_spectrum(self, choices: InputChoices, alpha: float) -> Spectrum | None:
@@ -80,81 +110,48 @@ class Systems:
         train, held, projector = self.fold.train, self.fold.held, self.fold.projectors[j]
         if (shared := self.fold.shared) is not None and shared.holds(j, choice.ranks):
             return shared.columns(j, choice.smoothing, train.weights, held.weights, projector.scale)
-        return InputScores(projector, train.scores(j), choice, held.scores(j))
+
+        def dense() -> InputScores:
+            return InputScores(projector, train.scores(j), choice, held.scores(j))
+
+        if (levels := self.fold.levels) is not None and levels[0].input == j:
+            return LevelColumns(*levels, projector, [train.weights, held.weights], dense)
+        return dense()
 
     def _is_dual(self, design: Design[Columns]) -> bool:
         return sum(design.sizes) > self.fold.train.n_rows
 
-    def _make_system(self, choices: InputChoices) -> System:
+    def _make_system(self, choices: InputChoices) -> DenseSystem:
         design = self.design(choices)
         if self._is_dual(design):
-            matrix, held = _sample_products(design)
-            return System(design, True, matrix, held, sum_all(matrix.diagonal()), lambda y: y)
-        # Designs that differ only in their weights share their products.
-        plain, products = self._products.get(
-            tuple(c[:2] for c in choices), lambda: _score_products(design)
-        )
-        weights = np.repeat(design.weights, design.sizes)
-        matrix = products * weights
-        matrix *= weights[:, None]
-
-        def target(response: Array) -> Array:
-            return np.asarray(matmul(plain.scores.T, response) * weights[:, None])
-
-        return System(
-            design, False, matrix, plain.held * weights, sum_all(matrix.diagonal()), target
-        )
+            return DenseSystem.among_samples(design)
+        products = self._products.get(_unweighted(choices), lambda: ScoreProducts(design.inputs))
+        return DenseSystem.among_scores(design, products)
 
     def _factor(self, choices: InputChoices, least_alpha: float, needs_w: bool) -> Spectrum:
         design = self.design(choices)
         if self._is_dual(design) and not needs_w:
-            product = self.system(choices).matrix
+            product = self.dense_system(choices).matrix
             if found := factor_sample_gram(product, design.total_noise, least_alpha):
                 return Spectrum(*found, None, least_alpha)
         factor = factor_scores(design.scores, design.noise, least_alpha, rough=True)
         return Spectrum(*factor, least_alpha)
 
 
-def _score_products(design: Design[Columns]) -> tuple[Design[Columns], Array]:
-    plain = Design(design.inputs, [1.0] * len(design.inputs))
-    return plain, gram(plain.scores, 1)
-
-
-def _sample_products(design: Design[Columns]) -> tuple[Array, Array]:
-    """Each side's rows times the training rows. A wide input's serve every design that has it."""
-    terms, shared, narrow = [], [], []
-    for part, weight in zip(design.inputs, design.weights, strict=True):
-        if isinstance(part, SharedColumns):
-            shared.append((part, (weight / part.divisor) ** 2))
-        elif isinstance(part, InputScores) and is_wide(part.size, len(part.scores)):
-            terms.append((part.grams, weight**2))
-        else:
-            narrow.append((part, weight))
-    if shared:
-        total = weighted_sum([part.source.gram for part, _ in shared], [f for _, f in shared])
-        first = shared[0][0]
-        products = fold_products(total, first.train_weights, first.held_weights, first.is_centred)
-        terms.append((products, 1.0))
-    if narrow:
-        some = Design([part for part, _ in narrow], [weight for _, weight in narrow])
-        terms.append(((gram(some.scores, 0), matmul(some.held, some.scores.T)), 1.0))
-    pairs, factors = zip(*terms, strict=True)
-    if factors == (1.0,):
-        return terms[0][0]
-    train, held = (weighted_sum(list(side), factors) for side in zip(*pairs, strict=True))
-    return train, held
+def _unweighted(choices: InputChoices) -> tuple[object, ...]:
+    return tuple(choice[:2] for choice in choices)
 
 
 def weight_slopes(system: System, fold: Fold, alpha: float) -> Array:
     """The derivative of ridge's error in the log of each input's weight, all from one solve."""
-    root, design = Cholesky(system.matrix, alpha), system.design
+    root, design = system.root(alpha), system.design
     solution = root.solve(system.target(fold.train.flat))
-    predicted = matmul(system.held, solution).reshape(fold.held.shape)
+    predicted = system.predict(solution).reshape(fold.held.shape)
     residual = fold.residual(predicted).reshape(len(predicted), -1)
-    pull = root.solve(matmul(system.held.T, residual))
+    pull = root.solve(system.pull(residual))
     if not system.is_dual:
-        starts = np.cumsum([0, *design.sizes[:-1]])
-        return np.asarray(4 * alpha * np.add.reduceat((pull * solution).sum(axis=1), starts))
+        by_input = np.bincount(system.owners, (pull * solution).sum(axis=1))
+        return 4 * alpha * by_input[: len(design.inputs)]
     slopes, by_pair = [], None
     for part, weight in zip(design.inputs, design.weights, strict=True):
         if isinstance(part, SharedColumns):
