@@ -56,6 +56,8 @@ class Block:
 
 
 def weights_of(weights: Weights, rows: slice) -> Array:
+    if isinstance(weights, np.ndarray):
+        return weights[:, rows]
     return np.array([own[rows] for own in weights]).reshape(len(weights), rows.stop - rows.start)
 
 

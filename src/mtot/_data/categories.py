@@ -68,6 +68,8 @@ class Encoding:
 
 
 def has_categories(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        return False
     if is_a(value, "pandas", "DataFrame") and all(d.kind in "fiub" for d in set(value.dtypes)):
         return False  # without making a Series of each column
     return any(map(_is_categorical, _split(value)[1])) or bool(_time_columns(value))

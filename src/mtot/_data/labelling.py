@@ -24,6 +24,8 @@ _PLAIN = str | int | float | bool | None
 
 def form_of(y: Any) -> Form | None:
     """None if y has no labels."""
+    if isinstance(y, np.ndarray):
+        return None
     if is_a(y, "xarray", "DataArray") and y.ndim:
         return _array_form(y)
     if is_a(y, "pandas", "DataFrame"):

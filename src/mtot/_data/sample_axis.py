@@ -6,6 +6,8 @@ import sys
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from mtot._data.arrays import is_a
 from mtot._exceptions import warn
 
@@ -84,6 +86,8 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
 
 
 def sample_index(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return None
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.index
     if isinstance(value, Mapping) and "pandas" in sys.modules:  # of runs

@@ -35,6 +35,7 @@ class Samples:
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
+        self._allowance = min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
         self.adjustments = Adjustments()  # made already in memory, and else to each block
         self.gaps: Mapping[int, Array] = {}  # by array, the entries that have been filled in
         self.arrays: list[Any] = [
@@ -63,7 +64,9 @@ class Samples:
 
     def ignoring(self, weights: Array) -> Samples:
         """The same samples, in which those without weight can do no harm, not even by a NaN."""
-        return self if weights.all() else self._adjusted(Adjustments(ignored=weights == 0))
+        if np.count_nonzero(weights) == self.n:
+            return self
+        return self._adjusted(Adjustments(ignored=weights == 0))
 
     def with_response_scale(self, scale: Array) -> Samples:
         """The same samples, with the response divided by `scale`."""
@@ -127,10 +130,6 @@ class Samples:
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
         return self.n * width * 8 <= max(self.nbytes // 16, self._allowance * self.in_memory)
-
-    @property
-    def _allowance(self) -> int:
-        return min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
 
     def reduce(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from mtot._data.blocks import MEGABYTE
 from mtot._data.samples import Samples
 from mtot._data.splits import MOST_BLOCKS
-from mtot._kernels import inner, sum_all
+from mtot._kernels import inner, max_abs, sum_all
 from mtot._types import Array
 
 _FEWEST, _MOST = 200, 1000
@@ -47,7 +47,7 @@ class Subsample:
     def n_held_out(self) -> int:
         """How many lie in blocks that leave at least two samples to learn from."""
         sizes = np.bincount(self.owners + 1)[1:].tolist()
-        return int(sum(n for n in sizes if len(self.index) - n > 1))
+        return sum([n for n in sizes if len(self.index) - n > 1])
 
     def chunks(self, j: int) -> list[slice]:
         """Of array j: small ones if its rows have to be copied to be read."""
@@ -67,8 +67,7 @@ class Subsample:
         """Some flat entries of some rows of array j, without a copy of the others."""
         array = self._arrays[j]
         rows = (self.index if len(array) > len(self.index) else np.arange(len(array)))[positions]
-        where = np.unravel_index(entries, array.shape[1:] or (1,))[: array.ndim - 1]
-        return np.asarray(array[(rows[:, None], *where)], np.float64)
+        return np.asarray(array.flat[rows[:, None] * (array.size // len(array)) + entries], float)
 
     def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:
         """As `read`, with no copy if it can: an array, and which of its rows, or None for all."""
@@ -122,7 +121,7 @@ def _thinned(weights: Array) -> Array:
     """Its rows count alike, so a sample is kept with a chance in proportion to its weight."""
     [index] = weights.nonzero()
     own = weights[index]
-    if own.min() == own.max():
+    if not max_abs(own - own[0]):
         return weights
     own = own / own.max()
     # A few very heavy samples count for less than their due, or they would be all that is left.

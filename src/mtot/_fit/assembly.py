@@ -20,7 +20,7 @@ from mtot._linalg import (
     orthonormalize,
     thin_svd,
 )
-from mtot._model.linear import LinearTerm, ranks_of
+from mtot._model.linear import LinearTerm
 from mtot._solve.problem import CompressedProblem, Solution
 from mtot._types import Array, Bases
 
@@ -65,7 +65,7 @@ def assemble(
         part.projector.bases if to_projector else part.bases for part in first.inputs
     )
     means = tuple(part.projector.mean for part in first.inputs)
-    n_scores = sum(math.prod(ranks_of(m.shape, b)) for m, b in zip(means, input_bases, strict=True))
+    n_scores = sum([own.projector.noise.size if to_projector else own.size for own in first.inputs])
     loadings = None
     if tolerance and n_scores * core.shape[1] > _LARGE_MODEL:
         fitted = (matmul(member.rows, core) for member, core in sums.values())

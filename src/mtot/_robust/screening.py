@@ -60,10 +60,7 @@ def warn_of_wild_values(
     schema: Schema, samples: Samples, whole: Subset, subsample: Subsample
 ) -> None:
     """This takes two passes, but only if an entry's variance is too large for its deciles."""
-    suspects = (
-        _is_suspect(schema, j, own.squares, subsample) for j, own in enumerate(whole.moments)
-    )
-    if len(subsample.index) < _FEWEST or not any(suspects):
+    if len(subsample.index) < _FEWEST or not _is_any_suspect(schema, whole, subsample):
         return
     found = _farthest(samples, whole.weights, _bulks(schema, samples, whole.weights))
     [wild] = beyond_a_gap(found.distance, _ABSURD, _APART).nonzero()
@@ -90,16 +87,24 @@ def _is_table(schema: Schema, j: int) -> bool:
     return is_short_vector(schema.output_shape) or schema.named_modes(None) == [True]
 
 
-def _is_suspect(schema: Schema, j: int, variances: Array, subsample: Subsample) -> bool:
+def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool:
     """Of a curve or image only the entry that varies most is looked at, as a harmful one would."""
-    entries = np.arange(len(variances)) if _is_table(schema, j) else np.array([variances.argmax()])
-    step = -(-len(subsample.index) // _GLANCE)
-    ordered = np.sort(subsample.columns(j, slice(None, None, step), entries), axis=0)
+    some = slice(None, None, math.ceil(len(subsample.index) / _GLANCE))
+    columns, variances = [], []
+    for j, moments in enumerate(whole.moments):
+        squares = moments.squares
+        entries = np.arange(len(squares)) if _is_table(schema, j) else squares.argmax(keepdims=True)
+        columns.append(subsample.columns(j, some, entries))
+        variances.append(squares[entries])
+    ordered, own = np.concatenate(columns, axis=1), np.concatenate(variances)
+    ordered.sort(axis=0)
     tenth = max(len(ordered) // 10, 1)
-    squares, own = (ordered[-1 - tenth] - ordered[tenth]) ** 2, variances[entries]
+    squares = (ordered[-1 - tenth] - ordered[tenth]) ** 2
     if not np.count_nonzero(own > squares):
         return False
-    others = sum_all(variances) - own  # which an entry that is mostly constant is judged by
+    # An entry that is mostly constant is judged by the others of its array.
+    totals = [sum_all(moments.squares) for moments in whole.moments]
+    others = np.repeat(totals, list(map(len, variances))) - own
     return bool(((own > np.where(squares, squares, others)) & (squares + others > 0)).any())
 
 
