@@ -62,10 +62,11 @@ def wafer_model():
     return MTOT(*RANKS["wafer"]).fit(study.X_train, study.y_train), study.X_train
 
 
-def wafer_batch(n_threads):
-    """A function that predicts 500 wafers."""
+def wafer_batch(n_threads, reuses=False):
+    """A function that predicts 500 wafers: into a new array, or into the same one each time."""
     model, X = wafer_model()
-    return lambda: model.set_params(n_threads=n_threads).predict(X)
+    out = model.predict(X) if reuses else None
+    return lambda: model.set_params(n_threads=n_threads).predict(X, out=out)
 
 
 def many_inputs(count, n=500):

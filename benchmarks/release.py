@@ -215,6 +215,7 @@ def production_rows():
     calls = [(f"{m}: {c}", cases.one_sample, m, c) for m in cases.MODELS for c in cases.CALLS]
     calls += [(f"intervals, {s:.0%} missing", cases.intervals_with_gaps, s) for s in (0, 0.1)]
     calls += [(f"500 wafers on {n} thread(s)", cases.wafer_batch, n) for n in (1, 2)]
+    calls += [("500 wafers on 2 threads, with out=", cases.wafer_batch, 2, True)]
     for label, *case in calls:
         old, new, ratio = speed_up(call_case, *case, rounds=5)
         yield label, duration(old), duration(new), ratio

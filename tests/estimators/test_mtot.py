@@ -118,3 +118,18 @@ def test_no_extra_is_imported():
         f"sys.exit(sorted({extras} & set(sys.modules)) or 0)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("kind", ["plain", "strided", "float32", "input"])
+def test_predicting_into_an_array(kind):
+    x = np.random.default_rng(0).normal(size=(300, 6))
+    model = MTOT().fit(x, x[:, ::-1] ** 3)
+    expected, new = model.predict(x), np.vstack([x, x[:1]])
+    out = {
+        "plain": np.empty((300, 6)),
+        "strided": np.empty((300, 12))[:, ::2],
+        "float32": np.empty((300, 6), np.float32),
+        "input": new[1:],  # which overlaps the samples
+    }[kind]
+    assert model.predict(new[:-1], out=out) is out
+    assert_close(out, expected, 1e-6)

@@ -77,3 +77,31 @@ def test_checks_over_their_limits():
     np.testing.assert_array_equal(ratios, [[0.75, 0, 2], [3, 0, np.nan], [np.inf, np.inf, 0]])
     assert _kernels.worst_checks(ratios).tolist() == [3, 1, 1]
     assert _kernels.worst_checks(np.array([[1.0, np.nan]])).tolist() == [0]
+
+
+def test_ellipsoids_and_row_squares():
+    rng = np.random.default_rng(0)
+    (plain, damped), components = rng.normal(size=(2, 5, 5)), rng.normal(size=(9, 5))
+    q, weights = rng.random((9, 2)), rng.random(2)
+    first, second = _kernels.Ellipsoids(plain, damped, weights)(components, q)
+    np.testing.assert_allclose(first, np.sum((components @ plain) ** 2, axis=1))
+    np.testing.assert_allclose(second, np.sum((components @ damped) ** 2, axis=1) + q @ weights)
+    np.testing.assert_allclose(_kernels.row_squares(components.T), np.sum(components**2, axis=0))
+    with pytest.raises(ValueError, match="expected 18 entries"):
+        _kernels.Ellipsoids(plain, damped, weights)(components, q[1:])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_only_plain_finite_arrays_are_ready(dtype):
+    image, dose, shapes = np.ones((3, 4, 5), dtype), np.ones(3, dtype), [(4, 5), ()]
+    assert _kernels.count_ready([image, dose], shapes, 3) == 3
+    assert not _kernels.count_ready([image, dose], shapes, 2)
+    others = [dose[:2], dose[::-1], dose.astype(int), dose.tolist(), np.ma.array(dose), None]
+    others += [
+        dose * [1, 1, np.nan],
+        np.full(3, np.inf, dtype),
+        np.ones(3, "fd"[dtype is np.float32]),
+    ]
+    for other in others:
+        assert not _kernels.count_ready([image, other], shapes, 3)
+        assert not _kernels.count_ready([other, image], shapes[::-1], 3)

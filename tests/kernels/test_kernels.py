@@ -152,6 +152,9 @@ def test_gappy_ridge(size, rank, share):
         )
     grouped = np.where(np.isnan(rows[:, None]), np.nan, random((4, size))).reshape(12, size)
     assert_close(_kernels.gappy_ridge(grouped, factors, 4), _kernels.gappy_ridge(grouped, factors))
+    shift = np.arange(size)
+    shifted = _kernels.gappy_ridge(rows + shift, factors, 1, shift)
+    assert_close(shifted, _kernels.gappy_ridge(rows, factors))
 
 
 @given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 9), st.integers(1, 70))

@@ -13,7 +13,7 @@ from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.filled_inputs import FilledInputs
 from mtot._diagnostics.limits import Multiples, recent_share
 from mtot._diagnostics.monitor import Distances
-from mtot._kernels import bounds_about, over_limits, worst_checks
+from mtot._kernels import bounds_about, over_limits, row_squares, worst_checks
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._types import Array
@@ -48,8 +48,7 @@ class Assessment:
 
     @cached
     def predicted(self) -> Array:
-        predicted = self.model.predictor(self.inputs)
-        return self.model.predict(self.inputs) if predicted is None else predicted
+        return self.model.predict(self.inputs)
 
     @cached
     def distances(self) -> Distances:
@@ -67,8 +66,8 @@ class Assessment:
         if diagnostics.needs_distances:
             components, _, _, novelty = self.distances
         if diagnostics.uncertainty.leverage is not None:
-            spread = diagnostics.remembered(_leverage_map, model.linear).predict(self.inputs)
-            novelty = np.add.reduce(spread * spread, 1)
+            spread = diagnostics.remembered(_leverage_map, model.linear)
+            novelty = row_squares(spread.predict(self.inputs))
         if recent := model.recent_errors:  # which say more than the distance from older data does
             lately = recent.growth(self.inputs)
         variance = diagnostics.variance_law(

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from mtot._arguments import check_number
 from mtot._caching import cached
 from mtot._diagnostics.quantiles import read_table
-from mtot._kernels import Cholesky, Subspaces, eigh, expand, matmul, project
+from mtot._kernels import Cholesky, Ellipsoids, Subspaces, eigh, expand, matmul, project
 from mtot._linalg import count_above, slices_of
 from mtot._model.array_fields import read_array, read_bases, read_scale, read_squares
 from mtot._model.frozen import Frozen
@@ -86,10 +86,8 @@ class Spread(Frozen):
     sizes: tuple[int, ...]  # how many components each input has
 
     def distances(self, components: Array, q: Array) -> Distances:
-        plain, damped, _ = self.factors
-        # What is unexplained counts as if it lay along the weakest component.
-        novelty = damped.squares(components) + q.dot(self._q_factors)
-        return Distances(components, plain.squares(components), q, novelty)
+        t2, novelty = self._compiled(components, q)
+        return Distances(components, t2, q, novelty)
 
     def pulls(self, components: Array) -> list[Array]:
         """For each input, what its components are multiplied by in T²."""
@@ -97,8 +95,10 @@ class Spread(Frozen):
         return [pulls[:, own] for own in slices_of(self.sizes)]
 
     @cached
-    def _q_factors(self) -> Array:
-        return 1 / self.factors[2]
+    def _compiled(self) -> Ellipsoids:
+        """What is unexplained counts as if it lay along the weakest component."""
+        plain, damped, weakest = self.factors
+        return Ellipsoids(plain.root_inverse(), damped.root_inverse(), 1 / weakest)
 
     @cached
     def factors(self) -> tuple[Cholesky, Cholesky, Array]:

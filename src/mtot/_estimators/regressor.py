@@ -24,7 +24,7 @@ from mtot._estimators.score_tables import CONTAINERS, as_table, configured_conta
 from mtot._estimators.summary import summarize
 from mtot._io.fitted import Fitted
 from mtot._io.model_file import write_model
-from mtot._kernels import sum_all
+from mtot._kernels import count_ready
 from mtot._kernels.threads import thread_budget
 from mtot._model.model import Model
 from mtot._types import Array, Shape
@@ -45,7 +45,7 @@ class Regressor(Controller):
             As at fit, each of shape (n_samples, ...).
         out : array of shape (n_samples, ...), optional
             Where to write the predictions, block by block: an ndarray, a memory map, or an HDF5
-            or Zarr array.
+            or Zarr array. Using one array again saves the time that new memory takes.
         labels : bool, default=False
             Return a DataFrame, Series, Arrow table or DataArray, as y was at fit, with its names
             and coordinates. The samples are labelled as in X.
@@ -75,11 +75,10 @@ class Regressor(Controller):
             return _labeller(fitted, X)(self.predict(X))
         if fitted.aligner is not None:
             X = fitted.aligned(X)
-        if out is None:
-            # Plain finite arrays are checked and predicted in one compiled call.
-            result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads)
-            if result is not None:
-                return result
+        # Plain finite arrays are checked and predicted in one compiled call.
+        result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads, out)
+        if result is not None:
+            return result
         samples = self._open(fitted, X)
         check_out(out, samples, fitted.schema.output_shape)
         return self._map(samples, fitted.model.predict_block, fitted.schema.output_shape, out)
@@ -453,9 +452,11 @@ class Regressor(Controller):
     ) -> Any:
         """From X and any y, an array of that shape for each sample; if `is_eager`, in float64."""
         model, diagnostics, schema = fitted.model, fitted.diagnostics, fitted.schema
-        arrays = schema.plain(*data)
-        if arrays and 0 < (values := len(arrays[0]) * schema.size) < _FEW and _are_ready(arrays):
-            with thread_budget(self.n_threads, values):
+        arrays, shapes = schema.unchecked(data[0]), schema.shapes
+        if len(data) > 1:
+            arrays, shapes = [*arrays, data[1]], (*shapes, schema.output_shape)
+        if n := count_ready(arrays, shapes, _FEW // schema.size):
+            with thread_budget(self.n_threads, n * schema.size):
                 y = arrays.pop() if len(data) > 1 else None
                 return function(Assessment(model, diagnostics, arrays, y))
 
@@ -485,14 +486,6 @@ def _labeller(fitted: Fitted, X: Any) -> Callable[[Any], Any]:
             "knows no labels of y, as it had none or comes from a release that kept none"
         )
     return functools.partial(labelled, form=form, inputs=fitted.inputs_in(X))
-
-
-def _are_ready(arrays: list[Array]) -> bool:
-    """Whether they are finite, in order and in one precision, so that they need no reading."""
-    for x in arrays:
-        if x.dtype != arrays[0].dtype or not (x.flags.carray and math.isfinite(sum_all(x))):
-            return False
-    return True
 
 
 def _scores_block(fitted: Fitted, block: Block) -> Array:

@@ -15,17 +15,26 @@ from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
 from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
-from mtot._kernels._moments import column_moments, column_products, inner, max_abs, sum_all
+from mtot._kernels._moments import (
+    column_moments,
+    column_products,
+    inner,
+    max_abs,
+    row_squares,
+    sum_all,
+)
 from mtot._kernels._permute import permuted, unfolded
+from mtot._kernels._plain import count_ready
 from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._resample import resample
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
-from mtot._kernels._subspaces import Subspaces
+from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
 
 __all__ = [
     "Cholesky",
+    "Ellipsoids",
     "Forgetting",
     "MaternTerms",
     "Predictor",
@@ -38,6 +47,7 @@ __all__ = [
     "cheapest_order",
     "column_moments",
     "column_products",
+    "count_ready",
     "covariance_gradient",
     "eigh",
     "expand",
@@ -60,6 +70,7 @@ __all__ = [
     "qr",
     "resample",
     "ridge_predictions",
+    "row_squares",
     "stacked",
     "studentize",
     "sum_all",

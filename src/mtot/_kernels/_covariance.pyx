@@ -7,11 +7,12 @@ cimport numpy as cnp
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.string cimport memcpy, memset
 
-from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, wide_void, zeros
+from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, scratch, wide_void
 from mtot._kernels._matern cimport decay, matern, reach
 
 import numpy as np
 
+from mtot._kernels._moments import row_squares
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -66,22 +67,12 @@ cdef wide_void scale_columns(const double* matrix, const double* factors, Py_ssi
             result[i * n + j] = matrix[i * n + j] * factors[j]
 
 
-cdef const double[:, ::1] points(array):
-    cdef object matrix = dense(array, cnp.NPY_FLOAT64)
-    if matrix.ndim != 2 or not matrix.size:
-        raise ValueError(f"expected a non-empty matrix, got shape {matrix.shape}")
-    checked(max(matrix.shape))
+cdef cnp.ndarray points(array):
+    cdef cnp.ndarray matrix = dense(array, cnp.NPY_FLOAT64)
+    if matrix.ndim != 2 or not cnp.PyArray_SIZE(matrix):
+        raise ValueError(f"expected a non-empty matrix, got shape {np.shape(matrix)}")
+    checked(max(matrix.shape[0], matrix.shape[1]))
     return matrix
-
-
-cdef cnp.ndarray row_squares(const double[:, ::1] rows):
-    cdef cnp.ndarray result = zeros(rows.shape[0])
-    cdef double* squares = <double*>address(result)
-    cdef Py_ssize_t i, c
-    for i in range(rows.shape[0]):
-        for c in range(rows.shape[1]):
-            squares[i] += rows[i, c] * rows[i, c]
-    return result
 
 
 def add_matern(double[:, ::1] total, left, right, double amplitude):
@@ -90,23 +81,27 @@ def add_matern(double[:, ::1] total, left, right, double amplitude):
     If `right` is None it is `left`, and the total is symmetric, which halves the work.
     """
     cdef bint symmetric = right is None
-    cdef const double[:, ::1] a = points(left), b = a if symmetric else points(right)
+    cdef cnp.ndarray a = points(left), b = a if symmetric else points(right)
     cdef Py_ssize_t m = a.shape[0], n = b.shape[0], width = a.shape[1]
     if total is None or (total.shape[0], total.shape[1], b.shape[1]) != (m, n, width):
         raise ValueError(f"the total does not suit {m} and {n} points of {width} columns")
-    cdef const double[::1] a_norms = row_squares(a)
-    cdef const double[::1] b_norms = row_squares(b)
+    norms = row_squares(a), row_squares(b)
+    cdef const double* a_data = <const double*>address(a)
+    cdef const double* b_data = <const double*>address(b)
+    cdef const double* a_norms = <const double*>address(norms[0])
+    cdef const double* b_norms = <const double*>address(norms[1])
 
     def add_span(span):
         cdef Py_ssize_t first = span[0], stop = span[1], rows, column, i
-        cdef double[:, ::1] products = np.empty((min(<Py_ssize_t>PANEL, m), n))
+        buffer = scratch(min(<Py_ssize_t>PANEL, m) * n, cnp.NPY_FLOAT64)
+        cdef double* products = <double*>address(buffer)
         with nogil:
             while first < stop:
                 rows, column = min(<Py_ssize_t>PANEL, stop - first), first if symmetric else 0
-                gemm(False, True, rows, n - column, width, &a[first, 0], width, &b[column, 0],
-                     width, 0.0, &products[0, 0], n)
+                gemm(False, True, rows, n - column, width, a_data + first * width, width,
+                     b_data + column * width, width, 0.0, products, n)
                 for i in range(rows):
-                    add_row(&products[i, 0], a_norms[first + i], &b_norms[column], n - column,
+                    add_row(products + i * n, a_norms[first + i], b_norms + column, n - column,
                             amplitude, &total[first + i, column])
                 first += rows
 
@@ -136,7 +131,7 @@ def covariance_gradient(pull, positions):
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
     if (weights.shape[0], weights.shape[1]) != (n, n):
         raise ValueError(f"pull has shape {pull.shape}, but there are {n} points")
-    cdef const double[::1] norms = row_squares(z)
+    cdef const double[::1] norms = row_squares(z.base)
 
     def sum_span(span):
         cdef Py_ssize_t panel, first, stop, i, j, begin = span[0], end = span[1]
@@ -174,40 +169,52 @@ def covariance_gradient(pull, positions):
 
 
 def matern_gradients(positions, landmarks, duals):
-    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width)."""
+    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width).
+
+    Each is a sum over the landmarks of slope * dual * (position - landmark). So one product serves
+    many positions: that of their slopes with each dual times the landmarks, and times one.
+    """
     cdef const double[:, ::1] z = points(positions), marks = points(landmarks)
     cdef const double[:, ::1] by_dual = points(np.transpose(duals))
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = marks.shape[0], m = by_dual.shape[0]
     if (marks.shape[1], by_dual.shape[1]) != (width, count):
         raise ValueError("the positions, landmarks and duals do not match")
-    cdef const double[::1] own_norms = row_squares(z), norms = row_squares(marks)
-    cdef Py_ssize_t panel = min(n, max(1, PANEL // m))
+    cdef const double[::1] own_norms = row_squares(z.base), norms = row_squares(marks.base)
+    cdef const double[:, ::1] factors = points(np.vstack([marks.base.T, np.ones(count)]))
+    cdef Py_ssize_t panel = min(n, 4 * PANEL), group = min(m, max(1, 2 * PANEL // (width + 1)))
     result = np.empty((n, m, width))
     cdef double[:, :, ::1] gradients = result
 
     def on_span(span):
-        cdef Py_ssize_t first = span[0], stop = span[1], rows, i, c, d
-        cdef double[:, ::1] slopes = np.empty((panel, count)), totals = np.empty((panel, m))
-        cdef double[:, ::1] scaled = np.empty((panel * m, count))
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, start, size, i, c, d
+        cdef double[:, ::1] slopes = np.empty((panel, count))
+        cdef double[:, :, ::1] scaled = np.empty((group, width + 1, count))
+        cdef double[:, :, ::1] sums = np.empty((panel, group, width + 1))
         with nogil:
             while first < stop:
-                rows = min(panel, stop - first)
+                rows, start = min(panel, stop - first), 0
                 gemm(False, True, rows, count, width, &z[first, 0], width, &marks[0, 0], width,
                      0.0, &slopes[0, 0], count)
                 for i in range(rows):
                     slope_row(&slopes[i, 0], own_norms[first + i], &norms[0], count)
-                    scale_columns(&by_dual[0, 0], &slopes[i, 0], m, count, &scaled[i * m, 0])
-                gemm(False, True, rows, m, count, <const double*>&slopes[0, 0], count,
-                     &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
-                gemm(False, False, rows * m, width, count, <const double*>&scaled[0, 0], count,
-                     &marks[0, 0], width, 0.0, &gradients[first, 0, 0], width)
-                for i in range(first, first + rows):
-                    for d in range(m):
-                        for c in range(width):
-                            gradients[i, d, c] = totals[i - first, d] * z[i, c] - gradients[i, d, c]
+                while start < m:
+                    size = min(group, m - start)
+                    for d in range(size):
+                        scale_columns(&factors[0, 0], &by_dual[start + d, 0], width + 1, count,
+                                      &scaled[d, 0, 0])
+                    gemm(False, True, rows, size * (width + 1), count, <const double*>&slopes[0, 0],
+                         count, <const double*>&scaled[0, 0, 0], count, 0.0, &sums[0, 0, 0],
+                         group * (width + 1))
+                    for i in range(rows):
+                        for d in range(size):
+                            for c in range(width):
+                                gradients[first + i, start + d, c] = (
+                                    sums[i, d, width] * z[first + i, c] - sums[i, d, c]
+                                )
+                    start += size
                 first += rows
 
-    parallel_map(on_span, split(n, (2.0 * width * m + FLOPS_PER_ENTRY) * count * n, n // panel))
+    parallel_map(on_span, split(n, (2.0 * width * m + FLOPS_PER_ENTRY) * count * n, n // PANEL))
     return result
 
 
@@ -246,7 +253,7 @@ cdef class MaternTerms:
                 self.flops += 2.0 * matrix.size
             term.landmarks = hold(self.keep_alive, landmarks)
             term.duals = hold(self.keep_alive, duals)
-            term.norms = hold(self.keep_alive, np.square(landmarks).sum(axis=1)[None])
+            term.norms = hold(self.keep_alive, row_squares(landmarks)[None])
             self.most_landmarks = max(self.most_landmarks, term.n_landmarks)
             self.flops += (2.0 * (term.width + self.n_mixed) + FLOPS_PER_ENTRY) * term.n_landmarks
 
@@ -284,5 +291,5 @@ cdef class MaternTerms:
 
 
 cdef const double* hold(list keep_alive, matrix) except NULL:
-    keep_alive.append(np.asarray(points(matrix)))
+    keep_alive.append(points(matrix))
     return <const double*>address(keep_alive[len(keep_alive) - 1])

@@ -5,18 +5,21 @@ from libc.math cimport isnan
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dposv
 
-from mtot._kernels._blas cimport address, checked, dense, nothing_ahead, syrk
+from mtot._kernels._blas cimport (
+    address, checked, dense, gemm, nothing_ahead, syrk, unshared, vector, wide_void, zeros
+)
 
 import numpy as np
 
 from mtot._kernels._gram import gram
-from mtot._kernels._product import matmul
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
 
 cdef enum:
     PANEL = 256
+    BLOCK_ITEMS = 16384
+    FEWEST_ROWS = 8  # which share one reading of the factors
 
 
 cdef void add_products(const double* row, bint of_gaps, const double[:, ::1] factors, double* panel,
@@ -51,8 +54,16 @@ cdef int solve_row(const double* row, const double[:, ::1] factors, const double
     return info
 
 
-def gappy_ridge(rows, factors, int group=1):
-    """For each row, the z that minimises ||row - factors @ z||² + ||z||² where row is not NaN.
+cdef wide_void centre_row(const double* row, const double* shift, Py_ssize_t size,
+                          unshared centred) noexcept nogil:
+    """With zeros in its gaps."""
+    cdef Py_ssize_t j
+    for j in range(size):
+        centred[j] = row[j] - shift[j] if row[j] == row[j] else 0
+
+
+def gappy_ridge(rows, factors, int group=1, shift=None):
+    """For each row, the z that minimises ||row - shift - factors @ z||² + ||z||², NaN aside.
 
     Each `group` of consecutive rows has the same gaps.
     """
@@ -61,10 +72,15 @@ def gappy_ridge(rows, factors, int group=1):
     cdef Py_ssize_t n = data.shape[0], size = data.shape[1], rank = basis.shape[1]
     if basis.shape[0] != size or not size or not rank or group < 1 or n % group:
         raise ValueError(f"rows of shape {rows.shape} do not suit factors of {factors.shape}")
+    checked(size)
     checked(rank * max(rank, <Py_ssize_t>PANEL))
     if not n:
         return np.empty((0, rank))
-    result = matmul(np.where(np.isnan(data), 0.0, data), np.asarray(basis))
+    cdef const double[::1] centre = zeros(size) if shift is None else vector(
+        shift, size, cnp.NPY_FLOAT64
+    ).reshape(-1)
+    cdef Py_ssize_t block = min(n, max(<Py_ssize_t>FEWEST_ROWS, BLOCK_ITEMS // size))
+    result = np.empty((n, rank))
     products = gram(np.asarray(basis), 1)
     # A difference of larger sums would lose the penalty in their rounding.
     cdef const double* whole = <const double*>address(products) if products.trace() < 1e8 else NULL
@@ -72,14 +88,22 @@ def gappy_ridge(rows, factors, int group=1):
 
     def solve_span(span):
         cdef double[:, ::1] work = np.empty((PANEL + rank, rank))
-        cdef Py_ssize_t i, first = span[0], stop = span[1]
+        cdef double[:, ::1] centred = np.empty((block, size))
+        cdef Py_ssize_t i, first = span[0], stop = span[1], row = first * group, count
         cdef int failed = 0
         with nogil:
+            while row < stop * group:
+                count = min(block, stop * group - row)
+                for i in range(count):
+                    centre_row(&data[row + i, 0], &centre[0], size, &centred[i, 0])
+                gemm(False, False, count, rank, size, <const double*>&centred[0, 0], size,
+                     &basis[0, 0], rank, 0.0, &solutions[row, 0], rank)
+                row += count
             for i in range(first, stop):
                 failed |= solve_row(&data[i * group, 0], basis, whole, &work[0, 0],
                                     &work[PANEL, 0], &solutions[i * group, 0], group)
         if failed:
             raise np.linalg.LinAlgError("LAPACK's posv failed")
 
-    parallel_map(solve_span, split(n // group, 2.0 * n * (size / group + rank) * rank * rank))
+    parallel_map(solve_span, split(n // group, 2.0 * n * rank * (size + (size / group + rank) * rank)))
     return result

@@ -159,6 +159,21 @@ def column_products(a, b):
     return sums
 
 
+def row_squares(matrix):
+    """Each row's sum of squares, in float64."""
+    cdef cnp.ndarray x = dense(matrix, cnp.NPY_FLOAT64)
+    check_mode(x, 0)
+    cdef Py_ssize_t n = x.shape[0], width = extent(x, 1, x.ndim), i, j
+    result = zeros(n)
+    cdef const double* row = <const double*>address(x)
+    cdef double* squares = <double*>address(result)
+    for i in range(n):
+        for j in range(width):
+            squares[i] += row[j] * row[j]
+        row += width
+    return result
+
+
 def inner(a, b):
     """The float64 sum of ``a * b``, for arrays of the same size."""
     cdef int typenum = float_type(a) if float_type(a) == float_type(b) else cnp.NPY_FLOAT64

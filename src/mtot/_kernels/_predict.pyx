@@ -4,7 +4,10 @@ cimport numpy as cnp
 
 from mtot._kernels._blas cimport address, all_finite, checked, dense, gemm, scratch
 from mtot._kernels._covariance cimport MaternTerms
+from mtot._kernels._plain cimport count_plain
 from mtot._kernels._product cimport Chain
+
+import numpy as np
 
 from mtot._kernels.threads import parallel_map, split, thread_budget
 
@@ -82,12 +85,12 @@ cdef class Predictor:
             self.flops += curved.flops
         self.block = min(BLOCK, max(1, BLOCK_ITEMS // max(self.widest, self.output.size_in)))
 
-    def __call__(self, list arrays, n_threads=None):
+    def __call__(self, list arrays, n_threads=None, out=None):
         """Predict from plain C-ordered arrays of the model's shapes and this precision.
 
-        Return None if they are anything else, or if they hold NaN or inf.
+        Return None if they or any `out` are anything else, or if they hold NaN or inf.
         """
-        cdef Py_ssize_t n = self.count_samples(arrays)
+        cdef Py_ssize_t n = count_plain(arrays, self.shapes, self.typenum)
         cdef cnp.npy_intp shape[MAX_MODES]
         cdef int mode, ndim = len(self.output.shape_out)
         if n <= 0:
@@ -95,32 +98,17 @@ cdef class Predictor:
         shape[0] = n
         for mode in range(ndim):
             shape[mode + 1] = self.output.shape_out[mode]
-        result = cnp.PyArray_EMPTY(ndim + 1, shape, self.typenum, 0)
+        if out is not None and not self.may_write(out, arrays, n):
+            return None
+        result = cnp.PyArray_EMPTY(ndim + 1, shape, self.typenum, 0) if out is None else out
         if n * self.flops < SMALL_FLOPS:
             return result if self.run(arrays, result, 0, n) else None
         return result if self.run_threaded(arrays, result, n_threads) else None
 
-    cdef Py_ssize_t count_samples(self, list arrays) except -1:
-        cdef cnp.ndarray x
-        cdef Py_ssize_t n = 0, j
-        cdef tuple shape
-        cdef int mode
-        if len(arrays) != len(self.shapes):
-            return 0
-        for j in range(len(arrays)):
-            if not cnp.PyArray_CheckExact(arrays[j]):
-                return 0
-            x, shape = arrays[j], self.shapes[j]
-            if (
-                cnp.PyArray_TYPE(x) != self.typenum or not cnp.PyArray_ISCARRAY_RO(x)
-                or x.ndim != len(shape) + 1 or (j and x.shape[0] != n)
-            ):
-                return 0
-            for mode in range(len(shape)):
-                if x.shape[mode + 1] != <Py_ssize_t>shape[mode]:
-                    return 0
-            n = x.shape[0]
-        return n
+    cdef bint may_write(self, out, list arrays, Py_ssize_t n) except -1:
+        if count_plain([out], [self.output.shape_out], self.typenum) != n:
+            return False
+        return out.flags.writeable and not any([np.may_share_memory(out, x) for x in arrays])
 
     cdef bint run_threaded(self, list arrays, cnp.ndarray result, n_threads) except -1:
         n = len(result)
@@ -204,7 +192,10 @@ cdef class SumPredictor:
         self.terms = [pair for pair in zip(terms, shares, strict=True) if pair[1]][::-1]
         self.single = single
 
-    def __call__(self, list arrays, n_threads=None):
+    def __call__(self, list arrays, n_threads=None, out=None):
+        """As a `Predictor`, but it takes no `out`: a sum is formed in a new array anyway."""
+        if out is not None:
+            return None
         if self.single:
             for x in arrays:
                 if not cnp.PyArray_CheckExact(x) or cnp.PyArray_TYPE(x) != cnp.NPY_FLOAT32:

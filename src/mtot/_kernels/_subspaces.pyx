@@ -1,12 +1,16 @@
-"""Each input's principal components, and the square of what they leave, in one call."""
+"""Each input's principal components, and the square of what they leave, and how far out they lie."""
 
 cimport numpy as cnp
 
-from mtot._kernels._blas cimport address, dense, empty_matrix, gemm, scratch, wide_void
+from mtot._kernels._blas cimport (
+    address, dense, empty_matrix, gemm, scratch, vector, wide_void, zeros
+)
+from mtot._kernels._plain cimport count_plain
 from mtot._kernels._product cimport Chain
 
 import numpy as np
 
+from mtot._kernels._product import matmul
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -25,10 +29,15 @@ cdef wide_void add_square(const double* a, const double* b, const cnp.npy_bool* 
     cdef double gap
     for j in range(LANES):
         sums[j] = 0
-    while first + LANES <= n and skipped == NULL:
-        for j in range(LANES):
-            gap = a[first + j] - b[first + j]
-            sums[j] += gap * gap
+    while first + LANES <= n:
+        if skipped == NULL:
+            for j in range(LANES):
+                gap = a[first + j] - b[first + j]
+                sums[j] += gap * gap
+        else:
+            for j in range(LANES):
+                gap = (a[first + j] - b[first + j]) * (not skipped[first + j])
+                sums[j] += gap * gap
         first += LANES
     for j in range(first, n):
         gap = (a[j] - b[j]) * (skipped == NULL or not skipped[j])
@@ -91,26 +100,28 @@ cdef class Subspace:
 cdef class Subspaces:
     """For each input: its mean, its scale, its bases, and its principal axes among the scores."""
 
-    cdef list parts
+    cdef list parts, shapes
     cdef Py_ssize_t width
     cdef double flops
 
     def __cinit__(self, parts):
         cdef Subspace part
         self.parts = [Subspace(*fields) for fields in parts]
+        self.shapes = [part.shape for part in self.parts]
         for part in self.parts:
             self.width += part.rank
             self.flops += 2 * part.projection.flops + 4.0 * part.rank * part.n_scores
 
     def __call__(self, inputs, gaps):
         """The components side by side, and a column for each input's square outside its `gaps`."""
-        cdef Py_ssize_t n = len(inputs[0]), n_inputs = len(self.parts)
+        cdef Py_ssize_t n = len(inputs[0]), n_inputs = len(self.parts), j
         cdef list arrays = [dense(x, cnp.NPY_FLOAT64) for x in inputs]
         cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in gaps]
-        for own, x, gap in zip(self.parts, arrays, skipped, strict=True):
-            shape = (n,) + (<Subspace>own).shape
-            if x.shape != shape or (gap is not None and gap.shape != shape):
-                raise ValueError(f"an input of shape {np.shape(x)} does not suit its subspace")
+        if count_plain(arrays, self.shapes, cnp.NPY_FLOAT64) != n or len(skipped) != n_inputs:
+            raise ValueError("the inputs do not suit their subspaces")
+        for j in range(n_inputs):
+            if skipped[j] is not None and skipped[j].shape != arrays[j].shape:
+                raise ValueError(f"gaps of shape {skipped[j].shape} do not suit their input")
         components = empty_matrix(n, self.width, cnp.NPY_FLOAT64)
         squares = empty_matrix(n, n_inputs, cnp.NPY_FLOAT64)
 
@@ -129,3 +140,35 @@ cdef class Subspaces:
 
         parallel_map(run_span, split(n, n * self.flops, n // FEWEST_ROWS))
         return components, squares
+
+
+cdef class Ellipsoids:
+    """Two squared lengths of each sample: that of ``components @ plain``, and that of
+    ``components @ damped`` plus ``q @ weights``."""
+
+    cdef cnp.ndarray maps, weights
+
+    def __cinit__(self, plain, damped, weights):
+        if plain.ndim != 2 or plain.shape != damped.shape or not plain.size:
+            raise ValueError(f"maps of shapes {plain.shape} and {damped.shape} do not match")
+        self.maps = dense(np.hstack([plain, damped]), cnp.NPY_FLOAT64)
+        self.weights = dense(np.ravel(weights), cnp.NPY_FLOAT64)
+
+    def __call__(self, components, q):
+        cdef cnp.ndarray mapped = matmul(components, self.maps)
+        cdef Py_ssize_t n = mapped.shape[0], width = mapped.shape[1] // 2, i, j
+        cdef Py_ssize_t n_inputs = self.weights.shape[0]
+        q, plain, damped = vector(q, n * n_inputs, cnp.NPY_FLOAT64), zeros(n), zeros(n)
+        cdef const double* row = <const double*>address(mapped)
+        cdef const double* rests = <const double*>address(q)
+        cdef const double* weights = <const double*>address(self.weights)
+        cdef double* first = <double*>address(plain)
+        cdef double* second = <double*>address(damped)
+        for i in range(n):
+            for j in range(width):
+                first[i] += row[j] * row[j]
+                second[i] += row[width + j] * row[width + j]
+            for j in range(n_inputs):
+                second[i] += weights[j] * rests[i * n_inputs + j]
+            row += 2 * width
+        return plain, damped

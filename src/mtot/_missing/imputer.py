@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import is_integer
-from mtot._kernels import gappy_ridge, matmul, mode_product
+from mtot._kernels import expand, gappy_ridge, mode_product
 from mtot._model.array_fields import read_array, read_scale
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
@@ -45,12 +45,13 @@ class Imputer(Frozen):
     def errors(self, deviations: Array, gaps: Array) -> Array:
         """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
         scale, gaps = 1.0 if self.scale is None else self.scale, gaps[:, None]
-        missed = self._estimate(np.where(gaps, np.nan, deviations / scale), gaps, 0.0)
-        missed -= deviations / scale
+        deviations = deviations / scale
+        missed = self._estimate(deviations + np.where(gaps, np.nan, 0.0), gaps, None)
+        missed -= deviations
         missed *= gaps * -scale
         return missed
 
-    def _estimate(self, groups: Array, missing: Array, mean: Array | float) -> Array:
+    def _estimate(self, groups: Array, missing: Array, mean: Array | None) -> Array:
         """The samples along the second axis have the same gaps."""
         estimate = self.low_rank(groups, mean, groups.shape[1])
         modes = [mode + 1 for mode in self.smooth_modes]
@@ -58,9 +59,9 @@ class Imputer(Frozen):
             estimate += Interpolator(missing, modes, width)(groups - estimate)
         return estimate
 
-    def low_rank(self, array: Array, mean: Array | float, group: int = 1) -> Array:
-        latent = gappy_ridge(array.reshape(-1, len(self.loadings)) - mean, self.loadings, group)
-        return np.reshape(matmul(latent, self.loadings.T) + mean, array.shape)
+    def low_rank(self, array: Array, mean: Array | None, group: int = 1) -> Array:
+        latent = gappy_ridge(array.reshape(-1, len(self.loadings)), self.loadings, group, mean)
+        return expand(latent, [self.loadings], mean).reshape(array.shape)
 
     def to_fields(self) -> dict[str, Any]:
         return {

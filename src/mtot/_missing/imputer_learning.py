@@ -14,7 +14,7 @@ import numpy as np
 
 from mtot._compress.moments import Moments, observed_mean
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, ScaleRule
-from mtot._kernels import gappy_ridge, matmul
+from mtot._kernels import column_moments, gappy_ridge, matmul
 from mtot._linalg import leading_vectors, rounding_of, squared_norm
 from mtot._missing.imputer import Imputer, Interpolator
 from mtot._types import Array
@@ -144,7 +144,7 @@ def _refit(imputer: Imputer, data: Array, filled: Array, weights: Array, rank: i
     """
     n, roots = len(data), np.sqrt(weights * len(data))[:, None]
     filled = filled.reshape(n, -1)
-    mean = observed_mean(filled, weights)
+    mean = column_moments(filled, weights)[0]
     centred = (filled - mean) * roots
     squares, axes = leading_vectors(centred, 1, rank)
     if not squares[0]:

@@ -128,8 +128,8 @@ class Model(Frozen):
 
     def predict(self, inputs: list[Array]) -> Array:
         """From inputs that are finite."""
-        result = self._predict(inputs)
-        if result is None:
+        result = self.predictor(inputs)  # which takes them only in its own precision
+        if result is None and (result := self._predict(inputs)) is None:
             raise ValueError("X holds values so large that the prediction overflows")
         return result
 
