@@ -376,3 +376,20 @@ def test_scales_in_a_chain(dtype, ranks):
         assert_close(core, _kernels.project((t - moved) / scale, bases), 1e-5)
         expected = _kernels.expand(core, bases) * scale + moved
         assert_close(_kernels.expand(core, bases, offset, scale), expected, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("channels", [2, 3, 7])
+@pytest.mark.parametrize("n", [1, 2, 13, 50])
+def test_products_across_a_few_trailing_channels(n, channels, dtype):
+    rng = np.random.default_rng(0)
+    points, offset = (
+        rng.normal(size=(n, 9, channels)).astype(dtype),
+        rng.normal(size=(31, channels)),
+    )
+    basis = rng.normal(size=(31, 9))
+    for matrix in basis, np.asfortranarray(basis):
+        assert_close(_kernels.mode_product(points, matrix, 1), basis @ points, 1e-5)
+        assert_close(_kernels.expand(points, [matrix, None], offset), basis @ points + offset, 1e-5)
+    points[-1, 4, 0] = np.nan
+    assert np.isnan(_kernels.mode_product(points, basis, 1)).sum() == 31

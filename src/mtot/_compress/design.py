@@ -81,13 +81,16 @@ class InputScores:
         tensor = project(scores.reshape(len(scores), *self.projector.noise.shape), self.truncation)
         return tensor.reshape(len(scores), self.size)
 
-    def pull_back(self, coefficients: Array, to_projector: bool) -> Array:
+    def pull_back(self, coefficients: Array, factor: float, to_projector: bool) -> Array:
         """From columns of coefficients on these scores to ones on `bases`, or on the projector."""
+        scaled = np.multiply(coefficients, factor / self.projector.scale, order="C")
         if not (self.roughness or to_projector):
-            return coefficients
-        count = coefficients.shape[1]
-        tensor = self.roughness.restore(coefficients.T.reshape(count, *self.shape))
-        return (expand(tensor, self.truncation) if to_projector else tensor).reshape(count, -1).T
+            return scaled
+        # As one sample whose last mode is the columns, they need not be transposed.
+        tensor = self.roughness.restore(scaled.reshape(1, *self.shape, -1), overwrite=True)
+        if to_projector:
+            tensor = expand(tensor, [*self.truncation, None])
+        return tensor.reshape(-1, scaled.shape[1])
 
 
 class Design(Generic[_Columns]):
@@ -121,8 +124,7 @@ class Design(Generic[_Columns]):
         """Coefficients on scores in each input's own units."""
         parts = zip(self.inputs, slices_of(self.sizes), self.weights, strict=True)
         found = [
-            part.pull_back(coefficients[rows], to_projector) * (weight / part.projector.scale)
-            for part, rows, weight in parts
+            part.pull_back(coefficients[rows], weight, to_projector) for part, rows, weight in parts
         ]
         return found[0] if len(found) == 1 else np.concatenate(found)
 

@@ -57,7 +57,8 @@ class FoldErrors:
             factors = VarianceLaw(own.variance, law)(predicted) / own.variance.reshape(-1)
             values, dof = values / np.sqrt(factors), len(values)
         summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
-        found = summarizer(positions, (values, [None], None), np.zeros(values.shape), ones)
+        zero, each = np.zeros((1, values.shape[1])), np.zeros(len(values), int)
+        found = summarizer(positions, (values, [None], None), zero, ones, each)
         return found._replace(by_level=law, doubts=self.doubts)
 
 

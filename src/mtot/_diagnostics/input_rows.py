@@ -74,7 +74,9 @@ def input_rows(
             x, rows = subsample.locate(j, chunk)
             return project_with_rest(x, bases, mean, scale, rows)
 
-        scores, outside = zip(*parallel_map(measure, subsample.chunks(j)), strict=True)
+        if len(chunks := subsample.chunks(j)) == 1:
+            return measure(chunks[0])
+        scores, outside = zip(*parallel_map(measure, chunks), strict=True)
         return np.concatenate(scores), np.concatenate(outside)
 
     scores, outside = measured(bases)

@@ -142,6 +142,7 @@ def _search_and_fit(
     tolerance = droppable_error(held_out.variance) if len(selection.shares) > 1 else 0.0
     narrow = with_level_basis(schema, data, whole, selection.shares, settings.space, options)
     fit = fit_observed(samples, whole, selection.shares, narrow, tolerance)
+    fit = replace(fit, members={})  # each may be as large as the response
     term = fit.term if narrow is options else fit.term.at_full_rank(schema.widest_category[0])
     model, held_outs, report = Model(term, imputers), [held_out], None
     if settings.nonlinear:

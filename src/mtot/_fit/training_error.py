@@ -10,7 +10,7 @@ from mtot._compress.moments import Moments
 from mtot._data.blocks import Block
 from mtot._fit.driver import LinearFit
 from mtot._kernels import column_moments, gram, matmul, sum_all
-from mtot._linalg import inner
+from mtot._linalg import inner, row_root
 from mtot._solve.problem import explained_squares
 from mtot._types import Array
 
@@ -23,11 +23,13 @@ def explained_shares(fit: LinearFit) -> Array:
     term, (design, _) = fit.term, next(iter(fit.inputs.designs.values()))
     if len(design.inputs) == 1:
         return np.ones(1)
-    parts = []
+    mixing, parts = term.mixing, []
+    if term.loadings is None and mixing.shape[1] > 2 * len(mixing):
+        mixing = row_root(mixing)  # only the products between its rows matter
     for scores, columns, rows in zip(fit.inputs.scores, design.inputs, term.rows, strict=True):
         if len(fit.inputs.designs) == 1:
             scores = columns.truncate(scores) if columns.roughness else columns.scores
-        parts.append(matmul(scores, term.mixing[rows] * columns.projector.scale))
+        parts.append(matmul(scores, mixing[rows] * columns.projector.scale))
     whole = sum(parts[1:], parts[0])
     if term.loadings is not None:
         whole = matmul(whole, gram(term.loadings, 0))

@@ -99,4 +99,4 @@ def _principal_axes(scores: Array) -> tuple[Array, Array]:
 
 
 def _in_own_units(part: InputScores, coefficients: Array) -> Array:
-    return part.pull_back(coefficients, to_projector=True) / part.projector.scale
+    return part.pull_back(coefficients, 1.0, to_projector=True)

@@ -89,9 +89,9 @@ cdef class Cholesky:
         parallel_map(square_span, split(count, 1.0 * n * n * count, count // SOLVE_WIDTH))
         return result
 
-    def times(self, columns):
+    def times(self, columns, bint overwrite=False):
         """R @ columns."""
-        cdef cnp.ndarray result = self.copy_of(columns)
+        cdef cnp.ndarray result = self.copy_of(columns, overwrite)
         cdef int n = self.n, width = result.shape[1]
         cdef double* root = <double*>address(self.root)
         cdef double* data = <double*>address(result)
@@ -129,8 +129,11 @@ cdef class Cholesky:
             raise np.linalg.LinAlgError(f"LAPACK's inversion failed with info={info}")
         return result
 
-    cdef cnp.ndarray copy_of(self, columns):
-        cdef cnp.ndarray result = np.array(columns, dtype=np.float64, order="C")
+    cdef cnp.ndarray copy_of(self, columns, bint overwrite=False):
+        cdef cnp.ndarray result = (
+            np.require(columns, np.float64, "CAWE") if overwrite
+            else np.array(columns, dtype=np.float64, order="C")
+        )
         if result.ndim != 2 or result.shape[0] != self.n:
             raise ValueError(f"expected {self.n} rows, got shape {np.shape(columns)}")
         checked(result.shape[1])

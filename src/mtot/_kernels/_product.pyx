@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cython cimport floating
+from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 
 from mtot._kernels._blas cimport (
@@ -23,6 +24,8 @@ cdef enum:
     MAX_BLOCK_ITEMS = 2097152
     MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
     FLOPS_PER_READ = 24
+    NARROW_BYTES = 32  # a slice with shorter rows fills no vector
+    NARROW_PANEL = 24  # columns
 
 
 cdef cnp.ndarray as_matrix(matrix):
@@ -51,6 +54,42 @@ cdef cnp.ndarray stored_for(Step* step, cnp.ndarray matrix, int typenum):
     return stored(matrix, typenum, &step.transposed)
 
 
+cdef inline void copy_columns(const floating* source, Py_ssize_t source_ld, floating* target,
+                              Py_ssize_t target_ld, Py_ssize_t rows, Py_ssize_t columns,
+                              bint add) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for j in range(columns):
+        for i in range(rows):
+            target[i * target_ld + j] = (
+                source[i * source_ld + j] + (target[i * target_ld + j] if add else 0)
+            )
+
+
+cdef bint apply_narrow(const Step* step, const floating* source, floating* target, Py_ssize_t left,
+                       bint add) noexcept nogil:
+    """Slices of a few channels fill no vector, so many are laid side by side for one product."""
+    cdef Py_ssize_t size = step.size, rank = step.rank, right = step.right, first = 0, count, i
+    cdef Py_ssize_t group = min(left, NARROW_PANEL // right), width = group * right
+    cdef floating* panel = <floating*>malloc((size + rank) * width * sizeof(floating))
+    if panel == NULL:
+        return False
+    cdef floating* product = panel + size * width
+    while first < left:
+        count = min(group, left - first)
+        for i in range(count):
+            copy_columns(source + (first + i) * size * right, right, panel + i * right, width, size,
+                         right, False)
+        gemm(step.transposed, False, rank, count * right, size, <const floating*>step.matrix,
+             rank if step.transposed else size, <const floating*>panel, width, <floating>0, product,
+             width)
+        for i in range(count):
+            copy_columns(<const floating*>product + i * right, width,
+                         target + (first + i) * rank * right, right, rank, right, add)
+        first += count
+    free(panel)
+    return True
+
+
 cdef void apply_step(const Step* step, const floating* source, floating* target, Py_ssize_t left,
                      Py_ssize_t columns, floating beta, Ahead later) noexcept nogil:
     """Multiply `left` slices, in their first `columns` columns; `later` is read after them."""
@@ -65,6 +104,9 @@ cdef void apply_step(const Step* step, const floating* source, floating* target,
                         beta, target + i * step.rank, step.rank)
             i += MAX_ROWS
         return
+    if left > 1 and step.right * sizeof(floating) < NARROW_BYTES:
+        if apply_narrow(step, source, target, left, beta != 0):
+            return
     for i in range(left):
         if later.start != NULL:
             ahead.size = later.size // left

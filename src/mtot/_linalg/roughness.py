@@ -41,9 +41,9 @@ class Roughness:
         """Multiply data by inv(L) along each penalised mode."""
         return self._apply(tensor, transpose=False)
 
-    def restore(self, tensor: Array) -> Array:
+    def restore(self, tensor: Array, overwrite: bool = False) -> Array:
         """Multiply coefficients by inv(L') along each penalised mode."""
-        return self._apply(tensor, transpose=True)
+        return self._apply(tensor, transpose=True, overwrite=overwrite)
 
     def restore_tucker(self, core: Array, bases: Bases) -> tuple[Array, list[Array | None]]:
         """`restore` for a tensor in Tucker form, through its bases where it has them."""
@@ -56,9 +56,9 @@ class Roughness:
                 restored[k] = band_solve(basis, band, 0, True)
         return core, restored
 
-    def _apply(self, tensor: Array, transpose: bool) -> Array:
+    def _apply(self, tensor: Array, transpose: bool, overwrite: bool = False) -> Array:
         for count, (k, band) in enumerate(self.bands.items()):
-            tensor = band_solve(tensor, band, k + 1, transpose, overwrite=count > 0)
+            tensor = band_solve(tensor, band, k + 1, transpose, overwrite or count > 0)
         for k, matrix in self.matrices.items():
             tensor = mode_product(tensor, matrix.T if transpose else matrix, k + 1)
         return tensor

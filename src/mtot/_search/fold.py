@@ -36,6 +36,7 @@ class Side:
     weights: Array  # over all the samples; they sum to one
     is_compressed: bool
     counted: Array | None = None  # the entries of `response` that count, if that varies by row
+    is_read_anew: bool = False  # whether `response` is a new array each time
 
     @classmethod
     def of_rows(
@@ -61,9 +62,9 @@ class Side:
             return weighted_rows(rows, weights[index], None, projectors[j].scale)
 
         read = functools.partial(weighted_rows, y, weights, shift)
-        if 8 * len(index) * y[0].size <= KEPT_BYTES:
+        if not (is_large := 8 * len(index) * y[0].size > KEPT_BYTES):
             read = functools.cache(read)  # type: ignore[assignment]
-        return cls(scores, read, len(index), np.zeros(y.shape[1:]), weights, False)
+        return cls(scores, read, len(index), np.zeros(y.shape[1:]), weights, False, None, is_large)
 
     @property
     def response(self) -> Array:
@@ -82,7 +83,7 @@ class Side:
         return self.n_rows * self.rest.nbytes
 
     def with_response(self, response: Array, **changes: Any) -> Side:
-        return replace(self, read_response=lambda: response, **changes)
+        return replace(self, read_response=lambda: response, is_read_anew=False, **changes)
 
     def counting(self, gaps: Array | None, train_weights: Array, mask: Mask | None) -> Side:
         """The held-out side without the response's gaps, and what the other side never saw."""

@@ -26,7 +26,7 @@ from mtot._solve.solver import nested_start, uses_bcd
 from mtot._types import Array, Bases, Ranks
 
 _MOST_CHOLESKYS = 12  # for more penalties, the spectrum is cheaper
-_ROUGH_RESOLUTION = 5e-15  # of the trace; this penalty leaves an error about two digits
+ROUGH_RESOLUTION = 5e-15  # of the trace; this penalty leaves an error about two digits
 
 
 class Ridge(Protocol):
@@ -72,6 +72,7 @@ class FoldScorer:
         self._predicted: Recent[Array] = Recent(KEPT_BYTES // fold.held.nbytes)
         self._shrunk: Recent[Array] = Recent(1)
         self._paths: Recent[tuple[Ranks, RankPath]] = Recent(1)
+        self._cholesky: Recent[CholeskyRidge] = Recent(1)
         self._spectral: Recent[SpectralRidge] = Recent(1)
 
     def squares(self, group: Sequence[Candidate]) -> Array:
@@ -192,12 +193,15 @@ class FoldScorer:
             return question(_Given(self.fold))
         has_spectrum = self.systems.kept_spectrum(choices, least) is not None
         if least and len(group) <= _MOST_CHOLESKYS and not has_spectrum:
-            system = self.systems.system(choices)
+            ridge = self._cholesky.get(
+                choices, lambda: CholeskyRidge(self.fold, self.systems.system(choices))
+            )
+            system = ridge.system
             inexact = [c.alpha for c in group if not system.hides_rounding(c.alpha)]
-            if not inexact or (self.is_rough and least > _ROUGH_RESOLUTION * system.trace):
+            if not inexact or (self.is_rough and least > ROUGH_RESOLUTION * system.trace):
                 self.inexact.update((choices, alpha) for alpha in inexact)
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    return question(CholeskyRidge(self.fold, system))
+                    return question(ridge)
         return question(self._spectral_ridge(group))
 
     def _spectral_ridge(self, group: Sequence[Candidate]) -> SpectralRidge:

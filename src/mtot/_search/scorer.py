@@ -12,7 +12,7 @@ from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels.threads import parallel_map, stop_if_abandoned
 from mtot._linalg import column_squares, inner, ridge_hides_rounding, squared_norm
 from mtot._search.fold import Fold
-from mtot._search.fold_scorer import FoldScorer
+from mtot._search.fold_scorer import ROUGH_RESOLUTION, FoldScorer
 from mtot._search.systems import Systems, weight_slopes
 from mtot._types import Array
 
@@ -155,8 +155,12 @@ class Scorer:
         """A row for each candidate of the groups, and a column for each of these folds."""
         if (shared := self.folds[0].shared) is not None:
             least = min(candidate.alpha for group in groups for candidate in group)
-            is_faint = least > 0 and not (self.is_rough or ridge_hides_rounding(least, 1.0, 0.0))
-            shared.prepare((group[0].inputs for group in groups), with_roots=is_faint)
+            is_clear = (
+                least > ROUGH_RESOLUTION if self.is_rough else ridge_hides_rounding(least, 1, 0)
+            )
+            shared.prepare(
+                (group[0].inputs for group in groups), with_roots=least > 0 and not is_clear
+            )
 
         def on_fold(own: FoldScorer) -> Array:
             found = []

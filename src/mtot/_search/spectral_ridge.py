@@ -45,7 +45,8 @@ class SpectralRidge:
             return shrink(self.problem.g, s, alpha)
         # A triangular root of the hat matrix takes half the work to multiply by.
         root = Cholesky(gram(shrink(q.T, s, alpha), 1), 16 * EPS * len(q), overwrite=True)
-        return root.times(self.fold.train.flat).reshape(self.fold.train.shape)
+        train = self.fold.train
+        return root.times(train.flat, overwrite=train.is_read_anew).reshape(train.shape)
 
     def solved(
         self, candidate: Candidate, options: Options, start: Sweep | None = None

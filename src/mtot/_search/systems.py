@@ -102,8 +102,9 @@ class Systems:
         kept = self.kept_spectrum(choices, least_alpha)
         if kept is None or (needs_w and kept.w is None):
             self.spectra.entries.pop(choices, None)
-        # With room to spare, as the next candidates are likely to have penalties nearby.
-        least = least_alpha / 10 if ridge_hides_rounding(least_alpha / 10, 1.0, 0.0) else 0.0
+        # With room to spare if that is free, as the next penalties are likely to lie nearby.
+        hidden = [a for a in (least_alpha / 10, least_alpha) if ridge_hides_rounding(a, 1.0, 0.0)]
+        least = min(hidden, default=0.0)
         return self.spectra.get(choices, lambda: self._factor(choices, least, needs_w))
 
     def _make_columns(self, j: int, choice: InputChoice) -> Columns:
