@@ -54,8 +54,9 @@ class FoldErrors:
         values, own, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
         predicted = subsample.read(-1, rows).reshape(values.shape) + values
         if law := LevelLaw.learn(values, predicted, own.variance):
-            factors = VarianceLaw(own.variance, law)(predicted) / own.variance.reshape(-1)
-            values, dof = values / np.sqrt(factors), len(values)
+            factors = VarianceLaw(own.variance, law)(predicted)
+            factors /= own.variance.reshape(-1)
+            values, dof = np.divide(values, np.sqrt(factors, out=factors), out=factors), len(values)
         summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
         zero, each = np.zeros((1, values.shape[1])), np.zeros(len(values), int)
         found = summarizer(positions, (values, [None], None), zero, ones, each)

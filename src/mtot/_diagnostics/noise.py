@@ -44,28 +44,29 @@ class LevelLaw(Frozen):
         if not len(usable):
             return None
 
-        def sizes_at(entries: Array) -> tuple[Array, Array]:
-            errors, levels = (
-                abs(x.take(entries, 1)) / deviation[entries] for x in (residuals, predicted)
-            )
-            return errors, levels
-
-        errors, levels = sizes_at(usable[:: -(-len(usable) // _TRIAL_ENTRIES)])
+        some = usable[:: -(-len(usable) // _TRIAL_ENTRIES)]
+        errors, levels = (  # in single precision, whose logs are several times as fast
+            (abs(x.take(some, 1)) / deviation[some]).astype(np.float32)
+            for x in (residuals, predicted)
+        )
 
         def losses(power: float, share: float) -> Array:
             spreads = np.sqrt(_shape(levels**power, share))
             spreads *= _mean(errors / spreads)
             terms = np.log(spreads) + errors / spreads
-            return np.asarray(np.where(np.isnan(terms), 0, terms).sum(axis=1))
+            return np.asarray(np.nansum(terms, axis=1, dtype=float))
 
         trials = {law: losses(*law) for law in itertools.product(_POWERS, _SHARES)}
         power, share = min(trials, key=lambda law: trials[law].sum())
         if not _is_clear(losses(1.0, 0.0) - trials[power, share]):
             return None
         size, typical = np.ones(len(deviation)), np.full(len(deviation), np.inf)
-        errors, levels = sizes_at(usable)
-        size[usable] = _mean(errors**2 / _shape(powers := levels**power, share))
-        typical[usable] = _mean(powers)
+        if len(usable) < len(deviation):
+            residuals, predicted = residuals.take(usable, 1), predicted.take(usable, 1)
+        powers = predicted * predicted if power == 2 else abs(predicted)
+        typical[usable] = _mean(powers) / deviation[usable] ** power
+        shape = _shape(powers, share)
+        size[usable] = _mean(np.divide(residuals**2, shape, out=shape)) / deviation[usable] ** 2
         constant = np.where(np.isinf(typical), 1.0, size * (1 - share))
         return cls(power, *(v.reshape(variance.shape) for v in (constant, size * share / typical)))
 
@@ -162,7 +163,9 @@ def _is_nonzero(rows: Array) -> Array:
 
 
 def _shape(powers: Array, share: float) -> Array:
-    return np.asarray(1 - share + powers * (share / _mean(powers)))
+    shape: Array = powers * (share / _mean(powers))
+    shape += 1 - share
+    return shape
 
 
 def _mean(values: Array) -> Array:
