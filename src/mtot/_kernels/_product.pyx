@@ -55,18 +55,16 @@ cdef cnp.ndarray stored_for(Step* step, cnp.ndarray matrix, int typenum):
 
 
 cdef inline void copy_columns(const floating* source, Py_ssize_t source_ld, floating* target,
-                              Py_ssize_t target_ld, Py_ssize_t rows, Py_ssize_t columns,
-                              bint add) noexcept nogil:
+                              Py_ssize_t target_ld, Py_ssize_t rows,
+                              Py_ssize_t columns) noexcept nogil:
     cdef Py_ssize_t i, j
     for j in range(columns):
         for i in range(rows):
-            target[i * target_ld + j] = (
-                source[i * source_ld + j] + (target[i * target_ld + j] if add else 0)
-            )
+            target[i * target_ld + j] = source[i * source_ld + j]
 
 
-cdef bint apply_narrow(const Step* step, const floating* source, floating* target, Py_ssize_t left,
-                       bint add) noexcept nogil:
+cdef bint apply_narrow(const Step* step, const floating* source, floating* target,
+                       Py_ssize_t left) noexcept nogil:
     """Slices of a few channels fill no vector, so many are laid side by side for one product."""
     cdef Py_ssize_t size = step.size, rank = step.rank, right = step.right, first = 0, count, i
     cdef Py_ssize_t group = min(left, NARROW_PANEL // right), width = group * right
@@ -78,20 +76,20 @@ cdef bint apply_narrow(const Step* step, const floating* source, floating* targe
         count = min(group, left - first)
         for i in range(count):
             copy_columns(source + (first + i) * size * right, right, panel + i * right, width, size,
-                         right, False)
+                         right)
         gemm(step.transposed, False, rank, count * right, size, <const floating*>step.matrix,
              rank if step.transposed else size, <const floating*>panel, width, <floating>0, product,
              width)
         for i in range(count):
             copy_columns(<const floating*>product + i * right, width,
-                         target + (first + i) * rank * right, right, rank, right, add)
+                         target + (first + i) * rank * right, right, rank, right)
         first += count
     free(panel)
     return True
 
 
 cdef void apply_step(const Step* step, const floating* source, floating* target, Py_ssize_t left,
-                     Py_ssize_t columns, floating beta, Ahead later) noexcept nogil:
+                     Py_ssize_t columns, Ahead later) noexcept nogil:
     """Multiply `left` slices, in their first `columns` columns; `later` is read after them."""
     cdef const floating* matrix = <const floating*>step.matrix
     cdef Py_ssize_t ld = step.rank if step.transposed else step.size, i = 0
@@ -101,11 +99,11 @@ cdef void apply_step(const Step* step, const floating* source, floating* target,
         while i < left:
             gemm_before(later, False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS),
                         step.rank, step.size, source + i * size, size, matrix, ld,
-                        beta, target + i * step.rank, step.rank)
+                        <floating>0, target + i * step.rank, step.rank)
             i += MAX_ROWS
         return
     if left > 1 and step.right * sizeof(floating) < NARROW_BYTES:
-        if apply_narrow(step, source, target, left, beta != 0):
+        if apply_narrow(step, source, target, left):
             return
     for i in range(left):
         if later.start != NULL:
@@ -115,8 +113,8 @@ cdef void apply_step(const Step* step, const floating* source, floating* target,
             ahead.start = <const char*>(source + (i + 1) * size)
             ahead.size = size * sizeof(floating)
         gemm_before(ahead, step.transposed, False, step.rank, columns, step.size, matrix, ld,
-                    source + i * size, step.right, beta, target + i * step.rank * step.right,
-                    step.right)
+                    source + i * size, step.right, <floating>0,
+                    target + i * step.rank * step.right, step.right)
 
 
 def mode_product(tensor, matrix, int mode):
@@ -150,11 +148,9 @@ def mode_product(tensor, matrix, int mode):
         cdef Py_ssize_t columns = count if by_column else step.right
         with nogil:
             if typenum == cnp.NPY_FLOAT32:
-                apply_step(&step, <const float*>a, <float*>b, left, columns, <float>0,
-                           nothing_ahead())
+                apply_step(&step, <const float*>a, <float*>b, left, columns, nothing_ahead())
             else:
-                apply_step(&step, <const double*>a, <double*>b, left, columns, <double>0,
-                           nothing_ahead())
+                apply_step(&step, <const double*>a, <double*>b, left, columns, nothing_ahead())
 
     cdef Py_ssize_t count = step.right if by_column else step.left
     cdef double flops = (2.0 * step.rank + FLOPS_PER_READ) * cnp.PyArray_SIZE(t)
@@ -232,7 +228,6 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
     cdef Py_ssize_t i, j, size = chain.size_in
     cdef const double* shift = chain.shift
     cdef const double* factors = chain.factors_in
-    cdef const floating* offset = <const floating*>chain.offset
     cdef floating* centred = front if chain.n_steps else target
     cdef const Step* step
     cdef int k
@@ -253,35 +248,29 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
                 for j in range(size):
                     centred[i * size + j] = centred[i * size + j] if shift[j] == shift[j] else 0
         source = centred
-    if chain.factors_out != NULL:
-        offset = NULL  # it comes after them, in `rescale`
     if not chain.n_steps:
-        if offset != NULL:
-            for i in range(n):
-                for j in range(size):
-                    target[i * size + j] = source[i * size + j] + offset[j]
-        elif source != target:
+        if source != target:
             memcpy(target, source, n * size * sizeof(floating))
         return
-    for k in range(chain.n_steps - 1):
+    for k in range(chain.n_steps):
         step = chain.steps + k
-        apply_step(step, source, back, n * step.left, step.right, <floating>0, later)
+        back = target if k == chain.n_steps - 1 else back
+        apply_step(step, source, back, n * step.left, step.right, later)
         source, later = back, nothing_ahead()
         front, back = back, front
-    if offset != NULL:
-        for i in range(n):
-            memcpy(target + i * chain.size_out, offset, chain.size_out * sizeof(floating))
-    step = chain.steps + chain.n_steps - 1
-    apply_step(step, source, target, n * step.left, step.right, <floating>(offset != NULL), later)
 
 
 cdef wide_void rescale(Chain chain, floating* target, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, j, size = chain.size_out
     cdef const double* factors = chain.factors_out
     cdef const floating* offset = <const floating*>chain.offset
-    for i in range(n if factors != NULL else 0):
-        for j in range(size):
-            target[i * size + j] = <floating>(target[i * size + j] * factors[j] + offset[j])
+    for i in range(n if offset != NULL else 0):
+        if factors == NULL:
+            for j in range(size):
+                target[i * size + j] += offset[j]
+        else:
+            for j in range(size):
+                target[i * size + j] = <floating>(target[i * size + j] * factors[j] + offset[j])
 
 
 cdef class Chain:
