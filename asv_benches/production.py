@@ -23,10 +23,10 @@ class IntervalsWithGaps:
 
 
 class WaferBatch:
-    params, param_names = [1, 2], ["threads"]
+    params, param_names = ([1, 2], [False, True]), ["threads", "out"]
 
-    def setup(self, n_threads):
-        self.call = cases.wafer_batch(n_threads)
+    def setup(self, n_threads, reuses):
+        self.call = cases.wafer_batch(n_threads, reuses)
 
-    def time_call(self, _):
+    def time_call(self, *_):
         self.call()

@@ -26,11 +26,12 @@ def batch_rows():
     model, X = cases.wafer_model()
     square, flops = np.ones((2000, 2000)), len(X["shape"]) * _flops_of(model)
     contenders = {count: cases.wafer_batch(count) for count in (1, 2)}
+    contenders["out"] = cases.wafer_batch(2, reuses=True)
     contenders["GEMM"] = lambda: tensor.mode_product(square, square, 1)
     contenders["writing"] = lambda: np.empty_like(X["shape"]).fill(1.0)
     median, _ = race(contenders)
     arithmetic = median["GEMM"] * flops / (2 * 2000**3)
-    times = median[1], median[2], arithmetic, median["writing"]
+    times = median[1], median[2], median["out"], arithmetic, median["writing"]
     yield *map(duration, times), median[1] / median[2]
 
 
@@ -88,7 +89,14 @@ TABLES = {
     ),
     "batch": (
         "Predicting 500 wafers",
-        ["one thread", "two", "its flops at the GEMM rate", "writing y", "gain from the second"],
+        [
+            "one thread",
+            "two",
+            "two, with out=",
+            "flops at the GEMM rate",
+            "writing y",
+            "one over two",
+        ],
         batch_rows,
     ),
     "growth": ("MTOTCV()", ["more", "count", "time", "over the first"], growth_rows),

@@ -62,6 +62,7 @@ class Assessment:
     def variance(self, gap_factor: float = 1.0) -> Array:
         """Of each entry's error, with what the filling of gaps adds times a factor."""
         model, diagnostics, predicted = self.model, self.diagnostics, self.predicted
+        of_gaps = None if self.filled is None else self.filled.variance
         components = novelty = lately = None
         if diagnostics.needs_distances:
             components, _, _, novelty = self.distances
@@ -73,8 +74,8 @@ class Assessment:
         variance = diagnostics.variance_law(
             predicted, novelty, components, self.doubts, lately, recent_share(recent)
         )
-        if self.filled is not None:
-            variance += gap_factor * self.filled.variance
+        if of_gaps is not None:
+            variance += gap_factor * of_gaps
         return variance
 
     def bounds(self, multiples: Multiples) -> Array:
@@ -84,15 +85,18 @@ class Assessment:
 
     def checks(self, limits: Array) -> Array:
         """Each check over its limit; the residual's only if there is a response."""
+        residuals = () if self.y is None else (self.y, self.predicted, self._whole_variance)
         (_, t2, q, _), doubts = self.distances, self.doubts
         if doubts is not None and self.filled is not None:  # a filled gap may well lie in a hole
             doubts = doubts * self.filled.is_whole
-        if self.y is None:
-            return over_limits(limits, t2, q, doubts)
-        return over_limits(limits, t2, q, doubts, self.y, self.predicted, self.variance())
+        return over_limits(limits, t2, q, doubts, *residuals)
 
     def standardized_residuals(self) -> Array:
-        return np.asarray((self.y - self.predicted) / np.sqrt(self.variance()))
+        return np.asarray((self.y - self.predicted) / np.sqrt(self._whole_variance))
+
+    @cached
+    def _whole_variance(self) -> Array:
+        return self.variance()
 
 
 def diagnosis(keys: Sequence[str | int], ratios: Array) -> dict[str, Array]:

@@ -43,28 +43,26 @@ class FilledInputs:
         size = sum(x[0].size for x in inputs) + model.linear.output_mean.size
         self.step = max(_VALUES_AT_ONCE // (self.n_probes * size), 1)
 
-    @property
+    @cached
     def variance(self) -> Array:
-        """That is added at each entry."""
-        return self._caused[0]
+        """That is added at each entry. Its errors give the distances too, so ask for it first."""
+        variance = np.zeros((len(self.is_whole), *self.model.linear.output_mean.shape))
+        self._caused = self._follow_errors(variance)
+        return variance
 
     def discounted(self, distances: Distances) -> Distances:
         """Less as much as the errors of filling could have caused."""
         table = np.column_stack([distances.t2, distances.q, distances.novelty])
-        table = np.maximum(np.sqrt(table) - _ALLOWANCE * np.sqrt(self._caused[1]), 0) ** 2
+        table = np.maximum(np.sqrt(table) - _ALLOWANCE * np.sqrt(self._caused), 0) ** 2
         return Distances(distances.components, table[:, 0], table[:, 1:-1], table[:, -1])
 
     @cached
-    def _caused(self) -> tuple[Array, Array]:
-        """For each sample, the variance; and the expected T², Qs and novelty of its errors."""
-        n, count = len(self.is_whole), self.n_probes
-        variance = np.zeros((n, *self.model.linear.output_mean.shape))
-        distances = np.zeros((n, len(self.inputs) + 2))
+    def _caused(self) -> Array:
+        return self._follow_errors(None)
 
-        def squares(rows: Array, errors: dict[int, Array]) -> Array:
-            effects = self.model.effects([x[rows] for x in self.inputs], errors)
-            effects = effects.reshape(len(rows), count, *variance.shape[1:])
-            return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
+    def _follow_errors(self, variance: Array | None) -> Array:
+        """For each sample, the expected T², Qs and novelty of its errors; and any `variance`."""
+        distances = np.zeros((len(self.is_whole), len(self.inputs) + 2))
 
         def on_patterns(first: int) -> None:
             alike = self.alike[first : first + self.step]
@@ -75,15 +73,22 @@ class FilledInputs:
             examples = np.array([own[0] for own in alike])
             errors = self._errors(examples)
             distances[rows] = self._distances(examples, errors)[owners]
+            if variance is None:
+                return
             if self.model.linear_terms is not None or len(rows) == len(examples):
-                variance[rows] = squares(examples, errors)[owners]
+                variance[rows] = self._squares(examples, errors)[owners]
                 return
             for i in range(0, len(rows), self.step):  # as each has its own slopes
                 some, own = rows[i : i + self.step], owners[i : i + self.step]
-                variance[some] = squares(some, {j: e[own] for j, e in errors.items()})
+                variance[some] = self._squares(some, {j: e[own] for j, e in errors.items()})
 
         parallel_map(on_patterns, range(0, len(self.alike), self.step))
-        return variance, distances
+        return distances
+
+    def _squares(self, rows: Array, errors: dict[int, Array]) -> Array:
+        effects = self.model.effects([x[rows] for x in self.inputs], errors)
+        effects = effects.reshape(len(rows), self.n_probes, *effects.shape[1:])
+        return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
 
     def _errors(self, rows: Array) -> dict[int, Array]:
         """For each of these samples, rows whose products are the covariance of its errors."""

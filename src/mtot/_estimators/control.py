@@ -16,7 +16,7 @@ from mtot._control.settings import check_settings
 from mtot._control.update import drift_of, new_drift, updated
 from mtot._data.rewriting import rewritten
 from mtot._data.validation import check_new_data
-from mtot._estimators.attributes import FittedAttributes
+from mtot._estimators.reading import Reader
 from mtot._io.fitted import Fitted
 from mtot._kernels import max_abs
 from mtot._kernels.threads import thread_budget
@@ -26,9 +26,7 @@ from mtot._types import Array
 _SMALL = 1 << 16  # bytes
 
 
-class Controller(FittedAttributes):
-    n_threads: int | None
-
+class Controller(Reader):
     def update(self, X: Any, y: Any, delay: int = 1) -> Self:
         """Learn from newly measured runs how the process has drifted since the fit.
 
@@ -185,8 +183,7 @@ class Controller(FittedAttributes):
             ):
                 yield features, predicted, y
                 return
-        owner, imputes = type(self).__name__, frozen.imputers is not None
-        samples = check_new_data(fitted.schema, X, owner, y, imputes=imputes)
+        samples = self._open(fitted, X, y)
         samples.dtype = np.dtype(np.float64)
         for block in samples.blocks(drift.unit.size):
             *_, measured = block.arrays.values()

@@ -76,9 +76,8 @@ def gappy_ridge(rows, factors, int group=1, shift=None):
     checked(rank * max(rank, <Py_ssize_t>PANEL))
     if not n:
         return np.empty((0, rank))
-    cdef const double[::1] centre = zeros(size) if shift is None else vector(
-        shift, size, cnp.NPY_FLOAT64
-    ).reshape(-1)
+    shift = zeros(size) if shift is None else vector(shift, size, cnp.NPY_FLOAT64)
+    cdef const double* centre = <const double*>address(shift)
     cdef Py_ssize_t block = min(n, max(<Py_ssize_t>FEWEST_ROWS, BLOCK_ITEMS // size))
     result = np.empty((n, rank))
     products = gram(np.asarray(basis), 1)
@@ -95,7 +94,7 @@ def gappy_ridge(rows, factors, int group=1, shift=None):
             while row < stop * group:
                 count = min(block, stop * group - row)
                 for i in range(count):
-                    centre_row(&data[row + i, 0], &centre[0], size, &centred[i, 0])
+                    centre_row(&data[row + i, 0], centre, size, &centred[i, 0])
                 gemm(False, False, count, rank, size, <const double*>&centred[0, 0], size,
                      &basis[0, 0], rank, 0.0, &solutions[row, 0], rank)
                 row += count
@@ -105,5 +104,6 @@ def gappy_ridge(rows, factors, int group=1, shift=None):
         if failed:
             raise np.linalg.LinAlgError("LAPACK's posv failed")
 
-    parallel_map(solve_span, split(n // group, 2.0 * n * rank * (size + (size / group + rank) * rank)))
+    flops = 2.0 * n * rank * (size + (size / group + rank) * rank)
+    parallel_map(solve_span, split(n // group, flops))
     return result

@@ -1,4 +1,4 @@
-"""Each input's principal components, and the square of what they leave, and how far out they lie."""
+"""Each input's principal components, the square of what they leave, and how far out they lie."""
 
 cimport numpy as cnp
 

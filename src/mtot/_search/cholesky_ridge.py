@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtot._caching import cached
 from mtot._search.fold import Fold
 from mtot._search.systems import System
 from mtot._types import Array
@@ -15,17 +14,8 @@ from mtot._types import Array
 class CholeskyRidge:
     """A LinAlgError from any method says that a penalty is too small for this route."""
 
-    def __init__(self, fold: Fold, system: System) -> None:
-        self.fold, self.system = fold, system
-
-    @property
-    def target(self) -> Array:
-        """Among the samples it is the response, which may be too large to keep."""
-        return self.fold.train.flat if self.system.is_dual else self._pulled
-
-    @cached
-    def _pulled(self) -> Array:
-        return self.system.target(self.fold.train.flat)
+    def __init__(self, fold: Fold, system: System, target: Array) -> None:
+        self.fold, self.system, self.target = fold, system, target
 
     def squares(self, alphas: Sequence[float]) -> Array:
         residuals = self.fold.residual(self._predict(alphas)).reshape(len(alphas), -1)

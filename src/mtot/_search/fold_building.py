@@ -31,6 +31,7 @@ from mtot._solve.problem import Mask
 from mtot._types import Array
 
 _FEWEST_LEVELS = 200  # fewer are sooner compressed
+_CROWDED = 40  # samples to a level, beyond which compressing them saves much memory
 
 
 class SplitSamples(NamedTuple):
@@ -62,6 +63,8 @@ def many_levels(schema: Schema, samples: Samples, space: Space, options: Options
     """
     j, columns = schema.widest_category
     rest = _width(samples, space.envelope()) - len(columns) + math.prod(samples.shapes[-1]) // 4
+    if samples.n > _CROWDED * len(columns):  # every fold holds the rest of each sample
+        rest *= 4
     if len(columns) < max(rest, _FEWEST_LEVELS) or not samples.in_memory:
         return None
     is_whole = (space.inputs[j].ranks, space.inputs[j].smoothing) == ([(None,)], [(0.0,)])

@@ -19,7 +19,7 @@ from mtot._linalg import Roughness, hosvd_bases, sliced, squared_norm
 from mtot._search.cholesky_ridge import CholeskyRidge
 from mtot._search.fold import KEPT_BYTES, Fold
 from mtot._search.spectral_ridge import SpectralRidge
-from mtot._search.systems import Systems
+from mtot._search.systems import System, Systems
 from mtot._search.truncation import RankPath
 from mtot._solve.nested import by_widest, family_of, taper, widest_of
 from mtot._solve.solver import nested_start, uses_bcd
@@ -72,7 +72,7 @@ class FoldScorer:
         self._predicted: Recent[Array] = Recent(KEPT_BYTES // fold.held.nbytes)
         self._shrunk: Recent[Array] = Recent(1)
         self._paths: Recent[tuple[Ranks, RankPath]] = Recent(1)
-        self._cholesky: Recent[CholeskyRidge] = Recent(1)
+        self._targets: Recent[Array] = Recent(1)
         self._spectral: Recent[SpectralRidge] = Recent(1)
 
     def squares(self, group: Sequence[Candidate]) -> Array:
@@ -193,16 +193,18 @@ class FoldScorer:
             return question(_Given(self.fold))
         has_spectrum = self.systems.kept_spectrum(choices, least) is not None
         if least and len(group) <= _MOST_CHOLESKYS and not has_spectrum:
-            ridge = self._cholesky.get(
-                choices, lambda: CholeskyRidge(self.fold, self.systems.system(choices))
-            )
-            system = ridge.system
+            system = self.systems.system(choices)
             inexact = [c.alpha for c in group if not system.hides_rounding(c.alpha)]
             if not inexact or (self.is_rough and least > ROUGH_RESOLUTION * system.trace):
                 self.inexact.update((choices, alpha) for alpha in inexact)
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    return question(ridge)
+                    return question(CholeskyRidge(self.fold, system, self._target(choices, system)))
         return question(self._spectral_ridge(group))
+
+    def _target(self, choices: InputChoices, system: System) -> Array:
+        if system.is_dual:  # it is the response, which may be too large to keep
+            return self.fold.train.flat
+        return self._targets.get(choices, lambda: system.target(self.fold.train.flat))
 
     def _spectral_ridge(self, group: Sequence[Candidate]) -> SpectralRidge:
         choices, needs_w = group[0].inputs, any(uses_bcd(c, self.options) for c in group)

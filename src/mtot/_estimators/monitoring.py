@@ -1,0 +1,159 @@
+"""`predict_interval` and `diagnose`, which say how far to trust a fitted `MTOT` or `MTOTCV`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mtot._arguments import check_flag, check_level
+from mtot._data.blocks import Block
+from mtot._diagnostics.assessment import Assessment, diagnosis
+from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_of
+from mtot._diagnostics.limits import control_limits, interval_multiples
+from mtot._estimators.reading import Reader, labeller
+from mtot._io.fitted import Fitted
+from mtot._kernels import count_ready
+from mtot._kernels.threads import thread_budget
+from mtot._types import Array, Shape
+
+_FEW = 1 << 20  # values, which need not be read in blocks
+
+
+class Assessor(Reader):
+    def predict_interval(
+        self, X: Any, level: float = 0.95, band: bool = False, *, labels: bool = False
+    ) -> tuple[Any, Any]:
+        """Bound a new response: each of its entries, or all of them at once.
+
+        The bounds are set by the errors of held-out samples, normal or not; `MTOT` has none, and
+        corrects its residuals by their leverage instead. They follow noise that grows with the
+        response or with an input, and widen far from the data and for inputs that were imputed.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        level : float, default=0.95
+            The chance, between 0 and 1, that one entry falls within its bounds.
+        band : bool, default=False
+            Make `level` the chance that a whole curve or image does.
+        labels : bool, default=False
+            As for `predict`.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_samples, ...)
+
+        See Also
+        --------
+        diagnose : Whether the samples are like the training ones.
+        update : Keeps the bounds right as the process drifts.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> low, high = model.predict_interval(study.X_test, 0.9)
+        >>> print(((low < study.y_test) & (study.y_test < high)).mean().round(2))
+        0.9
+        """
+        fitted: Fitted = self._require_fit()
+        asked = fitted.model, check_level(level), check_flag(band, "band")
+        multiples = fitted.diagnostics.remembered(interval_multiples, *asked)
+        shape = 2, *fitted.schema.output_shape
+        bounds = self._assess(
+            fitted, [fitted.aligned(X)], lambda found: found.bounds(multiples), shape
+        )
+        if check_flag(labels, "labels"):
+            label = labeller(fitted, X)
+            return label(bounds[:, 0]), label(bounds[:, 1])
+        return bounds[:, 0], bounds[:, 1]
+
+    def diagnose(
+        self, X: Any, y: Any = None, level: float = 0.99, *, per_entry: bool = False
+    ) -> dict[str, Array]:
+        """Say which samples are unlike the training ones, and so should be measured after all.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        y : array of shape (n_samples, ...), optional
+            The measured response, to check the residuals too.
+        level : float, default=0.99
+            The chance that a usual sample passes all the checks together.
+        per_entry : bool, default=False
+            Split each check into its entries' shares, which sum to it: ``"t2_<name>"`` and
+            ``"q_<name>"`` shaped like each input, and ``"residual"`` like y. A share in T² is
+            negative where an entry makes the sample more usual.
+
+        Returns
+        -------
+        dict of ndarray of shape (n_samples,)
+            Columns for a DataFrame. The checks are divided by their control limits, so that above
+            1 is an alarm:
+
+            - ``"t2"``: Hotelling's T², the distance from the training data along the directions
+              in which that varies. A nonlinear model also counts a hole within the data.
+            - ``"q_<name>"``, or ``"q_0"`` and so on: for each input, the squared size of the part
+              that lies outside those directions.
+            - ``"residual"``, with y: the mean square of the errors, each over its variance.
+
+            ``"unusual"`` is True if any is above 1. ``"cause"`` then names the largest, and is
+            otherwise empty.
+
+        See Also
+        --------
+        mtot.plot.control_chart : Draws these checks.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> study.X_test["image"][1, 20] = 0  # a dead row in the second image
+        >>> report = model.diagnose(study.X_test, study.y_test)
+        >>> report["unusual"][:3].tolist(), report["cause"][:3].tolist()
+        ([False, True, False], ['', 'q_image', ''])
+        """
+        fitted: Fitted = self._require_fit()
+        schema, data = fitted.schema, [fitted.aligned(X, y), *([] if y is None else [y])]
+        asked = fitted.model, check_level(level), y is not None
+        limits = fitted.diagnostics.remembered(control_limits, *asked)
+        if check_flag(per_entry, "per_entry"):
+            shapes = shapes_of_shares(schema, y is not None)
+            shape = (sum(map(math.prod, shapes.values())),)
+            shares = self._assess(fitted, data, lambda found: shares_of(found, limits), shape, True)
+            return by_entry(schema, shares, shapes)
+        shape = (len(limits) - 1,)
+        checks = self._assess(fitted, data, lambda found: found.checks(limits), shape, True)
+        return diagnosis(schema.keys, checks)
+
+    def _assess(
+        self,
+        fitted: Fitted,
+        data: list[Any],
+        function: Callable[[Assessment], Array],
+        shape: Shape,
+        is_eager: bool = False,
+    ) -> Any:
+        """From X and any y, an array of that shape for each sample; if `is_eager`, in float64."""
+        model, diagnostics, schema = fitted.model, fitted.diagnostics, fitted.schema
+        arrays, shapes = schema.unchecked(data[0]), schema.shapes
+        if len(data) > 1:
+            arrays, shapes = [*arrays, data[1]], (*shapes, schema.output_shape)
+        if n := count_ready(arrays, shapes, _FEW // schema.size):
+            with thread_budget(self.n_threads, n * schema.size):
+                y = arrays.pop() if len(data) > 1 else None
+                return function(Assessment(model, diagnostics, arrays, y))
+
+        def on_block(block: Block) -> Array:
+            return function(Assessment.of_block(model, diagnostics, block))
+
+        samples, width = self._open(fitted, *data), 2 * schema.size + math.prod(shape)
+        out = np.empty((samples.n, *shape)) if is_eager else None
+        return self._map(samples, on_block, shape, out, width)
