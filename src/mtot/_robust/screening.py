@@ -93,7 +93,7 @@ def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool
     columns, variances = [], []
     for j, moments in enumerate(whole.moments):
         squares = moments.squares
-        entries = np.arange(len(squares)) if _is_table(schema, j) else squares.argmax()[None]
+        entries = np.arange(len(squares)) if _is_table(schema, j) else np.array([squares.argmax()])
         columns.append(subsample.columns(j, some, entries))
         variances.append(squares[entries])
     ordered, own = np.concatenate(columns, axis=1), np.concatenate(variances)
