@@ -133,3 +133,12 @@ def test_predicting_into_an_array(kind):
     }[kind]
     assert model.predict(new[:-1], out=out) is out
     assert_close(out, expected, 1e-6)
+
+
+def test_a_refused_sample_leaves_out_as_it_was():
+    x = np.random.default_rng(0).normal(size=(30, 6))
+    model, out = MTOT().fit(x, x**3), np.ones((30, 6))
+    x[7, 2] = np.nan
+    with pytest.raises(ValueError, match="first in sample 7"):
+        model.predict(x, out=out)
+    assert (out == 1).all()

@@ -162,12 +162,13 @@ cdef class Predictor:
                     finite = all_finite(<float*>mixed, rows * self.n_mixed)
                 else:
                     finite = all_finite(<double*>mixed, rows * self.n_mixed)
+                if not finite:  # before anything reaches what may be the user's array
+                    with gil:
+                        return False
                 if loadings != NULL:
                     multiply(single, rows, n_core, self.n_mixed, mixed, loadings, False, core)
                 self.output.run(mixed if loadings == NULL else core,
                                 target + first * self.output.size_out * self.item, rows, work)
-            if not finite:
-                return False
             first += rows
         return True
 
