@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtot._kernels import Cholesky, add_matern, eigh, gram
+from mtot._kernels import Cholesky, add_matern, eigh, gram, row_squares
 from mtot._types import Array
 
 # Landmarks come in a covering order, so the first ones already cover all the data.
@@ -54,5 +54,5 @@ def covering_order(positions: Array) -> Array:
 def _matern_slopes(position: Array, landmarks: Array) -> Array:
     """For each landmark, the gradient of the Matérn 5/2 correlation with it."""
     gaps = position - landmarks
-    distances = np.sqrt(5 * np.einsum("ij,ij->i", gaps, gaps))
+    distances = np.sqrt(5 * row_squares(gaps))
     return np.asarray(gaps * (-5 / 3 * (1 + distances) * np.exp(-distances))[:, None])

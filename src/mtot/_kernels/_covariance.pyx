@@ -169,52 +169,40 @@ def covariance_gradient(pull, positions):
 
 
 def matern_gradients(positions, landmarks, duals):
-    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width).
-
-    Each is a sum over the landmarks of slope * dual * (position - landmark). So one product serves
-    many positions: that of their slopes with each dual times the landmarks, and times one.
-    """
+    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width)."""
     cdef const double[:, ::1] z = points(positions), marks = points(landmarks)
     cdef const double[:, ::1] by_dual = points(np.transpose(duals))
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = marks.shape[0], m = by_dual.shape[0]
     if (marks.shape[1], by_dual.shape[1]) != (width, count):
         raise ValueError("the positions, landmarks and duals do not match")
     cdef const double[::1] own_norms = row_squares(z.base), norms = row_squares(marks.base)
-    cdef const double[:, ::1] factors = points(np.vstack([marks.base.T, np.ones(count)]))
-    cdef Py_ssize_t panel = min(n, 4 * PANEL), group = min(m, max(1, 2 * PANEL // (width + 1)))
+    cdef Py_ssize_t panel = min(n, max(1, PANEL // m))
     result = np.empty((n, m, width))
     cdef double[:, :, ::1] gradients = result
 
     def on_span(span):
-        cdef Py_ssize_t first = span[0], stop = span[1], rows, start, size, i, c, d
-        cdef double[:, ::1] slopes = np.empty((panel, count))
-        cdef double[:, :, ::1] scaled = np.empty((group, width + 1, count))
-        cdef double[:, :, ::1] sums = np.empty((panel, group, width + 1))
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, i, c, d
+        cdef double[:, ::1] slopes = np.empty((panel, count)), totals = np.empty((panel, m))
+        cdef double[:, ::1] scaled = np.empty((panel * m, count))
         with nogil:
             while first < stop:
-                rows, start = min(panel, stop - first), 0
+                rows = min(panel, stop - first)
                 gemm(False, True, rows, count, width, &z[first, 0], width, &marks[0, 0], width,
                      0.0, &slopes[0, 0], count)
                 for i in range(rows):
                     slope_row(&slopes[i, 0], own_norms[first + i], &norms[0], count)
-                while start < m:
-                    size = min(group, m - start)
-                    for d in range(size):
-                        scale_columns(&factors[0, 0], &by_dual[start + d, 0], width + 1, count,
-                                      &scaled[d, 0, 0])
-                    gemm(False, True, rows, size * (width + 1), count, <const double*>&slopes[0, 0],
-                         count, <const double*>&scaled[0, 0, 0], count, 0.0, &sums[0, 0, 0],
-                         group * (width + 1))
-                    for i in range(rows):
-                        for d in range(size):
-                            for c in range(width):
-                                gradients[first + i, start + d, c] = (
-                                    sums[i, d, width] * z[first + i, c] - sums[i, d, c]
-                                )
-                    start += size
+                    scale_columns(&by_dual[0, 0], &slopes[i, 0], m, count, &scaled[i * m, 0])
+                gemm(False, True, rows, m, count, <const double*>&slopes[0, 0], count,
+                     &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
+                gemm(False, False, rows * m, width, count, <const double*>&scaled[0, 0], count,
+                     &marks[0, 0], width, 0.0, &gradients[first, 0, 0], width)
+                for i in range(first, first + rows):
+                    for d in range(m):
+                        for c in range(width):
+                            gradients[i, d, c] = totals[i - first, d] * z[i, c] - gradients[i, d, c]
                 first += rows
 
-    parallel_map(on_span, split(n, (2.0 * width * m + FLOPS_PER_ENTRY) * count * n, n // PANEL))
+    parallel_map(on_span, split(n, (2.0 * width * m + FLOPS_PER_ENTRY) * count * n, n // panel))
     return result
 
 

@@ -15,7 +15,7 @@ from mtot._data.samples import Samples
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample
 from mtot._exceptions import warn
-from mtot._kernels import matmul
+from mtot._kernels import matmul, row_squares
 from mtot._types import Array
 
 _PROBES, _COLUMNS, _MOST_DUPLICATES = 64, 64, 32
@@ -70,7 +70,7 @@ def _nearest(
         probes.append(centred / scale)
     points = np.hstack([*probes, np.zeros((len(positions), 1))])
 
-    own_squares = np.sum(points**2, axis=1)[:, None]
+    own_squares = row_squares(points)[:, None]
 
     def summarize(block: Block) -> _Nearest:
         n = block.rows.stop - block.rows.start
@@ -79,7 +79,7 @@ def _nearest(
             for x, (columns, centre, scale) in zip(block.arrays.values(), sketches, strict=True)
         ]
         others = np.hstack([*parts, np.zeros((n, 1))])
-        squares = np.where(in_use[block.rows], np.sum(others**2, axis=1), np.inf)
+        squares = np.where(in_use[block.rows], row_squares(others), np.inf)
         distances = np.maximum(squares - 2 * matmul(points, others.T) + own_squares, 0)
         index = np.broadcast_to(np.arange(block.rows.start, block.rows.stop), distances.shape)
         return _least((distances, index), count)

@@ -62,10 +62,12 @@ def many_levels(schema: Schema, samples: Samples, space: Space, options: Options
     Compressing the samples would then cost more than working on all of them each time.
     """
     j, columns = schema.widest_category
+    if len(columns) < _FEWEST_LEVELS or not samples.in_memory:
+        return None
     rest = _width(samples, space.envelope()) - len(columns) + math.prod(samples.shapes[-1]) // 4
     if samples.n > _CROWDED * len(columns):  # every fold holds the rest of each sample
         rest *= 4
-    if len(columns) < max(rest, _FEWEST_LEVELS) or not samples.in_memory:
+    if len(columns) < rest:
         return None
     is_whole = (space.inputs[j].ranks, space.inputs[j].smoothing) == ([(None,)], [(0.0,)])
     is_filled = j in samples.masks or (j in samples.gaps and samples.gaps[j][:, columns[0]].any())

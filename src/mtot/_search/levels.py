@@ -6,7 +6,6 @@ centred: a column without a penalty stands for the intercept, which gives the sa
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -129,7 +128,7 @@ class LevelSystem:
         self.design, self.products, self.owners = design, products, products.owners
         self.factors = np.append(design.weights, 1.0)[self.owners]
         self.matrix = products.matrix.scaled(self.factors)
-        self.trace = sum_all(self.matrix.diagonal) + math.fsum(self.matrix.corner.diagonal()[1:])
+        self.trace = sum_all(self.matrix.diagonal) + sum_all(self.matrix.corner.diagonal()[1:])
 
     def hides_rounding(self, alpha: float) -> bool:
         """The levels are eliminated without loss, however small they are beside other columns."""
