@@ -77,7 +77,7 @@ def test_the_truncated_svd_loses_only_rounding(rank):
 
 def test_whitened_scores_are_orthonormal():
     scores = np.random.default_rng(0).normal(size=(50, 8)) * np.logspace(0, -2, 8)
-    q, s, w = whiten_scores(scores, np.zeros(8))
+    q, s, w = whiten_scores(scores, 0.0)
     assert_close(q.T @ q, np.eye(8))
     assert_close(scores @ w, q * s)
 
@@ -88,7 +88,7 @@ def test_whitened_scores_are_orthonormal():
 def test_wide_singular_faint_or_rounded_scores_are_left_to_the_svd(n, faintest, noise):
     scores = np.random.default_rng(0).normal(size=(n, 8))
     scores[:, -1] *= faintest
-    assert whiten_scores(scores, np.full(8, noise)) is None
+    assert whiten_scores(scores, 8 * noise) is None
 
 
 def test_a_response_far_from_zero_loses_nothing():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Generic, Protocol, TypeVar
 
@@ -22,7 +23,7 @@ class Columns(Protocol):
     """One input's columns of a design matrix."""
 
     size: int
-    total_noise: float  # the variance of rounding error, summed over the columns
+    total_noise: float  # at least the sum of `noise`
 
     @property
     def scores(self) -> Array:
@@ -47,21 +48,25 @@ class InputScores:
         self, projector: Projector, scores: Array, choice: InputChoice, held: Array | None = None
     ) -> None:
         self.projector = projector
-        tensor = scores.reshape(len(scores), *projector.noise.shape)
-        self.truncation = _choose_truncation(projector, tensor, choice.ranks)
-        self.bases = list(map(_compose, projector.bases, self.truncation))
+        self.truncation = _choose_truncation(projector, scores, choice.ranks)
+        self.bases, shape = list(projector.bases), list(projector.ranks)
+        for mode, matrix in enumerate(self.truncation):
+            if matrix is not None:
+                self.bases[mode], shape[mode] = _compose(self.bases[mode], matrix), matrix.shape[1]
+        self.shape, self.size = tuple(shape), math.prod(shape)
         self.roughness = Roughness(projector.shape, choice.smoothing, self.bases)
-        noise = carry_noise(projector.noise, self.truncation)
-        self.shape, self.size = noise.shape, noise.size
         self.scores = self.apply(scores)
-        squares = column_squares(self.scores)
-        self.noise = noise.reshape(-1) + (2 * projector.eps) ** 2 * squares
+        self._squares = squares = column_squares(self.scores)
+        self.total_noise = projector.total_noise + (2 * projector.eps) ** 2 * sum_all(squares)
         # Scaling to unit variance has blown up the rounding jitter of a constant input.
-        dead = squares <= self.noise
-        if np.count_nonzero(dead):
-            self.scores = np.where(dead, 0.0, self.scores)
-        self.total_noise = sum_all(self.noise)
+        if np.count_nonzero(squares <= self.total_noise):
+            self.scores = np.where(squares <= self.noise, 0.0, self.scores)
         self.held = self.scores[:0] if held is None else self.apply(held)
+
+    @cached
+    def noise(self) -> Array:
+        stored = carry_noise(self.projector.noise, self.truncation).reshape(-1)
+        return stored + (2 * self.projector.eps) ** 2 * self._squares
 
     @cached
     def grams(self) -> tuple[Array, Array]:
@@ -78,7 +83,7 @@ class InputScores:
 
     def truncate(self, scores: Array) -> Array:
         """From rows of the projector's scores to rows of scores on `bases`."""
-        tensor = project(scores.reshape(len(scores), *self.projector.noise.shape), self.truncation)
+        tensor = project(scores.reshape(len(scores), *self.projector.ranks), self.truncation)
         return tensor.reshape(len(scores), self.size)
 
     def pull_back(self, coefficients: Array, factor: float, to_projector: bool) -> Array:
@@ -138,7 +143,7 @@ def _compose(first: Array | None, second: Array | None) -> Array | None:
 def _leading(projector: Projector, ranks: Ranks) -> list[Array | None]:
     """The matrices that take the projector's scores to those on its first `ranks` vectors."""
     matrices: list[Array | None] = []
-    for size, reserve, rank in zip(projector.noise.shape, projector.reserve, ranks, strict=True):
+    for size, reserve, rank in zip(projector.ranks, projector.reserve, ranks, strict=True):
         if rank and reserve is not None:
             matrices.append(reserve[:, :rank])
         else:
@@ -146,18 +151,20 @@ def _leading(projector: Projector, ranks: Ranks) -> list[Array | None]:
     return matrices
 
 
-def _choose_truncation(projector: Projector, tensor: Array, ranks: Ranks) -> Bases:
+def _choose_truncation(projector: Projector, scores: Array, ranks: Ranks) -> Bases:
     if not projector.refine:
         return _leading(projector, ranks)
     wide = _leading(projector, tuple(rank and oversampled(rank) for rank in ranks))
-    tensor = project(tensor, wide)
-    sizes = tensor.shape[1:]
+    sizes = [
+        size if m is None else m.shape[1] for size, m in zip(projector.ranks, wide, strict=True)
+    ]
     lower = tuple(r if r and r < size else None for r, size in zip(ranks, sizes, strict=True))
     if sum(map(bool, lower)) < 2:  # with one mode to truncate, the HOSVD is already the best
         return _leading(projector, ranks)
     start = sliced(
         [np.eye(size) if r else None for r, size in zip(lower, sizes, strict=True)], lower
     )
+    tensor = project(scores.reshape(len(scores), *projector.ranks), wide)
     total, sweeps = squared_norm(tensor), hooi_sweeps(tensor, lower, start)
     for _ in range(_HOOI_SWEEPS):
         bases, core, gain = next(sweeps)

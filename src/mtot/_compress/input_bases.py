@@ -8,15 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._compress.mode_passes import Centring, stack_fibres, sum_grams
 from mtot._compress.moments import Moments, Subset
 from mtot._data.hyperparameters import BasisRule, InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._kernels import (
-    matmul,
-    project,
-    sum_all,
-)
+from mtot._kernels import matmul, project
 from mtot._linalg import (
     BASIS_RESOLUTION,
     EPS,
@@ -29,6 +26,21 @@ from mtot._linalg import (
     truncated_svd,
 )
 from mtot._types import Array, Bases, Ranks, Shape
+
+
+class Rounding:
+    """The variance of rounding error in an input's entries, once they are centred and scaled.
+
+    Its `total` bounds that along any direction, and is mostly all that is needed.
+    """
+
+    def __init__(self, moments: Moments, spreads: Array | None, relative: float) -> None:
+        self.moments, self.spreads, self.relative = moments, spreads, relative
+        self.total = relative * moments.total(None, spreads)
+
+    def by_entry(self, shape: Shape) -> Array:
+        noise = self.relative * self.moments.about(None).reshape(shape)
+        return noise if self.spreads is None else noise / self.spreads**2
 
 
 @dataclass(frozen=True)
@@ -45,9 +57,17 @@ class Projector:
     scale: float  # the root of the total variance after that, which the scores are divided by
     bases: Bases
     reserve: Bases
-    noise: Array  # the variance of rounding error in each score, shaped like one sample's scores
+    ranks: Shape  # of one sample's scores
+    size: int
+    rounding: Rounding
+    total_noise: float  # at least the sum of `noise`
     eps: float
     refine: bool  # whether a truncation should be improved by HOOI
+
+    @cached
+    def noise(self) -> Array:
+        """The variance of rounding error in each score, shaped like one sample's scores."""
+        return carry_noise(self.rounding.by_entry(self.shape), self.bases)
 
     @property
     def mean(self) -> Array:
@@ -55,13 +75,13 @@ class Projector:
 
     def most_ranks(self) -> list[int]:
         """The largest rank that each mode can be truncated to."""
-        pairs = zip(self.noise.shape, self.reserve, strict=True)
+        pairs = zip(self.ranks, self.reserve, strict=True)
         return [size if basis is None else basis.shape[1] for size, basis in pairs]
 
     def encode(self, samples: Array) -> Array:
         """Scores before the division by `scale`, one row a sample."""
         scores = project(samples, self.bases, self.shift, self.spreads)
-        return scores.reshape(len(samples), self.noise.size)
+        return scores.reshape(len(samples), self.size)
 
 
 def oversampled(rank: int) -> int:
@@ -113,15 +133,12 @@ class _BasisLearner:
         self.shape, self.rule = samples.shapes[j], options.bases[j]
         self.shift = moments.mean if options.fit_intercept else None
         self.eps, self.spreads = rounding_of(samples.stored_single[j]), None
-        square = moments.about(None)
-        variance = moments.squares if options.fit_intercept else square
         if (modes := options.scaled_inputs[j]) is not None:
             self.spreads = moments.spreads(self.shape, modes, options.fit_intercept, self.eps)
-            variance, square = (part / self.spreads.reshape(-1) ** 2 for part in (variance, square))
-        self.scale = math.sqrt(sum_all(variance)) or 1.0
+        self.scale = math.sqrt(moments.total(self.shift, self.spreads)) or 1.0
         # The mean's own rounding is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
-        self.noise = (square / self.scale**2 * error).reshape(self.shape)
+        self.rounding = Rounding(moments, self.spreads, error / self.scale**2)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
         self.whole = [None in wanted for wanted in by_mode]
@@ -154,18 +171,17 @@ class _BasisLearner:
         self._keep_signal(mode, s[:count] ** 2, vectors[:, :count])
 
     def finish(self) -> Projector:
-        scale, bases = self.scale, list(self.bases)
-        reserve: Bases = [None] * len(self.shape)
-        if isinstance(self.rule, str):
-            reserve = [b if whole else None for b, whole in zip(bases, self.whole, strict=True)]
-            bases = [None if whole else b for b, whole in zip(bases, self.whole, strict=True)]
-        else:  # the user's matrices have units too
-            scale *= math.prod(
-                math.sqrt(column_squares(m).max()) for m in self.rule if m is not None
-            )
-        noise = carry_noise(self.noise, bases)
-        if scale != self.scale:
-            noise = noise * (self.scale / scale) ** 2
+        scale, rounding, total_noise = self.scale, self.rounding, self.rounding.total
+        bases, reserve, ranks = list(self.bases), list(self.bases), list(self.shape)
+        for mode, basis in enumerate(self.bases):
+            if self.whole[mode] and isinstance(self.rule, str):
+                bases[mode] = None
+            elif basis is not None:
+                reserve[mode], ranks[mode] = None, basis.shape[1]
+        if not isinstance(self.rule, str):  # the user's matrices have units too, and may overlap
+            unit = math.prod(column_squares(m).max() for m in self.rule if m is not None)
+            rounding = Rounding(rounding.moments, self.spreads, rounding.relative / unit)
+            scale, total_noise = scale * math.sqrt(unit), total_noise * math.prod(ranks)
         return Projector(
             self.shape,
             self.shift,
@@ -173,7 +189,10 @@ class _BasisLearner:
             scale,
             bases,
             reserve,
-            noise,
+            tuple(ranks),
+            math.prod(ranks),
+            rounding,
+            total_noise,
             self.eps,
             self.refine,
         )
@@ -184,9 +203,10 @@ class _BasisLearner:
 
     def _keep_signal(self, mode: int, values: Array, vectors: Array) -> None:
         """Keep the vectors up to the last that holds more than the rounding of the data."""
-        if values[-1] <= sum_all(self.noise):  # which bounds the noise in any direction
+        if values[-1] <= self.rounding.total:
             others = tuple(axis for axis in range(len(self.shape)) if axis != mode)
-            noise = matmul(self.noise.sum(axis=others)[None], vectors * vectors)[0]
+            by_index = self.rounding.by_entry(self.shape).sum(axis=others)
+            noise = matmul(by_index[None], vectors * vectors)[0]
             vectors = vectors[:, : np.flatnonzero(values > noise).max(initial=0) + 1]
         self.bases[mode] = np.ascontiguousarray(vectors)
 

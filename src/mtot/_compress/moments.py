@@ -15,7 +15,7 @@ from mtot._data.blocks import Block, merge_each
 from mtot._data.samples import Samples, joined, pieces_of
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample, choose_subsample
-from mtot._kernels import column_moments, max_abs, sum_all
+from mtot._kernels import column_moments, inner, max_abs, sum_all
 from mtot._types import Array, Shape
 
 # Squares of values beyond this range overflow or vanish in float64.
@@ -47,6 +47,14 @@ class Moments:
         squares *= self.weight
         squares += self.squares
         return squares
+
+    def total(self, shift: Array | None, spreads: Array | None) -> float:
+        """The sum of `about` over all the positions, each divided by its spread."""
+        if spreads is not None:
+            return sum_all(self.about(shift) / spreads.reshape(-1) ** 2)
+        if shift is None:
+            return sum_all(self.squares) + self.weight * inner(self.mean, self.mean)
+        return sum_all(self.about(shift))
 
     @classmethod
     def of_observed(cls, array: Array, weights: Array) -> Moments:

@@ -22,7 +22,7 @@ def gather_scores(
     Where all the samples' rows are too many to hold, their QR triangle takes their place: it has
     the same Z'Z, and nothing that follows can tell them apart.
     """
-    widths = [sum(projector.noise.size for projector in row) for row in projectors]
+    widths = [sum(projector.size for projector in row) for row in projectors]
     n_values = sum(
         np.count_nonzero(own) * width for own, width in zip(weights, widths, strict=True)
     )
@@ -49,7 +49,7 @@ def gather_scores(
 
 
 def score_columns(projectors: Sequence[Projector]) -> list[slice]:
-    return slices_of([projector.noise.size for projector in projectors])
+    return slices_of([projector.size for projector in projectors])
 
 
 def weighted_scores(

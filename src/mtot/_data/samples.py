@@ -52,6 +52,10 @@ class Samples:
         other.gaps = gaps or {}
         return other
 
+    def detach(self) -> None:
+        """Let go of the user's arrays in memory, which may change, and keep copies."""
+        self.arrays = [array.copy() for array in self.arrays]
+
     def refilled(self, expected: Array) -> Samples:
         """The same samples, with the gaps of the response filled from `expected`."""
         *inputs, y = self.arrays

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._data.blocks import MEGABYTE
 from mtot._data.samples import Samples
 from mtot._data.splits import MOST_BLOCKS
@@ -28,20 +29,15 @@ class Subsample:
         self, samples: Samples, index: Array, arrays: Sequence[Array], held: Array | None
     ) -> None:
         """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
-        self.index, self.nbytes = index, 8 * len(index) * sum(map(math.prod, samples.shapes))
+        self.index, self._arrays, self._held = index, arrays, held
         self.gaps = {j: gaps[index] for j, gaps in samples.gaps.items()}
-        # For each, the block that it is held out with, or -1.
-        if held is None:
-            self.owners = np.arange(len(index)) // math.ceil(len(index) / MOST_BLOCKS)
-        else:
-            self.owners = first_holders(held[:, index])
-        self._arrays = arrays
 
-    def detach(self) -> None:
-        """Let go of the user's arrays, which may change."""
-        self._arrays = [
-            x.copy() if len(x) == len(self.index) else x.take(self.index, 0) for x in self._arrays
-        ]
+    @cached
+    def owners(self) -> Array:
+        """For each sample, the block that it is held out with, or -1."""
+        if self._held is None:
+            return np.arange(len(self.index)) // math.ceil(len(self.index) / MOST_BLOCKS)
+        return first_holders(self._held[:, self.index])
 
     @property
     def n_held_out(self) -> int:
@@ -63,10 +59,15 @@ class Subsample:
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
 
-    def columns(self, j: int, positions: slice, entries: Array) -> Array:
-        """Some flat entries of some rows of array j, without a copy of the others."""
+    def glance(self, j: int, count: int) -> tuple[Array, Array]:
+        """Array j as it lies, and at most `count` of these samples' rows in it, evenly spaced."""
         array = self._arrays[j]
-        rows = (self.index if len(array) > len(self.index) else np.arange(len(array)))[positions]
+        rows = self.index if len(array) > len(self.index) else np.arange(len(array))
+        return array, rows[:: math.ceil(len(rows) / count)]
+
+    def columns(self, j: int, entries: Array) -> Array:
+        """Some flat entries of array j, without a copy of the others."""
+        array, rows = self.glance(j, len(self.index))
         return np.asarray(array.flat[rows[:, None] * (array.size // len(array)) + entries], float)
 
     def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:

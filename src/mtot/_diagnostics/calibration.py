@@ -1,14 +1,14 @@
 """The last step of a fit: from held-out errors and a subsample, to the model's `Diagnostics`.
 
-That costs as much as a small fit, so it is deferred until an interval, a diagnosis or a file asks
-for it. Meanwhile the model holds a copy of the subsample, or only its scores if it is large.
+The subsample is measured at once. Learning from that costs as much as a small fit, so it waits
+until an interval, a diagnosis or a file asks for it. Meanwhile the model holds the scores.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -25,11 +25,10 @@ from mtot._diagnostics.noise import LevelLaw
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels import VarianceLaw
-from mtot._kernels.threads import current_budget, thread_budget
 from mtot._search.held_out import HeldOut
 from mtot._types import Array
 
-_CHEAP_TO_COPY, _MOST_HELD = 2 * MEGABYTE, 32 * MEGABYTE
+_MOST_HELD = 32 * MEGABYTE
 
 
 class HeldOutErrors(Protocol):
@@ -63,11 +62,6 @@ class FoldErrors:
         return found._replace(by_level=law, doubts=self.doubts)
 
 
-class _Measurements(NamedTuple):
-    inputs: Sequence[InputRows]
-    errors: Sequence[tuple[ErrorSummary, Uncertainty]]
-
-
 def calibrate(
     schema: Schema,
     fit: LinearFit,
@@ -80,34 +74,27 @@ def calibrate(
     diagnostics = Diagnostics(tuple(own.uncertainty for own in errors), None)
     if subsample.n_held_out < FEWEST_TO_CALIBRATE:
         return diagnostics
-    term, n_samples = fit.term, fit.samples.n
-
-    def measure() -> _Measurements:
-        inputs = [
-            input_rows(term, schema, subsample, n_samples, options, j)
-            for j in range(len(term.means))
-        ]
-        known = errors if diagnostics.has_intervals else []
-        return _Measurements(inputs, [(e.summary(subsample, inputs), e.uncertainty) for e in known])
-
-    if subsample.nbytes <= _CHEAP_TO_COPY:
-        subsample.detach()
-        measured, held_bytes = Deferred(measure), subsample.nbytes
-    else:
-        measured = Deferred.of(measure())
-        held_bytes = sum(rows.scores.nbytes for rows in measured.get().inputs)
-    arguments = measured, subsample.owners, alpha, options.impute, current_budget()
-    deferred = Deferred(functools.partial(_learn, *arguments))
-    if held_bytes > _MOST_HELD:
+    inputs = [
+        input_rows(fit.term, schema, subsample, fit.samples.n, options, j)
+        for j in range(len(schema.shapes))
+    ]
+    known = errors if diagnostics.has_intervals else []
+    summaries = [(own.summary(subsample, inputs), own.uncertainty) for own in known]
+    deferred = Deferred(
+        functools.partial(_learn, inputs, summaries, subsample.owners, alpha, options.impute)
+    )
+    if sum(rows.scores.nbytes for rows in inputs) > _MOST_HELD:
         deferred.get()
     return Diagnostics(diagnostics.uncertainties, deferred)
 
 
 def _learn(
-    measured: Deferred[_Measurements], owners: Array, alpha: float, imputes: bool, n_threads: int
+    inputs: Sequence[InputRows],
+    summaries: Sequence[tuple[ErrorSummary, Uncertainty]],
+    owners: Array,
+    alpha: float,
+    imputes: bool,
 ) -> Calibration:
-    with thread_budget(n_threads):
-        inputs, errors = measured.get()
-        monitor, located = learn_monitor(inputs, owners, alpha)
-        quantiles = tuple(error_quantiles(*pair, located, owners) for pair in errors)
-        return Calibration(monitor, quantiles, probes_of(inputs) if imputes else None)
+    monitor, located = learn_monitor(inputs, owners, alpha)
+    quantiles = tuple(error_quantiles(*pair, located, owners) for pair in summaries)
+    return Calibration(monitor, quantiles, probes_of(inputs) if imputes else None)

@@ -15,6 +15,7 @@ from mtot._fit.driver import LinearFit
 from mtot._kernels import matmul, project
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import effective_size, factor_scores, inner, squared_norm
+from mtot._model.linear import LinearTerm
 from mtot._types import Array
 
 # Truncation keeps the output directions in which the noise chanced to be large, so it takes more.
@@ -28,11 +29,6 @@ class LeverageErrors:
         self.term, self.n = fit.term, 1 / inner(fit.subset.weights, fit.subset.weights)
         self.weights = fit.subset.weights[subsample.index]
         self.uncertainty = _uncertainty(fit, squares, self.n, centred)
-
-    def leverage(self, inputs: list[Array]) -> Array:
-        """Of training samples of the usual weight."""
-        scores = np.hstack([self.term.scores(j, x) for j, x in enumerate(inputs)])
-        return np.asarray(self.uncertainty.growth(scores) - 1 + 1 / self.n)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         term, uncertainty, n, parts = self.term, self.uncertainty, self.n, []
@@ -61,6 +57,14 @@ class LeverageErrors:
         summaries = parallel_map(summarize, subsample.chunks(-1))
         _, means, largest, entries = (np.concatenate([s[k] for s in summaries]) for k in range(4))
         return ErrorSummary(positions, means, largest, entries)
+
+
+def training_leverage(
+    term: LinearTerm, uncertainty: Uncertainty, weights: Array, inputs: list[Array]
+) -> Array:
+    """Of training samples of the usual weight, where all the `weights` sum to one."""
+    scores = np.hstack([term.scores(j, x) for j, x in enumerate(inputs)])
+    return np.asarray(uncertainty.growth(scores) - 1 + inner(weights, weights))
 
 
 def _uncertainty(fit: LinearFit, squares: Array, n: float, centred: bool) -> Uncertainty:

@@ -1,4 +1,4 @@
-"""All that `fit` does, step by step: prepare, search, fit, add the nonlinear term, calibrate."""
+"""All that `fit` does, step by step: prepare, search, fit, add the nonlinear term, appraise."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from mtot._arguments import is_integer
 from mtot._compress.footprint import check_can_stream
 from mtot._compress.moments import survey
 from mtot._compress.response_scale import with_scaled_response
+from mtot._data.blocks import MEGABYTE
 from mtot._data.hyperparameters import Candidate, Options, check_candidate, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.splits import split_weights
 from mtot._data.validation import check_sample_weight
-from mtot._diagnostics.calibration import FoldErrors, calibrate
-from mtot._diagnostics.diagnostics import Diagnostics
-from mtot._diagnostics.leverage import LeverageErrors
+from mtot._diagnostics.appraisal import Appraisal, appraise_by_folds, appraise_by_leverage
+from mtot._diagnostics.deferred import Deferred
+from mtot._diagnostics.leverage import training_leverage
 from mtot._fit.driver import LinearFit
-from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
 from mtot._missing.filling import fill_gaps, impute
@@ -40,6 +40,7 @@ from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
 from mtot._types import Array
 
+_CHEAP_TO_COPY = 2 * MEGABYTE
 _SHARED_WITH_RIDGE = "cv", "scale_inputs", "scale_output", "fit_intercept", "missing"
 _RIDGE = {
     **{"input_ranks": None, "output_ranks": [None], "alphas": "auto", "input_weights": "auto"},
@@ -54,7 +55,7 @@ def fit_at_given_ranks(
 ) -> Fitted:
     options, candidate = check_options(params, schema), check_candidate(params, schema)
     check_can_stream(samples, [candidate.inputs], options)
-    fit = functools.partial(_fit_candidate, schema, samples, candidate, options)
+    fit = functools.partial(_fit_candidate, schema, candidate, options)
     return _fit_with_weights(schema, samples, sample_weight, options, fit)
 
 
@@ -67,7 +68,7 @@ def search_and_fit(
     tick: Callable[[], object],
 ) -> Fitted:
     settings = check_settings(params, schema, samples, tick)
-    fit = functools.partial(_search_and_fit, schema, samples, groups, settings)
+    fit = functools.partial(_search_and_fit, schema, groups, settings)
     return _fit_with_weights(schema, samples, sample_weight, settings.options, fit)
 
 
@@ -89,17 +90,27 @@ def _fit_with_weights(
     samples: Samples,
     sample_weight: Any,
     options: Options,
-    fit: Callable[[Array], tuple[Fitted, Errors]],
+    fit: Callable[[Samples, Array], tuple[Fitted, Errors]],
 ) -> Fitted:
+    """Only a fit to a copy can put off its appraisal, as the caller may change the samples."""
     weights = check_sample_weight(sample_weight, samples.n)
+    if is_copied := samples.in_memory and samples.nbytes <= _CHEAP_TO_COPY:
+        samples.detach()
+
+    def fit_with(weights: Array) -> tuple[Fitted, Errors]:
+        fitted, errors = fit(samples, weights)
+        if not is_copied:
+            fitted.appraisal.get()
+        return fitted, errors
+
     if not options.robust:
-        return fit(weights)[0]
-    fitted, outliers = without_outliers(schema, samples, weights, fit)
+        return fit_with(weights)[0]
+    fitted, outliers = without_outliers(schema, samples, weights, fit_with)
     return replace(fitted, outliers=outliers.tobytes())
 
 
 def _fit_candidate(
-    schema: Schema, samples: Samples, candidate: Candidate, options: Options, weights: Array
+    schema: Schema, candidate: Candidate, options: Options, samples: Samples, weights: Array
 ) -> tuple[Fitted, Errors]:
     samples, weights = _prepare(samples, weights, options)
     samples, imputers = impute(samples, weights, options)
@@ -108,19 +119,18 @@ def _fit_candidate(
         warn_of_wild_values(schema, samples, whole, subsample)
 
     fit = fit_observed(samples, whole, {candidate: 1.0}, options)
-    squares, correction = residual_squares(fit)
-    fit = replace(fit, losses=[loss + correction for loss in fit.losses])
+    appraise = functools.partial(appraise_by_leverage, schema, fit, subsample, options)
+    fitted = _finish(schema, Model(fit.term, imputers), fit, appraise)
 
-    errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
-    diagnostics = calibrate(schema, fit, [errors], subsample, 0.0, options)
-    fitted = _finish(schema, Model(fit.term, imputers), fit, diagnostics)
-    return fitted, Errors(
-        fitted.model, np.empty(0, int), np.empty((0, squares.size)), errors.leverage
-    )
+    def leverage(inputs: list[Array]) -> Array:
+        uncertainty = fitted.diagnostics.uncertainty
+        return training_leverage(fitted.model.linear, uncertainty, whole.weights, inputs)
+
+    return fitted, Errors(fitted.model, np.empty(0, int), np.empty((0, fit.totals.size)), leverage)
 
 
 def _search_and_fit(
-    schema: Schema, raw: Samples, groups: Any, settings: Settings, weights: Array
+    schema: Schema, groups: Any, settings: Settings, raw: Samples, weights: Array
 ) -> tuple[Fitted, Errors]:
     gappy, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
@@ -150,9 +160,10 @@ def _search_and_fit(
             model, fit, selection, held_out, data, settings, options
         )
 
-    errors = [FoldErrors(fit, own) for own in held_outs]
-    diagnostics = calibrate(schema, fit, errors, subsample, selection.winner.alpha, options)
-    fitted = replace(_finish(schema, model, fit, diagnostics), search=record, nonlinear=report)
+    appraise = functools.partial(
+        appraise_by_folds, schema, fit, subsample, options, held_outs, selection.winner.alpha
+    )
+    fitted = replace(_finish(schema, model, fit, appraise), search=record, nonlinear=report)
     scale = 1.0 if samples.response_scale is None else samples.response_scale.reshape(-1)
     return fitted, Errors(fitted.model, subsample.index, held_outs[-1].residuals * scale)
 
@@ -164,15 +175,10 @@ def _prepare(samples: Samples, weights: Array, options: Options) -> tuple[Sample
     return with_scaled_response(samples, weights, options), weights
 
 
-def _finish(schema: Schema, model: Model, fit: LinearFit, diagnostics: Diagnostics) -> Fitted:
-    return Fitted(
-        schema,
-        model,
-        diagnostics,
-        np.maximum(fit.losses, 0) * fit.subset.total_weight,
-        fit.converged,
-        explained_shares(fit),
-        fit.samples.n,
-        expected_r_squared(fit, diagnostics.uncertainties[0].variance),
-        [moments.squares for moments in fit.subset.moments[:-1]],
-    ).in_own_units(fit.samples.response_scale)
+def _finish(
+    schema: Schema, model: Model, fit: LinearFit, appraise: Callable[[], Appraisal]
+) -> Fitted:
+    if (scale := fit.samples.response_scale) is not None:
+        model = model.in_own_units(scale)
+    variances = [moments.squares for moments in fit.subset.moments[:-1]]
+    return Fitted(schema, model, Deferred(appraise), fit.converged, fit.samples.n, variances)

@@ -65,7 +65,7 @@ def assemble(
         part.projector.bases if to_projector else part.bases for part in first.inputs
     )
     means = tuple(part.projector.mean for part in first.inputs)
-    n_scores = sum([own.projector.noise.size if to_projector else own.size for own in first.inputs])
+    n_scores = sum([own.projector.size if to_projector else own.size for own in first.inputs])
     loadings = None
     if tolerance and n_scores * core.shape[1] > _LARGE_MODEL:
         fitted = (matmul(member.rows, core) for member, core in sums.values())

@@ -42,7 +42,7 @@ def compress_inputs(
         design = Design(columns, [choice.weight for choice in choices])
         own = [candidate for candidate in candidates if candidate.inputs == choices]
         is_plain = not any(c.alpha or uses_bcd(c, options) for c in own)
-        if is_plain and (whitened := whiten_scores(design.scores, design.noise)):
+        if is_plain and (whitened := whiten_scores(design.scores, design.total_noise)):
             return design, whitened
         least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in own)
         least_alpha, is_averaged = least_alpha * are_samples, len(candidates) > 1

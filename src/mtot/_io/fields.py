@@ -13,6 +13,8 @@ import numpy as np
 from mtot._align.aligner import Aligner
 from mtot._arguments import check_count, check_flag, check_number
 from mtot._control.drift import DriftTerm
+from mtot._diagnostics.appraisal import Appraisal
+from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._gp.report import Report
 from mtot._gp.term import GPTerm
@@ -56,19 +58,20 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         entry |= {"imputer": None} if model.imputers is None else model.imputers[j].to_fields()
     for j, grid in fitted.aligner.grids.items() if fitted.aligner else ():
         tree["inputs"][j]["grid"] = grid.to_fields()
+    appraisal = fitted.appraisal.get()
     terms = {_TERM_NAMES[type(term)]: term.to_fields() for term in model.others}
     return {
         **version_fields(),
         **tree,
         **schema_fields(fitted.schema, tree["inputs"]),
-        **fitted.diagnostics.to_fields(),
+        **appraisal.diagnostics.to_fields(),
         "terms": terms,
         "linear_share": model.linear_share,
-        "loss_curve": fitted.loss_curve,
+        "loss_curve": appraisal.loss_curve,
         "converged": fitted.converged,
-        "shares": fitted.shares,
+        "shares": appraisal.shares,
         "n_samples": fitted.n_samples,
-        "r_squared": fitted.r_squared,
+        "r_squared": appraisal.r_squared,
         "variances": fitted.variances,
         "search": fitted.search and fitted.search._asdict(),
         "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
@@ -86,15 +89,18 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
     n_samples, outliers = check_count(tree["n_samples"], "n_samples"), tree["outliers"]
     if outliers is not None and (outliers.dtype, outliers.shape) != (bool, (n_samples,)):
         raise ValueError("outliers is not a flag for each sample")
+    appraisal = Appraisal(
+        Diagnostics.from_fields(tree, model),
+        read_array(tree["loss_curve"], "loss_curve", (None,)),
+        read_array(tree["shares"], "shares", (len(shapes),)),
+        None if tree["r_squared"] is None else check_number(tree["r_squared"], "r_squared"),
+    )
     return Fitted(
         schema,
         model,
-        Diagnostics.from_fields(tree, model),
-        read_array(tree["loss_curve"], "loss_curve", (None,)),
+        Deferred.of(appraisal),
         check_flag(tree["converged"], "converged"),
-        read_array(tree["shares"], "shares", (len(shapes),)),
         n_samples,
-        None if tree["r_squared"] is None else check_number(tree["r_squared"], "r_squared"),
         None if tree["variances"] is None else _read_variances(tree["variances"], shapes),
         None if tree["search"] is None else Record.from_fields(tree["search"], schema),
         None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),

@@ -10,6 +10,8 @@ from mtot._align.aligner import Aligner
 from mtot._caching import cached
 from mtot._data.inputs import split_inputs
 from mtot._data.schema import Schema
+from mtot._diagnostics.appraisal import Appraisal
+from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._gp.report import Report
 from mtot._model.frozen import Frozen
@@ -26,17 +28,18 @@ class Fitted(Frozen):
 
     schema: Schema
     model: Model
-    diagnostics: Diagnostics
-    loss_curve: Array
+    appraisal: Deferred[Appraisal]
     converged: bool
-    shares: Array  # each input's share of the explained variance
     n_samples: int
-    r_squared: float | None  # of the linear term, on samples that it has not learned from
     variances: Sequence[Array] | None  # of each input's flat entries; formats 1 and 2 kept none
     search: Record | None = None
     nonlinear: Report | None = None
     outliers: bytes | None = None  # with robust=True, a flag for each training sample
     aligner: Aligner | None = None  # if some inputs are runs
+
+    @cached
+    def diagnostics(self) -> Diagnostics:
+        return self.appraisal.get().diagnostics
 
     @cached
     def shown(self) -> LinearTerm:
@@ -64,13 +67,5 @@ class Fitted(Frozen):
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)
-        return replace(
-            self, model=model, diagnostics=self.diagnostics.of_linear_term(), nonlinear=None
-        )
-
-    def in_own_units(self, scale: Array | None) -> Fitted:
-        """The fit of a response, from this one of the response divided by `scale`."""
-        if scale is None:
-            return self
-        model, diagnostics = self.model.in_own_units(scale), self.diagnostics.in_own_units(scale)
-        return replace(self, model=model, diagnostics=diagnostics)
+        appraisal = replace(self.appraisal.get(), diagnostics=self.diagnostics.of_linear_term())
+        return replace(self, model=model, appraisal=Deferred.of(appraisal), nonlinear=None)

@@ -10,6 +10,7 @@ from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel 
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
+from mtot._kernels._deciles import outgrows_deciles
 from mtot._kernels._folds import fold_products, ridge_predictions, weighted_rows, weighted_sum
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
@@ -61,6 +62,7 @@ __all__ = [
     "matmul",
     "max_abs",
     "mode_product",
+    "outgrows_deciles",
     "over_limits",
     "permuted",
     "pivoted_root",

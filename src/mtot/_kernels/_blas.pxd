@@ -107,6 +107,25 @@ cdef inline int check_mode(cnp.ndarray array, int mode) except -1:
     return 0
 
 
+cdef inline bint all_below(cnp.ndarray indices, Py_ssize_t stop) noexcept:
+    cdef const cnp.npy_intp* values = <const cnp.npy_intp*>address(indices)
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_SIZE(indices)):
+        if not 0 <= values[i] < stop:
+            return False
+    return True
+
+
+cdef inline cnp.ndarray checked_rows(rows, Py_ssize_t count):
+    """Indices of an array's `count` rows. None is all of them."""
+    cdef cnp.ndarray index = (
+        cnp.PyArray_Arange(0, count, 1, cnp.NPY_INTP) if rows is None else dense(rows, cnp.NPY_INTP)
+    )
+    if index.ndim != 1 or not all_below(index, count):
+        raise ValueError(f"rows must be indices of {count} rows")
+    return index
+
+
 cdef inline bint all_finite(const floating* values, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     cdef floating failures = 0

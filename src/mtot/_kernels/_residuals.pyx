@@ -4,13 +4,11 @@ cimport numpy as cnp
 from cython cimport floating
 
 from mtot._kernels._blas cimport (
-    address, aligned, dense, empty_matrix, float_type, prefetch, scratch, unshared,
-    unshared_singles, vector, wide_void, zero_matrix, zeros
+    address, aligned, all_below, checked_rows, dense, empty_matrix, float_type, prefetch, scratch,
+    unshared, unshared_singles, vector, wide_void, zero_matrix, zeros
 )
 from mtot._kernels._product cimport Chain
 from mtot._kernels._strips cimport Strip, strips_of
-
-import numpy as np
 
 from mtot._kernels.threads import parallel_map, split
 
@@ -28,23 +26,6 @@ cdef tuple size_and_flops(list strips):
     cdef Strip last = strips[len(strips) - 1]
     cdef Py_ssize_t size = last.first + last.width
     return size, len(strips) * last.chain.flops + FLOPS_PER_READ * size
-
-
-cdef cnp.ndarray checked_rows(rows, Py_ssize_t count):
-    """Indices of an array's `count` rows. None is all of them."""
-    index = np.arange(count) if rows is None else dense(rows, cnp.NPY_INTP)
-    if index.ndim != 1 or not all_below(index, count):
-        raise ValueError(f"rows must be indices of {count} rows")
-    return index
-
-
-cdef bint all_below(cnp.ndarray indices, Py_ssize_t stop) noexcept:
-    cdef const cnp.npy_intp* values = <const cnp.npy_intp*>address(indices)
-    cdef Py_ssize_t i
-    for i in range(cnp.PyArray_SIZE(indices)):
-        if not 0 <= values[i] < stop:
-            return False
-    return True
 
 
 cdef wide_void add_explained(const double* fitted, const floating* observed, Py_ssize_t size,

@@ -178,7 +178,7 @@ def factor_scores(
     return Factor(q, s, w) if keep.all() else Factor(q[:, keep], s[keep], w[:, keep])
 
 
-def whiten_scores(scores: Array, noise: Array) -> Factor | None:
+def whiten_scores(scores: Array, total_noise: float) -> Factor | None:
     """Orthonormal ``q = scores @ w``, with s = 1; None unless the scores are well-conditioned.
 
     Without a penalty that serves as well as their SVD, and it takes a tenth of the time.
@@ -195,7 +195,7 @@ def whiten_scores(scores: Array, noise: Array) -> Factor | None:
     weakest = 1 / squared_norm(w)
     if (
         not weakest
-        > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + sum_all(noise) / _SOLVE_RESOLUTION
+        > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + total_noise / _SOLVE_RESOLUTION
     ):
         return None
     return Factor(matmul(scores, w), np.ones(k), w)

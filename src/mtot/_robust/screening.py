@@ -16,7 +16,7 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema, is_short_vector
 from mtot._data.subsample import Subsample, choose_subsample
 from mtot._exceptions import warn
-from mtot._kernels import sum_all
+from mtot._kernels import outgrows_deciles
 from mtot._linalg import beyond_a_gap
 from mtot._types import Array
 
@@ -89,23 +89,10 @@ def _is_table(schema: Schema, j: int) -> bool:
 
 def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool:
     """Of a curve or image only the entry that varies most is looked at, as a harmful one would."""
-    some = slice(None, None, math.ceil(len(subsample.index) / _GLANCE))
-    columns, variances = [], []
-    for j, moments in enumerate(whole.moments):
-        squares = moments.squares
-        entries = np.arange(len(squares)) if _is_table(schema, j) else np.array([squares.argmax()])
-        columns.append(subsample.columns(j, some, entries))
-        variances.append(squares[entries])
-    ordered, own = np.concatenate(columns, axis=1), np.concatenate(variances)
-    ordered.sort(axis=0)
-    tenth = max(len(ordered) // 10, 1)
-    squares = (ordered[-1 - tenth] - ordered[tenth]) ** 2
-    if not np.count_nonzero(own > squares):
-        return False
-    # An entry that is mostly constant is judged by the others of its array.
-    totals = [sum_all(moments.squares) for moments in whole.moments]
-    others = np.repeat(totals, list(map(len, variances))) - own
-    return bool(((own > np.where(squares, squares, others)) & (squares + others > 0)).any())
+    return any(
+        outgrows_deciles(*subsample.glance(j, _GLANCE), moments.squares, _is_table(schema, j))
+        for j, moments in enumerate(whole.moments)
+    )
 
 
 def _bulks(schema: Schema, samples: Samples, weights: Array) -> list[Bulk]:

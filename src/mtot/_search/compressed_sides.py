@@ -39,7 +39,7 @@ def compressed_sides(samples: Samples, requests: Sequence[Request]) -> list[Side
     if not samples.in_memory:
         return _compress(samples, requests)
     # Each holds a few copies of its scores, so large ones take turns.
-    width = sum(projector.noise.size for projector in requests[0].projectors) if requests else 0
+    width = sum(projector.size for projector in requests[0].projectors) if requests else 0
     are_small = all(8 * width * np.count_nonzero(r.subset.weights) <= _SMALL for r in requests)
     each = parallel_map if are_small else map
     return list(each(lambda request: _compress(samples, [request])[0], requests))

@@ -144,7 +144,7 @@ class Fold:
 
     def of_coefficients(self) -> Fold:
         """The fold that holds out the identity, so that its predictions are the coefficients."""
-        sizes = [projector.noise.size for projector in self.projectors]
+        sizes = [projector.size for projector in self.projectors]
         identity, shape = np.eye(sum(sizes)), self.held.rest.shape
         scores = [np.ascontiguousarray(identity[:, columns]) for columns in slices_of(sizes)]
         nothing = np.zeros((len(identity), *shape))

@@ -64,7 +64,7 @@ class LevelColumns:
         from scipy.sparse import csr_array  # slow to import, and only needed here
 
         self.levels, self._make_dense = levels, make_dense
-        self.size, self.total_noise = projector.noise.size, sum_all(projector.noise)
+        self.size, self.total_noise = projector.size, projector.total_noise
         spreads = np.ones(self.size) if projector.spreads is None else projector.spreads
         factors, others = 1 / (spreads * projector.scale), levels.others
         numbers = (table[:, others] - projector.mean[others]) * factors[others]

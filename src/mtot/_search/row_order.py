@@ -25,7 +25,7 @@ _DEGREE = 6  # of the trend in each key
 
 def are_rows_sorted(samples: Samples, weights: Array, subsample: Subsample) -> bool:
     entries = [_spaced(math.prod(shape), _COLUMNS) for shape in samples.shapes]
-    some = np.hstack([subsample.columns(j, slice(None), own) for j, own in enumerate(entries)])
+    some = np.hstack([subsample.columns(j, own) for j, own in enumerate(entries)])
     if _next_key(some, np.zeros(len(some), int)) is None:
         return False
 

@@ -43,7 +43,7 @@ class SampleGrams:
         for j, (projector, rule) in enumerate(zip(projectors, options.bases, strict=True)):
             is_plain = isinstance(rule, str) and projector.spreads is None
             is_wanted = any(not any(choices[j].ranks) for choices in all_choices)
-            if is_plain and is_wanted and is_wide(projector.noise.size, samples.n):
+            if is_plain and is_wanted and is_wide(projector.size, samples.n):
                 # A fold that leaves out an extreme sample would lose its digits in the product.
                 squares = [side.moments[j].squares.sum() for side in train_sides]
                 if max(squares) < 100 * min(squares):

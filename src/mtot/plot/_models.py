@@ -154,8 +154,9 @@ def importance(model: Regressor, *, ax: Any = None) -> Figure:
     >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
     """
     fitted = fitted_model(model)
-    figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(fitted.shares)), ax)
-    _share_bars(ax, fitted, fitted.shares, "share of the explained variance (%)")
+    explained = fitted.appraisal.get().shares
+    figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(explained)), ax)
+    _share_bars(ax, fitted, explained, "share of the explained variance (%)")
     return figure
 
 

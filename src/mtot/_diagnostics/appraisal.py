@@ -1,0 +1,73 @@
+"""All that a fit says of itself, beside the model: its errors, its losses and what it explains.
+
+No prediction needs any of it, and it takes a good part of a small fit's time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mtot._data.hyperparameters import Options
+from mtot._data.schema import Schema
+from mtot._data.subsample import Subsample
+from mtot._diagnostics.calibration import FoldErrors, HeldOutErrors, calibrate
+from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.leverage import LeverageErrors
+from mtot._fit.driver import LinearFit
+from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
+from mtot._model.frozen import Frozen
+from mtot._search.held_out import HeldOut
+from mtot._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal(Frozen):
+    diagnostics: Diagnostics
+    loss_curve: Array
+    shares: Array  # each input's share of the explained variance
+    r_squared: float | None  # of the linear term, on samples that it has not learned from
+
+
+def appraise_by_leverage(
+    schema: Schema, fit: LinearFit, subsample: Subsample, options: Options
+) -> Appraisal:
+    """Of a lone candidate."""
+    squares, correction = residual_squares(fit)
+    fit = replace(fit, losses=[loss + correction for loss in fit.losses])
+    errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
+    return _appraise(schema, fit, subsample, options, [errors], 0.0)
+
+
+def appraise_by_folds(
+    schema: Schema,
+    fit: LinearFit,
+    subsample: Subsample,
+    options: Options,
+    held_outs: Sequence[HeldOut],
+    alpha: float,
+) -> Appraisal:
+    """`held_outs` are those of the linear term, and then of the whole model if that differs."""
+    errors = [FoldErrors(fit, own) for own in held_outs]
+    return _appraise(schema, fit, subsample, options, errors, alpha)
+
+
+def _appraise(
+    schema: Schema,
+    fit: LinearFit,
+    subsample: Subsample,
+    options: Options,
+    errors: Sequence[HeldOutErrors],
+    alpha: float,
+) -> Appraisal:
+    diagnostics = calibrate(schema, fit, errors, subsample, alpha, options)
+    if (scale := fit.samples.response_scale) is not None:
+        diagnostics = diagnostics.in_own_units(scale)
+    return Appraisal(
+        diagnostics,
+        np.maximum(fit.losses, 0) * fit.subset.total_weight,
+        explained_shares(fit),
+        expected_r_squared(fit, errors[0].uncertainty.variance),
+    )

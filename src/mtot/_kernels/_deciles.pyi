@@ -1,0 +1,3 @@
+from mtot._types import Array
+
+def outgrows_deciles(array: Array, rows: Array, variances: Array, every_entry: bool) -> bool: ...
