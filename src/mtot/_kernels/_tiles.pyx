@@ -27,6 +27,7 @@ cdef extern from "tiles.h" nogil:
         const char* name
         int vector_bytes
         mtot_kernel broadcast[2]
+        mtot_kernel streaming[2]
         mtot_kernel shallow[2]
         mtot_kernel dot[2]
 
@@ -101,7 +102,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
     elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
         # The hardware fetches ahead in only so many rows at once. A taller c costs more to reload.
-        plan.depth = STREAMS if m <= 16 else 2 * STREAMS
+        plan.kernel, plan.depth = tiles.streaming[item == 8], STREAMS if m <= 16 else 2 * STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.
         plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)

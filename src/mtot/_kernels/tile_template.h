@@ -28,15 +28,14 @@ INLINE void NAME(store_short)(REAL *row, ptrdiff_t n, VECTOR value) {
 }
 
 /* c (rows x vectors) += a b: each entry of a is broadcast, and multiplies a piece of a row of b.
-   The last vector starts at `last`, so that it may overlap the one before and needs no mask. */
+   The last vector starts at `last`, so that it may overlap the one before and needs no mask.
+   For each row of b, `lines` cache lines are fetched from `ahead`. */
 INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_product *p,
                                  const REAL *a, const REAL *b, ptrdiff_t ldb, ptrdiff_t b_last,
-                                 REAL *c, ptrdiff_t last, const char *ahead, ptrdiff_t ahead_step) {
+                                 REAL *c, ptrdiff_t last, const int lines, const char *ahead,
+                                 ptrdiff_t ahead_step) {
     const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc, n = p->n;
     const int is_short = vectors == 1 && IS_SHORT(n);
-    /* A low tile is soon done with each wide piece of b, so it must fetch more of what follows. */
-    const int is_low = vectors * VECTOR_BYTES > 128 && rows < MOST_ROWS(vectors);
-    const int lines = !is_low ? 1 : rows > 4 ? 2 : 4;
     ptrdiff_t at[4];
     UNROLLED(v, vectors) at[v] = v + 1 < vectors ? v * LANES : last;
     VECTOR sums[8][4], piece[4];
@@ -78,13 +77,16 @@ typedef struct {
 __attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
     const mtot_product *p, const NAME(strip) *s, ptrdiff_t i, int rows, const char *ahead,
     ptrdiff_t step) {
+/* A low tile is soon done with each wide piece of b, so it must fetch more of what follows. */
+#define LINES(R, V) (V * VECTOR_BYTES <= 128 || R == MOST_ROWS(V) ? 1 : R > 4 ? 2 : 4)
 #define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V) && V <= MOST_VECTORS) \
     NAME(broadcast_tile)(R, V, p, (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, \
-                         s->c + i * p->ldc, s->last, ahead, step); break;
+                         s->c + i * p->ldc, s->last, LINES(R, V), ahead, step); break;
 #define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3) TILE(R, 4)
     switch (4 * rows + s->vectors) {
         TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
     }
+#undef LINES
 #undef TILE
 #undef TILES
 }
@@ -143,6 +145,28 @@ __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *
         }
         j = stop;
     }
+}
+
+/* With a small a and long rows of b, setting up a strip would take as long as its tiles. So they
+   run along b without a call, and the first of each strip fetches a later strip of all its rows. */
+__attribute__((target(TARGET))) static void NAME(streaming)(const mtot_product *whole) {
+    enum { VECTORS = MOST_VECTORS, ROWS = MOST_ROWS(VECTORS), LAST = (VECTORS - 1) * LANES };
+    const ptrdiff_t width = VECTORS * LANES, ldb = whole->ldb, first_rows = (whole->m - 1) % ROWS + 1;
+    mtot_product p = *whole;
+    const REAL *a = p.a, *b = p.b;
+    REAL *c = p.c;
+    for (; p.n >= width + LANES; p.n -= width, b += width, c += width) {
+#define TILE(R, ROW, LINES) NAME(broadcast_tile)(R, VECTORS, &p, a + ROW * p.a_row, b, ldb, LAST, \
+    c + ROW * p.ldc, LAST, LINES, (const char *)b + 384, ldb * sizeof(REAL))
+#define FIRST(R) case R: if (R <= ROWS) TILE(R, 0, (VECTORS * VECTOR_BYTES + 63) / 64); break;
+        switch (first_rows) { FIRST(1) FIRST(2) FIRST(3) FIRST(4) FIRST(5) FIRST(6) }
+        for (ptrdiff_t i = first_rows; i < p.m; i += ROWS) TILE(ROWS, i, 0);
+#undef TILE
+#undef FIRST
+    }
+    mtot_product rest = p;
+    rest.b = b, rest.c = c;
+    NAME(broadcast)(&rest);
 }
 
 /* One vector of each of a few rows of c, plus the same of a b. */

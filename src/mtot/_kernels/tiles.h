@@ -30,8 +30,8 @@ typedef void (*mtot_kernel)(const mtot_product *);
 
 typedef struct {
     const char *name;
-    int vector_bytes;                             /* 0 for no tiles at all */
-    mtot_kernel broadcast[2], shallow[2], dot[2]; /* for float32 and float64 */
+    int vector_bytes; /* 0 for no tiles at all */
+    mtot_kernel broadcast[2], streaming[2], shallow[2], dot[2]; /* for float32 and float64 */
 } mtot_tiles;
 
 #if defined(__x86_64__) && defined(__GNUC__)
@@ -87,6 +87,7 @@ static inline ptrdiff_t mtot_prefetch_step(const mtot_product *p, ptrdiff_t step
 
 #define MTOT_TILES(set, bytes) {#set, bytes, \
     {mtot_broadcast_##set##_float, mtot_broadcast_##set##_double}, \
+    {mtot_streaming_##set##_float, mtot_streaming_##set##_double}, \
     {mtot_shallow_##set##_float, mtot_shallow_##set##_double}, \
     {mtot_dot_##set##_float, mtot_dot_##set##_double}}
 
