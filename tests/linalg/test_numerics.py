@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 from mtot import MTOT, datasets
-from mtot._linalg import leading_eigenpairs, truncated_svd, whiten_scores
+from mtot._linalg import (
+    leading_eigenpairs,
+    leading_vectors,
+    truncated_svd,
+    whiten_scores,
+)
 from tests.helpers import assert_close, each, peak_bytes, problem
 
 
@@ -162,6 +167,22 @@ def test_a_few_leading_eigenpairs_of_a_large_matrix(tail, hidden):
     values, vectors = leading_eigenpairs(product, 3)
     assert_close(values, [9, 4, 2 if hidden else 1], 1e-14)
     assert_close(product @ vectors, vectors * values, 1e-12)
+
+
+@pytest.mark.parametrize("tail", [0, 1e-6, 1e-3, 0.5])
+@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize(("mode", "unit"), [(1, 1), (2, 1), (2, 1e-100), (1, 1e100)])
+def test_a_few_leading_vectors_of_a_long_mode(tail, hidden, mode, unit):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 199)))[0] for n in (199, 599))
+    rows = np.zeros((200, 600))
+    rows[np.arange(200) != 7, 1:] = left * np.sqrt(np.r_[9, 4, 1, tail * rng.random(196)]) @ right.T
+    rows[7, 0] = 2**0.5 * hidden  # a direction that no other row shows
+    values, vectors = leading_vectors(
+        unit * np.moveaxis(rows.reshape(200, 3, 200), 0, mode), mode, 3
+    )
+    assert_close(values / unit**2, [9, 4, 2 if hidden else 1], 1e-14)
+    assert_close(rows @ rows.T @ vectors, vectors * values / unit**2, 1e-12)
 
 
 def test_eigenpairs_that_a_gram_matrix_cannot_resolve_are_left_out():

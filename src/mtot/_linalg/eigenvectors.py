@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, gram_root, matmul, polished
+from mtot._kernels import eigh, gram, gram_root, matmul, mode_product, polished, sum_all
 from mtot._linalg.basics import EPS, EPS_SINGLE, count_above, fibres, squared_norm
 from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
@@ -16,6 +18,7 @@ from mtot._types import Array
 BASIS_RESOLUTION = 1e-11
 _SINGLE_RESOLUTION = 1e-4
 _ITERATIONS = 6
+_ITERATION_SIZE = 32  # rows for each vector, from which a step costs an eighth of a Gram matrix
 
 
 def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
@@ -24,8 +27,10 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     Smooth data has a low numerical rank, which pivoted Cholesky finds far sooner than `eigh`. And
     a few vectors that stand well clear of the noise are sooner found by iteration.
     """
-    if len(product) >= max(128, 12 * count) and (found := _by_iteration(product, count)):
-        return found
+    if len(product) >= max(128, 12 * count):
+        start, times = product[:: len(product) // (count + 2)].T, functools.partial(matmul, product)
+        if found := _by_iteration(times, start, count, 2, squared_norm(product)):
+            return found
     if len(product) >= max(48, 3 * count):
         root = gram_root(product)
         if 2 * root.shape[1] <= len(product):
@@ -36,20 +41,27 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     return eigh(product, count)
 
 
-def _by_iteration(product: Array, count: int) -> tuple[Array, Array] | None:
-    """Subspace iteration; None as soon as it proves slow, or if it may have missed a vector."""
-    image = product[:: len(product) // (count + 2)].T
-    previous, total = math.inf, squared_norm(product)
+def _by_iteration(
+    times: Callable[[Array], Array], image: Array, count: int, power: int, total: float
+) -> tuple[Array, Array] | None:
+    """Subspace iteration; None as soon as it proves slow, or if it may have missed a vector.
+
+    `times` applies the Gram matrix, whose eigenvalues to that `power` sum to `total`.
+    """
+    if not 1e-280 < total < 1e280:
+        return None
+    previous = math.inf
     for _ in range(_ITERATIONS):
         basis = orthonormalize(image)
-        image = matmul(product, basis)
+        image = times(basis)
         values, rotation = eigh(matmul(basis.T, image), count)
-        # What the values leave of the squared norm bounds every other eigenvalue.
-        if total - squared_norm(values) >= values[-1] ** 2 - 1e-12 * values[0] ** 2:
+        # What the values leave of the total bounds every other eigenvalue.
+        powers = values**power
+        if total - sum_all(powers) >= powers[-1] - BASIS_RESOLUTION * powers[0]:
             return None
         vectors = matmul(basis, rotation)
-        residual = math.sqrt(squared_norm(matmul(image, rotation) - vectors * values))
-        if residual <= 16 * EPS * values[0]:
+        residual = math.sqrt(squared_norm((matmul(image, rotation) - vectors * values) / values[0]))
+        if residual <= 16 * EPS:
             return values, vectors
         if residual > previous / 30:
             return None
@@ -77,9 +89,12 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
     size = tensor.shape[mode]
     n_fibres = tensor.size // size
     rank = min(rank, size, n_fibres)
+    single = tensor.dtype == np.float32
+    is_cheap = not single and min(size, n_fibres) >= _ITERATION_SIZE * (rank + 2)
+    if is_cheap and (found := _without_gram(tensor, mode, rank)):
+        return found
     # Work on the smaller side: a long mode's own Gram matrix may not even fit in memory.
     rows = fibres(tensor, mode) if n_fibres < size else None
-    single = tensor.dtype == np.float32
     for resolution in [_SINGLE_RESOLUTION] * single + [BASIS_RESOLUTION]:
         precise = resolution == BASIS_RESOLUTION
         product = (
@@ -95,6 +110,19 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
                     vectors = polished(vectors)
             return values, vectors
     return None
+
+
+def _without_gram(tensor: Array, mode: int, rank: int) -> tuple[Array, Array] | None:
+    """For a few vectors of a long mode, all the steps together cost less than its Gram matrix."""
+
+    def along(weights: Array) -> Array:
+        return gram(tensor, mode, left=weights).T
+
+    def times(basis: Array) -> Array:
+        return along(mode_product(tensor, basis.T, mode))
+
+    start = along(tensor[*[slice(None)] * mode, :: tensor.shape[mode] // (rank + 2)])
+    return _by_iteration(times, start, rank, 1, squared_norm(tensor))
 
 
 def narrowed_rows(rows: Array, shift: Array | None = None) -> Array:
