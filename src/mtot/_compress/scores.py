@@ -10,7 +10,8 @@ import numpy as np
 from mtot._compress.input_bases import Projector
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
-from mtot._linalg import RowStack, row_roots, slices_of
+from mtot._kernels import weighted_rows
+from mtot._linalg import RowStack, slices_of
 from mtot._types import Array
 
 
@@ -43,13 +44,9 @@ def gather_scores(
     )
     matrices = (stacks.pop(subset).matrix() for subset in range(len(projectors)))
     return [
-        [matrix[:, columns] for columns in score_columns(row)]
+        [matrix[:, columns] for columns in slices_of([projector.size for projector in row])]
         for matrix, row in zip(matrices, projectors, strict=True)
     ]
-
-
-def score_columns(projectors: Sequence[Projector]) -> list[slice]:
-    return slices_of([projector.size for projector in projectors])
 
 
 def weighted_scores(
@@ -57,20 +54,14 @@ def weighted_scores(
 ) -> Array:
     """The weighted scores of the block's samples that are in the subset."""
     weights = block.weights[subset]
-    [chosen] = weights.nonzero()
-    roots, columns = row_roots(weights[chosen]), score_columns(projectors)
-    scores = np.empty((len(chosen), columns[-1].stop))
+    # Only a few are worth copying before they are projected.
+    rows = weights > 0 if 2 * np.count_nonzero(weights) < len(weights) else slice(None)
+    parts = []
     for j, projector in enumerate(projectors):
-        array = block.arrays[j]
-        if len(chosen) == len(array):
-            rows = projector.encode(array)
-        elif 2 * len(chosen) < len(array):
-            rows = projector.encode(array[chosen])
-        else:
-            rows = projector.encode(array)[chosen]
-        factors = roots / projector.scale if at_unit_variance else roots
-        np.multiply(rows, factors, out=scores[:, columns[j]], dtype=np.float64)
-    return scores
+        scale = projector.scale if at_unit_variance else 1.0
+        scores = projector.encode(block.arrays[j][rows])
+        parts.append(weighted_rows(scores, weights[rows], None, scale))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def unit_scores(projectors: Sequence[Projector], inputs: Sequence[Array]) -> list[Array]:

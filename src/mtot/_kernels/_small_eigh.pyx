@@ -89,13 +89,17 @@ cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
     """Chase a bulge down an unreduced block of diagonal d, with e beside it; turn `rows` too."""
     cdef double half = (d[size - 2] - d[size - 1]) / 2, last = e[size - 2] * e[size - 2]
     cdef double x = d[0] - d[size - 1] + last / (half + copysign(sqrt(half * half + last), half))
-    cdef double bulge = e[0], coupling = e[0], length, c, s, change
+    cdef double bulge = e[0], coupling = e[0], square, length, c, s, gap, change
     cdef Py_ssize_t k
     for k in range(size - 1):
-        length = sqrt(x * x + bulge * bulge)
-        c, s = (x / length, bulge / length) if length > NEGLIGIBLE else (1.0, 0.0)
+        square = x * x + bulge * bulge
+        length = sqrt(square)
         if k:
             e[k - 1] = length
+        if not square > NEGLIGIBLE * NEGLIGIBLE:
+            x, bulge, square, length = 1, 0, 1, 1
+        # Each step waits for the last, so the division runs beside the root and not after it.
+        c, s = x / square * length, bulge / square * length
         change = s * (d[k + 1] - d[k]) + 2 * c * coupling
         d[k] += s * change
         d[k + 1] -= s * change
