@@ -1,6 +1,7 @@
 import copy
 import gc
 import pickle
+import tracemalloc
 import weakref
 
 import dask.array as da
@@ -155,6 +156,37 @@ def test_the_training_arrays_may_change_or_go_after_the_fit(estimator):
     gc.collect()
     assert image() is None
     np.testing.assert_equal(estimator.diagnose(FEW, Y_FEW), expected)
+
+
+@pytest.mark.parametrize("output", [(6, 5), (90, 70)], ids=["put off", "at once"])
+@pytest.mark.parametrize("params", [{}, {"robust": True}, {"scale_output": True}], ids=str)
+def test_no_later_change_to_an_argument_reaches_what_a_fit_says_of_itself(output, params):
+    def answers(spoil):
+        (inputs, response), weights = problem(output=output), np.linspace(1, 2, 60)
+        basis, new = np.eye(7, 4), rows(inputs, [0, 1])
+        model = MTOT(3, 2, input_basis=["tucker", basis, "tucker"], **params)
+        model.fit(inputs, response, weights)
+        for array in (*inputs.values(), response, weights, basis) if spoil else ():
+            array[:] = 7
+        return model.loss_curve_, model.summary(), model.predict_interval(new, band=True)
+
+    np.testing.assert_equal(answers(spoil=True), answers(spoil=False))
+
+
+@pytest.mark.parametrize("estimator", [MTOT(alpha=0.01), MTOTCV()], ids=repr)
+def test_a_model_that_is_yet_to_be_appraised_holds_few_copies_of_its_samples(estimator):
+    rng = np.random.default_rng(0)
+    inputs = list(rng.normal(size=(3, 400, 60)).cumsum(axis=2))
+    response = sum(inputs)[:, ::3] + rng.normal(size=(400, 20))
+    estimator.fit(inputs, response)  # the first fit also imports
+    tracemalloc.start()
+    try:
+        estimator.fit(inputs, response)
+        gc.collect()
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 6 * sum(x.nbytes for x in (*inputs, response))
 
 
 @pytest.mark.parametrize("n", [4, 5, 9])

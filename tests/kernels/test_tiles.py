@@ -88,6 +88,14 @@ def test_a_few_columns_across_a_wide_matrix(n, width, rank, dtype):
 
 
 @pytest.mark.parametrize("order", "CF")
+def test_every_height_and_remainder_along_long_rows(order, dtype):
+    b = integers((37, 17100), dtype, seed=1)
+    for m, n in [*((m, 17011) for m in range(1, 15)), *((7, n) for n in range(17012, 17100))]:
+        a, own = np.asarray(integers((m, 37), dtype), order=order), b[:, :n].copy()
+        assert np.array_equal(_kernels.matmul(a, own), a @ own), (m, n)
+
+
+@pytest.mark.parametrize("order", "CF")
 def test_an_overlapping_vector_spreads_no_inf(order, dtype):
     a, b = np.ones((5, 69), dtype), np.ones((69, 21), dtype, order)
     a[2, 62], b[61, 15] = np.inf, np.inf

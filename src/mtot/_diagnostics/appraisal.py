@@ -5,7 +5,7 @@ No prediction needs any of it, and it takes a good part of a small fit's time.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,36 +38,39 @@ def appraise_by_leverage(
     squares, correction = residual_squares(fit)
     fit = replace(fit, losses=[loss + correction for loss in fit.losses])
     errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
-    return _appraise(schema, fit, subsample, options, [errors], 0.0)
+    return _appraiser(schema, fit, subsample, options, [errors], 0.0)()
 
 
-def appraise_by_folds(
+def appraiser_by_folds(
     schema: Schema,
     fit: LinearFit,
     subsample: Subsample,
     options: Options,
     held_outs: Sequence[HeldOut],
     alpha: float,
-) -> Appraisal:
+) -> Callable[[], Appraisal]:
     """`held_outs` are those of the linear term, and then of the whole model if that differs."""
     errors = [FoldErrors(fit, own) for own in held_outs]
-    return _appraise(schema, fit, subsample, options, errors, alpha)
+    return _appraiser(schema, fit, subsample, options, errors, alpha)
 
 
-def _appraise(
+def _appraiser(
     schema: Schema,
     fit: LinearFit,
     subsample: Subsample,
     options: Options,
     errors: Sequence[HeldOutErrors],
     alpha: float,
-) -> Appraisal:
-    diagnostics = calibrate(schema, fit, errors, subsample, alpha, options)
-    if (scale := fit.samples.response_scale) is not None:
-        diagnostics = diagnostics.in_own_units(scale)
-    return Appraisal(
-        diagnostics,
-        np.maximum(fit.losses, 0) * fit.subset.total_weight,
-        explained_shares(fit),
-        expected_r_squared(fit, errors[0].uncertainty.variance),
-    )
+) -> Callable[[], Appraisal]:
+    """It does not hold the fit, whose members may be many times as large as the samples."""
+    term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
+    loss_curve, shares = np.maximum(fit.losses, 0) * fit.subset.total_weight, explained_shares(fit)
+    r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)
+
+    def appraise() -> Appraisal:
+        diagnostics = calibrate(schema, term, n_samples, errors, subsample, alpha, options)
+        if scale is not None:
+            diagnostics = diagnostics.in_own_units(scale)
+        return Appraisal(diagnostics, loss_curve, shares, r_squared)
+
+    return appraise

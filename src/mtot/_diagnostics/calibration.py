@@ -25,6 +25,7 @@ from mtot._diagnostics.noise import LevelLaw
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels import VarianceLaw
+from mtot._model.linear import LinearTerm
 from mtot._search.held_out import HeldOut
 from mtot._types import Array
 
@@ -64,7 +65,8 @@ class FoldErrors:
 
 def calibrate(
     schema: Schema,
-    fit: LinearFit,
+    term: LinearTerm,
+    n_samples: int,
     errors: Sequence[HeldOutErrors],
     subsample: Subsample,
     alpha: float,
@@ -75,7 +77,7 @@ def calibrate(
     if subsample.n_held_out < FEWEST_TO_CALIBRATE:
         return diagnostics
     inputs = [
-        input_rows(fit.term, schema, subsample, fit.samples.n, options, j)
+        input_rows(term, schema, subsample, n_samples, options, j)
         for j in range(len(schema.shapes))
     ]
     known = errors if diagnostics.has_intervals else []

@@ -19,7 +19,7 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.splits import split_weights
 from mtot._data.validation import check_sample_weight
-from mtot._diagnostics.appraisal import Appraisal, appraise_by_folds, appraise_by_leverage
+from mtot._diagnostics.appraisal import Appraisal, appraise_by_leverage, appraiser_by_folds
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.leverage import training_leverage
 from mtot._fit.driver import LinearFit
@@ -160,8 +160,8 @@ def _search_and_fit(
             model, fit, selection, held_out, data, settings, options
         )
 
-    appraise = functools.partial(
-        appraise_by_folds, schema, fit, subsample, options, held_outs, selection.winner.alpha
+    appraise = appraiser_by_folds(
+        schema, fit, subsample, options, held_outs, selection.winner.alpha
     )
     fitted = replace(_finish(schema, model, fit, appraise), search=record, nonlinear=report)
     scale = 1.0 if samples.response_scale is None else samples.response_scale.reshape(-1)

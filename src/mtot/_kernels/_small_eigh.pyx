@@ -89,7 +89,7 @@ cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
     """Chase a bulge down an unreduced block of diagonal d, with e beside it; turn `rows` too."""
     cdef double half = (d[size - 2] - d[size - 1]) / 2, last = e[size - 2] * e[size - 2]
     cdef double x = d[0] - d[size - 1] + last / (half + copysign(sqrt(half * half + last), half))
-    cdef double bulge = e[0], coupling = e[0], square, length, c, s, gap, change
+    cdef double bulge = e[0], coupling = e[0], square, length, c, s, change
     cdef Py_ssize_t k
     for k in range(size - 1):
         square = x * x + bulge * bulge
