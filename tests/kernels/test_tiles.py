@@ -95,6 +95,18 @@ def test_every_height_and_remainder_along_long_rows(order, dtype):
         assert np.array_equal(_kernels.matmul(a, own), a @ own), (m, n)
 
 
+def test_every_height_and_remainder_centred_along_rows(dtype):
+    cases = [
+        *itertools.product(range(1, 19), [1, 16, 17, 700], [211]),
+        *itertools.product([1, 7], [37], [*range(28, 140), 1031]),
+    ]
+    for rank, n, width in cases:
+        y, q = integers((n, width), dtype), integers((n, rank), dtype, seed=1)
+        shift = integers(width, float, seed=2)
+        found = _kernels.gram(y, 1, left=q, shift=shift)
+        assert np.array_equal(found, q.T @ (y - shift)), (rank, n, width)
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_an_overlapping_vector_spreads_no_inf(order, dtype):
     a, b = np.ones((5, 69), dtype), np.ones((69, 21), dtype, order)

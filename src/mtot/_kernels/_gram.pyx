@@ -7,7 +7,7 @@ from mtot._kernels._blas cimport (
     address, aligned, check_mode, checked, dense, extent, float_type, gemm_before, mirror,
     nothing_ahead, scratch, syrk, vector, wide_void, zero_matrix
 )
-from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, Block, lanes, turn
+from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, Block, add_shifted, lanes, turn
 
 from mtot._kernels.threads import parallel_map, split
 
@@ -196,9 +196,24 @@ cdef (Py_ssize_t, Py_ssize_t) panel_shape(const Unfolding* a, const Unfolding* b
     return rows, max(<Py_ssize_t>MIN_PANEL_WIDTH, PANEL_ITEMS // rows)
 
 
+cdef bint add_ungathered(const Unfolding* a, const Unfolding* b, Py_ssize_t first, Py_ssize_t stop,
+                         double* total) noexcept:
+    """Add a' (b - shift) of two float64 matrices, if the tiles can centre b as they read it."""
+    cdef bint are_matrices = b.right == 1 and b.slices_per_sample == 1
+    if not are_matrices or not in_place(a, False) or b.single or b.shift == NULL or b.scale != NULL:
+        return False
+    with nogil:
+        return add_shifted(a.size, b.rows, stop - first, <const double*>a.data + first * a.size,
+                           <const double*>b.data + first * b.size + b.first, b.size,
+                           b.shift + b.first, total + b.first)
+
+
 cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_ssize_t stop,
                      bint single, cnp.ndarray total) except -1:
     cdef Py_ssize_t rows, most, end = b.first + b.rows
+    cdef double* sums = <double*>address(total)
+    if cross and add_ungathered(&a, &b, first, stop, sums):
+        return 0
     if lanes(8) and not cross and a.right >= 4:
         a.turned = DOT_ROWS < a.rows <= TILED_ROWS
     rows, most = panel_shape(&a, &b, cross, single)
@@ -208,7 +223,6 @@ cdef int add_product(Unfolding a, Unfolding b, bint cross, Py_ssize_t first, Py_
     work = scratch(panels + single * a.rows * rows + LINE,
                    cnp.NPY_FLOAT32 if single else cnp.NPY_FLOAT64)
     cdef void* pwork = aligned(work)
-    cdef double* sums = <double*>address(total)
     cdef Unfolding* other = &b if cross else NULL
     with nogil:
         while b.first < end:

@@ -24,6 +24,9 @@ cdef int lanes(Py_ssize_t item_size) noexcept nogil
 
 cdef void turn(const Block* block, floating* target, Py_ssize_t ld) noexcept nogil
 
+cdef bint add_shifted(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const double* a, const double* b,
+                      Py_ssize_t ldb, const double* shift, double* c) noexcept nogil
+
 cdef bint tiled_gemm(
     bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const floating* a,
     Py_ssize_t lda, const floating* b, Py_ssize_t ldb, bint add, floating* c, Py_ssize_t ldc,

@@ -11,6 +11,7 @@ cdef extern from "tiles.h" nogil:
         void* c
         bint add, upper
         const char* ahead
+        const void* shift
 
     ctypedef struct mtot_block:
         Py_ssize_t rows, columns
@@ -33,6 +34,7 @@ cdef extern from "tiles.h" nogil:
 
     enum: MOST_DEPTH "MTOT_DEPTH"
     enum: SHALLOW "MTOT_SHALLOW"
+    enum: STREAMS "MTOT_STREAMS"
     const mtot_tiles mtot_all_tiles[]
     int mtot_count_usable_tiles()
     void mtot_turn(const mtot_block*)
@@ -45,7 +47,7 @@ cdef enum:
     DEPTH = 128  # rows of a strip of b that stay in it
     STRIP_BYTES = 20480  # and their bytes, if they come from memory
     SECOND_CACHE = 131072
-    STREAMS = 16  # rows of a wide b to read at once
+    LOW = 16  # rows of an a that waits on the memory of b
     TINY = 8192  # multiplications
     DOT_DEPTH = 4096  # bytes of each row
 
@@ -89,7 +91,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         plan.depth = STRIP_BYTES // min(row_bytes, 4 * tiles.vector_bytes)
     # With AVX-512, OpenBLAS has unpacked kernels of its own, which win on the very smallest,
     # unless those are slices of a stream: they fetch nothing ahead.
-    cdef bint is_tiny = m * n * k <= TINY and not (has_hint and k >= 2 * STREAMS)
+    cdef bint is_tiny = m * n * k <= TINY and not (has_hint and k >= STREAMS)
     is_tiny = is_tiny or (m <= 4 and k <= 16 and n > 16 * width)
     if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):
         plan.kernel = NULL
@@ -102,7 +104,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
     elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
         # The hardware fetches ahead in only so many rows at once. A taller c costs more to reload.
-        plan.kernel, plan.depth = tiles.streaming[item == 8], STREAMS if m <= 16 else 2 * STREAMS
+        plan.kernel, plan.depth = tiles.streaming[item == 8], STREAMS // 2 if m <= LOW else STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.
         plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
@@ -120,6 +122,22 @@ cdef Plan plan_dots(bint trans_a, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, bint
     elif m > THIN:
         plan.rows = max(4, FIRST_CACHE // (k * item) // 4 * 4)
     return plan
+
+
+cdef bint add_shifted(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const double* a, const double* b,
+                      Py_ssize_t ldb, const double* shift, double* c) noexcept nogil:
+    """c += a' (b - shift), with c's rows as far apart as b's; False if the shapes do not suit."""
+    if not tiles.vector_bytes or m > LOW or n < tiles.vector_bytes:
+        return False
+    cdef Py_ssize_t n_pieces = (k + LOW - 1) // LOW, piece, first
+    cdef mtot_product p
+    p.m, p.n, p.a_row, p.a_step, p.ldb, p.ldc, p.c, p.shift = m, n, 1, m, ldb, ldb, c, shift
+    p.add, p.upper, p.ahead = True, False, NULL
+    for piece in range(n_pieces):
+        first = k * piece // n_pieces
+        p.k, p.a, p.b = k * (piece + 1) // n_pieces - first, a + first * m, b + first * ldb
+        tiles.streaming[1](&p)
+    return True
 
 
 cdef bint tiled_gemm(
@@ -141,7 +159,7 @@ cdef bint tiled_gemm(
     cdef Py_ssize_t rows = plan.rows, n_pieces = (k + plan.depth - 1) // plan.depth
     cdef Py_ssize_t share = ahead.size // (n_pieces * ((m + rows - 1) // rows))
     cdef mtot_product p
-    p.a_row, p.a_step = 1 if trans_a else lda, lda if trans_a else 1
+    p.shift, p.a_row, p.a_step = NULL, 1 if trans_a else lda, lda if trans_a else 1
     p.n, p.ldb, p.ldc, p.upper, p.ahead, p.ahead_bytes = n, ldb, ldc, upper, ahead.start, share
     while i < m:
         p.m, p.c = min(rows, m - i), c + i * ldc

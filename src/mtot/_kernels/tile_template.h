@@ -32,8 +32,8 @@ INLINE void NAME(store_short)(REAL *row, ptrdiff_t n, VECTOR value) {
    For each row of b, `lines` cache lines are fetched from `ahead`. */
 INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_product *p,
                                  const REAL *a, const REAL *b, ptrdiff_t ldb, ptrdiff_t b_last,
-                                 REAL *c, ptrdiff_t last, const int lines, const char *ahead,
-                                 ptrdiff_t ahead_step) {
+                                 REAL *c, ptrdiff_t last, const int is_shifted, const int lines,
+                                 const char *ahead, ptrdiff_t ahead_step) {
     const ptrdiff_t a_row = p->a_row, a_step = p->a_step, ldc = p->ldc, n = p->n;
     const int is_short = vectors == 1 && IS_SHORT(n);
     ptrdiff_t at[4];
@@ -51,6 +51,7 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         UNROLLED(line, lines) __builtin_prefetch(ahead + 64 * line, 0, 2);
         UNROLLED(v, vectors) {
             piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
+            if (is_shifted) piece[v] -= ((const VECTOR *)p->shift)[v];
             IN_REGISTER(piece[v]);
         }
         UNROLLED(i, rows) UNROLLED(v, vectors) {
@@ -81,7 +82,7 @@ __attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
 #define LINES(R, V) (V * VECTOR_BYTES <= 128 || R == MOST_ROWS(V) ? 1 : R > 4 ? 2 : 4)
 #define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V) && V <= MOST_VECTORS) \
     NAME(broadcast_tile)(R, V, p, (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, \
-                         s->c + i * p->ldc, s->last, LINES(R, V), ahead, step); break;
+                         s->c + i * p->ldc, s->last, 0, LINES(R, V), ahead, step); break;
 #define TILES(R) TILE(R, 1) TILE(R, 2) TILE(R, 3) TILE(R, 4)
     switch (4 * rows + s->vectors) {
         TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6) TILES(7) TILES(8)
@@ -149,7 +150,7 @@ __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *
 
 /* With a small a and long rows of b, setting up a strip would take as long as its tiles. So they
    run along b without a call, and the first of each strip fetches a later strip of all its rows. */
-__attribute__((target(TARGET))) static void NAME(streaming)(const mtot_product *whole) {
+INLINE void NAME(along_rows)(const int is_shifted, const mtot_product *whole) {
     enum { VECTORS = MOST_VECTORS, ROWS = MOST_ROWS(VECTORS), LAST = (VECTORS - 1) * LANES };
     const ptrdiff_t width = VECTORS * LANES, ldb = whole->ldb, first_rows = (whole->m - 1) % ROWS + 1;
     mtot_product p = *whole;
@@ -157,16 +158,27 @@ __attribute__((target(TARGET))) static void NAME(streaming)(const mtot_product *
     REAL *c = p.c;
     for (; p.n >= width + LANES; p.n -= width, b += width, c += width) {
 #define TILE(R, ROW, LINES) NAME(broadcast_tile)(R, VECTORS, &p, a + ROW * p.a_row, b, ldb, LAST, \
-    c + ROW * p.ldc, LAST, LINES, (const char *)b + 384, ldb * sizeof(REAL))
+    c + ROW * p.ldc, LAST, is_shifted, LINES, (const char *)b + 384, ldb * sizeof(REAL))
 #define FIRST(R) case R: if (R <= ROWS) TILE(R, 0, (VECTORS * VECTOR_BYTES + 63) / 64); break;
         switch (first_rows) { FIRST(1) FIRST(2) FIRST(3) FIRST(4) FIRST(5) FIRST(6) }
         for (ptrdiff_t i = first_rows; i < p.m; i += ROWS) TILE(ROWS, i, 0);
 #undef TILE
 #undef FIRST
+        if (is_shifted) p.shift = (const REAL *)p.shift + width;
     }
+    /* The columns that are left go the usual way, from a copy. */
+    REAL copy[MTOT_STREAMS * (VECTORS + 1) * LANES];
+    for (ptrdiff_t k = 0; k < p.k; k++)
+        for (ptrdiff_t j = 0; j < p.n; j++)
+            copy[k * p.n + j] = b[k * ldb + j] - (is_shifted ? ((const REAL *)p.shift)[j] : 0);
     mtot_product rest = p;
-    rest.b = b, rest.c = c;
+    rest.b = copy, rest.ldb = p.n, rest.c = c;
     NAME(broadcast)(&rest);
+}
+
+__attribute__((target(TARGET))) static void NAME(streaming)(const mtot_product *p) {
+    if (p->shift) NAME(along_rows)(1, p);
+    else NAME(along_rows)(0, p);
 }
 
 /* One vector of each of a few rows of c, plus the same of a b. */

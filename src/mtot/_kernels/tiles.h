@@ -5,6 +5,7 @@
 
 #define MTOT_DEPTH 256 /* the most rows of b in one call of a broadcast kernel */
 #define MTOT_SHALLOW 6 /* and of a shallow one */
+#define MTOT_STREAMS 32 /* and of a streaming one */
 
 typedef struct {
     ptrdiff_t m, n, k;
@@ -15,6 +16,7 @@ typedef struct {
     int upper;                         /* only the upper triangle is wanted */
     const char *ahead;                 /* what the caller reads next, to be fetched meanwhile */
     ptrdiff_t ahead_bytes;
+    const void *shift; /* for a streaming kernel to take off each row of b, or NULL */
 } mtot_product;
 
 typedef struct {
