@@ -62,7 +62,7 @@ def _appraiser(
     errors: Sequence[HeldOutErrors],
     alpha: float,
 ) -> Callable[[], Appraisal]:
-    """It does not hold the fit, whose members may be many times as large as the samples."""
+    """It does not hold the fit, whose designs may be many times as large as the samples."""
     term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
     loss_curve, shares = np.maximum(fit.losses, 0) * fit.subset.total_weight, explained_shares(fit)
     r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)

@@ -48,6 +48,7 @@ cdef enum:
     STRIP_BYTES = 20480  # and their bytes, if they come from memory
     SECOND_CACHE = 131072
     LOW = 16  # rows of an a that waits on the memory of b
+    LOW_STREAMS = STREAMS // 2  # rows of b to read at once for such an a
     TINY = 8192  # multiplications
     DOT_DEPTH = 4096  # bytes of each row
 
@@ -104,7 +105,7 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
         plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
     elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
         # The hardware fetches ahead in only so many rows at once. A taller c costs more to reload.
-        plan.kernel, plan.depth = tiles.streaming[item == 8], STREAMS // 2 if m <= LOW else STREAMS
+        plan.kernel, plan.depth = tiles.streaming[item == 8], LOW_STREAMS if m <= LOW else STREAMS
     elif m > THIN and not upper:
         # As many rows as the second cache takes, since b's strips are copied anew for each block.
         plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
@@ -129,7 +130,7 @@ cdef bint add_shifted(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const double* a,
     """c += a' (b - shift), with c's rows as far apart as b's; False if the shapes do not suit."""
     if not tiles.vector_bytes or m > LOW or n < tiles.vector_bytes:
         return False
-    cdef Py_ssize_t n_pieces = (k + LOW - 1) // LOW, piece, first
+    cdef Py_ssize_t n_pieces = (k + LOW_STREAMS - 1) // LOW_STREAMS, piece, first
     cdef mtot_product p
     p.m, p.n, p.a_row, p.a_step, p.ldb, p.ldc, p.c, p.shift = m, n, 1, m, ldb, ldb, c, shift
     p.add, p.upper, p.ahead = True, False, NULL
