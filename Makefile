@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 BASE ?= main
-RELEASE ?= 95de499
+# The last release.
+RELEASE ?= 43c9e6c
 PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test tools lint format docs pictures check-wheel wheel test-wheels test-asan test-huge
+.PHONY: demo test tools lint format docs pictures check-wheel wheel pin-release test-wheels test-asan test-huge
 .PHONY: test-clang test-gcc8 test-mkl test-python test-aarch64
 .PHONY: bench bench-check bench-compare bench-site compare compare-release
 .PHONY: accuracy control costs nonlinear reproduce robustness runs streaming trust clean
@@ -122,6 +123,11 @@ build/release-%/site: | $(BIN)/python
 	rm -rf $(@D) && mkdir -p $(@D)/source
 	git archive $* | tar -x -C $(@D)/source
 	$(BIN)/pip install --quiet --no-deps --target $@ $(@D)/source
+
+# Adds the release's stored models and public names to tests/fixtures.
+pin-release: $(VENV)/extra-test build/release-$(RELEASE)/site
+	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.stored_models
+	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.public_api
 
 compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
 	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)

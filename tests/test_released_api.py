@@ -10,9 +10,7 @@ import pkgutil
 import pytest
 
 import mtot
-from tests.helpers import FIXTURES
-
-RELEASED = (FIXTURES / "released_api.txt").read_text().splitlines()
+from tests.public_api import RELEASED
 
 
 def parse_signature(arguments):

@@ -93,6 +93,21 @@ def test_a_sure_setting_is_preferred_to_a_doubtful_one():
     assert abs(doubtful) < 0.02
 
 
+@pytest.mark.parametrize("n", [50, 400])
+def test_a_move_is_shrunk_by_the_standard_error_of_its_effect(n):
+    """The move d minimises (b d - miss)² + d² var(b), with var(b) that of least squares."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 1))
+    y = 2 * x[:, 0] / n**0.5 + rng.normal(size=n)
+    model, start = MTOT().fit(x, y), x.mean(axis=0, keepdims=True)
+    [slope] = model.coefficient()
+    variance = np.sum((y - model.predict(x)) ** 2) / (n - 2) / np.sum((x - start) ** 2)
+    miss = 0.5 * slope
+    [[move]] = model.invert(start, 0, model.predict(start) + miss) - start
+    assert move == pytest.approx(slope * miss / (slope**2 + variance), rel=0.02)
+    assert move < 0.95 * 0.5
+
+
 def test_a_mask_frees_only_its_entries_and_nan_frees_the_target(linear):
     model, X, _ = linear
     mask, truth = np.arange(7) >= 4, X["curve"].copy()

@@ -19,6 +19,7 @@ from mtot._io.fields import from_fields, to_fields
 from tests.helpers import FIXTURES, assert_close, each, problem
 
 X, y = problem(noise=1.0)
+FITTED = "cores_", "input_bases_", "loss_curve_", "converged_", "cv_results_", "best_params_"
 CASES = {
     "ranks": (MTOT({"image": (3, 2), "curve": 4, "dose": None}, 2, smoothing=(1, 0)), X, y),
     "scalar": (MTOT(l1=0.01), X["dose"], y[:, 0, 0]),
@@ -58,9 +59,17 @@ def test_every_copy_is_bit_identical(case, tmp_path):
         assert np.array_equal(other.predict_interval(inputs), model.predict_interval(inputs))
         assert other.summary() == model.summary()
         np.testing.assert_equal(other.get_params(), model.get_params())
-        for name in "cores_", "input_bases_", "loss_curve_", "cv_results_", "best_params_":
+        for name in FITTED:
             np.testing.assert_equal(getattr(other, name, None), getattr(model, name, None))
     assert np.array_equal(copies[0].fit(inputs, response).predict(inputs), expected)
+
+
+def test_an_unconverged_fit_stays_so(tmp_path):
+    with pytest.warns(mtot.ConvergenceWarning):
+        model = MTOT(3, 3, solver="bcd", max_iter=2).fit(X, y)
+    for other in via_file(model, tmp_path), pickle.loads(pickle.dumps(model)):
+        assert other.converged_ is False
+        assert "not converged after 2 sweeps" in other.summary()
 
 
 def test_columns_and_splitters_are_remembered(tmp_path):
@@ -147,7 +156,7 @@ def replace_array(key, value):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, arrays: header.update(format=4), "format 4 is newer.*upgrade"),
+        (lambda header, arrays: header.update(format=5), "format 5 is newer.*upgrade"),
         (lambda header, arrays: header.pop("mixing"), "lacks 'mixing'"),
         (lambda header, arrays: header.update({"class": "os.system"}), "damaged"),
         (lambda header, arrays: header["names"]["__tuple__"].pop(), "names do not match"),

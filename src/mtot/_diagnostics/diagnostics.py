@@ -122,22 +122,23 @@ class Diagnostics(Frozen):
             "linear_variance": self.uncertainties[0].variance if self.uncertainties[1:] else None,
             "leverage": own.leverage,
             "dof": own.dof,
+            "linear_dof": self.uncertainties[0].dof,
             "calibration": calibration,
         }
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], model: Model) -> Diagnostics:
-        if not check_number(tree["dof"], "dof"):
-            raise ValueError("dof is not positive")
+        for name in "dof", "linear_dof":
+            if not check_number(tree[name], name):
+                raise ValueError(f"{name} is not positive")
         if tree["linear_variance"] is None and model.linear_share < 1:
             raise ValueError("linear_variance does not suit the model's terms")
         leverage = read_optional(tree["leverage"], "leverage", (len(model.linear.mixing), None))
         shape = model.linear.output_mean.shape
+        names = [("linear_variance", "linear_dof"), ("variance", "dof")]
         uncertainties = tuple(
-            Uncertainty(
-                read_squares(tree[name], name, shape, nan=True), leverage, float(tree["dof"])
-            )
-            for name in ("linear_variance", "variance")[tree["linear_variance"] is None :]
+            Uncertainty(read_squares(tree[name], name, shape, nan=True), leverage, float(tree[dof]))
+            for name, dof in names[tree["linear_variance"] is None :]
         )
         diagnostics = cls(uncertainties, None)
         if tree["calibration"] is None:

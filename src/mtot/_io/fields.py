@@ -30,7 +30,7 @@ from mtot._types import Array, Shape
 from mtot._version import __version__
 
 # Raise this with any change to the fields, add a step to `upgrades.py`, and add fixtures.
-FORMAT = 3
+FORMAT = 4
 # Besides the linear one, by their names in a file.
 _TERMS: dict[str, type[GPTerm | DriftTerm]] = {"nonlinear": GPTerm, "drift": DriftTerm}
 _TERM_NAMES: dict[type, str] = {kind: name for name, kind in _TERMS.items()}

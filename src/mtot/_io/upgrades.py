@@ -10,7 +10,7 @@ from mtot._search.record import ranks
 
 
 def upgraded(tree: dict[str, Any]) -> dict[str, Any]:
-    for step in (_from_format_1, _from_format_2)[tree["format"] - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[tree["format"] - 1 :]:
         tree = step(tree)
     return tree
 
@@ -38,6 +38,11 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
         "outliers": None,
         "variances": None,
     }
+
+
+def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
+    """It kept one count of degrees of freedom, for the whole model and its linear part alike."""
+    return tree | {"linear_dof": tree["dof"]}
 
 
 def _with_the_winner_first(search: dict[str, Any]) -> dict[str, Any]:
