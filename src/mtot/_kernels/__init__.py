@@ -9,13 +9,14 @@ splits its work by shape alone, so that results do not depend on the number of t
 from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel is loaded)
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
+from mtot._kernels._core_step import CoreStep
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
 from mtot._kernels._deciles import outgrows_deciles
 from mtot._kernels._folds import fold_products, ridge_predictions, weighted_rows, weighted_sum
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
-from mtot._kernels._lapack import eigh, gram_root, pivoted_root, polished, qr, svd
+from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
 from mtot._kernels._moments import (
     column_moments,
     column_products,
@@ -26,21 +27,25 @@ from mtot._kernels._moments import (
 )
 from mtot._kernels._permute import permuted, unfolded
 from mtot._kernels._plain import count_ready
+from mtot._kernels._polar import polar_factor, polished
 from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._resample import resample
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 from mtot._kernels._subspaces import Ellipsoids, Subspaces
+from mtot._kernels._sweep import Sweeper
 from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
 
 __all__ = [
     "Cholesky",
+    "CoreStep",
     "Ellipsoids",
     "Forgetting",
     "MaternTerms",
     "Predictor",
     "Subspaces",
     "SumPredictor",
+    "Sweeper",
     "VarianceLaw",
     "add_matern",
     "band_solve",
@@ -66,6 +71,7 @@ __all__ = [
     "over_limits",
     "permuted",
     "pivoted_root",
+    "polar_factor",
     "polished",
     "project",
     "project_with_rest",

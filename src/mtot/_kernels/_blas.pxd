@@ -6,8 +6,8 @@
 cimport numpy as cnp
 from cython cimport floating
 from libc.limits cimport INT_MAX
-from libc.math cimport isfinite
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm, sgemm, ssyrk
+from libc.math cimport fabs, isfinite
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dsyrk, dtrsm, idamax, sgemm, ssyrk
 
 from mtot._kernels._tiles cimport Ahead, tiled_gemm
 
@@ -65,6 +65,11 @@ cdef inline cnp.ndarray vector(array, Py_ssize_t size, int typenum):
 
 cdef inline void* address(cnp.ndarray array) noexcept:
     return NULL if array is None else cnp.PyArray_DATA(array)
+
+
+cdef inline double* doubles(cnp.ndarray array) noexcept nogil:
+    """The data of a float64 array, which may not be None."""
+    return <double*>cnp.PyArray_DATA(array)
 
 
 cdef inline cnp.ndarray scratch(cnp.npy_intp size, int typenum):
@@ -138,6 +143,22 @@ cdef inline Ahead nothing_ahead() noexcept nogil:
     cdef Ahead ahead
     ahead.start, ahead.size = NULL, 0
     return ahead
+
+
+cdef inline double dot(const double* a, const double* b, int size) noexcept nogil:
+    cdef int step = 1
+    return ddot(&size, <double*>a, &step, <double*>b, &step)
+
+
+cdef inline double largest_magnitude(const double* a, int size) noexcept nogil:
+    cdef int step = 1
+    return fabs(a[idamax(&size, <double*>a, &step) - 1])
+
+
+cdef inline void axpy(double factor, const double* a, double* target, int size) noexcept nogil:
+    """target += factor * a."""
+    cdef int step = 1
+    daxpy(&size, &factor, <double*>a, &step, target, &step)
 
 
 cdef inline void gemm(

@@ -2,24 +2,21 @@
 
 cimport numpy as cnp
 from cython cimport floating
-from libc.math cimport fabs
 from scipy.linalg cimport cython_lapack as lapack
 
 from mtot._kernels._blas cimport (
-    address, all_finite, checked, dense, float_type, scratch, zero_matrix
+    address, all_finite, checked, dense, doubles, empty_matrix, float_type, scratch, zero_matrix
 )
-from mtot._kernels._small_eigh cimport small_eigh
+from mtot._kernels._small_eigh cimport SMALL_EIGH, small_eigh, small_eigh_work
 
 import numpy as np
 
-from mtot._kernels._product import matmul
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
 
 cdef enum:
     QR_PANEL = 32
-    SMALL = 128  # rows, up to which `small_eigh` beats LAPACK
 
 
 cdef cnp.ndarray working_copy(matrix, int layout):
@@ -66,6 +63,19 @@ cdef int run_syevd(int n, floating* a, floating* values,
     return info
 
 
+cdef tuple small_pairs(cnp.ndarray matrix, Py_ssize_t count):
+    """`small_eigh` on arrays; None if it fails."""
+    cdef Py_ssize_t n = matrix.shape[0]
+    cdef cnp.ndarray values = scratch(count, cnp.NPY_FLOAT64)
+    cdef cnp.ndarray vectors = empty_matrix(n, count, cnp.NPY_FLOAT64)
+    cdef cnp.ndarray work = scratch(small_eigh_work(n), cnp.NPY_FLOAT64)
+    cdef bint converged
+    with nogil:
+        converged = small_eigh(doubles(matrix), n, count, doubles(values), doubles(vectors),
+                               doubles(work))
+    return (values, vectors) if converged else None
+
+
 def eigh(matrix, Py_ssize_t count):
     """The `count` largest eigenvalues of a symmetric matrix, falling, and their vectors."""
     cdef cnp.ndarray a = working_copy(matrix, cnp.NPY_ARRAY_CARRAY)
@@ -75,7 +85,7 @@ def eigh(matrix, Py_ssize_t count):
     wanted = count
     # Divide and conquer finds all the vectors sooner than bisection finds a sixth of them.
     cdef bint few = 6 * count < n
-    if n <= SMALL and typenum == cnp.NPY_FLOAT64 and (pairs := small_eigh(a, count)) is not None:
+    if n <= SMALL_EIGH and typenum == cnp.NPY_FLOAT64 and (pairs := small_pairs(a, count)):
         return pairs
     cdef int lwork = checked(70 * <Py_ssize_t>n + (0 if few else 2 * <Py_ssize_t>n * n))
     values, work = scratch(n, typenum), scratch(lwork, typenum)
@@ -226,24 +236,6 @@ cdef class qr:
 
         parallel_map(reflect, split(n, 4.0 * m * n * k, n // QR_PANEL))
         return product
-
-
-def polished(matrix):
-    """Newton-Schulz steps, each of which squares a nearly orthonormal basis's defect."""
-    basis = dense(matrix, cnp.NPY_FLOAT64)
-    cdef cnp.ndarray step
-    cdef double* entries
-    cdef double defect = 0.5, gap
-    cdef Py_ssize_t i, j, rank
-    while 1e-8 < defect < 1:
-        step = matmul(basis.T, basis)
-        entries, rank, defect = <double*>address(step), step.shape[0], 0
-        for i in range(rank):
-            for j in range(rank):
-                gap = entries[i * rank + j] - (i == j)
-                entries[i * rank + j], defect = (i == j) - gap / 2, max(defect, fabs(gap))
-        basis = matmul(basis, step)
-    return basis
 
 
 def gram_root(matrix):

@@ -32,7 +32,6 @@ cdef enum:
     RESTORE_ATTEMPTS = 8
     MAX_TASKS = 64
     FEW_VALUES = 8192
-    TASK_FLOPS = 8000000  # a task must outweigh waking a thread: a fifth of a millisecond
 
 cdef list idle_helpers = []
 cdef object this_thread = threading.local()

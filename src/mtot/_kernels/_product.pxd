@@ -1,8 +1,10 @@
 cimport numpy as cnp
+from cython cimport floating
 
 cdef struct Step:
     # One mode product on one sample, seen as (left, size, right) -> (left, rank, right).
     Py_ssize_t left, size, right, rank
+    int mode
     const void* matrix
     bint transposed  # stored as size x rank
 
@@ -22,3 +24,9 @@ cdef class Chain:
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t n) noexcept nogil
     cdef void run(self, const void* source, void* target, Py_ssize_t n, void* work) noexcept nogil
+    cdef void set_basis(self, int mode, const double* basis) noexcept nogil
+
+
+cdef int threaded_gemm(bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
+                       const floating* a, const floating* b, floating beta,
+                       floating* c) except -1 nogil

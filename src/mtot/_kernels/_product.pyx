@@ -4,12 +4,13 @@ cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cython cimport floating
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memmove
 
 from mtot._kernels._blas cimport (
     address, all_finite, check_mode, checked, dense, empty_matrix, extent, float_type, gemm,
     gemm_before, nothing_ahead, scratch, vector, wide_void
 )
+from mtot._kernels._pool cimport TASK_FLOPS
 from mtot._kernels._tiles cimport SLICE_AHEAD, Ahead, lanes
 
 import numpy as np
@@ -159,6 +160,50 @@ def mode_product(tensor, matrix, int mode):
     return result
 
 
+cdef int threaded_gemm(bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
+                       const floating* a, const floating* b, floating beta,
+                       floating* c) except -1 nogil:
+    """`gemm` of contiguous matrices. Only one that is worth several tasks takes the GIL."""
+    if 2.0 * m * n * k < 2.0 * TASK_FLOPS:
+        gemm(trans_a, trans_b, m, n, k, a, m if trans_a else k, b, k if trans_b else n, beta, c, n)
+        return 0
+    with gil:
+        return split_gemm(floating is float, trans_a, trans_b, m, n, k, <const char*>a,
+                          <const char*>b, beta, <char*>c)
+
+
+cdef int split_gemm(bint single, bint trans_a, bint trans_b, Py_ssize_t m, Py_ssize_t n,
+                    Py_ssize_t k, const char* a, const char* b, double beta, char* c) except -1:
+    """Each task takes a span of c's longer side, so none needs another's result."""
+    cdef Py_ssize_t item = 4 if single else 8
+    cdef Py_ssize_t lda = m if trans_a else k, ldb = k if trans_b else n
+
+    def multiply(span):
+        cdef Py_ssize_t first = span[0], rows = m, columns = n
+        cdef const char* x = a
+        cdef const char* y = b
+        cdef char* z = c
+        if m >= n:
+            rows = span[1] - first
+            x += first * item * (1 if trans_a else k)
+            z += first * item * n
+        else:
+            columns = span[1] - first
+            y += first * item * (k if trans_b else 1)
+            z += first * item
+        with nogil:
+            if single:
+                gemm(trans_a, trans_b, rows, columns, k, <const float*>x, lda,
+                     <const float*>y, ldb, <float>beta, <float*>z, n)
+            else:
+                gemm(trans_a, trans_b, rows, columns, k, <const double*>x, lda,
+                     <const double*>y, ldb, beta, <double*>z, n)
+
+    cdef Py_ssize_t most = max(2, min(max(m, n) // GEMM_ROWS, 16))
+    parallel_map(multiply, split(max(m, n), 2.0 * m * n * k, most))
+    return 0
+
+
 def matmul(a, b):
     """``a @ b`` for matrices; either may be a transposed view, which is not copied."""
     cdef int typenum = cnp.NPY_FLOAT64 if float_type(a) != float_type(b) else float_type(a)
@@ -171,35 +216,15 @@ def matmul(a, b):
     if not (m and n and k):
         return np.zeros((m, n), left.dtype)
     result = empty_matrix(m, n, typenum)
-    cdef char* pa = <char*>address(left)
-    cdef char* pb = <char*>address(right)
-    cdef char* pc = <char*>address(result)
-    cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(left)
-    cdef Py_ssize_t lda = m if trans_a else k, ldb = k if trans_b else n
-
-    def multiply(span):
-        cdef Py_ssize_t first = span[0], rows = m, columns = n
-        cdef char* x = pa
-        cdef char* y = pb
-        cdef char* z = pc
-        if m >= n:
-            rows = span[1] - first
-            x += first * item * (1 if trans_a else k)
-            z += first * item * n
+    cdef void* pa = address(left)
+    cdef void* pb = address(right)
+    cdef void* pc = address(result)
+    with nogil:
+        if typenum == cnp.NPY_FLOAT32:
+            threaded_gemm[float](trans_a, trans_b, m, n, k, <float*>pa, <float*>pb, 0, <float*>pc)
         else:
-            columns = span[1] - first
-            y += first * item * (k if trans_b else 1)
-            z += first * item
-        with nogil:
-            if typenum == cnp.NPY_FLOAT32:
-                gemm(trans_a, trans_b, rows, columns, k, <const float*>x, lda,
-                     <const float*>y, ldb, <float>0, <float*>z, n)
-            else:
-                gemm(trans_a, trans_b, rows, columns, k, <const double*>x, lda,
-                     <const double*>y, ldb, <double>0, <double*>z, n)
-
-    cdef Py_ssize_t most = max(2, min(max(m, n) // GEMM_ROWS, 16))
-    parallel_map(multiply, split(max(m, n), 2.0 * m * n * k, most))
+            threaded_gemm[double](trans_a, trans_b, m, n, k, <double*>pa, <double*>pb, 0,
+                                  <double*>pc)
     return result
 
 
@@ -310,7 +335,7 @@ cdef class Chain:
                     f"a matrix of shape {matrices[mode].shape} does not suit mode {mode + 1}"
                 )
             self.keep_alive.append(matrix)
-            step.matrix = address(matrix)
+            step.matrix, step.mode = address(matrix), mode
             sizes[mode] = step.rank
             self.flops += 2.0 * step.rank * self.size_out
             if self.n_steps:
@@ -339,6 +364,20 @@ cdef class Chain:
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t n) noexcept nogil:
         return 2 * min(n, self.block) * self.buffer_size
+
+    cdef void set_basis(self, int mode, const double* basis) noexcept nogil:
+        """Overwrite a float64 chain's matrix for `mode`, if any, by basis' (rank x size)."""
+        cdef Py_ssize_t i, j
+        cdef int k
+        cdef Step* step
+        for k in range(self.n_steps):
+            step = self.steps + k
+            if step.mode == mode and step.transposed:
+                memmove(<void*>step.matrix, basis, step.size * step.rank * sizeof(double))
+            elif step.mode == mode:
+                for j in range(step.rank):
+                    for i in range(step.size):
+                        (<double*>step.matrix)[j * step.size + i] = basis[i * step.rank + j]
 
     cdef void run(self, const void* source, void* target, Py_ssize_t n, void* work) noexcept nogil:
         cdef Py_ssize_t i = 0, half = self.scratch_size(n) // 2

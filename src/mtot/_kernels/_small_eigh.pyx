@@ -5,13 +5,11 @@ tridiagonal matrix, and then implicit QR steps with Wilkinson's shift. Rows are 
 whole vectors, and every long loop adds multiples of rows, so that all of them vectorise.
 """
 
-cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, frexp, ldexp, sqrt
+from libc.string cimport memset
 
-from mtot._kernels._blas cimport address, aligned, empty_matrix, scratch, unshared, wide_void, zeros
-
-cnp.import_array()
+from mtot._kernels._blas cimport unshared, wide_void
 
 cdef enum:
     LANES = 8
@@ -156,36 +154,38 @@ cdef int load_scaled(const double* matrix, Py_ssize_t n, double* a) noexcept nog
     return exponent
 
 
-cdef tuple small_eigh(cnp.ndarray matrix, Py_ssize_t count):
-    """`eigh` of a finite, square, C-ordered float64 matrix; None in the rare case that it fails."""
-    cdef Py_ssize_t n = matrix.shape[0], ld = padded(n), i, j, best
-    work = zeros((2 * n + 3) * ld + n * padded(count) + LANES)
-    values, vectors = scratch(count, cnp.NPY_FLOAT64), empty_matrix(n, count, cnp.NPY_FLOAT64)
-    cdef const double* source = <const double*>address(matrix)
-    cdef double* found = <double*>address(values)
-    cdef double* result = <double*>address(vectors)
-    cdef double* a = <double*>aligned(work)
+cdef Py_ssize_t small_eigh_work(Py_ssize_t n) noexcept nogil:
+    """The doubles of work space for a matrix of n rows."""
+    return (3 * n + 3) * padded(n) + LANES
+
+
+cdef bint small_eigh(const double* matrix, Py_ssize_t n, Py_ssize_t count, double* values,
+                     double* vectors, double* work) noexcept nogil:
+    """The `count` largest eigenvalues of a finite matrix, falling, and their vectors (n x count).
+
+    False in the rare case that the QR steps do not converge.
+    """
+    cdef Py_ssize_t ld = padded(n), i, j, best
+    memset(work, 0, small_eigh_work(n) * sizeof(double))
+    cdef double* a = <double*>((<size_t>work + 63) // 64 * 64)  # rows start on a cache line
     cdef double* rows = a + n * ld
     cdef double* d = rows + n * ld
     cdef double* e = d + ld
     cdef double* w = e + ld
     cdef double* columns = w + ld
-    cdef int exponent
-    with nogil:
-        exponent = load_scaled(source, n, a)
-        tridiagonalize(a, n, d, e, w)
-        if not diagonalize(d, e, rows, n):
-            with gil:
-                return None
-        for j in range(count):
-            best = 0
-            for i in range(n):
-                best = i if d[i] > d[best] else best
-            found[j], d[best] = ldexp(d[best], exponent), -2.0 * n  # below every eigenvalue
-            for i in range(n):
-                columns[i * padded(count) + j] = rows[best * ld + i]
-        reflect_back(a, n, columns, count, w)
+    cdef int exponent = load_scaled(matrix, n, a)
+    tridiagonalize(a, n, d, e, w)
+    if not diagonalize(d, e, rows, n):
+        return False
+    for j in range(count):
+        best = 0
         for i in range(n):
-            for j in range(count):
-                result[i * count + j] = columns[i * padded(count) + j]
-    return values, vectors
+            best = i if d[i] > d[best] else best
+        values[j], d[best] = ldexp(d[best], exponent), -2.0 * n  # below every eigenvalue
+        for i in range(n):
+            columns[i * padded(count) + j] = rows[best * ld + i]
+    reflect_back(a, n, columns, count, w)
+    for i in range(n):
+        for j in range(count):
+            vectors[i * count + j] = columns[i * padded(count) + j]
+    return True

@@ -37,13 +37,20 @@ from mtot._linalg.factorizations import (
     positive_inverse,
     ridge_hides_rounding,
     row_root,
+    svd_by_gram,
     thin_svd,
     triangle,
     truncated_svd,
     whiten_scores,
 )
 from mtot._linalg.roughness import Roughness, effective_size
-from mtot._linalg.tucker import hooi_sweeps, hosvd_bases, sequential_start, sliced, without
+from mtot._linalg.tucker import (
+    hooi_sweeps,
+    hosvd_bases,
+    sequential_start,
+    shorten_long_mode,
+    sliced,
+)
 
 __all__ = [
     "BASIS_RESOLUTION",
@@ -77,13 +84,14 @@ __all__ = [
     "row_root",
     "row_roots",
     "sequential_start",
+    "shorten_long_mode",
     "sketch_columns",
     "sliced",
     "slices_of",
     "squared_norm",
+    "svd_by_gram",
     "thin_svd",
     "triangle",
     "truncated_svd",
     "whiten_scores",
-    "without",
 ]

@@ -151,9 +151,12 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     return thin_svd(matrix)
 
 
-def numerical_rank(singular_values: Array, size: int, eps: float = EPS) -> int:
-    """How many singular values stand clear of an SVD's own rounding; `size` is the longer side."""
-    return count_above(singular_values, 4 * eps * size**0.5 * singular_values[0])
+def numerical_rank(singular_values: Array, size: int, eps: float = EPS, scale: float = 0.0) -> int:
+    """How many singular values stand clear of rounding at that scale, by default the largest's.
+
+    `size` is the matrix's longer side.
+    """
+    return count_above(singular_values, 4 * eps * size**0.5 * (scale or singular_values[0]))
 
 
 def factor_scores(
@@ -168,7 +171,7 @@ def factor_scores(
     """
     m, k = scores.shape
     ridge = least_alpha * (_SOLVE_RESOLUTION / _SCORE_RESOLUTION if rough else 1)
-    q, s, w = _factor_by_gram(scores, ridge) or truncated_svd(scores, noise)
+    q, s, w = svd_by_gram(scores, ridge) or truncated_svd(scores, noise)
     keep = s > 0
     if least_alpha <= _NOISE_MARGIN * sum_all(noise):
         keep = s > np.sqrt(matmul(noise[None], w * w)[0]) * (1 + (k / m) ** 0.5)
@@ -201,7 +204,8 @@ def whiten_scores(scores: Array, total_noise: float) -> Factor | None:
     return Factor(matmul(scores, w), np.ones(k), w)
 
 
-def _factor_by_gram(scores: Array, ridge: float) -> Factor | None:
+def svd_by_gram(scores: Array, ridge: float = 0.0) -> Factor | None:
+    """A thin SVD from the shorter side's Gram matrix; None unless that resolves s² + ridge."""
     m, k = scores.shape
     if m <= k and ridge < _SOLVE_RESOLUTION * squared_norm(scores) / m:
         return None  # centred, so singular

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from mtot._kernels import mode_product, project, sum_all
+import numpy as np
+
+from mtot._kernels import mode_product, project, qr, sum_all
+from mtot._linalg.basics import fibres
 from mtot._linalg.eigenvectors import leading_vectors
 from mtot._types import Array, Bases, Ranks
 
@@ -17,14 +20,30 @@ def hosvd_bases(tensor: Array, ranks: Ranks) -> list[Array | None]:
     ]
 
 
+def shorten_long_mode(tensor: Array, ranks: Ranks) -> tuple[Array, Callable[[Bases], Bases]]:
+    """The tensor in coordinates of its fibres' span, along a truncated mode that is far longer.
+
+    With the unfolding equal to Q R, that is R. Every basis that is learned from the tensor lies in
+    that span, and the function that comes back takes such bases V to the mode itself, as Q V.
+    """
+    for k, size in enumerate(tensor.shape[1:]):
+        if ranks[k] and size >= 2 * tensor.size // size:
+            break
+    else:
+        return tensor, list
+    factors = qr(fibres(tensor, k + 1).T)
+    short = factors.r.reshape(-1, *tensor.shape[: k + 1], *tensor.shape[k + 2 :])
+
+    def lengthen(bases: Bases) -> Bases:
+        return [factors.q_times(v) if j == k and v is not None else v for j, v in enumerate(bases)]
+
+    return np.ascontiguousarray(np.moveaxis(short, 0, k + 1)), lengthen
+
+
 def sliced(bases: Bases, ranks: Ranks) -> list[Array | None]:
     return [
         None if basis is None else basis[:, :rank] for basis, rank in zip(bases, ranks, strict=True)
     ]
-
-
-def without(bases: Bases, skipped: int) -> list[Array | None]:
-    return [None if k == skipped else basis for k, basis in enumerate(bases)]
 
 
 def _update_order(tensor: Array, ranks: Ranks) -> list[int]:

@@ -10,7 +10,7 @@ from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Opt
 from mtot._data.samples import Samples
 from mtot._fit.driver import LinearFit, fit_linear
 from mtot._missing.filling import fill_gaps
-from mtot._solve.solver import has_settled
+from mtot._solve.convergence import has_settled
 from mtot._types import Array
 
 _FOLD_ITERATIONS = 10

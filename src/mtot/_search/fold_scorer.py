@@ -22,7 +22,7 @@ from mtot._search.spectral_ridge import SpectralRidge
 from mtot._search.systems import System, Systems
 from mtot._search.truncation import RankPath
 from mtot._solve.nested import by_widest, family_of, taper, widest_of
-from mtot._solve.solver import nested_start, uses_bcd
+from mtot._solve.solver import solve, solve_ranks, uses_bcd
 from mtot._types import Array, Bases, Ranks
 
 _MOST_CHOLESKYS = 12  # for more penalties, the spectrum is cheaper
@@ -115,7 +115,8 @@ class FoldScorer:
     def _core(self, candidate: Candidate, rows: slice) -> tuple[Array, Bases]:
         if not self._iterates(candidate):
             return self._commuted(candidate, self._ridge(candidate)[rows])
-        core, bases = self._spectral_ridge([candidate]).solved(candidate, self.options)
+        ridge = self._spectral_ridge([candidate])
+        core, bases = ridge.held_out_core(solve(ridge.problem, candidate, self.options))
         return core[rows], bases
 
     def _ridge_path(self, ridges: Sequence[Candidate]) -> Sequence[float] | Array:
@@ -130,9 +131,10 @@ class FoldScorer:
         if not self._iterates(widest):
             return list(map(self._path(widest).squares, tuples))
         ridge = self._spectral_ridge(family)
-        starts = nested_start(ridge.problem, widest, options)
-        solved = (ridge.solved(c, options, starts(c.output_ranks)) for c in family)
-        return [squared_norm(fold.residual(expand(*pair))) for pair in solved]
+        squares = np.empty(len(family))
+        for same, solution in solve_ranks(ridge.problem, widest, tuples, options):
+            squares[same] = squared_norm(fold.residual(expand(*ridge.held_out_core(solution))))
+        return squares.tolist()
 
     def _path(self, widest: Candidate) -> RankPath:
         """The latest, if it reaches as far: a walk mostly goes on within it."""

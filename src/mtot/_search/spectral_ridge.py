@@ -7,14 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtot._caching import cached
-from mtot._data.hyperparameters import Candidate, InputChoices, Options
+from mtot._data.hyperparameters import InputChoices
 from mtot._kernels import Cholesky, gram, matmul
 from mtot._linalg import EPS, squared_norm
 from mtot._search.fold import KEPT_BYTES, Fold
 from mtot._search.systems import Spectrum, Systems
 from mtot._solve.joint import shrink
-from mtot._solve.problem import CompressedProblem, Sweep
-from mtot._solve.solver import solve
+from mtot._solve.problem import CompressedProblem, Solution
 from mtot._types import Array, Bases
 
 
@@ -48,11 +47,8 @@ class SpectralRidge:
         train = self.fold.train
         return root.times(train.flat, overwrite=train.is_read_anew).reshape(train.shape)
 
-    def solved(
-        self, candidate: Candidate, options: Options, start: Sweep | None = None
-    ) -> tuple[Array, Bases]:
-        """By the solver itself: the held-out rows' predicted core, and its bases."""
-        solution = solve(self.problem, candidate, options, start)
+    def held_out_core(self, solution: Solution) -> tuple[Array, Bases]:
+        """The held-out rows' predicted core, and its bases."""
         is_rotated = solution.left is not None or self.problem.w is None
         rows = self._rotated if is_rotated else self.systems.design(self.choices).held
         return _times(rows, solution.core), solution.bases

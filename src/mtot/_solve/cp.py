@@ -11,7 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from mtot._kernels import gram, matmul
 from mtot._linalg import fibres, inner, squared_norm
-from mtot._solve.solver import has_settled
+from mtot._solve.convergence import has_settled
 from mtot._types import Array, Shape
 
 _JITTER = 1e-10  # of the mean diagonal: CP's normal equations are singular for low-rank inputs

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._kernels import project
 from mtot._linalg import hooi_sweeps, hosvd_bases, squared_norm
+from mtot._solve.convergence import LossCurve
 from mtot._solve.problem import CompressedProblem, Sweep
 from mtot._types import Array
 
@@ -22,13 +21,13 @@ def shrink(g: Array, s: Array, alpha: float) -> Array:
     return scale_rows(g, (s / np.sqrt(s**2 + alpha)).astype(g.dtype)) if alpha else g
 
 
-def joint_sweeps(
+def joint_als(
     problem: CompressedProblem,
     g: Array,
     candidate: Candidate,
     options: Options,
     start: Sweep | None,
-) -> Iterator[Sweep]:
+) -> tuple[Sweep, LossCurve]:
     """With all the cores as one block, they drop out, and a partial Tucker problem is left."""
     g = shrink(g, problem.s, candidate.alpha)
     if options.solver == "hosvd":
@@ -36,5 +35,8 @@ def joint_sweeps(
         steps = iter([(bases, project(g, bases), 0.0)])
     else:
         steps = hooi_sweeps(g, candidate.output_ranks, start and start.bases)
-    for bases, core, gain in steps:
-        yield Sweep(problem.total - squared_norm(core), gain, bases, core)
+    curve = LossCurve(options, problem.resolution)
+    while not curve.has_ended:
+        bases, core, gain = next(steps)
+        curve.append(problem.total - squared_norm(core), gain)
+    return Sweep(bases, core), curve

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._data.hyperparameters import Candidate
 from mtot._kernels import expand, explained_by, matmul
-from mtot._linalg import EPS, EPS_SINGLE
+from mtot._linalg import EPS, EPS_SINGLE, numerical_rank, slices_of, svd_by_gram, thin_svd
 from mtot._types import Array, Bases
 
 
@@ -44,6 +45,15 @@ class Mask:
         return rows.reshape(len(rows), -1).take(self.nearest, axis=1).reshape(rows.shape)
 
 
+class InputSVD(NamedTuple):
+    """One input's columns of the compressed scores, as ``q * s @ w.T``."""
+
+    q: Array | None  # None is the identity
+    s: Array
+    w: Array
+    rows: slice  # of the stacked cores
+
+
 @dataclass(frozen=True)
 class CompressedProblem:
     """The regression of g on scores ``s * w.T``, whose columns belong to inputs of `sizes`.
@@ -63,12 +73,25 @@ class CompressedProblem:
         """How finely a loss is known when it is a difference from the total."""
         return (EPS_SINGLE if self.g.dtype == np.float32 else 16 * EPS) * self.total
 
+    @cached
+    def svds(self) -> list[InputSVD]:
+        """For each input whose scores hold more than rounding error."""
+        assert self.w is not None
+        if len(self.sizes) == 1 and self.w.any():
+            return [InputSVD(None, self.s, self.w, slice(None))]
+        found = []
+        for rows in slices_of(self.sizes):
+            scores = (self.w[rows] * self.s).T
+            q, s, w = svd_by_gram(scores) or thin_svd(scores)
+            # Inputs are at unit variance, so one of a far smaller size is all rounding error.
+            if rank := numerical_rank(s, max(scores.shape), scale=max(s[0], 1e-3)):
+                found.append(InputSVD(q[:, :rank], s[:rank], w[:, :rank], rows))
+        return found
+
 
 class Sweep(NamedTuple):
     """The state after a sweep, in whitened output coordinates. It can start another solve."""
 
-    loss: float
-    gain: float  # how much the loss was still falling
     bases: Bases
     core: Array
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
 from mtot._kernels import matmul
 from mtot._linalg import Roughness, sliced, squared_norm
-from mtot._solve.algorithm1 import bcd_sweeps
-from mtot._solve.joint import joint_sweeps, scale_rows
+from mtot._solve.algorithm1 import als_bcd
+from mtot._solve.convergence import has_settled
+from mtot._solve.joint import joint_als, scale_rows
 from mtot._solve.problem import CompressedProblem, Solution, Sweep, fitted_rows
 from mtot._types import Array, Ranks
 
@@ -33,31 +34,38 @@ def solve(
     roughness = Roughness(problem.g.shape[1:], candidate.smoothing)
     g = roughness.whiten(problem.g)
     bcd = uses_bcd(candidate, options)
-    sweeps = (bcd_sweeps if bcd else joint_sweeps)(problem, g, candidate, options, start)
-    last, losses, converged = _converge(sweeps, options, problem.resolution)
+    last, curve = (als_bcd if bcd else joint_als)(problem, g, candidate, options, start)
     left, core = problem.w, last.core
     if not bcd:
         core = scale_rows(core, 1 / np.sqrt(problem.s**2 + candidate.alpha))
     elif candidate.is_sparse:
-        return Solution(None, *roughness.restore_tucker(core, last.bases), last, losses, converged)
+        left = None
     elif left is not None:
         # Of all the cores that give these fitted values, take the smallest.
         core = matmul(left.T, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
-    return Solution(left, *roughness.restore_tucker(core, last.bases), last, losses, converged)
+    core, bases = roughness.restore_tucker(core, last.bases)
+    return Solution(left, core, bases, last, curve.losses, curve.converged)
 
 
-def nested_start(
-    problem: CompressedProblem, widest: Candidate, options: Options
-) -> Callable[[Ranks], Sweep | None]:
-    """The start that `solve` would find for any smaller output ranks, from one HOSVD."""
-    if uses_bcd(widest, options):
-        return lambda ranks: None
-    last = solve(problem, widest, dataclasses.replace(options, solver="hosvd")).last
-    return lambda ranks: last._replace(bases=sliced(last.bases, ranks))
+def solve_ranks(
+    problem: CompressedProblem, widest: Candidate, all_ranks: Sequence[Ranks], options: Options
+) -> Iterator[tuple[list[int], Solution]]:
+    """What `solve` finds at each of the smaller output ranks, all started from one HOSVD.
 
-
-def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool:
-    return abs(gain) <= tol * max(loss, 0.0) + resolution
+    Ranks beyond the response's numerical rank are lowered to it, so one solution may serve several.
+    Each comes with their positions in `all_ranks`.
+    """
+    first = widest
+    if uses_bcd(widest, options):  # whose start is the HOSVD of G itself, whatever the penalties
+        first = widest._replace(alpha=0.0, l1=0.0, group_l1=0.0)
+    bases = solve(problem, first, dataclasses.replace(options, solver="hosvd")).last.bases
+    positions: dict[Ranks, list[int]] = {}
+    for i, ranks in enumerate(all_ranks):
+        lowered = tuple(v if v is None else v.shape[1] for v in sliced(bases, ranks))
+        positions.setdefault(lowered, []).append(i)
+    for ranks, same in positions.items():
+        start = Sweep(sliced(bases, ranks), np.zeros(1))  # the cores start at zero
+        yield same, solve(problem, widest._replace(output_ranks=ranks), options, start)
 
 
 def _solve_around_mask(
@@ -94,19 +102,3 @@ def _solve_around_mask(
         converged = has_settled(loss, losses[-1] - loss, tol, problem.resolution)
         losses.append(loss)
     return dataclasses.replace(solution, losses=losses, converged=converged)
-
-
-def _converge(
-    sweeps: Iterator[Sweep], options: Options, resolution: float
-) -> tuple[Sweep, list[float], bool]:
-    last = next(sweeps)
-    losses = [last.loss]
-    while not has_settled(last.loss, last.gain, options.tol, resolution):
-        if len(losses) == options.max_iter:
-            return last, losses, False
-        following = next(sweeps)
-        if 0 <= following.loss - last.loss <= resolution:  # only rounding is left
-            break
-        last = following
-        losses.append(last.loss)
-    return last, losses, True
