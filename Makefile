@@ -1,17 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-BASE ?= main
 # The last release.
 RELEASE ?= 43c9e6c
+BASE ?= $(RELEASE)
 PYTHONS ?= python3.11 python3.12 python3.13
 KERNELS := $(wildcard src/mtot/_kernels/*.pyx src/mtot/_kernels/*.pxd)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test tools lint format docs pictures check-wheel wheel pin-release test-wheels test-asan test-huge
 .PHONY: test-clang test-gcc8 test-mkl test-python test-aarch64
-.PHONY: bench bench-check bench-compare bench-site compare compare-release
-.PHONY: accuracy control costs nonlinear reproduce robustness runs streaming trust clean
+.PHONY: bench bench-baseline bench-check bench-compare bench-gate bench-site compare
+.PHONY: accuracy control nonlinear reproduce robustness runs streaming trust clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -99,9 +99,13 @@ $(VENV)/asv-machine: $(VENV)/extra-asv
 bench: $(VENV)/asv-machine
 	$(BIN)/asv run --show-stderr $(ASV_ARGS) 'HEAD^!'
 
-# Fails if HEAD is more than 1.3 times slower, larger or less accurate than BASE.
+# Fails if HEAD is slower, larger or less accurate than BASE; see tools/bench.py.
 bench-compare: $(VENV)/asv-machine
-	$(BIN)/asv continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_ARGS) $(BASE) HEAD
+	$(BIN)/python tools/bench.py compare $(BASE) $(ARGS)
+
+# Checks test errors and traced memory against asv_benches/baseline.json, or renews that.
+bench-gate bench-baseline: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
+	$(BIN)/python tools/bench.py $(@:bench-%=%)
 
 bench-site: $(VENV)/asv-machine
 	$(BIN)/asv publish
@@ -129,11 +133,9 @@ pin-release: $(VENV)/extra-test build/release-$(RELEASE)/site
 	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.stored_models
 	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.public_api
 
-compare-release: $(VENV)/built $(VENV)/extra-bench build/release-$(RELEASE)/site
-	MTOT_RELEASE=build/release-$(RELEASE)/site $(BIN)/python -m benchmarks.release $(ARGS)
-
-accuracy control costs nonlinear reproduce robustness runs streaming trust: $(VENV)/built $(VENV)/extra-bench
+accuracy control nonlinear reproduce robustness runs streaming trust: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
+# It keeps the history of the benchmarks, in .asv/results.
 clean:
-	rm -rf $(VENV) .asv build dist src/*.egg-info src/mtot/_kernels/*.so
+	rm -rf $(VENV) .asv/env .asv/html build dist src/*.egg-info src/mtot/_kernels/*.so

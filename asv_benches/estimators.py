@@ -1,21 +1,71 @@
-from mtot import MTOT, MTOTCV, datasets, metrics
+"""Fits, searches and predictions on the paper's studies."""
 
-from .common import OnStudies, add_noise, fixed_rank_model
+import functools
+import warnings
+
+import numpy as np
+
+from mtot import MTOT, MTOTCV, ConvergenceWarning, datasets, metrics
+
+from .common import (
+    RANKS,
+    OnStudies,
+    Quick,
+    Slow,
+    allocated,
+    fixed_rank_model,
+    in_units,
+    read_study,
+)
+
+warnings.simplefilter("ignore", ConvergenceWarning)
+
+
+def error_from_signal(model, study):
+    """The SMSPE. Below this floor it is rounding, whose ratios would look like regressions."""
+    return max(metrics.smspe(study.signal_test, model.predict(study.X_test)), 1e-10)
+
+
+@functools.cache
+def fitted(name):
+    study = read_study(name)
+    return fixed_rank_model(name).fit(study.X_train, study.y_train)
 
 
 class Fit(OnStudies):
-    def time_fit(self, name):
-        fixed_rank_model(name).fit(self.study.X_train, self.study.y_train)
+    """At fixed ranks. The solver "bcd" is the paper's Algorithm 1."""
 
-    def peakmem_fit(self, name):
-        self.time_fit(name)
+    params, param_names = (list(RANKS), ["joint", "bcd"]), ["study", "solver"]
+
+    def fit(self, name, solver):
+        return fixed_rank_model(name, solver=solver).fit(self.study.X_train, self.study.y_train)
+
+    def time_fit(self, name, solver):
+        self.fit(name, solver)
+
+    @in_units("bytes")
+    def track_allocated(self, name, solver):
+        return allocated(lambda: self.fit(name, solver))
+
+    @in_units("SMSPE")
+    def track_error(self, name, solver):
+        return error_from_signal(self.fit(name, solver), self.study)
+
+
+class TinyFit(Quick):
+    """All of it is overhead."""
+
+    def setup(self):
+        self.x = np.random.default_rng(0).normal(size=(20, 4, 3))
+
+    def time_fit(self):
+        MTOT(2, 2).fit(self.x, self.x)
 
 
 class Predict(OnStudies):
     def setup(self, name):
         super().setup(name)
-        self.model = fixed_rank_model(name).fit(self.study.X_train, self.study.y_train)
-        self.one = {key: x[:1] for key, x in self.study.X_test.items()}
+        self.model, self.one = fitted(name), {key: x[:1] for key, x in self.study.X_test.items()}
 
     def time_one_sample(self, _):
         self.model.predict(self.one)
@@ -23,16 +73,22 @@ class Predict(OnStudies):
     def time_batch(self, _):
         self.model.predict(self.study.X_test)
 
-    def peakmem_batch(self, _):
-        self.model.predict(self.study.X_train)
+    @in_units("bytes")
+    def track_allocated(self, _):
+        return allocated(lambda: self.model.predict(self.study.X_train))
 
 
-class Loop:
+@functools.cache
+def _updated_scanner():
+    study = datasets.make_lithography(seed=0)
+    model = MTOT(None, [4, 4, 2], alpha=1e-4).fit(study.X_train, study.y_train)
+    run = {key: x[-1:] for key, x in study.X_test.items()}, study.y_test[-1:]
+    return model.update(study.X_test, study.y_test), run
+
+
+class Loop(Quick):
     def setup(self):
-        study = datasets.make_lithography(seed=0)
-        self.model = MTOT(None, [4, 4, 2], alpha=1e-4).fit(study.X_train, study.y_train)
-        self.model.update(study.X_test, study.y_test)
-        self.run = {key: x[-1:] for key, x in study.X_test.items()}, study.y_test[-1:]
+        self.model, self.run = _updated_scanner()
 
     def time_update(self):
         self.model.update(*self.run)
@@ -41,76 +97,48 @@ class Loop:
         self.model.invert(self.run[0], "corrections", 0.0, bounds=(-5, 5))
 
 
-class Search(OnStudies):
-    params = ["waveform", "jump", "curves", "wafer", "noisy wafer"]
-    number, repeat, warmup_time = 1, (2, 5, 10.0), 0
+class Search(Slow, OnStudies):
+    params = [*RANKS, "noisy wafer"]
+    make_model = MTOTCV
 
-    def setup(self, name):
-        super().setup(name.removeprefix("noisy "))
-        if name.startswith("noisy"):
-            add_noise(self.study, seed=0)
-
-    def time_default(self, _):
-        MTOTCV().fit(self.study.X_train, self.study.y_train)
-
-    def peakmem_default(self, name):
-        self.time_default(name)
-
-    def track_smspe(self, _):
-        model = MTOTCV().fit(self.study.X_train, self.study.y_train)
-        # Errors below this floor are rounding, whose ratios would look like regressions.
-        return max(metrics.smspe(self.study.signal_test, model.predict(self.study.X_test)), 1e-10)
-
-    track_smspe.unit = "SMSPE"
-
-
-def nonlinear_model():
-    if "nonlinear" not in MTOTCV().get_params():
-        raise NotImplementedError  # asv then skips this commit
-    return MTOTCV(nonlinear=True)
-
-
-class Nonlinear(OnStudies):
-    params = ["cone", "jump", "curves"]
-    number, repeat, warmup_time = 1, (2, 5, 10.0), 0
-
-    def setup(self, name):
-        super().setup(name)
-        self.model = nonlinear_model()
+    def fit(self):
+        return self.make_model().fit(self.study.X_train, self.study.y_train)
 
     def time_fit(self, _):
-        self.model.fit(self.study.X_train, self.study.y_train)
+        self.fit()
 
-    def peakmem_fit(self, name):
-        self.time_fit(name)
+    @in_units("bytes")
+    def track_allocated(self, _):
+        return allocated(self.fit)
 
-    def track_smspe(self, name):
-        self.time_fit(name)
-        return metrics.smspe(self.study.signal_test, self.model.predict(self.study.X_test))
-
-    track_smspe.unit = "SMSPE"
+    @in_units("SMSPE")
+    def track_error(self, _):
+        return error_from_signal(self.fit(), self.study)
 
 
-class NonlinearPredict(Predict):
-    params = ["cone"]
+class Nonlinear(Search):
+    params = ["cone", "jump", "curves"]
+    make_model = functools.partial(MTOTCV, nonlinear=True)
 
-    def setup(self, name):
-        super().setup(name)
-        self.model = nonlinear_model().fit(self.study.X_train, self.study.y_train)
+
+class PaperSearch(Slow, OnStudies):
+    params, param_names = (["waveform", "jump"], ["auto", "bcd"]), ["study", "solver"]
+
+    def time_fit(self, _, solver):
+        MTOTCV.paper(solver=solver).fit(self.study.X_train, self.study.y_train)
 
 
 class Trust(OnStudies):
     params = ["waveform", "jump"]
 
     def setup(self, name):
-        if not hasattr(MTOTCV, "diagnose"):
-            raise NotImplementedError
         super().setup(name)
-        self.model = fixed_rank_model(name)
-        self.time_fit_and_calibrate(name)
+        self.model = fitted(name)
+        self.model.diagnose(self.study.X_test)  # which finishes the calibration
 
-    def time_fit_and_calibrate(self, _):
-        self.model.fit(self.study.X_train, self.study.y_train).diagnose(self.study.X_test)
+    def time_fit_and_calibrate(self, name):
+        model = fixed_rank_model(name).fit(self.study.X_train, self.study.y_train)
+        model.diagnose(self.study.X_test)
 
     def time_diagnose(self, _):
         self.model.diagnose(self.study.X_test, self.study.y_test)
@@ -119,12 +147,8 @@ class Trust(OnStudies):
         self.model.predict_interval(self.study.X_test, band=True)
 
 
-class PaperSearch(OnStudies):
-    params = ["waveform", "jump"]
-
-    def time_paper(self, _):
-        MTOTCV.paper().fit(self.study.X_train, self.study.y_train)
-
-
 def timeraw_import():
     return "import mtot"
+
+
+timeraw_import.rounds, timeraw_import.repeat = 1, 5

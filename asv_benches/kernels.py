@@ -1,3 +1,5 @@
+"""The compiled kernels, on tensors of about 80 MB."""
+
 import numpy as np
 
 from mtot import tensor
@@ -7,7 +9,7 @@ from mtot._linalg import leading_vectors, thin_svd, triangle
 from . import common
 
 
-class ModeKernels:
+class ModeKernels(common.Quick):
     params = (["unfold", "mode_product", "mode_gram"], [1, 2], ["float32", "float64"])
     param_names = ["kernel", "mode", "dtype"]
 
@@ -23,11 +25,26 @@ class ModeKernels:
     def time_kernel(self, *_):
         self.run()
 
-    def peakmem_kernel(self, *_):
+    @common.in_units("bytes")
+    def track_allocated(self, *_):
+        return common.allocated(self.run)
+
+
+class OddShapes(common.Quick):
+    """Sizes that fill no register tile, along each of three modes."""
+
+    params, param_names = (["mode_product", "mode_gram"], [1, 2, 3]), ["kernel", "mode"]
+
+    def setup(self, kernel, mode):
+        t = common.tensor(shape=(211, 37, 43, 39))
+        matrix = [np.ones((t.shape[mode] // 4 + 1, t.shape[mode]))] * (kernel == "mode_product")
+        self.run = lambda: getattr(tensor, kernel)(t, *matrix, mode)
+
+    def time_kernel(self, *_):
         self.run()
 
 
-class OtherKernels:
+class OtherKernels(common.Quick):
     params = ["chain", "moments", "qr", "svd", "leading_vectors", "tucker"]
     param_names = ["kernel"]
 
@@ -47,5 +64,6 @@ class OtherKernels:
     def time_kernel(self, _):
         self.run()
 
-    def peakmem_kernel(self, _):
-        self.run()
+    @common.in_units("bytes")
+    def track_allocated(self, _):
+        return common.allocated(self.run)

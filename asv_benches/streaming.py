@@ -1,13 +1,17 @@
+"""Fits and searches that read their samples from files."""
+
 import h5py
 import numpy as np
 
-from .common import fixed_rank_model, make_study
+from mtot import MTOTCV
+
+from .common import SMALL, Slow, allocated, fixed_rank_model, in_units, make_study
+from .growth import many_samples
 
 
-class StoredFit:
+class StoredFit(Slow):
     params = ["memmap", "hdf5"]
     param_names = ["source"]
-    timeout = 300
 
     def setup_cache(self):
         study = make_study("wafer")
@@ -31,3 +35,23 @@ class StoredFit:
 
     def peakmem_fit(self, source):
         self.time_fit(source)
+
+    @in_units("bytes")
+    def track_allocated(self, source):
+        return allocated(lambda: self.time_fit(source))
+
+
+class StoredSearch(Slow):
+    def setup_cache(self):
+        for name, array in zip("xy", many_samples(3000 if SMALL else 100_000), strict=True):
+            np.save(name, array)
+
+    def setup(self):
+        self.arrays = [np.load(f"{name}.npy", mmap_mode="r") for name in "xy"]
+
+    def time_search(self):
+        MTOTCV().fit(*self.arrays)
+
+    @in_units("bytes")
+    def track_allocated(self):
+        return allocated(self.time_search)

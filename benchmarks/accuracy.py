@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from asv_benches.public_data import fit_default, squared_error
 from benchmarks import peers
 from benchmarks.shared import (
     CURVE_FILES,
@@ -18,15 +19,6 @@ from mtot import MTOT, MTOTCV, datasets, metrics
 
 # The R package FRegSigCom 0.3.0 at its defaults, as recorded with the data files.
 SIGCOMP_MSEE = {"curves_p1": 0.00217, "curves_p3": 0.00188, "curves_p6": 0.00178}
-
-
-def fit_default(name, train, **params):
-    missing = "impute" if name in SETS_WITH_NAN else "raise"
-    return MTOTCV(missing=missing, **params).fit(train.X, train.y, groups=train.groups)
-
-
-def squared_error(model, test):
-    return np.nansum((model.predict(test.X).astype(float) - test.y) ** 2)
 
 
 def public_sets():

@@ -8,18 +8,28 @@ import tracemalloc
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.shared import STUDIES, load_reference, noisy_wafer, reference_inputs
+from asv_benches.public_data import fit_default
+from benchmarks.shared import (
+    PUBLIC_SETS,
+    STUDIES,
+    load_reference,
+    load_set,
+    noisy_wafer,
+    reference_inputs,
+)
 from benchmarks.timing import (
     duration,
     geometric_mean,
     in_new_process,
     peak_resident_bytes,
     race,
+    summary_rows,
     timed,
 )
 from mtot import MTOT, MTOTCV, metrics
 
 TIME_CAP = 60
+SOLVERS = ["joint", "bcd"]
 
 
 @functools.cache
@@ -43,18 +53,17 @@ def reference_rows():
         theirs = functools.partial(
             reference.fit, reference_inputs(study.X_train), study.y_train, *ranks
         )
-        median, fits = race(
-            {"mtot": functools.partial(fit, name), "reference": theirs}, 2 if name == "wafer" else 8
-        )
-        loss = np.sum((study.y_train - fits["mtot"].predict(study.X_train)) ** 2)
-        ratios.append(median["reference"] / median["mtot"])
+        contenders = {solver: functools.partial(fit, name, solver=solver) for solver in SOLVERS}
+        median, fits = race(contenders | {"reference": theirs}, 2 if name == "wafer" else 8)
+        ratios.append([median["reference"] / median[solver] for solver in SOLVERS])
+        losses = (np.sum((study.y_train - fits[s].predict(study.X_train)) ** 2) for s in SOLVERS)
         yield (
             name,
             *map(duration, median.values()),
-            ratios[-1],
-            f"{loss / fits['reference'][-1][-1]:.6f}",
+            *ratios[-1],
+            *(f"{loss / fits['reference'][-1][-1]:.6f}" for loss in losses),
         )
-    yield "geometric mean", "", "", geometric_mean(ratios), ""
+    yield "geometric mean", "", "", "", *map(geometric_mean, np.transpose(ratios)), "", ""
 
 
 def flat(X):
@@ -169,17 +178,18 @@ def paper_search_rows():
     reference = load_reference()
     for name in "waveform", "jump":
         study = study_of(name)
-        median, found = race({"mtot": lambda s=study: MTOTCV.paper().fit(s.X_train, s.y_train)})
-        seconds, errors = timed(
-            lambda s=study: reference.cross_validate(reference_inputs(s.X_train), s.y_train)
-        )
-        ratio = found["mtot"].cv_results_["mean_error"].min() / min(errors.values())
+        data = study.X_train, study.y_train
+        searches = {
+            s: functools.partial(MTOTCV.paper(solver=s).fit, *data) for s in ("auto", "bcd")
+        }
+        median, found = race(searches, 3)
+        inputs = reference_inputs(study.X_train)
+        seconds, errors = timed(functools.partial(reference.cross_validate, inputs, study.y_train))
         yield (
             name,
-            duration(median["mtot"]),
-            duration(seconds),
-            seconds / median["mtot"],
-            f"{ratio:.5f}",
+            *map(duration, [*median.values(), seconds]),
+            *(seconds / ours for ours in median.values()),
+            *(f"{-search.best_score_ / min(errors.values()):.5f}" for search in found.values()),
         )
 
 
@@ -230,10 +240,31 @@ def wafer_search_rows():
         yield name, count, duration(seconds), seconds / ours, *rest
 
 
+def ridge_rows():
+    from sklearn.linear_model import RidgeCV
+
+    ratios = []
+    for name in PUBLIC_SETS:
+        train, _ = load_set(name)
+        whole, ridge = train.filled(train), RidgeCV(np.logspace(-6, 5, 12))
+        x, y = (
+            np.hstack([a.reshape(len(a), -1) for a in own]) for own in (whole.X.values(), [whole.y])
+        )
+        ours, theirs = (lambda: fit_default(name, train)), (lambda: ridge.fit(x, y))  # noqa: B023
+        median, _ = race({"mtot": ours, "ridge": theirs}, 2, 0.1)
+        ratios.append([median["mtot"] / median["ridge"]])
+        yield name, *map(duration, median.values()), *ratios[-1]
+    for label, cell in summary_rows(ratios):
+        yield label, "", "", cell
+
+
 TABLES = {
     "fit": (
         "Fixed-rank fit against the reference",
-        ["study", "mtot", "reference", "speed-up", "training loss over the reference's"],
+        [
+            *("study", "joint", "Algorithm 1", "reference", "speed-up: joint", "Algorithm 1"),
+            *("training loss over the reference's: joint", "Algorithm 1"),
+        ],
         reference_rows,
     ),
     "peers": (
@@ -250,8 +281,16 @@ TABLES = {
     "size": ("Size", ["case", "figure"], size_rows),
     "paper": (
         "The paper's search against the reference",
-        ["study", "mtot", "reference", "speed-up", "least CV error over the reference's"],
+        [
+            *("study", "joint", "Algorithm 1", "reference", "speed-up: joint", "Algorithm 1"),
+            *("least CV error over the reference's: joint", "Algorithm 1"),
+        ],
         paper_search_rows,
+    ),
+    "ridge": (
+        "MTOTCV() beside RidgeCV with 12 penalties",
+        ["set", "MTOTCV", "RidgeCV", "ratio"],
+        ridge_rows,
     ),
     "wafer": (
         "Tuned models on noisy wafers, as medians over seeds",

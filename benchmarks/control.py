@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from benchmarks.accuracy import fit_default
+from asv_benches.public_data import fit_default
 from benchmarks.shared import HISTORIES, load_reference, load_set
 from benchmarks.timing import duration, race, run_tables, summary_rows
 from mtot import MTOTCV

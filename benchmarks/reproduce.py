@@ -1,12 +1,16 @@
-"""The paper's four simulation tables and its wafer study, beside the published figures."""
+"""The paper's simulation tables and wafer study by Algorithm 1, beside the published figures."""
 
 import argparse
+import functools
+import multiprocessing
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import print_table
+from benchmarks.timing import duration, print_table, timed
 from mtot import MTOTCV, ConvergenceWarning, datasets, metrics
+from mtot._machine import usable_cpus
 from mtot.baselines import PCR, TOT
 
 # Published by Gahrooei, Yan, Paynabar and Shi. By (curves, correlation): MSPE of sigComp, then
@@ -57,91 +61,119 @@ def predictions(study, models):
         yield model.fit(study.X_train, study.y_train).predict(study.X_test)
 
 
-def curve_rows(seeds):
-    for (n_curves, correlation), published in CURVES.items():
-        draws = []
-        for seed in seeds:
-            study = datasets.make_curves(n_curves=n_curves, correlation=correlation, seed=seed)
-            paper, default = predictions(study, [MTOTCV.paper(), MTOTCV()])
-            mspe = [metrics.mspe(study.y_test, p) for p in (paper, default, study.signal_test)]
-            draws.append([*mspe, *(metrics.msee(study.signal_test, p) for p in (paper, default))])
-        ours = np.mean(draws, axis=0)
-        cells = *published[:2], *ours[:3], published[2], *ours[3:]
-        yield n_curves, correlation, *(f"{cell:.4f}" for cell in cells)
+def algorithm_1():
+    return MTOTCV.paper(solver="bcd")
 
 
-def noise_rows(make, table, tot_rank, measure, seeds):
+def on_one_thread():
+    threadpool_limits(1)
+    # TOT runs on a fixed budget of sweeps, as CP's converge slowly; and so does Algorithm 1.
+    warnings.simplefilter("ignore", ConvergenceWarning)
+
+
+def mean_and_deviation(draws):
+    """For each column of the replications, a cell like the paper's."""
+    for column in np.transpose(draws):
+        digits = 4 if column.mean() > 0 else 3
+        yield f"{column.mean():.{digits}f} ({column.std(ddof=1):.{digits}f})"
+
+
+def curve_draw(n_curves, correlation, seed):
+    study, model = (
+        datasets.make_curves(n_curves=n_curves, correlation=correlation, seed=seed),
+        algorithm_1(),
+    )
+    paper, default = predictions(study, [model, MTOTCV()])
+    mspe = [metrics.mspe(study.y_test, p) for p in (paper, default, study.signal_test)]
+    return [*mspe, *(metrics.msee(study.signal_test, p) for p in (paper, default))], model.search_
+
+
+def curve_rows(replicate):
+    for setting, published in CURVES.items():
+        draws, searches = zip(*replicate(functools.partial(curve_draw, *setting)), strict=True)
+        ours, theirs = list(mean_and_deviation(draws)), [f"{cell:.4f}" for cell in published]
+        yield *setting, " and ".join(set(searches)), *theirs[:2], *ours[:3], theirs[2], *ours[3:]
+
+
+def noise_draw(make, tot_rank, measure, noise, seed):
+    study, model = make(noise=noise, seed=seed), algorithm_1()
+    found = predictions(study, [PCR(), TOT(tot_rank, tol=1e-3, max_iter=50), model])
+    return [measure(study.y_test, p) for p in (*found, study.signal_test)], model.search_
+
+
+def noise_rows(table, make, tot_rank, measure, replicate):
     for noise, published in table.items():
-        draws = []
-        for seed in seeds:
-            study = make(noise=noise, seed=seed)
-            found = predictions(
-                study, [PCR(), TOT(tot_rank, tol=1e-3, max_iter=50), MTOTCV.paper()]
-            )
-            draws.append([measure(study.y_test, p) for p in (*found, study.signal_test)])
-        *ours, floor = np.mean(draws, axis=0)
-        cells = [cell for pair in zip(published, ours, strict=True) for cell in pair]
-        yield noise, *(f"{cell:.{4 if cell > 0 else 3}f}" for cell in (*cells, floor))
+        draw = functools.partial(noise_draw, make, tot_rank, measure, noise)
+        draws, searches = zip(*replicate(draw), strict=True)
+        *ours, floor = mean_and_deviation(draws)
+        theirs = (f"{cell:.{4 if cell > 0 else 3}f}" for cell in published)
+        cells = [cell for pair in zip(theirs, ours, strict=True) for cell in pair]
+        yield noise, " and ".join(set(searches)), *cells, floor
 
 
-def wafer_rows(seeds):
-    models = {"PCR": PCR(), "MTOT": MTOTCV.paper(), "MTOTCV()": MTOTCV()}
-    draws = []
-    for seed in seeds:
-        study = datasets.make_wafer(seed=seed)
-        draws.append([metrics.smspe(study.y_test, p) for p in predictions(study, models.values())])
-    for name, ours in zip(models, np.log(draws).mean(axis=0), strict=True):
+def wafer_draw(seed):
+    study = datasets.make_wafer(seed=seed)
+    found = predictions(study, [PCR(), algorithm_1(), MTOTCV()])
+    return [np.log(metrics.smspe(study.y_test, predicted)) for predicted in found]
+
+
+def wafer_rows(replicate):
+    cells = mean_and_deviation(replicate(wafer_draw))
+    for name, ours in zip(["PCR", "MTOT", "MTOTCV()"], cells, strict=True):
         yield name, WAFER.get(name, ""), ours
+
+
+BY_NOISE = ["noise", "search"]
+BY_NOISE += ["PCR published", "ours", "TOT published", "ours", "MTOT published", "ours", "floor"]
+# Title, header, rows, and replications: the paper's 50 if that takes two cores under ten minutes.
+TABLES = {
+    "curves": (
+        "Curve on curve",
+        [
+            *("curves", "correlation", "search", "MSPE: sigComp published", "MTOT published"),
+            *("ours", "MTOTCV()", "floor", "MSEE: MTOT published", "ours", "MTOTCV()"),
+        ],
+        curve_rows,
+        50,
+    ),
+    "waveform": (
+        "Waveform surface: SMSPE",
+        BY_NOISE,
+        functools.partial(noise_rows, WAVEFORM, datasets.make_waveform, 16, metrics.smspe),
+        50,
+    ),
+    "cone": (
+        "Truncated cone: mean log SMSPE",
+        BY_NOISE,
+        functools.partial(noise_rows, CONE, datasets.make_cone, 4, mean_log_smspe),
+        10,
+    ),
+    "jump": (
+        "Curve with a jump: SMSPE",
+        BY_NOISE,
+        functools.partial(noise_rows, JUMP, datasets.make_jump, 40, metrics.smspe),
+        50,
+    ),
+    "wafer": ("Wafer overlay: log SMSPE", ["method", "published", "ours"], wafer_rows, 4),
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=3, help="the paper uses 50")
-    parser.add_argument("studies", nargs="*", help="any of: curves, waveform, cone, jump, wafer")
+    parser.add_argument("--replications", type=int, help="of every table; the paper uses 50")
+    parser.add_argument("studies", nargs="*", help=f"any of: {', '.join(TABLES)}")
     arguments = parser.parse_args()
-    seeds = range(arguments.replications)
-    by_noise = [
-        "noise",
-        "PCR published",
-        "ours",
-        "TOT published",
-        "ours",
-        "MTOT published",
-        "ours",
-        "floor",
-    ]
-    tables = {
-        "curves": (
-            "Curve on curve",
-            [
-                *("curves", "correlation", "MSPE: sigComp published", "MTOT published", "ours"),
-                *("MTOTCV()", "floor", "MSEE: MTOT published", "ours", "MTOTCV()"),
-            ],
-            curve_rows(seeds),
-        ),
-        "waveform": (
-            "Waveform surface: SMSPE",
-            by_noise,
-            noise_rows(datasets.make_waveform, WAVEFORM, 16, metrics.smspe, seeds),
-        ),
-        "cone": (
-            "Truncated cone: mean log SMSPE",
-            by_noise,
-            noise_rows(datasets.make_cone, CONE, 4, mean_log_smspe, seeds),
-        ),
-        "jump": (
-            "Curve with a jump: SMSPE",
-            by_noise,
-            noise_rows(datasets.make_jump, JUMP, 40, metrics.smspe, seeds),
-        ),
-        "wafer": ("Wafer overlay: log SMSPE", ["method", "published", "ours"], wafer_rows(seeds)),
-    }
-    if not seeds or set(arguments.studies) - set(tables):
-        parser.error(f"give at least one replication, and studies from: {', '.join(tables)}")
-    # CP's sweeps converge slowly, so TOT runs on a fixed budget of them.
-    warnings.filterwarnings("ignore", ".*max_iter=50 ", ConvergenceWarning)
-    for name in arguments.studies or tables:
-        print_table(*tables[name])
+    if set(arguments.studies) - set(TABLES):
+        parser.error(f"give studies from: {', '.join(TABLES)}")
+    if arguments.replications is not None and arguments.replications < 2:
+        parser.error("a standard deviation needs at least two replications")
+    with multiprocessing.get_context("spawn").Pool(usable_cpus(), on_one_thread) as pool:
+        for name in arguments.studies or TABLES:
+            title, header, rows, count = TABLES[name]
+            count = arguments.replications or count
+            replicate = functools.partial(pool.map, iterable=range(count), chunksize=1)
+            seconds, _ = timed(functools.partial(print_table, title, header, rows(replicate)))
+            print(f"\n{count} replications, in {duration(seconds)}.", flush=True)
 
 
 if __name__ == "__main__":

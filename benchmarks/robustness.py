@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.accuracy import fit_default, squared_error
+from asv_benches.public_data import fit_default, squared_error
 from benchmarks.shared import PUBLIC_SETS, DataSet, load_set
 from benchmarks.timing import run_tables, summary_rows, timed
 

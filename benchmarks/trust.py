@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.accuracy import fit_default
+from asv_benches.public_data import fit_default
 from benchmarks.shared import PUBLIC_SETS, STUDIES, load_column, load_set
 from benchmarks.timing import duration, run_tables, timed
 from mtot import MTOT, MTOTCV
@@ -36,16 +36,6 @@ def public_rows():
         ("least; median", covered.min(axis=0), np.median(alarms, axis=0)),
     ):
         yield label, "", *(f"{value:.3f}" for value in np.concatenate(parts))
-
-
-def interval_figures(name):
-    """For the default and for nonlinear=True, the coverage and the mean width at 90%."""
-    train, test = load_set(name)
-    whole, found = fit_default(name, train, nonlinear=True), []
-    for model in whole.linear_, whole:
-        low, high = model.predict_interval(test.X, 0.9)
-        found += [coverage(model, test.X, test.y), np.nanmean(high - low)]
-    return found
 
 
 def pca_alarms(train, new, level=0.99):

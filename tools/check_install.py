@@ -79,7 +79,7 @@ def matrix(pythons, folder):
         for pins in floors if "cp311" in wheel.name or "cp312" in wheel.name else OLDEST_ON_313, []:
             environment = Environment(python, folder)
             environment.install(wheel, *pins, *requirements("test"))
-            for part in "tests", "benchmarks", "asv_benches":
+            for part in "tests", "benchmarks", "asv_benches", "tools":
                 shutil.copytree(ROOT / part, environment.folder / part)
             shutil.copy(ROOT / "pyproject.toml", environment.folder)
             environment.run("-c", VERSIONS)

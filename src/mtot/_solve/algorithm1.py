@@ -35,12 +35,12 @@ def als_bcd(
     # Lines 1 and 3: start the output bases V_i, and the cores C_j.
     bases = start.bases if start else hosvd_bases(g, candidate.output_ranks)
     ranks = [size if v is None else v.shape[1] for size, v in zip(g.shape[1:], bases, strict=True)]
-    cores = np.zeros((sum(problem.sizes), math.prod(ranks)))
-    if start:
-        cores += start.core.reshape(len(start.core), -1)
-    steps = [
-        core_step(problem, svd, cores[svd.rows], candidate, options.tol) for svd in problem.svds
-    ]
+    # Unless they are to be sparse, the cores are held as W'C: the smallest with the same fit.
+    svds = problem.svds if candidate.is_sparse else problem.rotated_svds
+    n_rows = sum(problem.sizes) if candidate.is_sparse else len(g)
+    cores = np.zeros((n_rows, math.prod(ranks)))
+    first = start.core.reshape(cores.shape) if start and start.core.any() else cores
+    steps = [core_step(problem, svd, first[svd.rows], candidate, options.tol) for svd in svds]
     sweeper, curve = Sweeper(g, bases, steps), LossCurve(options, problem.resolution)
 
     while not curve.has_ended:  # line 9
@@ -49,7 +49,7 @@ def als_bcd(
             sweeper.update_bases()  # line 7, by Proposition 3
         curve.append(problem.total - sweeper.gain())  # line 8
 
-    for svd, step in zip(problem.svds, steps, strict=True):
-        cores[svd.rows] = step.solution()
+    for svd, step in zip(svds, steps, strict=True):
+        cores[svd.rows] += step.solution()
     bases = sweeper.bases if start else lengthen(sweeper.bases)
     return Sweep(bases, cores.reshape(-1, *ranks)), curve

@@ -88,6 +88,16 @@ class CompressedProblem:
                 found.append(InputSVD(q[:, :rank], s[:rank], w[:, :rank], rows))
         return found
 
+    @cached
+    def rotated_svds(self) -> list[InputSVD]:
+        """The same, for cores in the coordinates W'C, in which all the inputs share the rows."""
+        assert self.w is not None
+        found = []
+        for q, s, w, rows in self.svds:
+            rotation = np.eye(len(s)) if q is None else matmul(self.w[rows].T, w)
+            found.append(InputSVD(q, s, rotation, slice(None)))
+        return found
+
 
 class Sweep(NamedTuple):
     """The state after a sweep, in whitened output coordinates. It can start another solve."""

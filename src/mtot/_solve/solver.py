@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, Options
-from mtot._kernels import matmul
 from mtot._linalg import Roughness, sliced, squared_norm
 from mtot._solve.algorithm1 import als_bcd
 from mtot._solve.convergence import has_settled
@@ -40,9 +39,6 @@ def solve(
         core = scale_rows(core, 1 / np.sqrt(problem.s**2 + candidate.alpha))
     elif candidate.is_sparse:
         left = None
-    elif left is not None:
-        # Of all the cores that give these fitted values, take the smallest.
-        core = matmul(left.T, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
     core, bases = roughness.restore_tucker(core, last.bases)
     return Solution(left, core, bases, last, curve.losses, curve.converged)
 
