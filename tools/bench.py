@@ -51,6 +51,8 @@ def regressions(before, after):
 def run_asv(*arguments):
     """Its status 2 only says that some benchmark failed, which the results show too."""
     command = [sys.executable, "-m", "asv", "run", "--show-stderr", *arguments]
+    if sys.platform == "linux":  # importing anew for each figure would take longer than most do
+        command.append("--launch-method=forkserver")
     if (status := subprocess.run(command, cwd=ROOT).returncode) not in (0, 2):
         sys.exit(status)
 
