@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from types import SimpleNamespace
 
 import dask.array as da
 import h5py
@@ -15,8 +14,6 @@ from sklearn.model_selection import LeaveOneOut, RepeatedKFold, cross_val_score
 import mtot
 from mtot import MTOTCV, Inputs, datasets, metrics
 from mtot._gp import covariance_learning
-from mtot._gp.driver import _without_idle_ranks
-from mtot._search.space import Space
 from tests.helpers import FIXTURES, assert_close, curved_problem, each, rows
 
 X, y = curved_problem()
@@ -44,16 +41,6 @@ def test_the_output_is_truncated_as_the_linear_models_is():
         for m in (MTOTCV(nonlinear=True), whole)
     ]
     assert errors[0] < errors[1] / 2
-
-
-@pytest.mark.parametrize("n", [3, 200])
-def test_ranks_beyond_the_responses_own_are_not_tried(n):
-    rng = np.random.default_rng(0)
-    response = np.einsum("ia,nab->nib", rng.normal(size=(20, 3)), rng.normal(size=(n, 3, 5)))
-    landmarks = SimpleNamespace(response=response.reshape(n, -1), shape=(20, 5))
-    grids = [[(None,), (8,), (4,), (3,), (1,)], [(None,), (4,), (1,)]]
-    space = _without_idle_ranks(Space([], [0.0], [0.0], [0.0], grids, []), landmarks, 1e-6)
-    assert space.output_ranks == [[(None,), (3,), (1,)], grids[1]]
 
 
 def test_the_linear_part_is_the_default_model(model):
@@ -134,7 +121,11 @@ def test_float32(monkeypatch):
 def test_the_best_member_alone():
     alone = MTOTCV(average=False, **NARROW).fit(X, y)
     report = alone._fitted.nonlinear
-    assert report.shares[report.errors.argmin()] == len(alone._fitted.model.others[0].parts) == 1
+    assert (
+        report.shares[report.errors.argmin()]
+        == len(alone._fitted.model.terms["nonlinear"].parts)
+        == 1
+    )
     assert alone.score(X_NEW, Y_NEW) > 0.99
 
 
@@ -171,7 +162,7 @@ def test_landmarks_on_stored_data(source, tmp_path, monkeypatch):
     monkeypatch.setattr("mtot._gp.landmarks._LEARNING_ROWS", (50, 150))
     model, response = MTOTCV(alphas=[0.01, 1], **NARROW), Y_NEW[:, 0]
     expected = model.fit(X_NEW, response).predict(X_NEW)
-    assert max(len(term.landmarks) for term in model._fitted.model.others[0].parts) <= 150
+    assert max(len(term.landmarks) for term in model._fitted.model.terms["nonlinear"].parts) <= 150
     assert model.score(X, y[:, 0]) > 0.99
     with h5py.File(tmp_path / "data", "w") as file:
 

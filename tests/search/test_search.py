@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 from benchmarks.shared import reference_inputs
 from mtot import MTOT, MTOTCV, datasets, metrics
-from mtot._search import driver, systems
+from mtot._search import driver
 from tests.helpers import assert_close, each, problem, rows
 
 X, y = problem(n=63, output=(9, 8), noise=3.0)

@@ -8,15 +8,10 @@ from collections.abc import Sequence
 from mtot._compress.input_bases import oversampled
 from mtot._data.hyperparameters import InputChoices, Options
 from mtot._data.samples import Samples
-from mtot._machine import check_memory, fits_in_memory
+from mtot._machine import check_memory
 from mtot._types import Ranks, Shape
 
 _COPIES = 4  # a factorization holds its matrix, a working copy and two sets of vectors
-
-
-def can_hold_samples(samples: Samples) -> bool:
-    """Whether there is room to work on all the samples at once, in float64."""
-    return fits_in_memory(2 * _COPIES * 8 * samples.nbytes // samples.dtype.itemsize)
 
 
 def count_scores(ranks: Ranks, shape: Shape) -> int:

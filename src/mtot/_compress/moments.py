@@ -97,14 +97,16 @@ class Survey(NamedTuple):
     """All that the first pass finds."""
 
     whole: Subset
-    sides: list[tuple[Subset, Subset]]  # of each split: the training side, and the held-out one
+    sides: list[tuple[Subset, Subset]]  # if asked for: each split's training and held-out samples
     subsample: Subsample
 
 
-def survey(samples: Samples, weights: Array, splits: Splits | None = None) -> Survey:
+def survey(
+    samples: Samples, weights: Array, splits: Splits | None = None, with_sides: bool = False
+) -> Survey:
     held = None if splits is None else splits.joined().held
     index = choose_subsample(samples, weights, held)
-    sides = itertools.chain.from_iterable(() if splits is None else splits.sides())
+    sides = itertools.chain.from_iterable(splits.sides() if splits and with_sides else ())
     (whole, *rest), arrays = _measure(samples, itertools.chain([weights], sides), (), index)
     pairs = list(zip(rest[::2], rest[1::2], strict=True))
     return Survey(whole, pairs, Subsample(samples, index, arrays, held))

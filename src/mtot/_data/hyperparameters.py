@@ -70,6 +70,10 @@ class Options:
     scaled_output: ScaleRule
 
 
+def uses_bcd(candidate: Candidate, options: Options) -> bool:
+    return candidate.is_sparse or options.solver == "bcd"
+
+
 def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
     return Options(
         bases=_check_bases(params["input_basis"], schema),

@@ -19,7 +19,7 @@ from mtot._diagnostics.leverage import LeverageErrors
 from mtot._fit.driver import LinearFit
 from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
 from mtot._model.frozen import Frozen
-from mtot._search.held_out import HeldOut
+from mtot._search.validation import HeldOut
 from mtot._types import Array
 
 

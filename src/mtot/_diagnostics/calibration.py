@@ -26,7 +26,7 @@ from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels import VarianceLaw
 from mtot._model.linear import LinearTerm
-from mtot._search.held_out import HeldOut
+from mtot._search.validation import HeldOut
 from mtot._types import Array
 
 _MOST_HELD = 32 * MEGABYTE

@@ -31,13 +31,14 @@ from mtot._missing.response import fill_for_fold, fit_observed
 from mtot._model.model import Model
 from mtot._robust.loop import Errors, without_outliers
 from mtot._robust.screening import warn_of_wild_values
+from mtot._search.default import default_search
 from mtot._search.driver import search
 from mtot._search.duplicates import warn_of_duplicates
-from mtot._search.fold_building import SplitSamples, loaded_if_few
-from mtot._search.level_basis import with_level_basis
+from mtot._search.record import Record
 from mtot._search.row_order import are_rows_sorted
 from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
+from mtot._search.table import SplitSamples
 from mtot._types import Array
 
 _CHEAP_TO_COPY = 2 * MEGABYTE
@@ -80,9 +81,9 @@ def ridge_error(
     settings = check_settings(_RIDGE | shared, schema, raw, lambda: None)
     gappy, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
-    samples = fill_gaps(loaded_if_few(gappy, splits, settings), weights, settings.options)[0]
-    data = SplitSamples(samples, splits, *survey(samples, weights, splits)[1:])
-    return search(schema, data, settings)[0].error
+    samples = fill_gaps(gappy, weights, settings.options)[0]
+    data = SplitSamples(samples, splits, *survey(samples, weights, splits))
+    return default_search(data, settings).error
 
 
 def _fit_with_weights(
@@ -134,32 +135,31 @@ def _search_and_fit(
 ) -> tuple[Fitted, Errors]:
     gappy, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
-    gappy = loaded_if_few(gappy, splits, settings)
     samples, imputers = impute(gappy, weights, settings.options)
-    whole, sides, subsample = survey(samples, weights, splits)
+    is_exact = settings.strategy != "default"
+    data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
+    subsample = data.subsample
     if not settings.options.robust:
-        warn_of_wild_values(schema, samples, whole, subsample)
+        warn_of_wild_values(schema, samples, data.whole, subsample)
     if groups is None and is_integer(settings.cv) and are_rows_sorted(samples, weights, subsample):
         splits = split_weights(settings.cv, None, None, weights, shuffle=True)
-        whole, sides, subsample = survey(samples, weights, splits)
+        data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
+        subsample = data.subsample
     if groups is None:
         warn_of_duplicates(samples, weights, splits, subsample)
 
-    fill = functools.partial(fill_for_fold, gappy) if samples.gaps else None
-    data = SplitSamples(samples, splits, sides, subsample, fill)
-    selection, held_out, record, options = search(schema, data, settings)
+    refill = functools.partial(fill_for_fold, gappy) if samples.gaps else None
+    selection = search(data, settings, refill)
+    shares, held_out, options = selection.shares, selection.held_out, selection.options
 
-    tolerance = droppable_error(held_out.variance) if len(selection.shares) > 1 else 0.0
-    narrow = with_level_basis(schema, data, whole, selection.shares, settings.space, options)
-    fit = fit_observed(samples, whole, selection.shares, narrow, tolerance)
+    tolerance = droppable_error(held_out.variance) if len(shares) > 1 else 0.0
+    fit = fit_observed(samples, data.whole, shares, options, tolerance)
     fit = replace(fit, members={})  # each may be as large as the response
-    term = fit.term if narrow is options else fit.term.at_full_rank(schema.widest_category[0])
-    model, held_outs, report = Model(term, imputers), [held_out], None
+    model, held_outs, report = Model(fit.term, imputers), [held_out], None
     if settings.nonlinear:
-        model, held_outs, report = add_nonlinear_term(
-            model, fit, selection, held_out, data, settings, options
-        )
+        model, held_outs, report = add_nonlinear_term(model, fit, selection, data, settings)
 
+    record = Record.of(selection, settings.shared, schema)
     appraise = appraiser_by_folds(
         schema, fit, subsample, options, held_outs, selection.winner.alpha
     )

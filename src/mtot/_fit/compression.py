@@ -12,12 +12,11 @@ from mtot._compress.input_bases import learn_projectors
 from mtot._compress.moments import Subset
 from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
-from mtot._data.hyperparameters import Candidate, InputChoices, Options
+from mtot._data.hyperparameters import Candidate, InputChoices, Options, uses_bcd
 from mtot._data.samples import Samples
 from mtot._kernels.threads import parallel_map
 from mtot._linalg import Factor, factor_scores, whiten_scores
 from mtot._solve.problem import CompressedProblem, Mask
-from mtot._solve.solver import uses_bcd
 from mtot._types import Array
 
 

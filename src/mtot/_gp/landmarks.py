@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.scores import unit_scores
 from mtot._data.hyperparameters import InputChoices, Options
@@ -23,6 +24,8 @@ from mtot._fit.driver import LinearFit
 from mtot._gp.components import Components
 from mtot._gp.covariance_learning import Target, expected_at_gaps
 from mtot._gp.features import Covariance
+from mtot._search.rows import Rows
+from mtot._search.table import Table
 from mtot._types import Array
 
 # An exact process on the most costs about as much as an approximate one on the usual number.
@@ -63,6 +66,19 @@ class Landmarks:
         convert = functools.partial(_scores_and_response, self.projectors, self.response_shift)
         *scores, response = self.samples.take(rows, range(len(self.samples.arrays)), convert)
         return scores, response
+
+    @cached
+    def table(self) -> Table:
+        """Their responses, for the members' held-out errors. Any refilling must come first."""
+        roots = np.sqrt(self.weights[self.rows])
+        response, nothing = self.response * roots[:, None], np.zeros(self.response.shape[1])
+        rows = Rows(roots, np.empty(0), response, self.rows, nothing)
+        return Table([rows], self.rows, self.samples, self.splits, self.options.fit_intercept)
+
+    def predictions(self, held_out: Sequence[Array]) -> list[Array]:
+        """A member's held-out predictions, weighted and centred as that table's responses are."""
+        roots, pairs = self.table.rows.intercept, zip(held_out, self.table.held, strict=True)
+        return self.table.centred([predicted * roots[held, None] for predicted, held in pairs])
 
     def view(self, choices: InputChoices) -> View:
         weights = self.weights[self.rows]

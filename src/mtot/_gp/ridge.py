@@ -5,8 +5,7 @@ If every sample is a landmark, one inverse gives all of it. Otherwise it is ridg
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,8 @@ from mtot._gp.components import Components
 from mtot._gp.covariance_learning import held_out_residuals
 from mtot._gp.features import Covariance, Features, FeatureSums, sum_features
 from mtot._gp.landmarks import Landmarks, View
-from mtot._kernels import Cholesky, matmul, weighted_rows
+from mtot._kernels import Cholesky, matmul
 from mtot._kernels.threads import parallel_map
-from mtot._search.fold import Fold, Side
-from mtot._solve.problem import Mask
 from mtot._types import Array
 
 
@@ -33,7 +30,7 @@ class GPMember(NamedTuple):
     mean_covariance: Array
     duals: Array
     fitted: Array  # for all the landmarks, about the mean
-    folds: list[Fold]
+    held_out: list[Array]  # each split's predictions for the landmarks that it holds out, likewise
 
 
 def regress(rows: Landmarks, view: View, covariance: Covariance) -> GPMember:
@@ -57,24 +54,16 @@ def _exactly(
         precision -= pull * (pull / (roots * pull).sum()).T
     residuals = matmul(precision, rows.response * roots)
 
-    def fold(i: int) -> Fold:
-        train = weights * rows.splits.train[i, rows.rows]
-        [unseen] = (train == 0).nonzero()
-        missed = held_out_residuals(precision, residuals, unseen)[0]
-        mean = matmul(train[None] / train.sum(), rows.response)[0] * centred
-
-        def fitted() -> Array:
-            own = residuals - matmul(precision[unseen].T, missed)
-            return weighted_rows(rows.response - own / roots, train, mean)
-
-        is_held = rows.splits.held[i, rows.rows[unseen]] > 0
-        predicted = (rows.response[unseen] - missed / roots[unseen] - mean)[is_held]
-        return _fold(rows, i, mean, predicted, fitted)
-
-    folds = list(map(fold, range(len(rows.splits.train))))
+    held_out = []
+    for train, held in zip(rows.table.train, rows.table.held, strict=True):
+        [left_out] = (~train).nonzero()
+        errors = held_out_residuals(precision, residuals, left_out)[0][left_out.searchsorted(held)]
+        held_out.append(rows.response[held] - errors / roots[held])
     duals, fitted = residuals * roots, rows.response - residuals / roots
     everyone = np.arange(len(points))
-    return GPMember(components, covariance, everyone, points, mean_covariance, duals, fitted, folds)
+    return GPMember(
+        components, covariance, everyone, points, mean_covariance, duals, fitted, held_out
+    )
 
 
 def _on_features(rows: Landmarks, features: Features) -> GPMember:
@@ -88,12 +77,11 @@ def _on_features(rows: Landmarks, features: Features) -> GPMember:
     def ridge_on(membership: Array) -> _Ridge:
         return _ridge([sums[i] for i in np.flatnonzero(membership).tolist()], shift, centred)
 
-    def fold(i: int) -> Fold:
-        ridge = ridges[1 + i]
-        predicted = ridge.at(features.of_points[rows.splits.held[i, rows.rows] > 0])
-        return _fold(rows, i, ridge.response_mean, predicted, lambda: ridge.shrunk)
-
-    whole, *_ = ridges = parallel_map(ridge_on, list(memberships))
+    whole, *ridges = parallel_map(ridge_on, list(memberships))
+    held_out = [
+        ridge.at(features.of_points[held]) + ridge.response_mean
+        for ridge, held in zip(ridges, rows.table.held, strict=True)
+    ]
     return GPMember(
         features.components,
         features.covariance,
@@ -102,14 +90,13 @@ def _on_features(rows: Landmarks, features: Features) -> GPMember:
         matmul(features.of_points[features.pivots], whole.mean[:, None])[:, 0],
         features.root.restore(whole.coefficients),
         whole.at(features.of_points),
-        list(map(fold, range(len(rows.splits.train)))),
+        held_out,
     )
 
 
 class _Ridge(NamedTuple):
     mean: Array
     response_mean: Array
-    shrunk: Array
     coefficients: Array
 
     def at(self, features: Array) -> Array:
@@ -125,9 +112,7 @@ def _ridge(parts: Sequence[FeatureSums], shift: Array, centred: bool) -> _Ridge:
     for part in parts:
         ff += part.ff
         fy += part.fy
-    root = Cholesky(ff, ridge=1.0, overwrite=True)
-    shrunk = root.whiten(fy)
-    return _Ridge(shift + mean, response_mean, shrunk, root.restore(shrunk))
+    return _Ridge(shift + mean, response_mean, Cholesky(ff, ridge=1.0, overwrite=True).solve(fy))
 
 
 def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
@@ -144,22 +129,3 @@ def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
     return (labels == used[:, None]) * splits.weights, np.vstack(
         [np.ones(len(used)), counts[::2, used]]
     )
-
-
-def _fold(
-    rows: Landmarks, i: int, mean: Array, predicted: Array, fitted: Callable[[], Array]
-) -> Fold:
-    """Of a regression that has been made, about this mean. Only landmarks are held out."""
-    train, held = (side[i] * rows.weights for side in (rows.splits.train, rows.splits.held))
-    weights, own = np.zeros(len(held)), held[rows.rows] / held[rows.rows].sum()
-    weights[rows.rows], nothing = own, np.zeros(rows.shape)
-    response = weighted_rows(rows.response, own, mean).reshape(-1, *rows.shape)
-    predicted = weighted_rows(predicted, own[own > 0]).reshape(response.shape)
-    mask = Mask.of(rows.samples.response_mask)
-    held_side = Side.of_rows([], response, nothing, weights, False)
-    held_side = held_side.counting(rows.samples.response_gaps, train, mask)
-    shrunk = functools.cache(lambda: fitted().reshape(-1, *rows.shape))
-    train_side = Side(
-        held_side.scores, shrunk, len(rows.rows) - len(response), nothing, train, True
-    )
-    return Fold(train_side, held_side, held.sum(), mask, predicted=predicted)

@@ -12,7 +12,6 @@ from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._core_step import CoreStep
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
 from mtot._kernels._deciles import outgrows_deciles
-from mtot._kernels._folds import fold_products, ridge_predictions, weighted_rows, weighted_sum
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
@@ -32,9 +31,11 @@ from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._resample import resample
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
+from mtot._kernels._ridge import left_out_residuals, ridge_precision, ridge_solutions
 from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._sweep import Sweeper
 from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
+from mtot._kernels._weighted import weighted_rows, weighted_sum
 
 __all__ = [
     "Cholesky",
@@ -58,11 +59,11 @@ __all__ = [
     "eigh",
     "expand",
     "explained_by",
-    "fold_products",
     "gappy_ridge",
     "gram",
     "gram_root",
     "inner",
+    "left_out_residuals",
     "matern_gradients",
     "matmul",
     "max_abs",
@@ -77,7 +78,8 @@ __all__ = [
     "project_with_rest",
     "qr",
     "resample",
-    "ridge_predictions",
+    "ridge_precision",
+    "ridge_solutions",
     "row_squares",
     "stacked",
     "studentize",

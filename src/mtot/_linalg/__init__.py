@@ -4,7 +4,6 @@ In: NumPy arrays in memory.
 Out: norms, factorizations, Tucker sweeps, and the coordinates of a roughness penalty.
 """
 
-from mtot._linalg.arrow import Arrow, ArrowCholesky
 from mtot._linalg.basics import (
     EPS,
     EPS_SINGLE,
@@ -30,12 +29,10 @@ from mtot._linalg.factorizations import (
     Factor,
     RowStack,
     axes_and_rows,
-    factor_sample_gram,
     factor_scores,
     numerical_rank,
     orthonormalize,
     positive_inverse,
-    ridge_hides_rounding,
     row_root,
     svd_by_gram,
     thin_svd,
@@ -56,8 +53,6 @@ __all__ = [
     "BASIS_RESOLUTION",
     "EPS",
     "EPS_SINGLE",
-    "Arrow",
-    "ArrowCholesky",
     "Factor",
     "Roughness",
     "RowStack",
@@ -66,7 +61,6 @@ __all__ = [
     "column_squares",
     "count_above",
     "effective_size",
-    "factor_sample_gram",
     "factor_scores",
     "fibres",
     "hooi_sweeps",
@@ -79,7 +73,6 @@ __all__ = [
     "numerical_rank",
     "orthonormalize",
     "positive_inverse",
-    "ridge_hides_rounding",
     "rounding_of",
     "row_root",
     "row_roots",

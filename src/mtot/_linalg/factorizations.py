@@ -239,30 +239,3 @@ class RowStack:
 
     def matrix(self) -> Array:
         return self.pieces[0] if len(self.pieces) == 1 else np.vstack(self.pieces)
-
-
-def ridge_hides_rounding(alpha: float, trace: float, noise: float) -> bool:
-    """Whether a held-out error at this ridge may come from a Gram matrix of this trace."""
-    return alpha > _SCORE_RESOLUTION * trace + _NOISE_MARGIN * noise
-
-
-def factor_sample_gram(
-    product: Array, noise: float, least_alpha: float
-) -> tuple[Array, Array] | None:
-    """The q and s of wide scores from their rows' Gram matrix; None if that would lose digits.
-
-    Centring leaves one null direction, which is no sign of that.
-    """
-    trace, last = float(product.trace()), max(len(product) - 2, 0)
-    is_hidden = ridge_hides_rounding(least_alpha, trace, noise)
-    if not is_hidden:
-        root, pivots = pivoted_root(product)  # a tenth of the work of `eigh`, and an upper bound
-        if len(pivots) <= last or not ridge_hides_rounding(
-            root[pivots[last], last] ** 2 / 100, trace, noise
-        ):
-            return None
-    values, vectors = eigh(product, len(product))
-    if values[0] <= 0 or not (is_hidden or ridge_hides_rounding(values[last] / 10, trace, noise)):
-        return None
-    rank = count_above(values, (16 * EPS if is_hidden else _SCORE_RESOLUTION) * values[0])
-    return vectors[:, :rank], np.sqrt(values[:rank])

@@ -1,53 +1,53 @@
 """From held-out errors to the weights of an average.
 
-One winner among hundreds of candidates overfits the folds. So each is weighted by how plausible it
-is that it is as good as the winner: a normal likelihood of the winner's lead.
+One winner among many candidates overfits the splits. So each is weighted by how plausible it is
+that it is as good as the winner: exp(-z² / 2), if it trails by z standard errors.
 """
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._types import Array
 
-DRAWS = 16  # each costs a solve
-_LEAST_SHARE = 0.01  # a member with less is not worth its time at predict
+_DRAWS = 16  # each costs a solve
 _MOST_CHOICES = 2  # of inputs; each costs a factorization
 
 
-def average_candidates(
-    order: Sequence[Candidate], leads: Array, draws: int
-) -> dict[Candidate, float]:
-    """The shares of candidates, given least error first; of the heaviest choices of inputs."""
-    plausibility = np.exp(-(leads**2) / 2)
-    weights: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
-    for candidate, share in zip(order, _draw(plausibility, draws), strict=True):
-        weights[candidate.inputs] += share
-    kept = sorted(weights, key=weights.__getitem__, reverse=True)[:_MOST_CHOICES]
-    shares = _draw(plausibility * [candidate.inputs in kept for candidate in order], draws)
-    return {
-        candidate: float(share) for candidate, share in zip(order, shares, strict=True) if share
-    }
+def plausibility(squares: Array, n_held: float) -> Array:
+    """Of each row of `squares` (n_candidates, n_splits), beside the row with the least sum.
 
-
-def average_members(errors: Array, admitted: Array) -> Array:
-    """The shares of a few unlike models, of which the first is an average itself and counts twice.
-
-    They err in different ways, so even one that is surely worse helps: its weight is 1 / error³.
+    One extreme split would make any difference look like chance. So the standard error is at most
+    twice the sampling error of the error itself.
     """
-    least = errors[admitted].min()
-    weights = np.divide(least, errors, out=np.ones_like(errors), where=errors > 0) ** 3 * admitted
-    weights[0] *= 2
-    weights[weights < _LEAST_SHARE * weights.sum()] = 0
-    return np.asarray(weights / weights.sum())
+    totals = squares.sum(axis=1)
+    differences, least = squares - squares[totals.argmin()], max(totals.min(), 0.0)
+    standard_error = 2 * least * (2 / n_held) ** 0.5
+    if (n_splits := squares.shape[1]) > 1:
+        paired = (differences / (least or 1)).std(axis=1, ddof=1) * least * n_splits**0.5
+        standard_error = np.minimum(standard_error, paired)
+    # Candidates that are equal but for rounding must tie.
+    z = differences.sum(axis=1) / (standard_error + (1e-6 * least or 1e-300))
+    return np.asarray(np.exp(-(np.minimum(z, 30) ** 2) / 2))
 
 
-def _draw(weights: Array, count: int) -> Array:
-    """A few evenly spaced draws stand in for the weights, so that most shares are zero."""
+def draw(weights: Array, count: int) -> Array:
+    """Indices at evenly spaced quantiles of the weights, so that an average has few members."""
     cumulative = np.cumsum(weights)
-    draws = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
-    return np.bincount(draws, minlength=len(weights)) / count
+    return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+
+
+def average_candidates(squares: Mapping[Candidate, Array], n_held: float) -> dict[Candidate, float]:
+    """The members' weights. They have the winner's choice of inputs, or one of the next heaviest."""
+    order = sorted(squares, key=lambda candidate: squares[candidate].sum())
+    weights = plausibility(np.array([squares[candidate] for candidate in order]), n_held)
+    by_inputs: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
+    for candidate, weight in zip(order, weights, strict=True):
+        by_inputs[candidate.inputs] += weight
+    kept = sorted(by_inputs, key=by_inputs.__getitem__, reverse=True)[:_MOST_CHOICES]
+    drawn = draw(weights * [candidate.inputs in kept for candidate in order], _DRAWS)
+    return {order[i]: count / _DRAWS for i, count in collections.Counter(drawn.tolist()).items()}

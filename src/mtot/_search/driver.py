@@ -4,37 +4,76 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from mtot._data.hyperparameters import Options, scale_argument
-from mtot._data.schema import Schema
-from mtot._search.fold_building import SplitSamples, build_folds, many_levels
-from mtot._search.held_out import HeldOut, held_out_errors
-from mtot._search.record import Record
-from mtot._search.scaling import helpful_scaling
-from mtot._search.scorer import Scorer
-from mtot._search.selection import Selection, explore, select
+import numpy as np
+
+from mtot._compress.footprint import check_can_stream
+from mtot._compress.moments import survey
+from mtot._data.hyperparameters import Candidate
+from mtot._data.splits import Splits
+from mtot._search.default import default_search
+from mtot._search.exact import exact_search
+from mtot._search.folds import Refill
+from mtot._search.inputs import ALPHAS
+from mtot._search.scaling import unlike_modes
+from mtot._search.selection import Selection
 from mtot._search.settings import Settings
+from mtot._search.table import SplitSamples
+
+_FEW_MISSING = 0.05  # of the response's values
 
 
-def search(
-    schema: Schema, data: SplitSamples, settings: Settings
-) -> tuple[Selection, HeldOut, Record, Options]:
-    """What to fit, its held-out errors, the search's record, and the options to fit it with."""
-    # Put the channels of an input on one footing, if that helps.
-    options, shared = settings.options, dict(settings.shared)
-    if settings.tries_scaling and (rules := helpful_scaling(schema, data, settings)):
-        options = replace(options, scaled_inputs=rules)
-        shared["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
+def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Selection:
+    """`refill` is given if there are missing values."""
+    samples, space = data.samples, settings.space
+    check_can_stream(samples, space.envelope(), settings.options, 2 * len(data.splits.train))
+    missing = samples.response_gaps
+    # The default search fills a missing response once, from all the samples. That leaks a little.
+    if settings.strategy != "default" or (missing is not None and missing.mean() > _FEW_MISSING):
+        return _search_exactly(data, settings, refill)
+    if missing is not None and refill is not None:
+        data = data._replace(
+            samples=refill(data.whole.weights, space.plainest().inputs, settings.options)
+        )
+    found = default_search(data, settings)
 
-    # Compress both sides of each split, on bases that its training side alone has given.
-    levels = many_levels(schema, data.samples, settings.space, options)
-    folds = build_folds(data, settings.space, options, levels)
-    scorer = Scorer(folds, data.splits.n_held, options, settings.tick)
+    # A Gram matrix loses half of the digits. Where those matter, the faintest penalties are refitted.
+    winner = found.winner
+    if winner.alpha > ALPHAS[1] and not found.is_exact:
+        return found
+    alphas = [alpha for alpha in space.alpha if alpha <= winner.alpha]
+    plain = space.plainest()._replace(inputs=winner.inputs)
+    faint = replace(settings, space=replace(space.only(plain), alpha=alphas), options=found.options)
+    return exact_search(data, faint, refill, None)._replace(strategy="stepwise")
 
-    # Find the held-out error of every candidate, or of those along a stepwise path.
-    space = settings.space.clipped(folds)
-    strategy = explore(space, scorer, settings.strategy)
 
-    # Take the least error, and those that may well be as good.
-    selection = select(space, scorer, settings)
-    held_out = held_out_errors(scorer, selection.shares, data.subsample)
-    return selection, held_out, Record.of(strategy, scorer, selection, shared, schema), options
+def _search_exactly(data: SplitSamples, settings: Settings, refill: Refill | None) -> Selection:
+    """The default search, on the subsample, settles the inputs' choices that the user left open."""
+    space, is_grid = settings.space, settings.strategy == "grid"
+    start: Candidate = space.plainest()
+    needs_guess = (settings.tries_scaling and any(unlike_modes(data, settings.options))) or (
+        not is_grid and space.automatic
+    )
+    if needs_guess and (some := _of_subsample(data)):
+        quick = replace(settings, average=False, tick=lambda: None)
+        found = default_search(some, replace(quick, space=space.only(start)) if is_grid else quick)
+        guess, settings = found.winner, replace(settings, options=found.options)
+        if not is_grid:
+            settings = replace(settings, space=space.with_automatic_inputs(guess.inputs))
+            alpha = min(space.alpha, key=lambda alpha: abs(np.log(alpha / guess.alpha + 1e-300)))
+            smoothing = guess.smoothing if "smoothing" in space.automatic else start.smoothing
+            start = start._replace(alpha=alpha, smoothing=smoothing)
+    return exact_search(data, settings, refill, None if is_grid else start)
+
+
+def _of_subsample(data: SplitSamples) -> SplitSamples | None:
+    """None if no split has any of it on both sides."""
+    subsample, splits = data.subsample, data.splits.joined()
+    train, held = splits.train[:, subsample.index], splits.held[:, subsample.index]
+    if not (usable := train.any(axis=1) & held.any(axis=1)).any():
+        return None
+    arrays = [subsample.read(j, slice(None)) for j in range(len(data.samples.arrays))]
+    samples, splits = (
+        data.samples.replaced(arrays),
+        Splits(train[usable], held[usable], np.ones(len(arrays[0]))),
+    )
+    return SplitSamples(samples, splits, *survey(samples, splits.weights, splits))

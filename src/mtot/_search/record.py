@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import check_choice
-from mtot._data.hyperparameters import Candidate, candidate_params, check_ranks
+from mtot._data.hyperparameters import candidate_params, check_ranks, scale_argument
 from mtot._data.schema import Schema
 from mtot._model.array_fields import read_squares
-from mtot._search.scorer import Scorer
 from mtot._search.selection import Selection
-from mtot._types import Array, Ranks, Shape
+from mtot._types import Array
 
 
 class Record(NamedTuple):
     search: str
     best: dict[str, Any]  # the arguments of `MTOT`
     results: dict[str, Any]
-    # For each input, a row for each of its ranks on the screen: the sizes, then the least error.
+    # Only from format 3. For each input, a row for each rank that was screened: sizes, then error.
     screened: Sequence[Array] = ()
 
     @property
@@ -33,28 +32,26 @@ class Record(NamedTuple):
         return float(self.results["mean_error"][self.winner])
 
     @classmethod
-    def of(
-        cls,
-        strategy: str,
-        scorer: Scorer,
-        selection: Selection,
-        shared: Mapping[str, Any],
-        schema: Schema,
-    ) -> Record:
-        rows = [candidate_params(candidate, schema) for candidate in scorer.errors]
+    def of(cls, selection: Selection, shared: Mapping[str, Any], schema: Schema) -> Record:
+        """`shared` holds the arguments of `MTOT` that all the candidates have in common."""
+        rows = [candidate_params(candidate, schema) for candidate in selection.squares]
         results: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
         for name in "alpha", "l1", "group_l1":
             results[name] = np.array(results[name])
-        results["mean_error"] = np.array(list(scorer.errors.values()))
-        entries = np.where(scorer.entries, scorer.entries, np.nan)
-        for i, errors in enumerate((np.array(list(scorer.squares.values())) / entries).T):
+        squares = np.array(list(selection.squares.values()))
+        weights = selection.totals.weights
+        results["mean_error"] = squares.sum(axis=1) / weights.sum()
+        for i, errors in enumerate((squares / np.where(weights, weights, np.nan)).T):
             results[f"split{i}_error"] = errors
         admitted = set(selection.admitted)
-        results["rank"] = ranks(results["mean_error"], [c not in admitted for c in scorer.errors])
-        results["weight"] = np.array([selection.shares.get(c, 0.0) for c in scorer.errors])
-        best = {**candidate_params(selection.winner, schema), **shared}
-        screened = [_by_rank(scorer.estimates, *pair) for pair in enumerate(schema.shapes)]
-        return cls(strategy, best, results, screened if scorer.estimates else ())
+        results["rank"] = ranks(
+            results["mean_error"], [c not in admitted for c in selection.squares]
+        )
+        results["weight"] = np.array([selection.shares.get(c, 0.0) for c in selection.squares])
+        best = rows[results["rank"].argmin()] | dict(shared)
+        if any(rules := selection.options.scaled_inputs) and shared["scale_inputs"] is False:
+            best["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))
+        return cls(selection.strategy, best, results)
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], schema: Schema) -> Record:
@@ -79,16 +76,6 @@ class Record(NamedTuple):
                 for table, shape in zip(screened, schema.shapes, strict=bool(len(screened)))
             ],
         )
-
-
-def _by_rank(errors: Mapping[Candidate, float], j: int, shape: Shape) -> Array:
-    least: dict[Ranks, float] = {}
-    for candidate, error in errors.items():
-        ranks = candidate.inputs[j].ranks
-        least[ranks] = min(error, least.get(ranks, error))
-    return np.array(
-        [[*(r or size for r, size in zip(own, shape, strict=True)), least[own]] for own in least]
-    )
 
 
 def ranks(errors: Array, rejected: Any) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._search.space import Space, check_space
 
+_SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 _SHARED_PARAMS = (
     "input_basis",
     "scale_inputs",
@@ -32,7 +33,7 @@ class Settings:
     options: Options
     shared: Mapping[str, Any]  # the arguments of `MTOT` that `options` stands for
     cv: Any
-    strategy: str
+    strategy: str  # "default", "grid" or "stepwise"
     nonlinear: bool
     average: bool
     tries_scaling: bool
@@ -47,17 +48,37 @@ def check_settings(
     if tries_scaling := isinstance(shared["scale_inputs"], str):
         check_choice(shared["scale_inputs"], "scale_inputs", ["auto"])
         shared["scale_inputs"] = False
+    options, space = check_options(shared, schema), check_space(params, schema, samples)
+    strategy = check_choice(params["search"], "search", ("auto", "grid", "stepwise"))
+    if strategy == "auto":
+        strategy = "grid" if space.size() <= _SMALL_GRID else "stepwise"
+        strategy = "default" if _is_default(space, options) else strategy
+    elif strategy == "grid" and (size := space.size()) > _LARGEST_GRID:
+        raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
     return Settings(
-        options=check_options(shared, schema),
+        options=options,
         shared=shared,
-        strategy=check_choice(params["search"], "search", ("auto", "grid", "stepwise")),
+        strategy=strategy,
         cv=params["cv"],
         nonlinear=check_flag(params["nonlinear"], "nonlinear"),
         average=check_flag(params["average"], "average"),
         tries_scaling=tries_scaling,
         # Otherwise the user has said how the entries are to be mixed.
-        protects_small_entries=params["output_ranks"] is None
-        or isinstance(params["smoothing"], str),
-        space=check_space(params, schema, samples),
+        protects_small_entries=bool(space.automatic & {"output_ranks", "smoothing"}),
+        space=space,
         tick=tick,
     )
+
+
+def _is_default(space: Space, options: Options) -> bool:
+    """Whether the penalty has been left to us, and every other grid too unless it is turned off."""
+    given: dict[str, Iterable[Iterable[object]]] = {
+        "input_ranks": [ranks for own in space.inputs for ranks in own.ranks],
+        "input_smoothing": [strengths for own in space.inputs for strengths in own.smoothing],
+        "input_weights": [[weight != 1 for weight in own.weight] for own in space.inputs],
+        "output_ranks": [ranks for grid in space.output_ranks for ranks in grid],
+        "smoothing": [strengths for grid in space.smoothing for strengths in grid],
+    }
+    has_grid = any(any(map(any, given[name])) for name in given.keys() - space.automatic)
+    is_plain = options.solver == "hosvd" and all(basis == "hosvd" for basis in options.bases)
+    return "alphas" in space.automatic and is_plain and not (has_grid or space.is_sparse)

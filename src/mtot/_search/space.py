@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mtot._arguments import check_number
-from mtot._compress.footprint import can_hold_samples, count_scores
+from mtot._compress.footprint import count_scores
+from mtot._compress.input_bases import Projector
 from mtot._data.hyperparameters import (
     SHORTEST_SMOOTH_MODE,
     Candidate,
@@ -28,14 +29,15 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._exceptions import warn
 from mtot._linalg import EPS, EPS_SINGLE, thin_svd, triangle
-from mtot._search.fold import Fold
 from mtot._types import Ranks, Shape
 
 _Value = TypeVar("_Value")
 
 # Inputs have unit total variance, so these run from least squares to the null model.
 _ALPHAS = [0.0, *(10 ** (half / 2) for half in (*range(-32, -20, 2), *range(-20, 7)))]
-_MOST_SCORES = 1024
+_MOST_SCORES = 1024  # of a truncated input
+_MOST_VALUES = 1 << 27  # of an input of few samples that stays whole: a gigabyte
+_GRIDS = "alphas", "smoothing", "input_weights", "input_smoothing"
 _WEIGHTS = [3.0**exponent for exponent in range(-4, 5)]
 
 
@@ -55,7 +57,7 @@ class Space:
     # Grids of tuples, each of which covers the next few modes of the response.
     output_ranks: list[list[Ranks]]
     smoothing: list[list[tuple[float, ...]]]
-    is_automatic: bool = False  # whether the inputs' ranks and the penalties have been left to us
+    automatic: frozenset[str] = frozenset()  # the arguments whose grids have been left to us
 
     def size(self) -> int:
         grids: list[Sequence[Any]] = [self.alpha, self.l1, self.group_l1]
@@ -97,17 +99,46 @@ class Space:
         steps = in_step([space.ranks for space in self.inputs])
         return [tuple(InputChoice(ranks, ()) for ranks in step) for step in steps]
 
-    def clipped(self, folds: Sequence[Fold]) -> Space:
+    def ranks_of(self, mode: int) -> list[int | None]:
+        """Those that one mode of the response may take, highest first."""
+        return sorted(_values_of(self.output_ranks, mode), key=lambda rank: -(rank or math.inf))
+
+    def strengths_of(self, mode: int) -> list[float]:
+        return sorted(_values_of(self.smoothing, mode))
+
+    def only(self, candidate: Candidate) -> Space:
+        """The space of one candidate."""
+        inputs = [InputSpace([c.ranks], [c.smoothing], [c.weight]) for c in candidate.inputs]
+        penalties = [candidate.alpha], [candidate.l1], [candidate.group_l1]
+        return Space(inputs, *penalties, [[candidate.output_ranks]], [[candidate.smoothing]])
+
+    def with_automatic_inputs(self, inputs: InputChoices) -> Space:
+        """The space in which the inputs' automatic grids are narrowed to these choices."""
+        names = {"input_ranks": "ranks", "input_smoothing": "smoothing", "input_weights": "weight"}
+        fields = [names[name] for name in names if name in self.automatic]
+        narrowed = [
+            dataclasses.replace(space, **{field: [getattr(choice, field)] for field in fields})
+            for space, choice in zip(self.inputs, inputs, strict=True)
+        ]
+        return dataclasses.replace(self, inputs=narrowed)
+
+    def clipped(self, by_fold: Sequence[Sequence[Projector]]) -> Space:
         """The space without ranks that exceed the numerical rank on every fold."""
         inputs = []
         for j, space in enumerate(self.inputs):
-            found = np.max([fold.projectors[j].most_ranks() for fold in folds], axis=0).tolist()
+            found = np.max([projectors[j].most_ranks() for projectors in by_fold], axis=0).tolist()
             ranks = [
                 tuple(r and min(r, most) for r, most in zip(t, found, strict=True))
                 for t in space.ranks
             ]
             inputs.append(dataclasses.replace(space, ranks=list(dict.fromkeys(ranks))))
         return dataclasses.replace(self, inputs=inputs)
+
+
+def _values_of(grids: Sequence[Sequence[tuple[_Value, ...]]], mode: int) -> set[_Value]:
+    """There is one grid for each mode, or one for them all."""
+    grid, place = (grids[mode], 0) if len(grids) > 1 else (grids[0], mode)
+    return {values[place] for values in grid}
 
 
 def in_step(grids: Sequence[Sequence[_Value]], from_end: bool = False) -> list[tuple[_Value, ...]]:
@@ -159,7 +190,10 @@ def check_space(params: Mapping[str, Any], schema: Schema, samples: Samples) -> 
         smoothing=_output_smoothing(
             params["smoothing"], schema.output_shape, schema.named_modes(None)
         ),
-        is_automatic=ranks is None and _is(params["alphas"], "auto"),
+        automatic=frozenset(
+            [name for name in ("input_ranks", "output_ranks") if params[name] is None]
+            + [name for name, value in params.items() if _is(value, "auto") and name in _GRIDS]
+        ),
     )
     if params["solver"] == "joint" and space.is_sparse:
         raise ValueError("l1 and group_l1 need the BCD sweep: use another solver than 'joint'")
@@ -216,19 +250,18 @@ def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks
 
     A curve, or a table with categories, stays whole if it may: ridge does better than a cut.
 
-    A fold's factorization costs min(n, scores)² * scores, so the scores are capped. With few
-    samples, full rank is exempt: all the folds share one product between them. So are the levels
-    of the widest category, which are never factored.
+    Ridge costs min(n, scores)² * scores, so the scores are capped unless the samples are few. The
+    levels of the widest category do not count.
     """
     shape, (owner, levels) = schema.shapes[j], schema.widest_category
-    if owner == j and len(levels) and samples.in_memory and shape[0] - len(levels) <= _MOST_SCORES:
+    if owner == j and len(levels) and shape[0] - len(levels) <= _MOST_SCORES:
         return [(None,)]
     longest = max(shape, default=1)
     # Nearer than this to the size or to the rank of the samples, a truncation is hardly one.
     most = min(0.75 * longest, samples.n * math.prod(shape) / longest / 3)
     powers = [2**i for i in reversed(range((longest - 1).bit_length())) if 2**i <= max(most, 1)]
     grid = [check_ranks(rank, shape, "") for rank in (None, *powers)]
-    are_few = samples.n <= _MOST_SCORES and (samples.in_memory or can_hold_samples(samples))
+    are_few = samples.n <= _MOST_SCORES and samples.n * math.prod(shape) <= _MOST_VALUES
     grid = [r for r in grid if count_scores(r, shape) <= _MOST_SCORES or (are_few and not any(r))]
     stays_whole = grid[:1] == [(None,)] and (j in schema.encodings or not schema.is_table(j))
     return grid[:1] if stays_whole else grid

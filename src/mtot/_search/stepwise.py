@@ -1,68 +1,77 @@
-"""The search for spaces too large to try whole: the inputs, the response, and the inputs again."""
+"""A coordinate search, for spaces that are too large to try whole."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from mtot._data.hyperparameters import Candidate
-from mtot._search.averaging import DRAWS, average_candidates
-from mtot._search.fold_scorer import is_plain_ridge
-from mtot._search.input_walk import InputWalk
-from mtot._search.output_walk import OutputWalk
-from mtot._search.scorer import Scorer
-from mtot._search.screening import screen_of, sketch_of
 from mtot._search.space import Space
-from mtot._types import Array
 
-_OUTCLASSED = 3.0  # standard errors; a candidate that trails by more gets no share of the average
+Errors = Callable[[Iterable[Candidate]], list[float]]
 
-
-def search_stepwise(space: Space, scorer: Scorer) -> None:
-    plainest = space.plainest()
-    # Plain ridge cannot stand in for a space that does not have it.
-    is_screened = bool(space.inputs) and is_plain_ridge(plainest, scorer.options)
-    sketch = sketch_of(scorer.folds[0]) if is_screened else None
-
-    inputs = InputWalk(space, screen_of(scorer, sketch) if is_screened else scorer, plainest)
-    inputs.scan_alpha()
-    inputs.run()
-    scorer.estimates = inputs.scorer.errors if is_screened else {}
-    if is_screened and sketch is None:
-        scorer.adopt(inputs.scorer)
-
-    output = OutputWalk(space, scorer, start := inputs.best)
-    output.offer([])
-    if scorer.is_exact(start):
-        return
-    trial = OutputWalk(space, scorer.thinned(), start)
-    trial.move_ranks()
-    trial.move_smoothing()
-    if trial.scorer is scorer:
-        output.best = trial.best
-
-    # Truncation and smoothing take out noise, so the inputs may now need less restraint.
-    if not is_screened:
-        output.move_to(trial.with_best_alpha(trial.best))
-    elif trial.best != start:
-        output.move_to(_with_revisited_inputs(trial, start, sketch))
-    output.move_sparsity()
-
-    if is_screened and scorer.leads(output.best, [start])[0] < _OUTCLASSED:
-        scorer.score(_finalists(inputs.scorer))
+_ROUNDS = 3
+_TIE = 1e-6  # of the error: the best so far stays on a near tie, so that rounding decides nothing
+_PLATEAU = 1e-3  # a rise of the error that does not end a walk along an input's grid
 
 
-def _finalists(screen: Scorer) -> Iterable[Candidate]:
-    """Those that would be averaged if the screen were exact."""
-    order = screen.ranked(screen.errors)
-    # A penalty that is too faint for a Gram matrix costs an SVD, which only a winner is worth.
-    if order[0] in (cheap := screen.with_all_digits()):
-        order = screen.ranked(cheap)
-    return average_candidates(order, screen.leads(order[0], order), DRAWS)
+def search_stepwise(space: Space, errors: Errors, best: Candidate) -> None:
+    """Move one hyperparameter at a time. `errors` scores candidates, and keeps their errors."""
+    for _ in range(_ROUNDS):
+        before = best
+        best = _downhill(errors, best, [best._replace(alpha=alpha) for alpha in space.alpha])
+        for k, grid in enumerate(space.output_ranks):  # one HOSVD serves them all
+            tuples = (_swap(best.output_ranks, k, part) for part in grid)
+            best = _least(errors, best, [best._replace(output_ranks=ranks) for ranks in tuples])
+        for k, strengths in enumerate(space.smoothing):
+            line = [best._replace(smoothing=_swap(best.smoothing, k, part)) for part in strengths]
+            best = _downhill(errors, best, line)
+        for name in "ranks", "smoothing", "weight":
+            best = _move_inputs(errors, best, name, [getattr(own, name) for own in space.inputs])
+        best = _least(errors, best, [best._replace(group_l1=value) for value in space.group_l1])
+        best = _least(errors, best, [best._replace(l1=value) for value in space.l1])
+        if best == before:
+            return
 
 
-def _with_revisited_inputs(output: OutputWalk, start: Candidate, sketch: Array | None) -> Candidate:
-    inputs = InputWalk(output.space, screen_of(output.scorer, sketch, output.best), start)
-    inputs.best = inputs.with_best_alpha(start, may_rise=False)
-    if inputs.best != start:
-        inputs.run()
-    return output.best._replace(inputs=inputs.best.inputs, alpha=inputs.best.alpha)
+def _least(errors: Errors, best: Candidate, others: Sequence[Candidate]) -> Candidate:
+    error, *found = errors([best, *others])
+    return others[found.index(min(found))] if min(found) < (1 - _TIE) * error else best
+
+
+def _downhill(
+    errors: Errors, start: Candidate, line: Sequence[Candidate], slack: float = -_TIE
+) -> Candidate:
+    """Either way along a line of candidates, until one is worse than the best by `slack`."""
+    best, place = start, line.index(start)
+    for direction in line[:place][::-1], line[place + 1 :]:
+        for candidate in direction:
+            least, error = errors([best, candidate])
+            if error >= (1 + slack) * least:
+                break
+            best = _least(errors, best, [candidate])
+    return _least(errors, start, [best])
+
+
+def _move_inputs(
+    errors: Errors, start: Candidate, name: str, grids: Sequence[Sequence[Any]]
+) -> Candidate:
+    """Each input alone, and then the best of those moves together, so their order does not matter."""
+
+    def changed(values: Mapping[int, Any]) -> Candidate:
+        inputs = list(start.inputs)
+        for j, value in values.items():
+            inputs[j] = inputs[j]._replace(**{name: value})
+        return start._replace(inputs=tuple(inputs))
+
+    moves = []
+    for j, grid in enumerate(grids):
+        found = _downhill(errors, start, [changed({j: value}) for value in grid], _PLATEAU)
+        if found != start:
+            moves.append((errors([found])[0], j, getattr(found.inputs[j], name)))
+    order = [(j, value) for _, j, value in sorted(moves)]
+    return _least(errors, start, [changed(dict(order[:count])) for count in range(len(order) + 1)])
+
+
+def _swap(values: tuple[Any, ...], k: int, part: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (*values[:k], *part, *values[k + len(part) :])

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mtot._data.hyperparameters import Candidate, Options
+from mtot._data.hyperparameters import Candidate, Options, uses_bcd
 from mtot._linalg import inner
 from mtot._solve.problem import Solution
-from mtot._solve.solver import uses_bcd
 from mtot._types import Array, Ranks, Shape
 
 

@@ -7,21 +7,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mtot._data.hyperparameters import Candidate, Options
+from mtot._data.hyperparameters import Candidate, Options, uses_bcd
 from mtot._linalg import Roughness, sliced, squared_norm
 from mtot._solve.algorithm1 import als_bcd
 from mtot._solve.convergence import has_settled
 from mtot._solve.joint import joint_als, scale_rows
+from mtot._solve.nested import widest_of
 from mtot._solve.problem import CompressedProblem, Solution, Sweep, fitted_rows
 from mtot._types import Array, Ranks
 
 # Values far inside a large mask are barely determined, and drift for thousands of sweeps while the
 # loss creeps. So their refilling stops at this multiple of `tol`.
 _MASK_SLACK = 100
-
-
-def uses_bcd(candidate: Candidate, options: Options) -> bool:
-    return candidate.is_sparse or options.solver == "bcd"
 
 
 def solve(
@@ -44,24 +41,34 @@ def solve(
 
 
 def solve_ranks(
-    problem: CompressedProblem, widest: Candidate, all_ranks: Sequence[Ranks], options: Options
+    problem: CompressedProblem, family: Sequence[Candidate], options: Options
 ) -> Iterator[tuple[list[int], Solution]]:
-    """What `solve` finds at each of the smaller output ranks, all started from one HOSVD.
+    """What `solve` finds for candidates that differ only in how far they truncate the same modes.
 
-    Ranks beyond the response's numerical rank are lowered to it, so one solution may serve several.
-    Each comes with their positions in `all_ranks`.
+    One HOSVD starts them all, and is the answer unless the solver iterates. Ranks are lowered to
+    the numerical rank, so a solution may serve several: it comes with their places in the family.
     """
-    first = widest
-    if uses_bcd(widest, options):  # whose start is the HOSVD of G itself, whatever the penalties
+    if len(family) == 1:
+        yield [0], solve(problem, family[0], options)
+        return
+    first = widest = widest_of(family)
+    if bcd := uses_bcd(widest, options):  # whose start is the HOSVD of G, whatever the penalties
         first = widest._replace(alpha=0.0, l1=0.0, group_l1=0.0)
-    bases = solve(problem, first, dataclasses.replace(options, solver="hosvd")).last.bases
+    hosvd = solve(problem, first, dataclasses.replace(options, solver="hosvd"))
+    # With one mode to truncate, the HOSVD is where the joint sweep ends.
+    n_truncated = sum(map(bool, widest.output_ranks))
+    iterates = bcd or (options.solver != "hosvd" and n_truncated > (problem.mask is None))
     positions: dict[Ranks, list[int]] = {}
-    for i, ranks in enumerate(all_ranks):
-        lowered = tuple(v if v is None else v.shape[1] for v in sliced(bases, ranks))
-        positions.setdefault(lowered, []).append(i)
+    for i, candidate in enumerate(family):
+        bases = sliced(hosvd.bases, candidate.output_ranks)
+        positions.setdefault(tuple(v if v is None else v.shape[1] for v in bases), []).append(i)
     for ranks, same in positions.items():
-        start = Sweep(sliced(bases, ranks), np.zeros(1))  # the cores start at zero
-        yield same, solve(problem, widest._replace(output_ranks=ranks), options, start)
+        if iterates:
+            start = Sweep(sliced(hosvd.last.bases, ranks), np.zeros(1))  # the cores start at zero
+            yield same, solve(problem, widest._replace(output_ranks=ranks), options, start)
+        else:
+            core = hosvd.core[(slice(None), *map(slice, ranks))]
+            yield same, dataclasses.replace(hosvd, core=core, bases=sliced(hosvd.bases, ranks))
 
 
 def _solve_around_mask(

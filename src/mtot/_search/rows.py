@@ -1,0 +1,87 @@
+"""The pass that turns samples into weighted rows of scores and response, and compresses many.
+
+With [1 Z] = Q R, the rows (R, Q'Y) give every linear model the same squared error as the samples
+do, but for the part of Y that Q leaves. So there need never be more rows than scores.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._compress.input_bases import Projector
+from mtot._compress.scores import weighted_scores
+from mtot._data.blocks import Block
+from mtot._data.samples import Samples
+from mtot._kernels import matmul, weighted_rows
+from mtot._linalg import axes_and_rows, column_squares
+from mtot._types import Array
+
+
+class Rows(NamedTuple):
+    """Samples, each times the square root of its weight; or compressed rows that stand for some."""
+
+    intercept: Array  # (n_rows,): the column of ones
+    scores: Array  # (n_rows, n_scores): of all the inputs, at unit total variance each
+    response: Array  # (n_rows, n_entries)
+    index: Array  # (n_rows,): each row's sample, or -1 if it is compressed
+    rest: Array  # (n_entries,): the sum of squares that compression has left out
+
+
+class Request(NamedTuple):
+    weights: Array  # (n_samples,): zero leaves a sample out
+    projectors: Sequence[Projector]
+    shift: Array | None  # of the response
+    compress: bool
+
+
+def read_rows(samples: Samples, requests: Sequence[Request]) -> list[Rows]:
+    """All of them in one pass."""
+    readers = [request[1:] for request in requests]  # Dask sends these to each of its workers
+
+    def summarize(block: Block) -> list[list[Rows]]:
+        found: list[list[Rows]] = []
+        for i, (projectors, shift, compress) in enumerate(readers):
+            [chosen], y = block.weights[i].nonzero(), block.arrays[len(projectors)]
+            if not len(chosen):
+                found.append([])
+                continue
+            rows = Rows(
+                np.sqrt(block.weights[i, chosen]),
+                weighted_scores(block, i, projectors, at_unit_variance=True),
+                weighted_rows(y.reshape(len(y), -1), block.weights[i], shift),
+                block.rows.start + chosen,
+                np.zeros(y[0].size),
+            )
+            found.append([_compressed(rows) if compress else rows])
+        return found
+
+    def merge(first: list[list[Rows]], second: list[list[Rows]]) -> list[list[Rows]]:
+        for pieces, more, (*_, compress) in zip(first, second, readers, strict=True):
+            pieces += more
+            if compress and len(pieces) > 1:
+                pieces[:] = [_compressed(stacked(pieces))]
+        return first
+
+    width = sum(p.size for p in requests[0].projectors) + int(np.prod(samples.shapes[-1]))
+    width *= any(request.compress for request in requests)  # else all the rows are kept anyway
+    use, weights = range(len(samples.arrays)), [request.weights for request in requests]
+    return list(map(stacked, samples.reduce(summarize, merge, use, weights, width)))
+
+
+def stacked(pieces: Sequence[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
+    *columns, rests = zip(*pieces, strict=True)
+    return Rows._make([*map(np.concatenate, columns), sum(rests)])
+
+
+def _compressed(rows: Rows) -> Rows:
+    if len(rows.scores) <= rows.scores.shape[1] + 1:
+        return rows._replace(index=np.full(len(rows.index), -1))
+    q, r = axes_and_rows(np.column_stack([rows.intercept, rows.scores]))
+    response = matmul(q.T, rows.response)
+    rest = np.maximum(column_squares(rows.response) - column_squares(response), 0)
+    return Rows(r[:, 0], r[:, 1:], response, np.full(len(r), -1), rows.rest + rest)

@@ -1,0 +1,97 @@
+"""The held-out rows of each split, and the errors of any model's predictions for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtot._data.samples import Samples
+from mtot._data.subsample import Subsample
+from mtot._linalg import column_squares
+from mtot._search.rows import Rows
+from mtot._types import Array
+
+
+class HeldOut(NamedTuple):
+    """What intervals need of a model's held-out errors."""
+
+    variance: Array  # the mean square at each entry; NaN where no held-out sample has it
+    residuals: Array  # a flat row for each sample of the subsample; NaN where it does not count
+    n_samples: float  # how many of equal weight the held-out ones are worth
+    doubts: Array | None = None  # for the subsample, what `Term.doubt` gave as it was held out
+
+
+class Totals(NamedTuple):
+    """For each split, over its held-out values."""
+
+    weights: Array
+    squares: Array  # about the training mean: the null model's error
+
+    def is_exact(self, squares: Array) -> bool:
+        """Whether this error is so small that no further search is worth its time."""
+        return bool(squares.sum() <= 1e-6 * self.squares.sum())
+
+
+class ValidationSet:
+    """One split's held-out rows, about its training mean. Predictions are weighted as they are."""
+
+    def __init__(self, rows: Rows, samples: Samples, in_training: Array) -> None:
+        """`in_training` flags the split's training samples."""
+        self.roots, self.index, self.rest = rows.intercept, rows.index, rows.rest
+        self.observed = rows.response.reshape(-1, *samples.shapes[-1])
+        # Which values count, if not all: those that are observed here, and in training too.
+        self.counted = None if samples.response_mask is None else ~samples.response_mask.reshape(-1)
+        if samples.response_gaps is not None:
+            missing = samples.response_gaps.reshape(samples.n, -1)
+            is_known = ~missing[self.index] & ~missing[in_training].all(axis=0)
+            self.counted = is_known if self.counted is None else is_known & self.counted
+        counted = np.ones(len(self.rest)) if self.counted is None else self.counted
+        squares = self.roots**2
+        self.entry_weights = squares @ counted if counted.ndim == 2 else squares.sum() * counted
+
+    def residuals(self, predicted: Array | float) -> Array:
+        residuals = (predicted - self.observed).reshape(len(self.observed), -1)
+        return residuals if self.counted is None else residuals * self.counted
+
+    def squares(self, predicted: Array | float) -> Array:
+        """The weighted sum of squared errors at each entry, flat."""
+        return column_squares(self.residuals(predicted)) + self.rest
+
+
+class Validation:
+    """All the splits' sets. A model's predictions are an array for each, shaped like `observed`."""
+
+    def __init__(self, sets: Sequence[ValidationSet], n_held: float) -> None:
+        self.sets, self.n_held = sets, n_held
+        self.entry_weights = np.array([own.entry_weights for own in sets])
+        if not self.entry_weights.any():
+            raise ValueError("y has no entry that is observed on both sides of a split")
+        null = self.squares([0.0] * len(sets))
+        self.totals = Totals(self.entry_weights.sum(axis=1), null.sum(axis=1))
+        self.variance = np.nan_to_num(self.by_entry(null))
+
+    def squares(self, predictions: Iterable[Array | float]) -> Array:
+        """The sums of squared errors, of shape (n_splits, n_entries)."""
+        return np.array([own.squares(p) for own, p in zip(self.sets, predictions, strict=True)])
+
+    def by_entry(self, squares: Array) -> Array:
+        """From those, the mean squared error at each entry; NaN where none is held out."""
+        weights = self.entry_weights.sum(axis=0)
+        return np.asarray(squares.sum(axis=0) / np.where(weights, weights, np.nan))
+
+    def held_out(self, predictions: Sequence[Array], subsample: Subsample) -> HeldOut:
+        """A sample that several splits hold out gets its residual from the first."""
+        residuals = np.full((len(subsample.index), self.entry_weights.shape[1]), np.nan)
+        squares = []
+        for own, predicted in zip(self.sets[::-1], predictions[::-1], strict=True):
+            found = own.residuals(predicted)
+            squares.append(column_squares(found) + own.rest)
+            if own.counted is not None:
+                found = np.where(own.counted, found, np.nan)
+            positions = subsample.index.searchsorted(own.index).clip(max=len(residuals) - 1)
+            [rows] = (subsample.index[positions] == own.index).nonzero()
+            residuals[positions[rows]] = found[rows] / own.roots[rows, None]
+        variance = self.by_entry(np.array(squares)).reshape(self.sets[0].observed.shape[1:])
+        return HeldOut(variance, residuals, self.n_held)
