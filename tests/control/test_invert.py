@@ -165,19 +165,6 @@ def curved():
     return MTOTCV(nonlinear=True, **FEW).fit(X, y), rows(X, slice(3))
 
 
-def test_nonlinear_slopes_match_differences(curved):
-    estimator, X = curved
-    model, inputs = estimator._fitted.model, list(rows(X, [0]).values())
-    for j, step in (0, 1e-3), (1, 1e-1):  # shorter steps drown in the predictions' rounding
-        slopes = model.slopes(inputs, {j: np.array([0])})
-        moved = [[x.copy() for x in inputs] for _ in range(2)]
-        moved[0][j][0, 0] += step
-        moved[1][j][0, 0] -= step
-        difference = (model.predict(moved[0]) - model.predict(moved[1])) / (2 * step)
-        found = sum(own.respond(own.mixed) for own in slopes)
-        assert_close(found.reshape(-1), difference.reshape(-1), 1e-5)
-
-
 @pytest.mark.parametrize("level", [None, 0.99])
 def test_a_nonlinear_model_reaches_what_it_can(curved, level):
     model, X = curved

@@ -11,7 +11,7 @@ from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.limits import control_limits
 from mtot._kernels import gram, matmul
 from mtot._linalg import orthonormalize, slices_of, squared_norm
-from mtot._model.linear import Slopes
+from mtot._model.linear import Jacobian
 from mtot._model.model import Model
 from mtot._types import Array
 
@@ -38,7 +38,9 @@ class Caution:
         self.usual_doubt = diagnostics.errors.doubt_limit(0.5) if is_known else 1.0
         plain, damped, weakest = monitor.spread.factors
 
-        along = matmul(directions, monitor.components.slopes([], entries).mixed).T
+        along = matmul(
+            directions, monitor.components.by_entry(monitor.components.mixing, entries)
+        ).T
         self.t2_matrix = plain.whiten(along)
         # As for ridge: the variance of a predicted change is its leverage times the noise's.
         self.leverage, self.q_matrices = gram(damped.whiten(along), 1), {}
@@ -76,11 +78,13 @@ class Caution:
             )
         return [own._replace(limit=max(own.limit, 1e-100)) for own in found]
 
-    def price(self, weights: Array, slopes: Sequence[Slopes]) -> Array:
+    def price(self, weights: Array, jacobians: Sequence[Jacobian]) -> Array:
         """The matrix whose form in a move is the weighted variance of its predicted effect."""
         total = self.leverage
-        for doubt in (own.doubt() for own in slopes if own.doubt is not None):
-            total = total + gram(matmul(self.directions, doubt), 0) / self.usual_doubt
+        for outer, _, covariance_factor in jacobians:
+            if covariance_factor is not None:
+                factor = matmul(self.directions, outer.by_entry(covariance_factor(), self.entries))
+                total = total + gram(factor, 0) / self.usual_doubt
         return total * float(weights @ self.variance)
 
     def hole(self, inputs: Sequence[Array]) -> float:
@@ -97,4 +101,6 @@ def usual_moves(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array
         np.ones(len(own)) if scale is None else scale.take(own) ** 2
         for scale, own in zip(scales, entries.values(), strict=True)
     ]
-    return np.asarray(components.slopes([], entries).mixed * np.concatenate(squares)[:, None])
+    return np.asarray(
+        components.by_entry(components.mixing, entries) * np.concatenate(squares)[:, None]
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,8 +20,8 @@ from mtot._control.follower import (
 )
 from mtot._kernels import Predictor, matmul
 from mtot._model.array_fields import read_scale
-from mtot._model.linear import LinearTerm, Slopes
-from mtot._model.model import RecentErrors
+from mtot._model.linear import Jacobian, LinearTerm
+from mtot._model.term import RecentErrors, Term
 from mtot._types import Array
 
 NAMES = [
@@ -34,7 +34,7 @@ _USUAL_DISTANCE = 4.0  # a sample further than this from the recent inputs gets 
 
 
 @dataclass(frozen=True, eq=False)
-class DriftTerm:
+class DriftTerm(Term):
     features: LinearTerm  # from the inputs to their leading principal scores
     follower: Follower
     unit: Array  # shaped like the response: what its errors are divided by
@@ -65,14 +65,11 @@ class DriftTerm:
         columns = follower.picks, log[:, LARGEST], log[:, MEAN]
         return RecentErrors(follower.tally.count, *columns, self._growth)
 
-    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        return self.as_linear.slopes(inputs, entries)
+    def predict(self, inputs: list[Array]) -> Array | None:
+        return self.as_linear.predict(inputs)
 
-    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
-        return self.as_linear.effects(inputs, moves)
-
-    def doubt(self, inputs: Sequence[Array]) -> None:
-        return None
+    def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
+        return self.as_linear.jacobian(inputs)
 
     def in_own_units(self, scale: Array) -> DriftTerm:
         return replace(self, unit=self.unit * scale)

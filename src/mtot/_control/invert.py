@@ -75,7 +75,7 @@ def _spreads(
 ) -> Array:
     """The settings' deviations in training. Formats 1 and 2 show only which have no effect."""
     if variances is None:
-        effects = [own.mixed for own in model.slopes(sample, settings.entries)]
+        effects = [term.by_entry(settings.entries)[0] for term in model.jacobians(sample)]
         spreads = np.hstack(effects).any(axis=1).astype(float)
     else:
         spreads = np.sqrt(
@@ -103,7 +103,8 @@ def _directions(
     """Rows along which to move, orthonormal in units of `spreads`. None disturbs an equality."""
     basis = np.eye(len(spreads)) if len(spreads) <= _MOST_FREE else None
     if basis is None:
-        effects = [own.mixed * spreads[:, None] for own in model.slopes(sample, settings.entries)]
+        jacobians = model.jacobians(sample)
+        effects = [term.by_entry(settings.entries)[0] * spreads[:, None] for term in jacobians]
         parts = [*effects, settings.rows.T * spreads[:, None]]
         if level is not None:
             parts.append(usual_moves(diagnostics, settings.entries) / spreads[:, None])

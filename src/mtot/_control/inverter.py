@@ -16,7 +16,7 @@ from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step, least_step_within
 from mtot._control.settings import Settings
 from mtot._kernels import gram, matmul
-from mtot._model.linear import Slopes
+from mtot._model.linear import Jacobian
 from mtot._model.model import Model
 from mtot._types import Array
 
@@ -73,8 +73,7 @@ class Inverter:
         move, is_linear = np.zeros(len(self.directions)), model.linear_terms is not None
         price, deepest = np.zeros((len(move),) * 2), np.inf
         if caution is not None:
-            slopes = [] if is_linear else model.slopes(inputs, self.settings.entries)
-            price = caution.price(goals.weights, slopes)
+            price = caution.price(goals.weights, [] if is_linear else model.jacobians(inputs))
             deepest = max(1.0, caution.hole(sample), caution.hole(inputs))
 
         def cost_at(inputs: list[Array], move: Array) -> tuple[float, Array]:
@@ -89,9 +88,11 @@ class Inverter:
         is_one_step = is_linear and caution is not None and (is_target >= (goals.weights > 0)).all()
         for _ in range(_STEPS if cost else 0):
             if is_linear:
-                left, rows = self._latest.get("slopes", model, lambda: self._slopes(model, sample))
+                left, rows = self._latest.get(
+                    "jacobian", model, lambda: self._jacobian(model, sample)
+                )
             else:
-                left, rows = self._slopes(model, inputs)
+                left, rows = self._jacobian(model, inputs)
             weights = goals.weights * (is_target | (misses != 0))
             hessian = left @ matmul(rows * weights, rows.T) @ left.T + price
             gradient = left @ (rows @ (weights * misses)) + price @ move
@@ -117,17 +118,16 @@ class Inverter:
                 break
         return np.asarray(start + move @ self.directions)
 
-    def _slopes(self, model: Model, inputs: list[Array]) -> tuple[Array, Array]:
-        """The response's slopes along the directions, as the product of two thin matrices."""
-        slopes = model.slopes(inputs, self.settings.entries)
-        lefts, rows = zip(*map(self._factored, slopes), strict=True)
+    def _jacobian(self, model: Model, inputs: list[Array]) -> tuple[Array, Array]:
+        """The response's, along the directions, as the product of two thin matrices."""
+        lefts, rows = zip(*map(self._factored, model.jacobians(inputs)), strict=True)
         return np.hstack(lefts), np.vstack(rows)
 
-    def _factored(self, slopes: Slopes) -> tuple[Array, Array]:
-        mixed = matmul(self.directions, slopes.mixed)
+    def _factored(self, jacobian: Jacobian) -> tuple[Array, Array]:
+        mixed = matmul(self.directions, jacobian.by_entry(self.settings.entries)[0])
         size = min(mixed.shape)
         left, right = (np.eye(size), mixed) if len(mixed) == size else (mixed, np.eye(size))
-        return left, slopes.respond(right).reshape(size, -1)
+        return left, jacobian.outer.respond(right).reshape(size, -1)
 
     def _with(self, sample: list[Array], values: Array) -> list[Array]:
         inputs = list(sample)

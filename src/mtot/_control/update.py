@@ -25,7 +25,8 @@ _UNSTRUCTURED = 0.1  # the root of the share of a short response's drift that ha
 
 
 def drift_of(model: Model) -> DriftTerm | None:
-    return model.others[-1] if model.others and isinstance(model.others[-1], DriftTerm) else None
+    term = model.terms.get("drift")
+    return term if isinstance(term, DriftTerm) else None
 
 
 def new_drift(schema: Schema, model: Model, diagnostics: Diagnostics) -> DriftTerm:
@@ -54,7 +55,7 @@ def updated(
         errors = ((y - predicted) / drift.unit).reshape(len(y), -1)
         for own, error in zip(features, errors, strict=True):
             follower.step(own, error, delay)
-    return frozen.plus(DriftTerm(drift.features, follower, drift.unit))
+    return frozen.with_term("drift", DriftTerm(drift.features, follower, drift.unit))
 
 
 def _likely_directions(

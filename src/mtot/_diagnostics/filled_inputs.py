@@ -1,7 +1,7 @@
 """What the filling of an input's gaps does to a prediction's error, and to its distances.
 
 The stored probes stand for the inputs' covariance. They are given a sample's gaps and filled, and
-what the imputer gets wrong in them is put through the model's slopes and the monitor.
+what the imputer gets wrong in them is put through the model's Jacobian and the monitor.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ class FilledInputs:
             if self.model.linear_terms is not None or len(rows) == len(examples):
                 variance[rows] = self._squares(examples, errors)[owners]
                 return
-            for i in range(0, len(rows), self.step):  # as each has its own slopes
+            for i in range(0, len(rows), self.step):  # as each has its own Jacobian
                 some, own = rows[i : i + self.step], owners[i : i + self.step]
                 variance[some] = self._squares(some, {j: e[own] for j, e in errors.items()})
 
@@ -86,7 +86,10 @@ class FilledInputs:
         return distances
 
     def _squares(self, rows: Array, errors: dict[int, Array]) -> Array:
-        effects = self.model.effects([x[rows] for x in self.inputs], errors)
+        first, *others = self.model.jacobians([x[rows] for x in self.inputs])
+        effects = first.times(errors)
+        for jacobian in others:
+            effects += jacobian.times(errors)
         effects = effects.reshape(len(rows), self.n_probes, *effects.shape[1:])
         return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
 

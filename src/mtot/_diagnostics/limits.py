@@ -10,7 +10,8 @@ import numpy as np
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.error_learning import without_wild
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
-from mtot._model.model import Model, RecentErrors
+from mtot._model.model import Model
+from mtot._model.term import RecentErrors
 from mtot._types import Array
 
 _FIT_IS_WORTH = 8  # runs

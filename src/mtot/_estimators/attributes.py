@@ -45,7 +45,7 @@ class FittedAttributes(Estimator):
     def intercept_(self) -> Array:
         """The prediction when every input is zero, shaped like one response."""
         fitted: Fitted = self._require_fit()
-        if not fitted.model.others:
+        if not fitted.model.terms:
             return fitted.model.linear.intercept()
         zeros = [np.zeros((1, *shape)) for shape in fitted.schema.shapes]
         return fitted.model.predict(zeros).reshape(fitted.schema.output_shape)

@@ -66,7 +66,7 @@ class Controller(Reader):
         fitted: Fitted = self._require_fit()
         delay = check_count(delay, "delay")
         if (drift := drift_of(fitted.model)) is not None:
-            frozen = fitted.model.without_last
+            frozen = fitted.model.without("drift")
         else:
             frozen = fitted.model
             with thread_budget(self.n_threads):

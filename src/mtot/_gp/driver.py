@@ -62,7 +62,7 @@ def add_nonlinear_term(
     term = assemble_members(kept, outputs, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
-    model = replace(model, others=(term,), linear_share=float(shares[0]))
+    model = replace(model, terms={"nonlinear": term}, linear_share=float(shares[0]))
     return model, [held_out, blend], report._replace(uses=uses)
 
 

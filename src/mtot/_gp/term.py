@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,8 +16,9 @@ from mtot._gp.landmarks import MOST_LANDMARKS
 from mtot._kernels import MaternTerms, Predictor, matern_gradients, matmul
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
-from mtot._model.linear import LinearTerm, Slopes
+from mtot._model.linear import Jacobian, LinearTerm
 from mtot._model.model import Model
+from mtot._model.term import Term
 from mtot._types import Array
 
 
@@ -34,7 +35,7 @@ class MaternPart(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class GPTerm(Frozen):
+class GPTerm(Frozen, Term):
     """The members' predictions, each already times its share.
 
     `trend` holds the linear parts of their covariances. Each of `parts` adds to its mixed scores,
@@ -45,7 +46,8 @@ class GPTerm(Frozen):
     parts: tuple[MaternPart, ...]  # the heaviest first
     amplitude: float | None  # of the first part's covariance; format 2 kept none
 
-    as_linear = recent_errors = None
+    def predict(self, inputs: list[Array]) -> Array | None:
+        return self.double_predictor(inputs)
 
     @cached
     def double_predictor(self) -> Predictor:
@@ -62,33 +64,20 @@ class GPTerm(Frozen):
             return None
         return self._doubt(self._first_positions.predict(list(inputs)))
 
-    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        trend = self.trend
+    def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
+        def covariance_factor() -> Array:
+            position = self._first_positions.predict(list(inputs))[0]
+            return matmul(self._axes[0], self._doubt.of_slopes(position))
 
-        def doubt() -> Array:
-            [position] = self._first_positions.predict(list(inputs))
-            by_score = matmul(self._axes[0], self._doubt.of_slopes(position))
-            return trend.by_entry(by_score, entries)
-
-        mixed = trend.by_entry(self._gradients(inputs)[0].T, entries)
-        return Slopes(mixed, trend.respond, None if self.amplitude is None else doubt)
-
-    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
-        trend, gradients = self.trend, self._gradients(inputs).transpose(0, 2, 1)
-        first, *rest = (
-            trend.moved_scores(j, own).reshape(*own.shape[:2], -1) @ gradients[:, trend.rows[j]]
-            for j, own in moves.items()
-        )
-        return trend.respond(sum(rest, first).reshape(-1, first.shape[2]))
-
-    def _gradients(self, inputs: Sequence[Array]) -> Array:
-        """For each sample, of the mixed scores in the scores."""
         scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inputs)])
         total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
         for part, axes in zip(self.parts, self._axes, strict=True):
             own = matern_gradients(matmul(scores, axes), part.landmarks, part.duals)
             total += matmul(own.reshape(-1, own.shape[2]), axes.T).reshape(total.shape)
-        return total
+        is_known = self.amplitude is not None
+        return Jacobian(
+            self.trend, total.transpose(0, 2, 1), covariance_factor if is_known else None
+        )
 
     @cached
     def _axes(self) -> list[Array]:

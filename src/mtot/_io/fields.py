@@ -33,7 +33,6 @@ from mtot._version import __version__
 FORMAT = 4
 # Besides the linear one, by their names in a file.
 _TERMS: dict[str, type[GPTerm | DriftTerm]] = {"nonlinear": GPTerm, "drift": DriftTerm}
-_TERM_NAMES: dict[type, str] = {kind: name for name, kind in _TERMS.items()}
 
 
 class RefusedError(ValueError):
@@ -59,7 +58,7 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
     for j, grid in fitted.aligner.grids.items() if fitted.aligner else ():
         tree["inputs"][j]["grid"] = grid.to_fields()
     appraisal = fitted.appraisal.get()
-    terms = {_TERM_NAMES[type(term)]: term.to_fields() for term in model.others}
+    terms = {name: term.to_fields() for name, term in model.terms.items()}
     return {
         **version_fields(),
         **tree,
@@ -114,14 +113,12 @@ def _read_model(tree: dict[str, Any]) -> Model:
     if any(entry["imputer"] for entry in tree["inputs"]):
         inputs = zip(tree["inputs"], linear.means, strict=True)
         imputers = [Imputer.from_fields(entry, mean.shape) for entry, mean in inputs]
-    others = tuple(_TERMS[name].from_fields(entry) for name, entry in tree["terms"].items())
-    if list(tree["terms"]) != [name for name in _TERMS if name in tree["terms"]]:
-        raise ValueError("the terms are out of order")
+    terms = {name: _TERMS[name].from_fields(entry) for name, entry in tree["terms"].items()}
     if not check_number(tree["linear_share"], "linear_share") <= 1 or not (
-        others or tree["linear_share"] == 1
+        terms or tree["linear_share"] == 1
     ):
         raise ValueError("linear_share is not between 0 and 1")
-    model = Model(linear, imputers, others, float(tree["linear_share"]))
+    model = Model(linear, imputers, terms, float(tree["linear_share"]))
     _ = model.predictor  # compiling it checks the cores against the bases, and term against term
     return model
 

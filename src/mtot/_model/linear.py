@@ -20,13 +20,37 @@ from mtot._model.frozen import Frozen
 from mtot._types import Array, Bases, Shape
 
 
-class Slopes(NamedTuple):
-    """A term's slopes in some entries of the inputs are ``respond(mixed)``, never formed whole."""
+class Jacobian(NamedTuple):
+    """A term's derivatives at some samples, as three factors that are never multiplied out.
 
-    mixed: Array  # a row for each entry
-    respond: Callable[[Array], Array]
-    # Rows whose products are the covariance of the slopes' errors, over the noise; if known.
-    doubt: Callable[[], Array] | None = None
+    `outer` takes the inputs to their scores, `by_score` takes those to a few mixed scores, and
+    `outer.respond` takes those to the response.
+    """
+
+    outer: LinearTerm
+    by_score: Array  # (n_samples, n_scores, width); one sample stands for all if they are alike
+    # At the first sample, a factor (n_scores, k) of the gradient's posterior covariance; if known.
+    covariance_factor: Callable[[], Array] | None = None
+
+    def by_entry(self, entries: Mapping[int, Array]) -> Array:
+        """The first two factors for some flat entries of each input: (n, n_entries, width)."""
+        n, n_scores, width = self.by_score.shape
+        side_by_side = self.by_score.transpose(1, 0, 2).reshape(n_scores, n * width)
+        return self.outer.by_entry(side_by_side, entries).reshape(-1, n, width).transpose(1, 0, 2)
+
+    def times(self, moves: Mapping[int, Array]) -> Array:
+        """The product with moves (n_samples, n_moves, ...) of some inputs, a row for each move."""
+        outer, parts = self.outer, []
+        for j, move in moves.items():
+            scores = outer.scores(j, move.reshape(-1, *move.shape[2:]), centred=False)
+            factor = self.by_score[:, outer.rows[j]]
+            if len(factor) == 1:
+                parts.append(matmul(scores, factor[0]))
+            else:
+                parts.append(
+                    (scores.reshape(*move.shape[:2], -1) @ factor).reshape(len(scores), -1)
+                )
+        return outer.respond(sum(parts[1:], parts[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +128,8 @@ class LinearTerm(Frozen):
         term = self.respond(matmul(self.scores(j, x, centred=False), self.mixing[self.rows[j]]))
         return term.astype(self.dtype_for(x.dtype), copy=False)
 
-    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        return Slopes(self.by_entry(self.mixing, entries), self.respond)
-
-    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
-        first, *rest = (
-            matmul(self.moved_scores(j, own), self.mixing[self.rows[j]]) for j, own in moves.items()
-        )
-        return self.respond(sum(rest, first))
-
-    def moved_scores(self, j: int, moves: Array) -> Array:
-        """A row for each move of each sample."""
-        return self.scores(j, moves.reshape(-1, *moves.shape[2:]), centred=False)
+    def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
+        return Jacobian(self, self.mixing[None])
 
     def by_entry(self, by_score: Array, entries: Mapping[int, Array]) -> Array:
         """From a row for each score, to one for each of some flat entries of the inputs."""
@@ -145,7 +159,7 @@ class LinearTerm(Frozen):
             "Use contributions(), or the factors in cores_, input_bases_ and output_bases_.",
         )
         every_entry = {j: np.arange(self.means[j].size)}
-        return self.respond(self.slopes([], every_entry).mixed).reshape(shape)
+        return self.respond(self.by_entry(self.mixing, every_entry)).reshape(shape)
 
     def directions(self, j: int | None, count: int) -> list[Array]:
         """For each mode of input j, or of the response, its first `count` basis vectors.
@@ -183,12 +197,6 @@ class LinearTerm(Frozen):
         return LinearTerm(
             self.means, self.input_bases, mixing, None, [None], zeros, False, self.input_scales
         )
-
-    def at_full_rank(self, j: int) -> LinearTerm:
-        """The same map, with input j's bases multiplied into its rows of `mixing`."""
-        parts, bases = [self.mixing[own] for own in self.rows], list(self.input_bases)
-        parts[j], bases[j] = self._expanded(j, parts[j]), [None] * len(bases[j])
-        return replace(self, input_bases=tuple(bases), mixing=np.vstack(parts))
 
     def _expanded(self, j: int, by_score: Array) -> Array:
         """From a row for each of input j's scores, to one for each of its flat entries."""

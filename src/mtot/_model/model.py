@@ -3,60 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from mtot._caching import cached
 from mtot._data.arrays import FLOAT64
 from mtot._data.blocks import Block, masked
-from mtot._kernels import Predictor, SumPredictor
+from mtot._kernels import SumPredictor
 from mtot._model.frozen import Frozen
-from mtot._model.linear import LinearTerm, Slopes
+from mtot._model.linear import Jacobian, LinearTerm
+from mtot._model.term import RecentErrors, Term
 from mtot._types import Array
-
-
-class RecentErrors(NamedTuple):
-    """Squared errors on the latest measurements, over the variance that was expected of each."""
-
-    n_runs: int  # measured in all
-    entries: Array  # some single ones
-    largest: Array  # of each run
-    means: Array  # of each run
-    growth: Callable[[Sequence[Array]], Array]  # for new inputs, their variance over that at fit
-
-
-class Term(Protocol):
-    @property
-    def double_predictor(self) -> Predictor:
-        """The compiled map, in float64."""
-
-    @property
-    def n_parameters(self) -> int: ...
-
-    @property
-    def as_linear(self) -> LinearTerm | None:
-        """The same map, if it is linear."""
-
-    @property
-    def recent_errors(self) -> RecentErrors | None:
-        """Those of the whole model, if this term follows them."""
-
-    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> Slopes:
-        """At one sample, in these flat entries of each input."""
-
-    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
-        """To first order, those of moves of shape (n_samples, n_moves, ...) in some inputs."""
-
-    def doubt(self, inputs: Sequence[Array]) -> Array | None:
-        """For each sample, the variance of its error over that amid dense data, if known."""
-
-    def in_own_units(self, scale: Array) -> Self:
-        """The term of a response, from this one of the response divided by `scale`."""
-
-    def to_fields(self) -> dict[str, Any]:
-        """What a model file holds of it."""
 
 
 class Filler(Protocol):
@@ -75,56 +34,62 @@ class Model(Frozen):
 
     linear: LinearTerm
     imputers: Sequence[Filler] | None = None  # one for each input, with missing="impute"
-    others: tuple[Term, ...] = ()
+    terms: Mapping[str, Term] = field(default_factory=dict)  # the others, by their names in a file
     linear_share: float = 1.0
 
-    def plus(self, term: Term) -> Model:
-        longer = Model(self.linear, self.imputers, (*self.others, term), self.linear_share)
-        vars(longer)["without_last"] = self  # which is compiled already
+    def with_term(self, name: str, term: Term) -> Model:
+        """With a further term, whose name is new."""
+        longer = Model(self.linear, self.imputers, {**self.terms, name: term}, self.linear_share)
+        longer._shorter[name] = self  # which is compiled already
         return longer
 
+    def without(self, name: str) -> Model:
+        if name not in self._shorter:
+            terms = {key: term for key, term in self.terms.items() if key != name}
+            self._shorter[name] = replace(self, terms=terms)
+        return self._shorter[name]
+
     @cached
-    def without_last(self) -> Model:
-        return replace(self, others=self.others[:-1])
+    def _shorter(self) -> dict[str, Model]:
+        return {}
 
     @cached
     def linear_terms(self) -> list[LinearTerm] | None:
         """Those whose sum is the model, if it is linear."""
-        found = [term.as_linear for term in self.others]
+        found = [term.as_linear for term in self.terms.values()]
         linear = [term for term in found if term is not None]
         return [self.linear, *linear] if len(linear) == len(found) else None
 
-    @property
+    @cached
     def recent_errors(self) -> RecentErrors | None:
-        found = self.others[-1].recent_errors if self.others else None
-        return found if found and found.n_runs else None
+        found = (term.recent_errors for term in self.terms.values())
+        return next((errors for errors in found if errors and errors.n_runs), None)
 
     def coefficient(self, j: int, label: str) -> Array:
         """The dense one of input j, in a linear model."""
         first, *rest = (term.coefficient(j, label) for term in self.linear_terms or ())
         return sum(rest, first)
 
-    def slopes(self, inputs: Sequence[Array], entries: Mapping[int, Array]) -> list[Slopes]:
-        """Each term's, at one sample."""
-        own = self.linear.slopes(inputs, entries)
-        others = (term.slopes(inputs, entries) for term in self.others)
-        return [own._replace(mixed=own.mixed * self.linear_share), *others]
-
-    def effects(self, inputs: Sequence[Array], moves: Mapping[int, Array]) -> Array:
-        total = self.linear.effects(inputs, moves)
-        total *= self.linear_share
-        for term in self.others:
-            total += term.effects(inputs, moves)
-        return total
+    def jacobians(self, inputs: Sequence[Array]) -> list[Jacobian]:
+        """Each term's, at each of the samples. Their sum is the model's."""
+        linear = self.linear.jacobian(inputs)
+        if self.linear_share != 1:
+            linear = linear._replace(by_score=linear.by_score * self.linear_share)
+        return [linear, *(term.jacobian(inputs) for term in self.terms.values())]
 
     @cached
-    def predictor(self) -> Predictor | SumPredictor:
-        """The whole compiled map, for inputs in the precision of the training data."""
-        return self._compile(self.linear.single) if self.others else self.linear.predictor
+    def predictor(self) -> Callable[..., Array | None]:
+        """The whole compiled map, for inputs in the precision of the training data.
+
+        It returns None for other inputs; and for all, if some term is not compiled.
+        """
+        if not self.terms:
+            return self.linear.predictor
+        return self._compile(self.linear.single) or _decline
 
     @property
     def n_parameters(self) -> int:
-        return self.linear.n_parameters + sum(term.n_parameters for term in self.others)
+        return self.linear.n_parameters + sum(term.n_parameters for term in self.terms.values())
 
     def predict(self, inputs: list[Array]) -> Array:
         """From inputs that are finite."""
@@ -148,29 +113,42 @@ class Model(Frozen):
         return self.imputers[j].fill(x)
 
     def doubt(self, inputs: Sequence[Array]) -> Array | None:
-        """That of the first term which knows any."""
-        found = (term.doubt(inputs) for term in self.others)
-        return next((doubt for doubt in found if doubt is not None), None)
+        """That of the nonlinear term."""
+        return self.terms["nonlinear"].doubt(inputs) if "nonlinear" in self.terms else None
 
     def in_own_units(self, scale: Array) -> Model:
-        others = tuple(term.in_own_units(scale) for term in self.others)
-        return replace(self, linear=self.linear.in_own_units(scale), others=others)
+        terms = {name: term.in_own_units(scale) for name, term in self.terms.items()}
+        return replace(self, linear=self.linear.in_own_units(scale), terms=terms)
 
     def _predict(self, inputs: list[Array]) -> Array | None:
         """None if an input is not finite."""
-        if not self.others:
+        if not self.terms:
             return self.linear.predict(inputs)
         result = self._double_predictor([x.astype(FLOAT64, copy=False) for x in inputs])
         dtype = self.linear.dtype_for(inputs[0].dtype)
         return None if result is None else result.astype(dtype, copy=False)
 
     @cached
-    def _double_predictor(self) -> SumPredictor:
-        return self._compile(False)
+    def _double_predictor(self) -> Callable[[list[Array]], Array | None]:
+        return self._compile(False) or self._term_by_term
 
-    def _compile(self, single: bool) -> SumPredictor:
-        predictors = [
-            self.linear.double_predictor,
-            *(term.double_predictor for term in self.others),
-        ]
-        return SumPredictor(predictors, [self.linear_share, *[1.0] * len(self.others)], single)
+    def _term_by_term(self, inputs: list[Array]) -> Array | None:
+        if (total := self.linear.predict(inputs)) is None:
+            return None
+        total *= self.linear_share
+        for term in self.terms.values():
+            if (part := term.predict(inputs)) is None:
+                return None
+            total += part
+        return total
+
+    def _compile(self, single: bool) -> SumPredictor | None:
+        compiled = [own for term in self.terms.values() if (own := term.double_predictor)]
+        if len(compiled) < len(self.terms):
+            return None
+        shares = [self.linear_share, *[1.0] * len(compiled)]
+        return SumPredictor([self.linear.double_predictor, *compiled], shares, single)
+
+
+def _decline(*arguments: object) -> None:
+    return None
