@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from mtot import MTOTCV, metrics
 from mtot._gp import driver, landmarks
-from mtot._gp.covariance_learning import RECIPES, expected_at_gaps, held_out_residuals
+from mtot._gp.covariance_learning import RECIPES, expected_at_missing, held_out_residuals
 from mtot._gp.features import Covariance
 from mtot._kernels import Cholesky
 from tests.helpers import assert_close, curved_problem, matern
@@ -99,6 +99,6 @@ def test_residuals_and_gaps_from_one_inverse_equal_refits():
         held_out_residuals(precision, precision @ RESPONSE, rows)[0], RESPONSE[rows] - refit
     )
     gaps = np.isin(np.arange(90), rows)[:, None] & [True, False]
-    filled = expected_at_gaps(matrix, np.ones(90), RESPONSE + 9 * gaps, gaps, centred=False)
+    filled = expected_at_missing(matrix, np.ones(90), RESPONSE + 9 * gaps, gaps, centred=False)
     assert_close(filled[gaps], refit[:, 0])
     assert np.array_equal(filled[~gaps], RESPONSE[~gaps])

@@ -2,7 +2,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from mtot._gp.descent import Point, descend
-from mtot._gp.doubt import covering_order
+from mtot._gp.predictive_variance import covering_order
 
 MATRIX, TARGET = np.split(np.random.default_rng(0).normal(size=(20, 6)), [5], axis=1)
 

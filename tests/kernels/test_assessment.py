@@ -14,15 +14,15 @@ pytestmark = pytest.mark.usefixtures("instruction_set")
 
 
 @given(st.integers(1, 40), st.integers(1, 90), st.integers(1, 5), st.booleans(), st.booleans())
-def test_subspaces(n, size, rank, has_basis, has_gaps):
+def test_subspaces(n, size, rank, has_basis, has_missing):
     rng = np.random.default_rng(0)
     x, (mean, scale) = rng.normal(size=(n, size, 30)), rng.uniform(1, 2, (2, size, 30))
     mean[0, 0], other = np.nan, rng.normal(size=n)
     basis = rng.normal(size=(30, 4)) if has_basis else np.eye(30)
-    axes, gaps = rng.normal(size=(size * basis.shape[1], rank)), (x > 1) & has_gaps
+    axes, gaps = rng.normal(size=(size * basis.shape[1], rank)), (x > 1) & has_missing
     image = mean, scale, [None, basis if has_basis else None], axes
     kernel = _kernels.Subspaces([(np.array(1.0), None, [], np.array([[0.5]])), image])
-    components, q = kernel([other, x], [None, gaps if has_gaps else None])
+    components, q = kernel([other, x], [None, gaps if has_missing else None])
 
     centred = np.nan_to_num((x - mean) / scale)
     expected = (centred @ basis).reshape(n, -1) @ axes
@@ -49,14 +49,22 @@ def test_the_variance_law(power, share):
     rng = np.random.default_rng(0)
     variance, beyond, constant, slope = rng.uniform(1, 2, (4, 7, 3))
     predicted, components = rng.normal(size=(50, 7, 3)), rng.normal(size=(50, 2))
-    (novelty, doubts, recent), coefficients = rng.uniform(1, 9, (3, 50)), rng.normal(size=5)
+    (novelty, predictive_variances, recent), coefficients = (
+        rng.uniform(1, 9, (3, 50)),
+        rng.normal(size=5),
+    )
     by_level = SimpleNamespace(power=power, constant=constant, slope=slope)
     by_sample = SimpleNamespace(coefficients=coefficients, intercept=0.3, least=-1, most=1.5)
-    law = _kernels.VarianceLaw(variance, by_level, by_sample, (5, 2), 0.7, 0.1, 4, beyond)
-    found = law(predicted, novelty, components, doubts, recent if share else None, share)
+    law = _kernels.VarianceFunction(variance, by_level, by_sample, (5, 2), 0.7, 0.1, 4, beyond)
+    found = law(
+        predicted, novelty, components, predictive_variances, recent if share else None, share
+    )
 
-    logs = np.column_stack([components, abs(components), np.log(doubts)]) @ coefficients + 0.3
-    factors = np.exp(logs.clip(-1, 1.5)) * (1 + np.maximum(doubts - 5, 0) / 2)
+    logs = (
+        np.column_stack([components, abs(components), np.log(predictive_variances)]) @ coefficients
+        + 0.3
+    )
+    factors = np.exp(logs.clip(-1, 1.5)) * (1 + np.maximum(predictive_variances - 5, 0) / 2)
     noise = variance * (constant + slope * (abs(predicted) / variance**0.5) ** power)
     noise, excess = noise.T * factors, np.maximum((novelty / 4) ** 0.5 - 1, 0)
     at_fit = noise * (0.7 + 0.1 * novelty) + np.multiply.outer(beyond.T, excess**2)
@@ -71,9 +79,15 @@ def test_bounds(dtype):
 
 
 def test_checks_over_their_limits():
-    t2, q, doubts = np.array([1.0, 6.0, np.nan]), np.array([[0.0], [0.0], [1.0]]), np.full(3, 3.0)
+    t2, q, predictive_variances = (
+        np.array([1.0, 6.0, np.nan]),
+        np.array([[0.0], [0.0], [1.0]]),
+        np.full(3, 3.0),
+    )
     y = np.array([[4.0] * 9 + [np.nan], [np.nan] * 10, [0.0] * 10])
-    ratios = _kernels.over_limits([2, 0, 4, 4], t2, q, doubts, y, np.zeros(30), np.full(30, 2.0))
+    ratios = _kernels.over_limits(
+        [2, 0, 4, 4], t2, q, predictive_variances, y, np.zeros(30), np.full(30, 2.0)
+    )
     np.testing.assert_array_equal(ratios, [[0.75, 0, 2], [3, 0, np.nan], [np.inf, np.inf, 0]])
     assert _kernels.worst_checks(ratios).tolist() == [3, 1, 1]
     assert _kernels.worst_checks(np.array([[1.0, np.nan]])).tolist() == [0]

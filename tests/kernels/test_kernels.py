@@ -125,7 +125,7 @@ def test_factorizations(m, n, data):
     values, vectors = _kernels.eigh(product, count)
     assert_close(values, np.linalg.eigvalsh(product)[::-1][:count], tolerance(a))
     assert_close(product @ vectors, vectors * values, tolerance(a))
-    root = _kernels.gram_root(product)
+    root = _kernels.gram_factor(product)
     assert_close(root @ root.T, product, 1e-2 if a.dtype.itemsize == 4 else 1e-12)
 
 
@@ -145,16 +145,19 @@ def test_band_solve(t, transpose, data):
 def test_gappy_ridge(size, rank, share):
     rows, factors = random((3, size)), random((size, rank), seed=1)
     rows[np.random.default_rng(0).random(rows.shape) < share] = np.nan
-    for row, found in zip(rows, _kernels.gappy_ridge(rows, factors), strict=True):
+    for row, found in zip(rows, _kernels.ridge_with_missing(rows, factors), strict=True):
         seen = factors[~np.isnan(row)]
         assert_close(
             found, np.linalg.solve(seen.T @ seen + np.eye(rank), row[~np.isnan(row)] @ seen)
         )
     grouped = np.where(np.isnan(rows[:, None]), np.nan, random((4, size))).reshape(12, size)
-    assert_close(_kernels.gappy_ridge(grouped, factors, 4), _kernels.gappy_ridge(grouped, factors))
+    assert_close(
+        _kernels.ridge_with_missing(grouped, factors, 4),
+        _kernels.ridge_with_missing(grouped, factors),
+    )
     shift = np.arange(size)
-    shifted = _kernels.gappy_ridge(rows + shift, factors, 1, shift)
-    assert_close(shifted, _kernels.gappy_ridge(rows, factors))
+    shifted = _kernels.ridge_with_missing(rows + shift, factors, 1, shift)
+    assert_close(shifted, _kernels.ridge_with_missing(rows, factors))
 
 
 @given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 9), st.integers(1, 70))
@@ -274,19 +277,19 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.svd(t[0, :0]),
         lambda t: _kernels.qr(t[0]).q_times(t[:, 0]),
         lambda t: _kernels.band_solve(t, np.ones((3, 9)), 1),
-        lambda t: _kernels.gappy_ridge(t[0], t[0]),
+        lambda t: _kernels.ridge_with_missing(t[0], t[0]),
         lambda t: _kernels.Cholesky(t[0]),
         lambda t: _kernels.Cholesky(np.eye(2)).whiten(t[0]),
         lambda t: _kernels.add_matern(t[0], t[0], t[0], 1.0),
         lambda t: _kernels.covariance_gradient(t[0], t[0]),
         lambda t: _kernels.matern_gradients(t[0], t[0], t[0, :2]),
-        lambda t: _kernels.gappy_ridge(t[0], t[0].T, 2),
+        lambda t: _kernels.ridge_with_missing(t[0], t[0].T, 2),
         lambda t: _kernels.Cholesky(np.eye(2)).squares(t[0]),
         lambda t: _kernels.Subspaces([(t[0], None, [None, None], t[0])]),
         lambda t: _kernels.Subspaces([(t[0, 0], None, [None], t[0].T)])([t], [None]),
         lambda t: _kernels.Subspaces([(t[0, 0], None, [None], t[0].T)])([t[0]], [t[0, :1] > 0]),
-        lambda t: _kernels.VarianceLaw(t[0])(t[0]),
-        lambda t: _kernels.VarianceLaw(t[0])(t, np.ones(3)),
+        lambda t: _kernels.VarianceFunction(t[0])(t[0]),
+        lambda t: _kernels.VarianceFunction(t[0])(t, np.ones(3)),
         lambda t: _kernels.bounds_about(t, t[:1], 1.0),
         lambda t: _kernels.bounds_about(t, None, 1.0),
         lambda t: _kernels.over_limits(np.ones(3), t[:, 0, 0], t[:, 0], None),
@@ -327,8 +330,8 @@ def test_cholesky(n, width):
     assert_close(root.restore(root.whiten(b)), np.linalg.solve(matrix, b))
     assert_close(root.solve(b), np.linalg.solve(matrix, b))
     assert_close(root.inverse(), np.linalg.inv(matrix))
-    assert_close(root.root_inverse(), root.restore(np.eye(n)))
-    known = _kernels.Cholesky(np.linalg.cholesky(matrix).T, is_root=True)
+    assert_close(root.factor_inverse(), root.restore(np.eye(n)))
+    known = _kernels.Cholesky(np.linalg.cholesky(matrix).T, is_factor=True)
     assert_close(known.solve(b), root.solve(b))
     assert root.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     for bad in -matrix, matrix * np.nan:

@@ -42,7 +42,10 @@ KERNELS = [
     ("_cholesky", lambda: _kernels.Cholesky(SYMMETRIC, ridge=1.0).squares(SYMMETRIC)),
     ("_covariance", lambda: _kernels.matern_gradients(POINTS, POINTS[:70], SYMMETRIC[:70, :3])),
     ("_subspaces", lambda: np.hstack(SUBSPACES([CUBE[0]], [CUBE[1] > 1]))),
-    ("_gappy", lambda: _kernels.gappy_ridge(np.where(CUBE[0] > 1, np.nan, CUBE[0]), BASES[1])),
+    (
+        "_missing",
+        lambda: _kernels.ridge_with_missing(np.where(CUBE[0] > 1, np.nan, CUBE[0]), BASES[1]),
+    ),
 ]
 
 

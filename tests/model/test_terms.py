@@ -44,7 +44,7 @@ class Shift(Term):
     """A term in plain Python, which adds the idle input to every entry."""
 
     n_parameters = 0
-    jacobian = in_own_units = to_fields = None
+    jacobian = in_original_units = to_fields = None
 
     def predict(self, inputs):
         return inputs[2][:, None, None]
@@ -66,4 +66,4 @@ def test_the_terms_order_does_not_matter(estimator):
     inputs = list(NEW.values())
     assert_close(swapped.predict(inputs), model.predict(inputs))
     assert swapped.recent_errors.n_runs == 150
-    assert np.array_equal(swapped.doubt(inputs), model.doubt(inputs))
+    assert np.array_equal(swapped.predictive_variance(inputs), model.predictive_variance(inputs))

@@ -42,10 +42,10 @@ class Grid(NamedTuple):
             count = math.ceil(round(end / step, 6))  # or rounding might add a step
             return cls(way, runs.channels, count + 1, count * step)
         grid = cls(way, runs.channels, round(np.median(lengths)), 1.0)
-        spreads = _robust_spreads(grid(runs, imputes)[counted])
+        stds = _robust_spreads(grid(runs, imputes)[counted])
         usual, own = (
-            math.sqrt(np.mean(spreads[:-1] ** 2)),
-            float(spreads[-1, 0] or np.ptp(durations)),
+            math.sqrt(np.mean(stds[:-1] ** 2)),
+            float(stds[-1, 0] or np.ptp(durations)),
         )
         return grid._replace(duration_factor=usual / own if usual and own else 1.0)
 
@@ -118,7 +118,7 @@ def _bridged(run: Array, times: Array | None, name: str, imputes: bool) -> Array
             f"{name} contains NaN or masked entries. Fit with missing='impute' to bridge them"
         )
     times, run = np.arange(run.shape[1]) if times is None else times, run.copy()
-    for channel, gaps in zip(run, np.isnan(run), strict=True):
-        if not gaps.all():
-            channel[gaps] = np.interp(times[gaps], times[~gaps], channel[~gaps])
+    for channel, missing in zip(run, np.isnan(run), strict=True):
+        if not missing.all():
+            channel[missing] = np.interp(times[missing], times[~missing], channel[~missing])
     return run

@@ -34,13 +34,13 @@ class Rounding:
     Its `total` bounds that along any direction, and is mostly all that is needed.
     """
 
-    def __init__(self, moments: Moments, spreads: Array | None, relative: float) -> None:
-        self.moments, self.spreads, self.relative = moments, spreads, relative
-        self.total = relative * moments.total(None, spreads)
+    def __init__(self, moments: Moments, stds: Array | None, relative: float) -> None:
+        self.moments, self.stds, self.relative = moments, stds, relative
+        self.total = relative * moments.total(None, stds)
 
     def by_entry(self, shape: Shape) -> Array:
         noise = self.relative * self.moments.about(None).reshape(shape)
-        return noise if self.spreads is None else noise / self.spreads**2
+        return noise if self.stds is None else noise / self.stds**2
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Projector:
 
     shape: Shape
     shift: Array | None
-    spreads: Array | None  # with `scale_inputs`, what each position is divided by
+    stds: Array | None  # with `scale_inputs`, what each position is divided by
     scale: float  # the root of the total variance after that, which the scores are divided by
     bases: Bases
     reserve: Bases
@@ -80,7 +80,7 @@ class Projector:
 
     def encode(self, samples: Array) -> Array:
         """Scores before the division by `scale`, one row a sample."""
-        scores = project(samples, self.bases, self.shift, self.spreads)
+        scores = project(samples, self.bases, self.shift, self.stds)
         return scores.reshape(len(samples), self.size)
 
 
@@ -132,13 +132,13 @@ class _BasisLearner:
     ) -> None:
         self.shape, self.rule = samples.shapes[j], options.bases[j]
         self.shift = moments.mean if options.fit_intercept else None
-        self.eps, self.spreads = rounding_of(samples.stored_single[j]), None
+        self.eps, self.stds = rounding_of(samples.stored_single[j]), None
         if (modes := options.scaled_inputs[j]) is not None:
-            self.spreads = moments.spreads(self.shape, modes, options.fit_intercept, self.eps)
-        self.scale = math.sqrt(moments.total(self.shift, self.spreads)) or 1.0
+            self.stds = moments.stds(self.shape, modes, options.fit_intercept, self.eps)
+        self.scale = math.sqrt(moments.total(self.shift, self.stds)) or 1.0
         # The mean's own rounding is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
-        self.rounding = Rounding(moments, self.spreads, error / self.scale**2)
+        self.rounding = Rounding(moments, self.stds, error / self.scale**2)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]
         self.whole = [None in wanted for wanted in by_mode]
@@ -146,7 +146,7 @@ class _BasisLearner:
         self.bases = _fixed_bases(self.rule, self.shape, self.ranks, self.whole)
 
     def centring(self) -> Centring:
-        return Centring(self.shift, self.spreads, self.scale)
+        return Centring(self.shift, self.stds, self.scale)
 
     def modes_to_learn(self) -> list[int]:
         learns = self.rule in ("tucker", "hosvd")
@@ -180,12 +180,12 @@ class _BasisLearner:
                 reserve[mode], ranks[mode] = None, basis.shape[1]
         if not isinstance(self.rule, str):  # the user's matrices have units too, and may overlap
             unit = math.prod(column_squares(m).max() for m in self.rule if m is not None)
-            rounding = Rounding(rounding.moments, self.spreads, rounding.relative / unit)
+            rounding = Rounding(rounding.moments, self.stds, rounding.relative / unit)
             scale, total_noise = scale * math.sqrt(unit), total_noise * math.prod(ranks)
         return Projector(
             self.shape,
             self.shift,
-            self.spreads,
+            self.stds,
             scale,
             bases,
             reserve,

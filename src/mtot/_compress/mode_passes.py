@@ -22,15 +22,15 @@ class Centring(NamedTuple):
     """The part of a projector that the passes for its bases need."""
 
     shift: Array | None
-    spreads: Array | None
+    stds: Array | None
     scale: float
 
     def prepare(self, samples: Array) -> tuple[Array, Array | None]:
         """The samples over their spreads, and the shift that is still to be taken off them."""
-        if self.spreads is None:
+        if self.stds is None:
             return samples, self.shift
         samples = samples.astype(np.float64, copy=False)
-        return project(samples, [None] * self.spreads.ndim, self.shift, self.spreads), None
+        return project(samples, [None] * self.stds.ndim, self.shift, self.stds), None
 
 
 def sum_grams(
@@ -57,7 +57,7 @@ def sum_grams(
         return dict(zip(keys, block.map(mode_gram, keys), strict=True))
 
     use = sorted({j for _, j, _ in keys})
-    width = max((c.spreads.size for c in centres.values() if c.spreads is not None), default=0)
+    width = max((c.stds.size for c in centres.values() if c.stds is not None), default=0)
     return samples.reduce(summarize, merge_each(operator.iadd), use, weights, width) if keys else {}
 
 

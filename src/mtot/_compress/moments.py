@@ -48,10 +48,10 @@ class Moments:
         squares += self.squares
         return squares
 
-    def total(self, shift: Array | None, spreads: Array | None) -> float:
+    def total(self, shift: Array | None, stds: Array | None) -> float:
         """The sum of `about` over all the positions, each divided by its spread."""
-        if spreads is not None:
-            return sum_all(self.about(shift) / spreads.reshape(-1) ** 2)
+        if stds is not None:
+            return sum_all(self.about(shift) / stds.reshape(-1) ** 2)
         if shift is None:
             return sum_all(self.squares) + self.weight * inner(self.mean, self.mean)
         return sum_all(self.about(shift))
@@ -63,7 +63,7 @@ class Moments:
         mean = observed_mean(flat, weights[weights > 0])
         return cls(1.0, mean, observed_mean((flat - mean) ** 2, weights[weights > 0]))
 
-    def spreads(self, shape: Shape, modes: Sequence[int], centred: bool, eps: float) -> Array:
+    def stds(self, shape: Shape, modes: Sequence[int], centred: bool, eps: float) -> Array:
         """At each position, the standard deviation of its channel along `modes`.
 
         A channel that varies only by rounding, of relative size `eps`, gets its magnitude instead.

@@ -17,7 +17,7 @@ from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import gram, matmul, max_abs
-from mtot._linalg import Factor, positive_inverse, row_roots
+from mtot._linalg import Factor, positive_inverse, sqrt_weights
 from mtot._types import Array
 
 
@@ -47,7 +47,7 @@ def project_response(
                 sums[index, "Q'Q"] = gram(q, 1)
             weights = block.weights[task.subset]
             [chosen] = weights.nonzero()
-            left = q = q * row_roots(weights[chosen])
+            left = q = q * sqrt_weights(weights[chosen])
             own = y
             # Of the two, copy the narrower: the response's rows, or the directions among zeros.
             if len(q) < len(y) and own.shape[1] * len(q) < len(y) * q.shape[1]:

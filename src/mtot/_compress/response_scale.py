@@ -20,5 +20,5 @@ def with_scaled_response(samples: Samples, weights: Array, options: Options) -> 
     else:
         [moments] = measure(samples, [weights], [len(samples.arrays) - 1])[0].moments
     eps = rounding_of(samples.stored_single[-1])
-    scale = moments.spreads(samples.shapes[-1], options.scaled_output, options.fit_intercept, eps)
+    scale = moments.stds(samples.shapes[-1], options.scaled_output, options.fit_intercept, eps)
     return samples.with_response_scale(scale.astype(samples.dtype))

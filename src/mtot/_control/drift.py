@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from mtot._caching import cached
-from mtot._control.follower import (
+from mtot._control.learner import (
     FOLLOWED,
     FROZEN,
     LARGEST,
     MEAN,
     MEMORIES,
     RIDGES,
-    Follower,
+    OnlineLearner,
 )
 from mtot._kernels import Predictor, matmul
 from mtot._model.array_fields import read_scale
@@ -36,16 +36,16 @@ _USUAL_DISTANCE = 4.0  # a sample further than this from the recent inputs gets 
 @dataclass(frozen=True, eq=False)
 class DriftTerm(Term):
     features: LinearTerm  # from the inputs to their leading principal scores
-    follower: Follower
+    learner: OnlineLearner
     unit: Array  # shaped like the response: what its errors are divided by
 
     @cached
     def as_linear(self) -> LinearTerm:
-        offset, effects = self.follower.correction()
+        offset, effects = self.learner.correction()
         return replace(
             self.features,
             mixing=matmul(self.features.mixing, effects),
-            loadings=self.follower.basis.axes,
+            loadings=self.learner.basis.axes,
             output_scale=self.unit,
             output_bases=(None,) * self.unit.ndim,
             output_mean=np.asarray(offset.reshape(self.unit.shape) * self.unit),
@@ -61,9 +61,9 @@ class DriftTerm(Term):
 
     @cached
     def recent_errors(self) -> RecentErrors:
-        follower, log = self.follower, self.follower.log
-        columns = follower.picks, log[:, LARGEST], log[:, MEAN]
-        return RecentErrors(follower.tally.count, *columns, self._growth)
+        learner, log = self.learner, self.learner.log
+        columns = learner.picks, log[:, LARGEST], log[:, MEAN]
+        return RecentErrors(learner.tally.count, *columns, self._growth)
 
     def predict(self, inputs: list[Array]) -> Array | None:
         return self.as_linear.predict(inputs)
@@ -71,11 +71,11 @@ class DriftTerm(Term):
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
         return self.as_linear.jacobian(inputs)
 
-    def in_own_units(self, scale: Array) -> DriftTerm:
+    def in_original_units(self, scale: Array) -> DriftTerm:
         return replace(self, unit=self.unit * scale)
 
     def summary(self) -> list[str]:
-        tally, log, weights = self.follower.tally, self.follower.log, self.follower.weights
+        tally, log, weights = self.learner.tally, self.learner.log, self.learner.weights
         lines = [f"updated with {tally.count:,} runs, at a delay of {tally.delay}"]
         if frozen := log[:, FROZEN].sum():
             ratio = log[:, FOLLOWED].sum() / frozen
@@ -88,7 +88,7 @@ class DriftTerm(Term):
         return {
             "features": self.features.to_fields(),
             "unit": self.unit,
-            **self.follower.to_fields(),
+            **self.learner.to_fields(),
         }
 
     @classmethod
@@ -102,10 +102,10 @@ class DriftTerm(Term):
             or features.loadings is not None
         ):
             raise ValueError("the drift's features are not a vector of scores")
-        return cls(features, Follower.from_fields(tree, n_features, unit.size), unit)
+        return cls(features, OnlineLearner.from_fields(tree, n_features, unit.size), unit)
 
     def _growth(self, inputs: Sequence[Array]) -> Array:
         features = self.features.predict(list(inputs))
         assert features is not None
-        beyond = np.maximum(self.follower.distances(features) / _USUAL_DISTANCE, 1)
-        return np.asarray(self.follower.tally.scale * beyond)
+        beyond = np.maximum(self.learner.distances(features) / _USUAL_DISTANCE, 1)
+        return np.asarray(self.learner.tally.scale * beyond)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtot._control.caution import Caution, usual_moves
 from mtot._control.goals import Goals
 from mtot._control.inverter import Inverter
 from mtot._control.naming import describe
 from mtot._control.settings import Settings
+from mtot._control.trust_region import TrustRegion, usual_moves
 from mtot._data.arrays import FLOAT64
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
@@ -40,14 +40,14 @@ def best_settings(
     values, inverter, samples.dtype = np.empty(settings.low.shape), None, FLOAT64
 
     def inverter_at(sample: list[Array]) -> Inverter:
-        spreads = _spreads(schema, model, variances, sample, settings)
-        directions = _directions(model, diagnostics, sample, settings, spreads, level)
+        stds = _spreads(schema, model, variances, sample, settings)
+        directions = _directions(model, diagnostics, sample, settings, stds, level)
 
         def make() -> Inverter:
             caution, entries = None, settings.entries
             if level is not None and len(directions):
-                caution = Caution(model, diagnostics, level, n_trained, entries, directions)
-            return Inverter(settings, spreads, directions, caution)
+                caution = TrustRegion(model, diagnostics, level, n_trained, entries, directions)
+            return Inverter(settings, stds, directions, caution)
 
         return diagnostics.latest.get("inverter", (settings, level, directions.tobytes()), make)
 
@@ -76,20 +76,18 @@ def _spreads(
     """The settings' deviations in training. Formats 1 and 2 show only which have no effect."""
     if variances is None:
         effects = [term.by_entry(settings.entries)[0] for term in model.jacobians(sample)]
-        spreads = np.hstack(effects).any(axis=1).astype(float)
+        stds = np.hstack(effects).any(axis=1).astype(float)
     else:
-        spreads = np.sqrt(
-            np.concatenate([variances[j][own] for j, own in settings.entries.items()])
-        )
+        stds = np.sqrt(np.concatenate([variances[j][own] for j, own in settings.entries.items()]))
     means = np.concatenate([model.linear.means[j].take(own) for j, own in settings.entries.items()])
-    if not (has_varied := spreads > 4 * EPS * np.abs(means) * (variances is not None)).all():
+    if not (has_varied := stds > 4 * EPS * np.abs(means) * (variances is not None)).all():
         places = [(j, place) for j, own in settings.places.items() for place in own.tolist()]
         j, place = places[has_varied.argmin()]
         raise ValueError(
             f"{describe(schema, j, place)} never varied in training, so the model knows nothing of "
             "its effect: leave it out of vary"
         )
-    return np.asarray(spreads)
+    return np.asarray(stds)
 
 
 def _directions(
@@ -97,21 +95,21 @@ def _directions(
     diagnostics: Diagnostics,
     sample: list[Array],
     settings: Settings,
-    spreads: Array,
+    stds: Array,
     level: float | None,
 ) -> Array:
-    """Rows along which to move, orthonormal in units of `spreads`. None disturbs an equality."""
-    basis = np.eye(len(spreads)) if len(spreads) <= _MOST_FREE else None
+    """Rows along which to move, orthonormal in units of `stds`. None disturbs an equality."""
+    basis = np.eye(len(stds)) if len(stds) <= _MOST_FREE else None
     if basis is None:
         jacobians = model.jacobians(sample)
-        effects = [term.by_entry(settings.entries)[0] * spreads[:, None] for term in jacobians]
-        parts = [*effects, settings.rows.T * spreads[:, None]]
+        effects = [term.by_entry(settings.entries)[0] * stds[:, None] for term in jacobians]
+        parts = [*effects, settings.rows.T * stds[:, None]]
         if level is not None:
-            parts.append(usual_moves(diagnostics, settings.entries) / spreads[:, None])
+            parts.append(usual_moves(diagnostics, settings.entries) / stds[:, None])
         basis = _range_of(
             np.hstack([part / (np.abs(part).max(initial=0) or 1) for part in parts])
         ).T
-    directions: Array = basis * spreads
+    directions: Array = basis * stds
     is_fixed, equalities = settings.equalities
     if not (len(equalities) or is_fixed.any()):
         return directions

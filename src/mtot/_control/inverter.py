@@ -11,10 +11,10 @@ import contextlib
 import numpy as np
 
 from mtot._caching import Latest
-from mtot._control.caution import Caution
 from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step, least_step_within
 from mtot._control.settings import Settings
+from mtot._control.trust_region import TrustRegion
 from mtot._kernels import gram, matmul
 from mtot._model.linear import Jacobian
 from mtot._model.model import Model
@@ -31,14 +31,14 @@ class Inverter:
     def __init__(
         self,
         settings: Settings,
-        spreads: Array,
+        stds: Array,
         directions: Array,
-        caution: Caution | None,
+        caution: TrustRegion | None,
     ) -> None:
-        self.settings, self.spreads = settings, spreads
+        self.settings, self.stds = settings, stds
         self.directions, self.caution = directions, caution
         # Bounds and constraints alike, in units of the settings' deviations.
-        self.lengths = np.r_[spreads, np.linalg.norm(settings.rows * spreads, axis=1) + 1e-300]
+        self.lengths = np.r_[stds, np.linalg.norm(settings.rows * stds, axis=1) + 1e-300]
         along = (
             np.vstack([directions.T, matmul(settings.rows, directions.T)]) / self.lengths[:, None]
         )
@@ -158,12 +158,10 @@ class Inverter:
         if not len(settings.rows) or self._shortfalls(i, values).max() <= 1e-13:
             return np.asarray(values)
         if (is_equal := settings.row_low == settings.row_high).any():
-            spreads = self.spreads * (settings.low != settings.high).any(axis=0)
-            normals = (
-                settings.rows[is_equal] * spreads / self.lengths[len(values) :, None][is_equal]
-            )
+            stds = self.stds * (settings.low != settings.high).any(axis=0)
+            normals = settings.rows[is_equal] * stds / self.lengths[len(values) :, None][is_equal]
             needs = self._shortfalls(i, values)[len(values) : len(self.lengths)][is_equal]
-            values = values + spreads * np.linalg.lstsq(normals, needs, rcond=1e-10)[0]
+            values = values + stds * np.linalg.lstsq(normals, needs, rcond=1e-10)[0]
         floors, size = self._shortfalls(i, values), len(self.directions)
         used = self.is_movable & (floors > -np.inf)
         with contextlib.suppress(InfeasibleError):

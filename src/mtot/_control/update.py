@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from mtot._control.drift import DriftTerm
-from mtot._control.follower import MOST_DIRECTIONS, Basis, Follower
+from mtot._control.learner import MOST_DIRECTIONS, Basis, OnlineLearner
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE
 from mtot._data.schema import Schema, is_short_vector
 from mtot._diagnostics.diagnostics import Diagnostics
@@ -43,19 +43,19 @@ def new_drift(schema: Schema, model: Model, diagnostics: Diagnostics) -> DriftTe
         features = diagnostics.calibration().monitor.leading_scores(MOST_DIRECTIONS)
     basis = Basis(*_likely_directions(schema, linear, is_predicted), is_predicted / variance)
     usual_size = float(variance[is_predicted].sum() * is_known.any())
-    return DriftTerm(features, Follower(basis, features.mixing.shape[1], usual_size), unit)
+    return DriftTerm(features, OnlineLearner(basis, features.mixing.shape[1], usual_size), unit)
 
 
 def updated(
     frozen: Model, drift: DriftTerm, runs: Iterable[tuple[Array, Array, Array]], delay: int
 ) -> Model:
     """`runs` holds blocks of the drift's features, the frozen predictions and the responses."""
-    follower = drift.follower.copy()
+    learner = drift.learner.copy()
     for features, predicted, y in runs:
         errors = ((y - predicted) / drift.unit).reshape(len(y), -1)
         for own, error in zip(features, errors, strict=True):
-            follower.step(own, error, delay)
-    return frozen.with_term("drift", DriftTerm(drift.features, follower, drift.unit))
+            learner.step(own, error, delay)
+    return frozen.with_term("drift", DriftTerm(drift.features, learner, drift.unit))
 
 
 def _likely_directions(

@@ -37,7 +37,7 @@ class Samples:
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
         self._allowance = min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
         self.adjustments = Adjustments()  # made already in memory, and else to each block
-        self.gaps: Mapping[int, Array] = {}  # by array, the entries that have been filled in
+        self.missing: Mapping[int, Array] = {}  # by array, the entries that have been filled in
         self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
@@ -45,11 +45,13 @@ class Samples:
             for array in arrays
         ]
 
-    def replaced(self, arrays: Sequence[Array], gaps: Mapping[int, Array] | None = None) -> Samples:
-        """The same samples with other values in memory, such as ones whose `gaps` are filled."""
+    def replaced(
+        self, arrays: Sequence[Array], missing: Mapping[int, Array] | None = None
+    ) -> Samples:
+        """The same samples with other values in memory, such as ones whose `missing` are filled."""
         other = Samples(arrays, self.labels)
         other.stored_single, other.adjustments = self.stored_single, self.adjustments
-        other.gaps = gaps or {}
+        other.missing = missing or {}
         return other
 
     def detach(self) -> None:
@@ -59,8 +61,8 @@ class Samples:
     def refilled(self, expected: Array) -> Samples:
         """The same samples, with the gaps of the response filled from `expected`."""
         *inputs, y = self.arrays
-        y = np.where(self.gaps[len(inputs)], expected.astype(y.dtype, copy=False), y)
-        return self.replaced([*inputs, y], self.gaps)
+        y = np.where(self.missing[len(inputs)], expected.astype(y.dtype, copy=False), y)
+        return self.replaced([*inputs, y], self.missing)
 
     def with_masks(self, masks: Mapping[int, Array]) -> Samples:
         """The same samples, with zeros at these positions of these arrays."""
@@ -124,8 +126,8 @@ class Samples:
         return self.adjustments.scales.get(len(self.arrays) - 1)
 
     @property
-    def response_gaps(self) -> Array | None:
-        return self.gaps.get(len(self.arrays) - 1)
+    def missing_response(self) -> Array | None:
+        return self.missing.get(len(self.arrays) - 1)
 
     @property
     def response_mask(self) -> Array | None:

@@ -30,7 +30,7 @@ class Subsample:
     ) -> None:
         """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
         self.index, self._arrays, self._held = index, arrays, held
-        self.gaps = {j: gaps[index] for j, gaps in samples.gaps.items()}
+        self.missing = {j: missing[index] for j, missing in samples.missing.items()}
 
     @cached
     def owners(self) -> Array:

@@ -28,13 +28,13 @@ class Assessment:
         diagnostics: Diagnostics,
         inputs: list[Array],
         y: Array | None = None,
-        gaps: Sequence[Array | None] = (),
+        missing: Sequence[Array | None] = (),
     ) -> None:
-        """The inputs are finite; `gaps` marks the entries of each that have been filled in."""
+        """The inputs are finite; `missing` marks the entries of each that have been filled in."""
         self.model, self.diagnostics, self.inputs, self.y = model, diagnostics, inputs, y
-        self.gaps, self.filled = gaps or [None] * len(inputs), None
-        if gaps and diagnostics.deferred is not None:
-            self.filled = FilledInputs(model, diagnostics.calibration(), inputs, gaps)
+        self.missing, self.filled = missing or [None] * len(inputs), None
+        if missing and diagnostics.deferred is not None:
+            self.filled = FilledInputs(model, diagnostics.calibration(), inputs, missing)
 
     @classmethod
     def of_block(cls, model: Model, diagnostics: Diagnostics, block: Block) -> Assessment:
@@ -42,9 +42,9 @@ class Assessment:
         inputs, y = [model.filled(block, j) for j in range(count)], block.arrays.get(count)
         if y is not None and not np.isfinite(y).all():
             block.reject(count, nan_allowed=model.imputers is not None)
-        gaps = [_gaps(model, block, j) for j in range(count)]
-        has_gaps = any(gap is not None for gap in gaps)
-        return cls(model, diagnostics, inputs, y, gaps if has_gaps else ())
+        missing = [_gaps(model, block, j) for j in range(count)]
+        has_missing = any(gap is not None for gap in missing)
+        return cls(model, diagnostics, inputs, y, missing if has_missing else ())
 
     @cached
     def predicted(self) -> Array:
@@ -52,17 +52,21 @@ class Assessment:
 
     @cached
     def distances(self) -> Distances:
-        distances = self.diagnostics.calibration().monitor.distances(self.inputs, self.gaps)
+        distances = self.diagnostics.calibration().monitor.distances(self.inputs, self.missing)
         return distances if self.filled is None else self.filled.discounted(distances)
 
     @cached
-    def doubts(self) -> Array | None:
-        return self.model.doubt(self.inputs) if self.diagnostics.has_doubts else None
+    def predictive_variances(self) -> Array | None:
+        return (
+            self.model.predictive_variance(self.inputs)
+            if self.diagnostics.has_predictive_variance
+            else None
+        )
 
-    def variance(self, gap_factor: float = 1.0) -> Array:
+    def variance(self, imputation_factor: float = 1.0) -> Array:
         """Of each entry's error, with what the filling of gaps adds times a factor."""
         model, diagnostics, predicted = self.model, self.diagnostics, self.predicted
-        of_gaps = None if self.filled is None else self.filled.variance
+        of_missing = None if self.filled is None else self.filled.variance
         components = novelty = lately = None
         if diagnostics.needs_distances:
             components, _, _, novelty = self.distances
@@ -71,11 +75,11 @@ class Assessment:
             novelty = row_squares(spread.predict(self.inputs))
         if recent := model.recent_errors:  # which say more than the distance from older data does
             lately = recent.growth(self.inputs)
-        variance = diagnostics.variance_law(
-            predicted, novelty, components, self.doubts, lately, recent_share(recent)
+        variance = diagnostics.variance_function(
+            predicted, novelty, components, self.predictive_variances, lately, recent_share(recent)
         )
-        if of_gaps is not None:
-            variance += gap_factor * of_gaps
+        if of_missing is not None:
+            variance += imputation_factor * of_missing
         return variance
 
     def bounds(self, multiples: Multiples) -> Array:
@@ -86,10 +90,12 @@ class Assessment:
     def checks(self, limits: Array) -> Array:
         """Each check over its limit; the residual's only if there is a response."""
         residuals = () if self.y is None else (self.y, self.predicted, self._whole_variance)
-        (_, t2, q, _), doubts = self.distances, self.doubts
-        if doubts is not None and self.filled is not None:  # a filled gap may well lie in a hole
-            doubts = doubts * self.filled.is_whole
-        return over_limits(limits, t2, q, doubts, *residuals)
+        (_, t2, q, _), predictive_variances = self.distances, self.predictive_variances
+        if (
+            predictive_variances is not None and self.filled is not None
+        ):  # a filled gap may well lie in a hole
+            predictive_variances = predictive_variances * self.filled.is_whole
+        return over_limits(limits, t2, q, predictive_variances, *residuals)
 
     def standardized_residuals(self) -> Array:
         return np.asarray((self.y - self.predicted) / np.sqrt(self._whole_variance))
@@ -120,5 +126,5 @@ def _leverage_map(diagnostics: Diagnostics, linear: LinearTerm) -> Model:
 def _gaps(model: Model, block: Block, j: int) -> Array | None:
     if model.imputers is None:
         return None
-    gaps = np.isnan(block.arrays[j]) & ~np.isnan(model.linear.means[j])
-    return gaps if gaps.any() else None
+    missing = np.isnan(block.arrays[j]) & ~np.isnan(model.linear.means[j])
+    return missing if missing.any() else None

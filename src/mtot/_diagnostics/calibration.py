@@ -21,10 +21,10 @@ from mtot._diagnostics.diagnostics import FEWEST_TO_CALIBRATE, Calibration, Diag
 from mtot._diagnostics.error_learning import ErrorSummary, Summarizer, error_quantiles
 from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
 from mtot._diagnostics.monitor_learning import learn_monitor
-from mtot._diagnostics.noise import LevelLaw
+from mtot._diagnostics.noise import MeanVariance
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
-from mtot._kernels import VarianceLaw
+from mtot._kernels import VarianceFunction
 from mtot._model.linear import LinearTerm
 from mtot._search.validation import HeldOut
 from mtot._types import Array
@@ -45,7 +45,10 @@ class FoldErrors:
     """From cross-validation. `LeverageErrors` is the other kind."""
 
     def __init__(self, fit: LinearFit, held_out: HeldOut) -> None:
-        self.residuals, self.doubts = held_out.residuals, held_out.doubts
+        self.residuals, self.predictive_variances = (
+            held_out.residuals,
+            held_out.predictive_variances,
+        )
         self.uncertainty = Uncertainty(with_floor(held_out.variance, fit), None, held_out.n_samples)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
@@ -53,14 +56,14 @@ class FoldErrors:
         rows = slice(None) if len(positions) == len(self.residuals) else positions
         values, own, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
         predicted = subsample.read(-1, rows).reshape(values.shape) + values
-        if law := LevelLaw.learn(values, predicted, own.variance):
-            factors = VarianceLaw(own.variance, law)(predicted)
+        if law := MeanVariance.learn(values, predicted, own.variance):
+            factors = VarianceFunction(own.variance, law)(predicted)
             factors /= own.variance.reshape(-1)
             values, dof = np.divide(values, np.sqrt(factors, out=factors), out=factors), len(values)
         summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
         zero, each = np.zeros((1, values.shape[1])), np.zeros(len(values), int)
         found = summarizer(positions, (values, [None], None), zero, ones, each)
-        return found._replace(by_level=law, doubts=self.doubts)
+        return found._replace(by_level=law, predictive_variances=self.predictive_variances)
 
 
 def calibrate(

@@ -24,7 +24,7 @@ def shares_of(found: Assessment, limits: Array) -> Array:
     monitor, checks = found.diagnostics.calibration().monitor, found.checks(limits)
     t2, parts, pulls = [], [], monitor.spread.pulls(found.distances.components)
     for subspace, x, gap, pull in zip(
-        monitor.subspaces, found.inputs, found.gaps, pulls, strict=True
+        monitor.subspaces, found.inputs, found.missing, pulls, strict=True
     ):
         t2.append((subspace.centred(x) * subspace.expanded(pull)).reshape(len(x), -1))
         parts.append(np.where(gap is not None and gap, 0, subspace.split(x)[1] ** 2))

@@ -13,7 +13,7 @@ from mtot._caching import Latest, cached
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.monitor import Monitor
 from mtot._diagnostics.uncertainty import PAST_THE_EDGE, ErrorQuantiles, Uncertainty
-from mtot._kernels import VarianceLaw
+from mtot._kernels import VarianceFunction
 from mtot._model.array_fields import read_array, read_optional, read_squares
 from mtot._model.frozen import Frozen
 from mtot._model.model import Model
@@ -58,8 +58,12 @@ class Diagnostics(Frozen):
         return self.calibration().errors[len(self.uncertainties) - 1]
 
     @cached
-    def has_doubts(self) -> bool:
-        return self.deferred is not None and self.has_intervals and self.errors.doubts is not None
+    def has_predictive_variance(self) -> bool:
+        return (
+            self.deferred is not None
+            and self.has_intervals
+            and self.errors.predictive_variances is not None
+        )
 
     @cached
     def needs_distances(self) -> bool:
@@ -69,19 +73,19 @@ class Diagnostics(Frozen):
         return self.uncertainty.leverage is None or self.errors.by_sample is not None
 
     @cached
-    def variance_law(self) -> VarianceLaw:
+    def variance_function(self) -> VarianceFunction:
         """Where there is a leverage, that is a sample's novelty."""
         own, linear = self.uncertainty, self.uncertainties[0]
         if self.deferred is None:
-            return VarianceLaw(own.variance, slope=1)
-        errors, doubt_limits = self.errors, (np.inf, 1.0)
-        if self.has_doubts:
-            doubt_limits = errors.doubt_limit(PAST_THE_EDGE), errors.doubt_limit(0.5)
-        laws = own.variance, errors.by_level, errors.by_sample, doubt_limits
+            return VarianceFunction(own.variance, slope=1)
+        errors, variance_limits = self.errors, (np.inf, 1.0)
+        if self.has_predictive_variance:
+            variance_limits = errors.variance_limit(PAST_THE_EDGE), errors.variance_limit(0.5)
+        laws = own.variance, errors.by_level, errors.by_sample, variance_limits
         if own.leverage is not None:
-            return VarianceLaw(*laws, slope=1)
+            return VarianceFunction(*laws, slope=1)
         beyond = np.fmax(linear.variance, own.variance)
-        return VarianceLaw(*laws, errors.base, errors.slope, errors.edge, beyond)
+        return VarianceFunction(*laws, errors.base, errors.slope, errors.edge, beyond)
 
     @cached
     def has_intervals(self) -> bool:
@@ -105,7 +109,7 @@ class Diagnostics(Frozen):
     def of_linear_term(self) -> Diagnostics:
         return replace(self, uncertainties=self.uncertainties[:1])
 
-    def in_own_units(self, scale: Array) -> Diagnostics:
+    def in_original_units(self, scale: Array) -> Diagnostics:
         scaled = (
             replace(u, variance=np.asarray(u.variance * scale**2)) for u in self.uncertainties
         )

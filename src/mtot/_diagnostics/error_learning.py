@@ -8,7 +8,7 @@ import numpy as np
 
 from mtot._data.subsample import blocks_of
 from mtot._diagnostics.monitor_learning import Located
-from mtot._diagnostics.noise import LevelLaw, SampleLaw, feature_groups, noise_features
+from mtot._diagnostics.noise import InputVariance, MeanVariance, feature_groups, noise_features
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
 from mtot._diagnostics.uncertainty import CONSTANT_SHARE, PAST_THE_EDGE, ErrorQuantiles, Uncertainty
 from mtot._kernels import studentize
@@ -31,8 +31,8 @@ class ErrorSummary(NamedTuple):
     means: Array
     largest: Array
     entries: Array  # a few of them
-    by_level: LevelLaw | None = None  # which the variances allow for
-    doubts: Array | None = None
+    by_level: MeanVariance | None = None  # which the variances allow for
+    predictive_variances: Array | None = None
 
 
 class Summarizer:
@@ -87,12 +87,16 @@ def error_quantiles(
         slope, edge = slope / typical, exceeded_with(tabulate(known), PAST_THE_EDGE) or 1.0
         growth = base + slope * own
 
-    doubts = None if summary.doubts is None else np.nan_to_num(summary.doubts[positions], nan=1.0)
+    predictive_variances = (
+        None
+        if summary.predictive_variances is None
+        else np.nan_to_num(summary.predictive_variances[positions], nan=1.0)
+    )
     features, groups = (
-        noise_features(located.components[positions], doubts),
+        noise_features(located.components[positions], predictive_variances),
         feature_groups(located.sizes),
     )
-    by_sample, factors = SampleLaw.learn(
+    by_sample, factors = InputVariance.learn(
         features, groups, means / growth, blocks_of(owners[positions])
     )
     growth = growth * factors
@@ -113,7 +117,7 @@ def error_quantiles(
         caution,
         summary.by_level,
         by_sample,
-        None if doubts is None else tabulate(doubts),
+        None if predictive_variances is None else tabulate(predictive_variances),
     )
 
 

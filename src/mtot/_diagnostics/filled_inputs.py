@@ -27,13 +27,13 @@ class FilledInputs:
         model: Model,
         calibration: Calibration,
         inputs: Sequence[Array],
-        gaps: Sequence[Array | None],
+        missing: Sequence[Array | None],
     ) -> None:
         assert calibration.probes is not None
         self.model, self.monitor, self.inputs = model, calibration.monitor, inputs
         self.probes, self.n_probes = calibration.probes, len(calibration.probes[0])
-        self.gaps = {j: gap for j, gap in enumerate(gaps) if gap is not None}
-        flat = np.hstack([gap.reshape(len(gap), -1) for gap in self.gaps.values()])
+        self.missing = {j: gap for j, gap in enumerate(missing) if gap is not None}
+        flat = np.hstack([gap.reshape(len(gap), -1) for gap in self.missing.values()])
         self.is_whole = np.asarray(~flat.any(axis=1))
         patterns: dict[bytes, list[int]] = {}
         packed = np.packbits(flat, axis=1)
@@ -97,10 +97,10 @@ class FilledInputs:
         """For each of these samples, rows whose products are the covariance of its errors."""
         imputers = self.model.imputers
         assert imputers is not None
-        return {j: imputers[j].errors(self.probes[j], gap[rows]) for j, gap in self.gaps.items()}
+        return {j: imputers[j].errors(self.probes[j], gap[rows]) for j, gap in self.missing.items()}
 
     def _distances(self, rows: Array, errors: dict[int, Array]) -> Array:
-        count, shifted, gaps = self.n_probes, [], []
+        count, shifted, missing = self.n_probes, [], []
         for j, subspace in enumerate(self.monitor.subspaces):
             shape = len(rows) * count, *subspace.mean.shape
             shifted.append(
@@ -108,6 +108,6 @@ class FilledInputs:
                 if j in errors
                 else np.broadcast_to(subspace.mean, shape)
             )
-            gaps.append(self.gaps[j][rows].repeat(count, axis=0) if j in errors else None)
-        table = np.column_stack(self.monitor.distances(shifted, gaps)[1:])
+            missing.append(self.missing[j][rows].repeat(count, axis=0) if j in errors else None)
+        table = np.column_stack(self.monitor.distances(shifted, missing)[1:])
         return np.asarray(table.reshape(len(rows), count, -1).sum(axis=1))

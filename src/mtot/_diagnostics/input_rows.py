@@ -46,10 +46,10 @@ class InputRows(NamedTuple):
             return self
         scale = 1.0 if self.scale is None else self.scale
         level = np.abs(np.nan_to_num(self.mean / scale).reshape(-1) + self.scores.mean(axis=0))
-        spreads = self.scores.std(axis=0)
-        spreads = np.where(spreads > STORAGE**0.5 * level, spreads, np.where(level, level, 1))
-        scale = np.asarray(scale * spreads.reshape(self.mean.shape))
-        rows = self._replace(scale=scale, scores=self.scores / spreads)
+        stds = self.scores.std(axis=0)
+        stds = np.where(stds > STORAGE**0.5 * level, stds, np.where(level, level, 1))
+        scale = np.asarray(scale * stds.reshape(self.mean.shape))
+        rows = self._replace(scale=scale, scores=self.scores / stds)
         if self.is_indicator is None:
             return rows
         counts = np.sum(
@@ -83,8 +83,10 @@ def input_rows(
     if len(scores) * mean.size <= _MOST_VALUES and _has_patterns(scores, outside, mean.size):
         scores, outside = measured(bases := [None] * mean.ndim)
     observed = np.ones(len(scores))
-    if j in subsample.gaps:
-        observed -= subsample.gaps[j].reshape(len(scores), -1).sum(axis=1) / np.sum(~np.isnan(mean))
+    if j in subsample.missing:
+        observed -= subsample.missing[j].reshape(len(scores), -1).sum(axis=1) / np.sum(
+            ~np.isnan(mean)
+        )
     observed = np.maximum(observed, _LEAST_OBSERVED)
     is_indicator = schema.encodings[j].is_indicator if j in schema.encodings else None
     return InputRows(mean, scale, bases, scores, outside, observed, table, is_indicator)

@@ -50,8 +50,8 @@ class LeverageErrors:
         def summarize(chunk: slice) -> ErrorSummary:
             predicted = term.output_cores(mixed[chunk]), term.output_bases, term.output_mean
             y, rows = subsample.locate(-1, chunk)
-            if (gaps := subsample.gaps.get(len(inputs))) is not None:
-                y, rows = np.where(gaps[chunk], np.nan, subsample.read(-1, chunk)), None
+            if (missing := subsample.missing.get(len(inputs))) is not None:
+                y, rows = np.where(missing[chunk], np.nan, subsample.read(-1, chunk)), None
             return summarizer(positions[chunk], predicted, y, (1 + 1 / n) / left[chunk], rows)
 
         summaries = parallel_map(summarize, subsample.chunks(-1))
@@ -91,8 +91,8 @@ def _uncertainty(fit: LinearFit, squares: Array, n: float, centred: bool) -> Unc
     dof = n - fixed - share * inner(hat, 2 - hat)
 
     left: Array | float = dof  # at each entry, less the samples that lack it
-    if fit.samples.response_gaps is not None:
-        left = dof - n * np.tensordot(fit.subset.weights, fit.samples.response_gaps, 1)
+    if fit.samples.missing_response is not None:
+        left = dof - n * np.tensordot(fit.subset.weights, fit.samples.missing_response, 1)
     if fit.samples.response_mask is not None:
         left = left * ~fit.samples.response_mask
     variance = np.asarray(squares * ((n + fixed) / np.where(left >= 1, left, np.nan)))

@@ -49,8 +49,11 @@ def control_limits(
 
     Together they pass a usual sample at `level`.
     """
-    monitor, has_doubts = diagnostics.calibration("diagnose").monitor, diagnostics.has_doubts
-    chance = 1 - level ** (1 / (monitor.n_checks + with_residual + has_doubts))
+    monitor, has_predictive_variance = (
+        diagnostics.calibration("diagnose").monitor,
+        diagnostics.has_predictive_variance,
+    )
+    chance = 1 - level ** (1 / (monitor.n_checks + with_residual + has_predictive_variance))
     limits = [exceeded_with(monitor.held_t2, chance)]
     for subspace, held in zip(monitor.subspaces, monitor.held_q, strict=True):
         limits.append(subspace.floor + exceeded_with(held, chance))
@@ -61,7 +64,9 @@ def control_limits(
             lately = exceeded_with(tabulate(without_wild(recent.means)), chance)
             limit = _blend(limit, lately, recent)
         limits.append(max(limit, 1.0))
-    return np.array([*limits, diagnostics.errors.doubt_limit(chance) if has_doubts else np.inf])
+    return np.array(
+        [*limits, diagnostics.errors.variance_limit(chance) if has_predictive_variance else np.inf]
+    )
 
 
 def recent_share(recent: RecentErrors | None) -> float:

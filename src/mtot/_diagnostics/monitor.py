@@ -98,7 +98,7 @@ class Spread(Frozen):
     def _compiled(self) -> Ellipsoids:
         """What is unexplained counts as if it lay along the weakest component."""
         plain, damped, weakest = self.factors
-        return Ellipsoids(plain.root_inverse(), damped.root_inverse(), 1 / weakest)
+        return Ellipsoids(plain.factor_inverse(), damped.factor_inverse(), 1 / weakest)
 
     @cached
     def factors(self) -> tuple[Cholesky, Cholesky, Array]:
@@ -117,9 +117,9 @@ class Monitor(Frozen):
     held_q: Array  # a row for each input
     n_checks: float  # how many independent checks T² and the Qs are worth
 
-    def distances(self, inputs: Sequence[Array], gaps: Sequence[Array | None]) -> Distances:
-        """`gaps` marks the entries that were filled in, which do not count in Q."""
-        return self.spread.distances(*self._compiled(inputs, gaps))
+    def distances(self, inputs: Sequence[Array], missing: Sequence[Array | None]) -> Distances:
+        """`missing` marks the entries that were filled in, which do not count in Q."""
+        return self.spread.distances(*self._compiled(inputs, missing))
 
     @cached
     def _compiled(self) -> Subspaces:

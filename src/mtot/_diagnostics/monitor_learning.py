@@ -145,9 +145,9 @@ def _spread(components: Sequence[Array], totals: Array, alpha: float) -> Spread:
     joined = np.hstack(components)
     (n, size), variances = joined.shape, column_squares(joined) / len(joined)
     # The fewer the samples, the less their correlations between inputs are believed.
-    doubt = (size / (n + size)) ** 2
-    own = np.where(variances, doubt * variances, 1.0)
-    covariance = (1 - doubt) * gram(joined, 1) / n + np.diag(own)
+    predictive_variance = (size / (n + size)) ** 2
+    own = np.where(variances, predictive_variance * variances, 1.0)
+    covariance = (1 - predictive_variance) * gram(joined, 1) / n + np.diag(own)
     return Spread(covariance, alpha * totals, tuple(part.shape[1] for part in components))
 
 

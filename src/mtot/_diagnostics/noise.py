@@ -29,7 +29,7 @@ _WILD = 5.0  # times its expected size; a larger error pulls no harder
 
 
 @dataclass(frozen=True, eq=False)
-class LevelLaw(Frozen):
+class MeanVariance(Frozen):
     """An entry's variance is times ``constant + slope * |prediction / deviation|^power``."""
 
     power: float
@@ -37,7 +37,7 @@ class LevelLaw(Frozen):
     slope: Array
 
     @classmethod
-    def learn(cls, residuals: Array, predicted: Array, variance: Array) -> LevelLaw | None:
+    def learn(cls, residuals: Array, predicted: Array, variance: Array) -> MeanVariance | None:
         """From flat rows, with NaN where an entry does not count."""
         deviation = np.sqrt(variance.reshape(-1))
         [usable] = (_is_nonzero(residuals) & _is_nonzero(predicted)).nonzero()
@@ -51,9 +51,9 @@ class LevelLaw(Frozen):
         )
 
         def losses(power: float, share: float) -> Array:
-            spreads = np.sqrt(_shape(levels**power, share))
-            spreads *= _mean(errors / spreads)
-            terms = np.log(spreads) + errors / spreads
+            stds = np.sqrt(_shape(levels**power, share))
+            stds *= _mean(errors / stds)
+            terms = np.log(stds) + errors / stds
             return np.asarray(np.nansum(terms, axis=1, dtype=float))
 
         trials = {law: losses(*law) for law in itertools.product(_POWERS, _SHARES)}
@@ -71,7 +71,7 @@ class LevelLaw(Frozen):
         return cls(power, *(v.reshape(variance.shape) for v in (constant, size * share / typical)))
 
     @classmethod
-    def from_fields(cls, entry: dict[str, Any], shape: Shape) -> LevelLaw:
+    def from_fields(cls, entry: dict[str, Any], shape: Shape) -> MeanVariance:
         if entry["power"] not in _POWERS:
             raise ValueError("the power of the level is unknown")
         return cls(
@@ -80,7 +80,7 @@ class LevelLaw(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class SampleLaw(Frozen):
+class InputVariance(Frozen):
     """The log of a sample's factor is linear in its `features`, within the range seen at fit."""
 
     coefficients: Array
@@ -91,7 +91,7 @@ class SampleLaw(Frozen):
     @classmethod
     def learn(
         cls, features: Array, groups: Array, squares: Array, blocks: Sequence[Array]
-    ) -> tuple[SampleLaw | None, Array]:
+    ) -> tuple[InputVariance | None, Array]:
         """The law, and each sample's factor as learned without its block.
 
         Beforehand, every one of the features' `groups` is taken to matter as much.
@@ -121,7 +121,7 @@ class SampleLaw(Frozen):
         return law, np.exp(2 * held[:, best] + unit)
 
     @classmethod
-    def from_fields(cls, entry: dict[str, Any], n_features: int) -> SampleLaw:
+    def from_fields(cls, entry: dict[str, Any], n_features: int) -> InputVariance:
         numbers = [float(entry[name]) for name in ("intercept", "least", "most")]
         if check_number(sum(map(abs, numbers)), "the law of the noise") and numbers[2] > 700:
             raise ValueError("the law of the noise overflows")
@@ -130,9 +130,11 @@ class SampleLaw(Frozen):
         )
 
 
-def noise_features(components: Array, doubts: Array | None) -> Array:
+def noise_features(components: Array, predictive_variances: Array | None) -> Array:
     """The inputs' principal components, their sizes, and the log of the model's own doubt."""
-    logs = np.zeros(len(components)) if doubts is None else np.log(doubts)
+    logs = (
+        np.zeros(len(components)) if predictive_variances is None else np.log(predictive_variances)
+    )
     return np.column_stack([components, np.abs(components), logs])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import check_flag, check_number
-from mtot._diagnostics.noise import LevelLaw, SampleLaw
+from mtot._diagnostics.noise import InputVariance, MeanVariance
 from mtot._diagnostics.quantiles import exceeded_with, read_table
 from mtot._fit.driver import LinearFit
 from mtot._kernels import column_products, matmul, max_abs, sum_all
@@ -58,9 +58,9 @@ class ErrorQuantiles(Frozen):
     slope: float
     edge: float  # the novelty that few held-out samples pass
     caution: float  # what the chance of a miss is divided by, where the splits disagree
-    by_level: LevelLaw | None
-    by_sample: SampleLaw | None
-    doubts: Array | None  # the quantiles of the model's own, if it has any
+    by_level: MeanVariance | None
+    by_sample: InputVariance | None
+    predictive_variances: Array | None  # the quantiles of the model's own, if it has any
 
     def multiple(self, uncertainty: Uncertainty, level: float, band: bool) -> float:
         """How many standard deviations bound an entry, or all of a sample's entries."""
@@ -73,10 +73,10 @@ class ErrorQuantiles(Frozen):
             return each
         return max(each, exceeded_with(self.largest, 1 - level) ** 0.5)
 
-    def doubt_limit(self, chance: float) -> float:
+    def variance_limit(self, chance: float) -> float:
         """What a usual sample's doubt passes with this chance; under the noise is no doubt."""
-        assert self.doubts is not None
-        return max(exceeded_with(self.doubts, chance), 2.0)
+        assert self.predictive_variances is not None
+        return max(exceeded_with(self.predictive_variances, chance), 2.0)
 
     def to_fields(self) -> dict[str, Any]:
         return {
@@ -88,7 +88,7 @@ class ErrorQuantiles(Frozen):
             "growth": [self.base, self.slope, self.edge],
             "by_level": self.by_level and vars(self.by_level),
             "by_sample": self.by_sample and vars(self.by_sample),
-            "doubts": self.doubts,
+            "doubts": self.predictive_variances,
         }
 
     @classmethod
@@ -97,7 +97,11 @@ class ErrorQuantiles(Frozen):
         entries, largest, means = (read_table(entry[k]) for k in ("entries", "largest", "means"))
         if (caution := check_number(entry["caution"], "caution")) < 1:
             raise ValueError("caution is below 1")
-        by_level, by_sample, doubts = entry["by_level"], entry["by_sample"], entry["doubts"]
+        by_level, by_sample, predictive_variances = (
+            entry["by_level"],
+            entry["by_sample"],
+            entry["doubts"],
+        )
         return cls(
             entries,
             check_flag(entry["is_normal"], "is_normal"),
@@ -107,9 +111,11 @@ class ErrorQuantiles(Frozen):
             slope,
             edge,
             caution,
-            None if by_level is None else LevelLaw.from_fields(by_level, shape),
-            None if by_sample is None else SampleLaw.from_fields(by_sample, 2 * n_components + 1),
-            None if doubts is None else read_table(doubts),
+            None if by_level is None else MeanVariance.from_fields(by_level, shape),
+            None
+            if by_sample is None
+            else InputVariance.from_fields(by_sample, 2 * n_components + 1),
+            None if predictive_variances is None else read_table(predictive_variances),
         )
 
 

@@ -63,7 +63,7 @@ class FittedAttributes(Estimator):
     @property
     def loss_curve_(self) -> Array:
         """The weighted sum of squared errors, plus the penalties, after each sweep."""
-        return np.asarray(self._require_fit().appraisal.get().loss_curve)
+        return np.asarray(self._require_fit().statistics.get().loss_curve)
 
     @property
     def n_iter_(self) -> int:

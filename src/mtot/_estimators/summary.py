@@ -13,13 +13,13 @@ from mtot._types import Shape
 def summarize(owner: str, fitted: Fitted) -> str:
     schema, model = fitted.schema, fitted.model.linear
     # A share of a fit that explains nothing, or the share of its one input, would mislead.
-    appraisal = fitted.appraisal.get()
+    statistics = fitted.statistics.get()
     has_shares = len(schema.shapes) > 1 and (
-        appraisal.r_squared is None or appraisal.r_squared > 0.01
+        statistics.r_squared is None or statistics.r_squared > 0.01
     )
     table = [("", "shape", "ranks", "explained" * has_shares)]
     for name, shape, ranks, share in zip(
-        schema.titles, schema.shapes, model.input_ranks, appraisal.shares, strict=True
+        schema.titles, schema.shapes, model.input_ranks, statistics.shares, strict=True
     ):
         table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}" * has_shares))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
@@ -29,8 +29,8 @@ def summarize(owner: str, fitted: Fitted) -> str:
     lines.append(f"parameters: {fitted.model.n_parameters:,}")
     if fitted.outliers is not None:
         lines.append(f"set aside as outliers: {fitted.outliers.count(1):,}")
-    if appraisal.r_squared is not None:
-        lines.append(f"R² to expect on new samples: {appraisal.r_squared:.3f}")
+    if statistics.r_squared is not None:
+        lines.append(f"R² to expect on new samples: {statistics.r_squared:.3f}")
     if (record := fitted.search) is not None:
         weights = record.results["weight"]
         lines.append(
@@ -38,7 +38,7 @@ def summarize(owner: str, fitted: Fitted) -> str:
             f"{record.search} search; {(weights > 0).sum()} in use)"
         )
     if not fitted.converged:
-        lines.append(f"not converged after {len(appraisal.loss_curve)} sweeps")
+        lines.append(f"not converged after {len(statistics.loss_curve)} sweeps")
     if fitted.nonlinear is not None:
         lines += _nonlinear_lines(fitted.nonlinear, schema.titles)
     if (drift := drift_of(fitted.model)) is not None:

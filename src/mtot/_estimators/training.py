@@ -19,18 +19,18 @@ from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.splits import split_weights
 from mtot._data.validation import check_sample_weight
-from mtot._diagnostics.appraisal import Appraisal, appraise_by_leverage, appraiser_by_folds
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.leverage import training_leverage
+from mtot._diagnostics.statistics import FitStatistics, statistics_by_folds, statistics_by_leverage
 from mtot._fit.driver import LinearFit
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
-from mtot._missing.filling import fill_gaps, impute
+from mtot._missing.filling import fill_missing, impute
 from mtot._missing.masks import find_masks
 from mtot._missing.response import fill_for_fold, fit_observed
 from mtot._model.model import Model
 from mtot._robust.loop import Errors, without_outliers
-from mtot._robust.screening import warn_of_wild_values
+from mtot._robust.screening import warn_of_outliers
 from mtot._search.default import default_search
 from mtot._search.driver import search
 from mtot._search.duplicates import warn_of_duplicates
@@ -79,9 +79,9 @@ def ridge_error(
     """The least held-out error of plain ridge, on the folds of `params` if it has any."""
     shared = {name: params[name] for name in _SHARED_WITH_RIDGE if name in params}
     settings = check_settings(_RIDGE | shared, schema, raw, lambda: None)
-    gappy, weights = _prepare(raw, weights, settings.options)
+    incomplete, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
-    samples = fill_gaps(gappy, weights, settings.options)[0]
+    samples = fill_missing(incomplete, weights, settings.options)[0]
     data = SplitSamples(samples, splits, *survey(samples, weights, splits))
     return default_search(data, settings).error
 
@@ -101,7 +101,7 @@ def _fit_with_weights(
     def fit_with(weights: Array) -> tuple[Fitted, Errors]:
         fitted, errors = fit(samples, weights)
         if not is_copied:
-            fitted.appraisal.get()
+            fitted.statistics.get()
         return fitted, errors
 
     if not options.robust:
@@ -117,11 +117,11 @@ def _fit_candidate(
     samples, imputers = impute(samples, weights, options)
     whole, _, subsample = survey(samples, weights)
     if not options.robust:
-        warn_of_wild_values(schema, samples, whole, subsample)
+        warn_of_outliers(schema, samples, whole, subsample)
 
     fit = fit_observed(samples, whole, {candidate: 1.0}, options)
-    appraise = functools.partial(appraise_by_leverage, schema, fit, subsample, options)
-    fitted = _finish(schema, Model(fit.term, imputers), fit, appraise)
+    compute_statistics = functools.partial(statistics_by_leverage, schema, fit, subsample, options)
+    fitted = _finish(schema, Model(fit.term, imputers), fit, compute_statistics)
 
     def leverage(inputs: list[Array]) -> Array:
         uncertainty = fitted.diagnostics.uncertainty
@@ -133,14 +133,14 @@ def _fit_candidate(
 def _search_and_fit(
     schema: Schema, groups: Any, settings: Settings, raw: Samples, weights: Array
 ) -> tuple[Fitted, Errors]:
-    gappy, weights = _prepare(raw, weights, settings.options)
+    incomplete, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
-    samples, imputers = impute(gappy, weights, settings.options)
+    samples, imputers = impute(incomplete, weights, settings.options)
     is_exact = settings.strategy != "default"
     data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
     subsample = data.subsample
     if not settings.options.robust:
-        warn_of_wild_values(schema, samples, data.whole, subsample)
+        warn_of_outliers(schema, samples, data.whole, subsample)
     if groups is None and is_integer(settings.cv) and are_rows_sorted(samples, weights, subsample):
         splits = split_weights(settings.cv, None, None, weights, shuffle=True)
         data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
@@ -148,7 +148,7 @@ def _search_and_fit(
     if groups is None:
         warn_of_duplicates(samples, weights, splits, subsample)
 
-    refill = functools.partial(fill_for_fold, gappy) if samples.gaps else None
+    refill = functools.partial(fill_for_fold, incomplete) if samples.missing else None
     selection = search(data, settings, refill)
     shares, held_out, options = selection.shares, selection.held_out, selection.options
 
@@ -160,10 +160,12 @@ def _search_and_fit(
         model, held_outs, report = add_nonlinear_term(model, fit, selection, data, settings)
 
     record = Record.of(selection, settings.shared, schema)
-    appraise = appraiser_by_folds(
+    compute_statistics = statistics_by_folds(
         schema, fit, subsample, options, held_outs, selection.winner.alpha
     )
-    fitted = replace(_finish(schema, model, fit, appraise), search=record, nonlinear=report)
+    fitted = replace(
+        _finish(schema, model, fit, compute_statistics), search=record, nonlinear=report
+    )
     scale = 1.0 if samples.response_scale is None else samples.response_scale.reshape(-1)
     return fitted, Errors(fitted.model, subsample.index, held_outs[-1].residuals * scale)
 
@@ -176,9 +178,11 @@ def _prepare(samples: Samples, weights: Array, options: Options) -> tuple[Sample
 
 
 def _finish(
-    schema: Schema, model: Model, fit: LinearFit, appraise: Callable[[], Appraisal]
+    schema: Schema, model: Model, fit: LinearFit, compute_statistics: Callable[[], FitStatistics]
 ) -> Fitted:
     if (scale := fit.samples.response_scale) is not None:
-        model = model.in_own_units(scale)
+        model = model.in_original_units(scale)
     variances = [moments.squares for moments in fit.subset.moments[:-1]]
-    return Fitted(schema, model, Deferred(appraise), fit.converged, fit.samples.n, variances)
+    return Fitted(
+        schema, model, Deferred(compute_statistics), fit.converged, fit.samples.n, variances
+    )

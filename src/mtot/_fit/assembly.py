@@ -83,7 +83,7 @@ def assemble(
 
     mixing, right = _smallest_form(parallel_map(lambda pair: term(*pair), list(sums.values())))
     loadings = right if loadings is None else loadings
-    scales = tuple(part.projector.spreads for part in first.inputs)
+    scales = tuple(part.projector.stds for part in first.inputs)
     return LinearTerm(
         means, input_bases, mixing, loadings, output_bases, output_mean, single, scales
     )

@@ -10,7 +10,7 @@ from mtot._compress.moments import Moments
 from mtot._data.blocks import Block
 from mtot._fit.driver import LinearFit
 from mtot._kernels import column_moments, gram, matmul, sum_all
-from mtot._linalg import inner, row_root
+from mtot._linalg import inner, row_factor
 from mtot._solve.problem import explained_squares
 from mtot._types import Array
 
@@ -25,7 +25,7 @@ def explained_shares(fit: LinearFit) -> Array:
         return np.ones(1)
     mixing, parts = term.mixing, []
     if term.loadings is None and mixing.shape[1] > 2 * len(mixing):
-        mixing = row_root(mixing)  # only the products between its rows matter
+        mixing = row_factor(mixing)  # only the products between its rows matter
     for scores, columns, rows in zip(fit.inputs.scores, design.inputs, term.rows, strict=True):
         if len(fit.inputs.designs) == 1:
             scores = columns.truncate(scores) if columns.roughness else columns.scores

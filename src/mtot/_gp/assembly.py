@@ -8,8 +8,8 @@ import numpy as np
 
 from mtot._data.hyperparameters import Candidate
 from mtot._fit.assembly import common_bases, core_on, leading_loadings
-from mtot._gp.doubt import covering_order
 from mtot._gp.landmarks import Landmarks
+from mtot._gp.predictive_variance import covering_order
 from mtot._gp.ridge import GPMember
 from mtot._gp.term import GPTerm, MaternPart
 from mtot._kernels import expand, matmul, project, weighted_rows, weighted_sum
@@ -21,7 +21,7 @@ from mtot._types import Array, Bases
 
 
 def by_coverage(member: GPMember) -> GPMember:
-    """With its points in the order that `Doubt` needs."""
+    """With its points in the order that `PredictiveVariance` needs."""
     order = covering_order(member.covariance.positions(member.points))
     names = "positions", "points", "mean_covariance", "duals"
     return member._replace(**{name: getattr(member, name)[order] for name in names})
@@ -64,7 +64,7 @@ def assemble_members(
 
     projectors = rows.projectors
     means, input_bases = tuple(p.mean for p in projectors), tuple(p.bases for p in projectors)
-    mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.spreads for p in projectors)
+    mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.stds for p in projectors)
     trend = LinearTerm(means, input_bases, mixing, loadings, bases, intercept, False, scales)
     amplitude = members[0][1].covariance.amplitude
     return GPTerm(trend.with_masks(rows.samples.masks), tuple(curved), amplitude)

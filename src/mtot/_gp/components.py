@@ -74,12 +74,12 @@ class Components:
         ]
         for j, columns in zip(self.tails, self.tail_columns, strict=True):
             parts[j] += coefficients[columns]
-        return np.concatenate(list(map(_in_own_units, self.inputs, parts)))
+        return np.concatenate(list(map(_in_original_units, self.inputs, parts)))
 
     def scaled_axes(self, factors: Array) -> tuple[Array, ...]:
         """The matrices that take each input's own scores to its head, times these factors."""
         scaled = (a * factors[c] for a, c in zip(self.axes, self.head_columns, strict=True))
-        return tuple(map(_in_own_units, self.inputs, scaled))
+        return tuple(map(_in_original_units, self.inputs, scaled))
 
 
 def _column_axes(scores: Array) -> tuple[Array, Array]:
@@ -98,5 +98,5 @@ def _principal_axes(scores: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(axes[:, resolved]), variances[resolved]
 
 
-def _in_own_units(part: InputScores, coefficients: Array) -> Array:
+def _in_original_units(part: InputScores, coefficients: Array) -> Array:
     return part.pull_back(coefficients, 1.0, to_projector=True)

@@ -225,16 +225,18 @@ def _held_out_error(root: Cholesky, target: Target, with_pull: bool) -> tuple[fl
     return n / 2 * math.log(error), half + half.T
 
 
-def expected_at_gaps(matrix: Array, weights: Array, y: Array, gaps: Array, centred: bool) -> Array:
+def expected_at_missing(
+    matrix: Array, weights: Array, y: Array, missing: Array, centred: bool
+) -> Array:
     """The response with each column's gaps at what its other rows predict."""
     roots = np.sqrt(weights)[:, None]
     precision = Cholesky((matrix + _OFFSET * centred) * roots * roots.T, 1.0, True).inverse()
     dual, filled = matmul(precision, y * roots), y.copy()
     patterns: dict[bytes, list[int]] = {}
-    for column in np.flatnonzero(gaps.any(axis=0)).tolist():
-        patterns.setdefault(gaps[:, column].tobytes(), []).append(column)
+    for column in np.flatnonzero(missing.any(axis=0)).tolist():
+        patterns.setdefault(missing[:, column].tobytes(), []).append(column)
     for columns in patterns.values():
-        rows = np.flatnonzero(gaps[:, columns[0]])
+        rows = np.flatnonzero(missing[:, columns[0]])
         residual = held_out_residuals(precision, dual[:, columns], rows)[0]
         filled[rows[:, None], columns] -= residual / roots[rows]
     return filled

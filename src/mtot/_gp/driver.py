@@ -14,9 +14,9 @@ from mtot._data.schema import is_short_vector
 from mtot._fit.driver import LinearFit
 from mtot._gp.assembly import assemble_members, by_coverage
 from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
-from mtot._gp.doubt import Doubt
 from mtot._gp.features import Covariance
 from mtot._gp.landmarks import Landmarks, View
+from mtot._gp.predictive_variance import PredictiveVariance
 from mtot._gp.report import NAMES, Report, input_uses
 from mtot._gp.ridge import GPMember, regress
 from mtot._kernels.threads import parallel_map
@@ -58,7 +58,7 @@ def add_nonlinear_term(
         return model, [held_out], report
 
     kept[0] = kept[0][0], by_coverage(kept[0][1])
-    blend = blend._replace(doubts=_held_out_doubts(kept[0][1], rows, data))
+    blend = blend._replace(predictive_variances=_held_out_variances(kept[0][1], rows, data))
     term = assemble_members(kept, outputs, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
@@ -82,7 +82,7 @@ def _members(rows: Landmarks, winner: InputChoices, tick: Callable[[], object]) 
         ]
         return view, learn_covariance(objectives, tick)
 
-    for _ in range(0 if rows.samples.response_gaps is None else _REFILLS):
+    for _ in range(0 if rows.samples.missing_response is None else _REFILLS):
         view, covariance = learn(RECIPES[0], list(map(rows.target, rows.learning)))
         rows.refill(view.components, covariance)
     targets = parallel_map(rows.target, rows.learning)
@@ -118,14 +118,19 @@ def _filtered(
     return held_outs, errors, outputs
 
 
-def _held_out_doubts(member: GPMember, rows: Landmarks, data: SplitSamples) -> Array:
+def _held_out_variances(member: GPMember, rows: Landmarks, data: SplitSamples) -> Array:
     """For each sample of the subsample, under the landmarks that its split trains on."""
     subsample, covariance = data.subsample, member.covariance
     inputs = [subsample.read(j, slice(None)) for j in range(len(rows.projectors))]
     positions = covariance.positions(member.components.points(unit_scores(rows.projectors, inputs)))
-    landmarks, doubts = covariance.positions(member.points), np.full(len(positions), np.nan)
+    landmarks, predictive_variances = (
+        covariance.positions(member.points),
+        np.full(len(positions), np.nan),
+    )
     for i, train in enumerate(rows.splits.train):
         known, held = train[rows.rows[member.positions]] > 0, subsample.owners == i
         if known.any() and held.any():
-            doubts[held] = Doubt(landmarks[known], covariance.amplitude)(positions[held])
-    return doubts
+            predictive_variances[held] = PredictiveVariance(landmarks[known], covariance.amplitude)(
+                positions[held]
+            )
+    return predictive_variances

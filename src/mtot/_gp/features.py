@@ -18,7 +18,7 @@ from mtot._compress.scores import unit_scores
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._gp.components import Components
-from mtot._kernels import Cholesky, add_matern, gram, matmul, pivoted_root
+from mtot._kernels import Cholesky, add_matern, gram, matmul, pivoted_cholesky
 from mtot._linalg import EPS
 from mtot._types import Array
 
@@ -52,12 +52,12 @@ class Features:
     def __init__(self, components: Components, covariance: Covariance, points: Array) -> None:
         """Take as landmarks those of the points that are not, to rounding, made of the others."""
         self.components, self.covariance = components, covariance
-        root, pivots = pivoted_root(covariance.matrix(points))
+        root, pivots = pivoted_cholesky(covariance.matrix(points))
         # The last pivots are barely above rounding, which dividing by them would blow up.
         squares = root[pivots, np.arange(len(pivots))] ** 2
         pivots = pivots[: np.count_nonzero(squares > 4 * len(points) * EPS * squares[0])]
         self.pivots, self.landmarks, self.of_points = pivots, points[pivots], root[:, : len(pivots)]
-        self.root = Cholesky(self.of_points[pivots].T, is_root=True)
+        self.root = Cholesky(self.of_points[pivots].T, is_factor=True)
 
     def of(self, scores: Sequence[Array]) -> Array:
         points = self.components.points(scores)

@@ -22,7 +22,7 @@ from mtot._data.splits import Splits
 from mtot._data.subsample import blocks_of, first_holders, in_priority
 from mtot._fit.driver import LinearFit
 from mtot._gp.components import Components
-from mtot._gp.covariance_learning import Target, expected_at_gaps
+from mtot._gp.covariance_learning import Target, expected_at_missing
 from mtot._gp.features import Covariance
 from mtot._search.rows import Rows
 from mtot._search.table import Table
@@ -98,16 +98,24 @@ class Landmarks:
 
         That leaves them out of the fit. It is done for as many samples at once as are landmarks.
         """
-        gaps, used = self.samples.response_gaps, np.flatnonzero(self.weights)
-        assert gaps is not None
-        expected, count = np.zeros((len(gaps), gaps[0].size)), math.ceil(len(used) / MOST_LANDMARKS)
+        missing, used = self.samples.missing_response, np.flatnonzero(self.weights)
+        assert missing is not None
+        expected, count = (
+            np.zeros((len(missing), missing[0].size)),
+            math.ceil(len(used) / MOST_LANDMARKS),
+        )
         for rows in (used[i::count] for i in range(count)):
             scores, y = self.read(rows)
-            matrix, own = covariance.matrix(components.points(scores)), gaps[rows].reshape(y.shape)
-            expected[rows] = expected_at_gaps(
+            matrix, own = (
+                covariance.matrix(components.points(scores)),
+                missing[rows].reshape(y.shape),
+            )
+            expected[rows] = expected_at_missing(
                 matrix, self.weights[rows], y, own, self.options.fit_intercept
             )
-        self.samples = self.samples.refilled((expected + self.response_shift).reshape(gaps.shape))
+        self.samples = self.samples.refilled(
+            (expected + self.response_shift).reshape(missing.shape)
+        )
         self.scores, self.response = self.read(self.rows)
 
 

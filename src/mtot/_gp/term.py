@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 
 from mtot._arguments import check_number
 from mtot._caching import cached
-from mtot._gp.doubt import Doubt
 from mtot._gp.landmarks import MOST_LANDMARKS
+from mtot._gp.predictive_variance import PredictiveVariance
 from mtot._kernels import MaternTerms, Predictor, matern_gradients, matmul
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
@@ -59,15 +59,17 @@ class GPTerm(Frozen, Term):
         arrays = [a for part in self.parts for a in (*part.axes, part.landmarks, part.duals)]
         return self.trend.n_parameters + sum(array.size for array in arrays)
 
-    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+    def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
         if self.amplitude is None:
             return None
-        return self._doubt(self._first_positions.predict(list(inputs)))
+        return self._predictive_variance(self._first_positions.predict(list(inputs)))
 
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
         def covariance_factor() -> Array:
             position = self._first_positions.predict(list(inputs))[0]
-            return matmul(self._axes[0], self._doubt.of_slopes(position))
+            return matmul(
+                self._axes[0], self._predictive_variance.gradient_covariance_factor(position)
+            )
 
         scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inputs)])
         total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
@@ -89,11 +91,11 @@ class GPTerm(Frozen, Term):
         return Model(self.trend.to_vector(self._axes[0]))
 
     @cached
-    def _doubt(self) -> Doubt:
-        return Doubt(self.parts[0].landmarks, self.amplitude or 0.0)
+    def _predictive_variance(self) -> PredictiveVariance:
+        return PredictiveVariance(self.parts[0].landmarks, self.amplitude or 0.0)
 
-    def in_own_units(self, scale: Array) -> GPTerm:
-        return replace(self, trend=self.trend.in_own_units(scale))
+    def in_original_units(self, scale: Array) -> GPTerm:
+        return replace(self, trend=self.trend.in_original_units(scale))
 
     def to_fields(self) -> dict[str, Any]:
         parts = [

@@ -13,9 +13,9 @@ import numpy as np
 from mtot._align.aligner import Aligner
 from mtot._arguments import check_count, check_flag, check_number
 from mtot._control.drift import DriftTerm
-from mtot._diagnostics.appraisal import Appraisal
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.statistics import FitStatistics
 from mtot._gp.report import Report
 from mtot._gp.term import GPTerm
 from mtot._io.fitted import Fitted
@@ -57,20 +57,20 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         entry |= {"imputer": None} if model.imputers is None else model.imputers[j].to_fields()
     for j, grid in fitted.aligner.grids.items() if fitted.aligner else ():
         tree["inputs"][j]["grid"] = grid.to_fields()
-    appraisal = fitted.appraisal.get()
+    statistics = fitted.statistics.get()
     terms = {name: term.to_fields() for name, term in model.terms.items()}
     return {
         **version_fields(),
         **tree,
         **schema_fields(fitted.schema, tree["inputs"]),
-        **appraisal.diagnostics.to_fields(),
+        **statistics.diagnostics.to_fields(),
         "terms": terms,
         "linear_share": model.linear_share,
-        "loss_curve": appraisal.loss_curve,
+        "loss_curve": statistics.loss_curve,
         "converged": fitted.converged,
-        "shares": appraisal.shares,
+        "shares": statistics.shares,
         "n_samples": fitted.n_samples,
-        "r_squared": appraisal.r_squared,
+        "r_squared": statistics.r_squared,
         "variances": fitted.variances,
         "search": fitted.search and fitted.search._asdict(),
         "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
@@ -88,7 +88,7 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
     n_samples, outliers = check_count(tree["n_samples"], "n_samples"), tree["outliers"]
     if outliers is not None and (outliers.dtype, outliers.shape) != (bool, (n_samples,)):
         raise ValueError("outliers is not a flag for each sample")
-    appraisal = Appraisal(
+    statistics = FitStatistics(
         Diagnostics.from_fields(tree, model),
         read_array(tree["loss_curve"], "loss_curve", (None,)),
         read_array(tree["shares"], "shares", (len(shapes),)),
@@ -97,7 +97,7 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
     return Fitted(
         schema,
         model,
-        Deferred.of(appraisal),
+        Deferred.of(statistics),
         check_flag(tree["converged"], "converged"),
         n_samples,
         None if tree["variances"] is None else _read_variances(tree["variances"], shapes),

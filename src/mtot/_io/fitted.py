@@ -10,9 +10,9 @@ from mtot._align.aligner import Aligner
 from mtot._caching import cached
 from mtot._data.inputs import split_inputs
 from mtot._data.schema import Schema
-from mtot._diagnostics.appraisal import Appraisal
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
+from mtot._diagnostics.statistics import FitStatistics
 from mtot._gp.report import Report
 from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm
@@ -28,7 +28,7 @@ class Fitted(Frozen):
 
     schema: Schema
     model: Model
-    appraisal: Deferred[Appraisal]
+    statistics: Deferred[FitStatistics]
     converged: bool
     n_samples: int
     variances: Sequence[Array] | None  # of each input's flat entries; formats 1 and 2 kept none
@@ -39,7 +39,7 @@ class Fitted(Frozen):
 
     @cached
     def diagnostics(self) -> Diagnostics:
-        return self.appraisal.get().diagnostics
+        return self.statistics.get().diagnostics
 
     @cached
     def shown(self) -> LinearTerm:
@@ -67,5 +67,5 @@ class Fitted(Frozen):
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)
-        appraisal = replace(self.appraisal.get(), diagnostics=self.diagnostics.of_linear_term())
-        return replace(self, model=model, appraisal=Deferred.of(appraisal), nonlinear=None)
+        statistics = replace(self.statistics.get(), diagnostics=self.diagnostics.of_linear_term())
+        return replace(self, model=model, statistics=Deferred.of(statistics), nonlinear=None)

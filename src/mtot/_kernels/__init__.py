@@ -13,9 +13,9 @@ from mtot._kernels._core_step import CoreStep
 from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
 from mtot._kernels._deciles import outgrows_deciles
 from mtot._kernels._forgetting import Forgetting, stacked
-from mtot._kernels._gappy import gappy_ridge
 from mtot._kernels._gram import gram
-from mtot._kernels._lapack import eigh, gram_root, pivoted_root, qr, svd
+from mtot._kernels._lapack import eigh, gram_factor, pivoted_cholesky, qr, svd
+from mtot._kernels._missing import ridge_with_missing
 from mtot._kernels._moments import (
     column_moments,
     column_products,
@@ -34,7 +34,7 @@ from mtot._kernels._residuals import explained_by, project_with_rest, studentize
 from mtot._kernels._ridge import left_out_residuals, ridge_precision, ridge_solutions
 from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._sweep import Sweeper
-from mtot._kernels._variances import VarianceLaw, bounds_about, over_limits, worst_checks
+from mtot._kernels._variances import VarianceFunction, bounds_about, over_limits, worst_checks
 from mtot._kernels._weighted import weighted_rows, weighted_sum
 
 __all__ = [
@@ -47,7 +47,7 @@ __all__ = [
     "Subspaces",
     "SumPredictor",
     "Sweeper",
-    "VarianceLaw",
+    "VarianceFunction",
     "add_matern",
     "band_solve",
     "bounds_about",
@@ -59,9 +59,8 @@ __all__ = [
     "eigh",
     "expand",
     "explained_by",
-    "gappy_ridge",
     "gram",
-    "gram_root",
+    "gram_factor",
     "inner",
     "left_out_residuals",
     "matern_gradients",
@@ -71,7 +70,7 @@ __all__ = [
     "outgrows_deciles",
     "over_limits",
     "permuted",
-    "pivoted_root",
+    "pivoted_cholesky",
     "polar_factor",
     "polished",
     "project",
@@ -80,6 +79,7 @@ __all__ = [
     "resample",
     "ridge_precision",
     "ridge_solutions",
+    "ridge_with_missing",
     "row_squares",
     "stacked",
     "studentize",

@@ -21,14 +21,14 @@ cdef enum:
 cdef class Cholesky:
     """``matrix + ridge * I = R' R``, for a symmetric matrix of which the upper triangle is read.
 
-    A LinAlgError says that the sum is not positive definite. With `is_root`, the matrix is R.
+    A LinAlgError says that the sum is not positive definite. With `is_factor`, the matrix is R.
     """
 
     cdef cnp.ndarray root
     cdef int n
     cdef readonly double log_determinant
 
-    def __cinit__(self, matrix, double ridge=0, bint overwrite=False, bint is_root=False):
+    def __cinit__(self, matrix, double ridge=0, bint overwrite=False, bint is_factor=False):
         convert = np.asarray if overwrite else np.array
         self.root = convert(matrix, dtype=np.float64, order="C")
         if self.root.ndim != 2 or self.root.shape[0] != self.root.shape[1] or not self.root.size:
@@ -41,7 +41,7 @@ cdef class Cholesky:
         cdef double total = 0
         cdef Py_ssize_t i
         with nogil:
-            if not is_root:
+            if not is_factor:
                 for i in range(n):
                     data[i * n + i] += ridge
                 dpotrf("L", &n, data, &n, &info)
@@ -109,7 +109,7 @@ cdef class Cholesky:
     def inverse(self):
         return self.invert(True)
 
-    def root_inverse(self):
+    def factor_inverse(self):
         """inv(R)."""
         return self.invert(False)
 

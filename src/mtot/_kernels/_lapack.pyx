@@ -238,13 +238,13 @@ cdef class qr:
         return product
 
 
-def gram_root(matrix):
+def gram_factor(matrix):
     """A float64 L of few columns, with L L' equal to a Gram matrix but for rounding."""
-    return pivoted_root(matrix)[0]
+    return pivoted_cholesky(matrix)[0]
 
 
-def pivoted_root(matrix):
-    """`gram_root`, and its pivots: the rows of L that, in this order, are a lower triangle."""
+def pivoted_cholesky(matrix):
+    """`gram_factor`, and its pivots: the rows of L that, in this order, are a lower triangle."""
     cdef cnp.ndarray a = working_copy(dense(matrix, cnp.NPY_FLOAT64), cnp.NPY_ARRAY_CARRAY)
     cdef int n = a.shape[0], rank = 0, info = 0, i, j
     if a.shape[1] != n:

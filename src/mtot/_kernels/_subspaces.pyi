@@ -5,7 +5,7 @@ from mtot._types import Array, Bases
 class Subspaces:
     def __init__(self, parts: Sequence[tuple[Array, Array | None, Bases, Array]]) -> None: ...
     def __call__(
-        self, inputs: Sequence[Array], gaps: Sequence[Array | None]
+        self, inputs: Sequence[Array], missing: Sequence[Array | None]
     ) -> tuple[Array, Array]: ...
 
 class Ellipsoids:

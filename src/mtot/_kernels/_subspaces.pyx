@@ -65,7 +65,7 @@ cdef class Subspace:
         if axes.shape != (self.n_scores, self.rank) or not self.rank:
             raise ValueError(f"axes of shape {axes.shape} do not suit {self.n_scores} scores")
 
-    cdef int run(self, const double* x, const cnp.npy_bool* gaps, Py_ssize_t n, double* components,
+    cdef int run(self, const double* x, const cnp.npy_bool* missing, Py_ssize_t n, double* components,
                  Py_ssize_t width, double* q, Py_ssize_t n_inputs) except -1:
         cdef Py_ssize_t size = self.size, k = self.n_scores, first = 0, rows, i
         cdef Py_ssize_t block = min(n, max(<Py_ssize_t>FEWEST_ROWS, BLOCK_ITEMS // size))
@@ -91,7 +91,7 @@ cdef class Subspace:
                     self.expansion.run(scores, explained, rows, work)
                 for i in range(rows):
                     add_square(centred + i * size, explained + i * size,
-                               NULL if gaps == NULL else gaps + (first + i) * size, size,
+                               NULL if missing == NULL else missing + (first + i) * size, size,
                                q + (first + i) * n_inputs)
                 first += rows
         return 0
@@ -112,11 +112,11 @@ cdef class Subspaces:
             self.width += part.rank
             self.flops += 2 * part.projection.flops + 4.0 * part.rank * part.n_scores
 
-    def __call__(self, inputs, gaps):
-        """The components side by side, and a column for each input's square outside its `gaps`."""
+    def __call__(self, inputs, missing):
+        """The components side by side, and a column for each input's square outside its `missing`."""
         cdef Py_ssize_t n = len(inputs[0]), n_inputs = len(self.parts), j
         cdef list arrays = [dense(x, cnp.NPY_FLOAT64) for x in inputs]
-        cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in gaps]
+        cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in missing]
         if count_plain(arrays, self.shapes, cnp.NPY_FLOAT64) != n or len(skipped) != n_inputs:
             raise ValueError("the inputs do not suit their subspaces")
         for j in range(n_inputs):
@@ -128,11 +128,11 @@ cdef class Subspaces:
         def run_span(span):
             cdef Py_ssize_t first = span[0], column = 0, j
             cdef Subspace part
-            cdef cnp.npy_bool* own_gaps
+            cdef cnp.npy_bool* input_missing
             for j in range(n_inputs):
-                part, own_gaps = self.parts[j], <cnp.npy_bool*>address(skipped[j])
+                part, input_missing = self.parts[j], <cnp.npy_bool*>address(skipped[j])
                 part.run(<double*>address(arrays[j]) + first * part.size,
-                         NULL if own_gaps == NULL else own_gaps + first * part.size,
+                         NULL if input_missing == NULL else input_missing + first * part.size,
                          span[1] - first,
                          <double*>address(components) + first * self.width + column, self.width,
                          <double*>address(squares) + first * n_inputs + j, n_inputs)

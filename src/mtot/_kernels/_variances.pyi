@@ -2,13 +2,13 @@ from typing import Any
 
 from mtot._types import Array
 
-class VarianceLaw:
+class VarianceFunction:
     def __init__(
         self,
         variance: Array,
         by_level: Any = ...,
         by_sample: Any = ...,
-        doubt_limits: tuple[float, float] = ...,
+        variance_limits: tuple[float, float] = ...,
         base: float = ...,
         slope: float = ...,
         edge: float = ...,
@@ -19,7 +19,7 @@ class VarianceLaw:
         predicted: Array,
         novelty: Array | None = ...,
         components: Array | None = ...,
-        doubts: Array | None = ...,
+        predictive_variances: Array | None = ...,
         recent: Array | None = ...,
         share: float = ...,
     ) -> Array: ...
@@ -29,7 +29,7 @@ def over_limits(
     limits: Array,
     t2: Array,
     q: Array,
-    doubts: Array | None,
+    predictive_variances: Array | None,
     y: Array | None = ...,
     centres: Array | None = ...,
     variances: Array | None = ...,

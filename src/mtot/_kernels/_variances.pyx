@@ -32,11 +32,11 @@ cdef wide_void combine(const double* first, double a, const double* second, doub
         total[e] = a * first[e] + b * second[e]
 
 
-cdef class VarianceLaw:
+cdef class VarianceFunction:
     """How the variance of each entry's error follows the sample.
 
     The *noise* is `variance`, times what the laws `by_level` and `by_sample` say; a doubt beyond
-    the first of `doubt_limits` raises it, in units of the second. That is then times the sample's
+    the first of `variance_limits` raises it, in units of the second. That is then times the sample's
     *reach*, ``base + slope * novelty``.
 
     Past the `edge` of the data, no residual vouches for the model. At twice that distance, it is
@@ -49,14 +49,14 @@ cdef class VarianceLaw:
     cdef const double* beyond
     cdef const double* level_slope
     cdef const double* coefficients
-    cdef double base, slope, edge, intercept, least, most, doubt_edge, usual_doubt
+    cdef double base, slope, edge, intercept, least, most, doubt_edge, usual_variance
     cdef bint is_square
 
-    def __cinit__(self, variance, by_level=None, by_sample=None, doubt_limits=(INFINITY, 1),
+    def __cinit__(self, variance, by_level=None, by_sample=None, variance_limits=(INFINITY, 1),
                   double base=1, double slope=0, double edge=INFINITY, beyond=None):
         self.held, self.size = [], variance.size
         self.base, self.slope, self.edge = base, slope, edge
-        self.doubt_edge, self.usual_doubt = doubt_limits
+        self.doubt_edge, self.usual_variance = variance_limits
         self.beyond = doubles(self.held, variance if beyond is None else beyond, self.size)
         if by_level is not None:
             self.is_square = by_level.power == 2
@@ -71,25 +71,25 @@ cdef class VarianceLaw:
             self.intercept = by_sample.intercept
             self.least, self.most = by_sample.least, by_sample.most
 
-    cdef double sample_factor(self, const double* components, double doubt) noexcept nogil:
+    cdef double sample_factor(self, const double* components, double predictive_variance) noexcept nogil:
         cdef Py_ssize_t c, count = self.n_components
         cdef double total = 0
         if self.coefficients != NULL:
-            total = self.intercept + self.coefficients[2 * count] * log(doubt)
+            total = self.intercept + self.coefficients[2 * count] * log(predictive_variance)
             for c in range(count):
                 total += self.coefficients[c] * components[c]
                 total += self.coefficients[count + c] * fabs(components[c])
             total = min(max(total, self.least), self.most)
-        return exp(total) * (1 + max(doubt - self.doubt_edge, 0.0) / self.usual_doubt)
+        return exp(total) * (1 + max(predictive_variance - self.doubt_edge, 0.0) / self.usual_variance)
 
-    def __call__(self, predicted, novelty=None, components=None, doubts=None, recent=None,
+    def __call__(self, predicted, novelty=None, components=None, predictive_variances=None, recent=None,
                  double share=0):
         """Shaped like `predicted`. A geometric mean gives a `share` to the `recent` reach."""
         cdef list held = []
         cdef Py_ssize_t n = len(predicted), size = self.size, i, e
         cdef const double* centres = doubles(held, np.asarray(predicted), n * size)
         cdef const double* novelties = doubles(held, novelty, n)
-        cdef const double* own_doubts = doubles(held, doubts, n)
+        cdef const double* own_doubts = doubles(held, predictive_variances, n)
         cdef const double* lately = doubles(held, recent, n)
         cdef const double* scores = NULL
         if self.coefficients != NULL:
@@ -177,7 +177,7 @@ cdef inline double ratio(double statistic, double limit) noexcept nogil:
     return INFINITY if isnan(statistic) else statistic / limit if statistic else 0
 
 
-def over_limits(limits, t2, q, doubts, y=None, centres=None, variances=None):
+def over_limits(limits, t2, q, predictive_variances, y=None, centres=None, variances=None):
     """A column for T², for each input's Q, and for any residual, each over its limit.
 
     The last limit is that of the doubts, which count as T² where they are the larger.
@@ -188,7 +188,7 @@ def over_limits(limits, t2, q, doubts, y=None, centres=None, variances=None):
     cdef const double* limit = doubles(held, np.asarray(limits), width + 1)
     cdef const double* own_t2 = doubles(held, t2, n)
     cdef const double* own_q = doubles(held, q, n * n_inputs)
-    cdef const double* own_doubts = doubles(held, doubts, n)
+    cdef const double* own_doubts = doubles(held, predictive_variances, n)
     cdef const double* observed = NULL
     cdef const double* centre = NULL
     cdef const double* variance = NULL

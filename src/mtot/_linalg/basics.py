@@ -28,7 +28,7 @@ def column_squares(array: Array) -> Array:
     return column_products(array, array)
 
 
-def row_roots(weights: Array) -> Array | float:
+def sqrt_weights(weights: Array) -> Array | float:
     """The roots of positive weights, as a column; or as one number, which multiplies far sooner."""
     if len(weights) and not max_abs(weights - weights[0]):
         return math.sqrt(weights[0])

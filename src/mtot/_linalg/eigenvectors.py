@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mtot._kernels import eigh, gram, gram_root, matmul, mode_product, polished, sum_all
+from mtot._kernels import eigh, gram, gram_factor, matmul, mode_product, polished, sum_all
 from mtot._linalg.basics import EPS, EPS_SINGLE, count_above, fibres, squared_norm
 from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
@@ -32,7 +32,7 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
         if found := _by_iteration(times, start, count, 2, squared_norm(product)):
             return found
     if len(product) >= max(48, 3 * count):
-        root = gram_root(product)
+        root = gram_factor(product)
         if 2 * root.shape[1] <= len(product):
             values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
             if resolved := count_above(values, BASIS_RESOLUTION * values[0]):
@@ -127,7 +127,7 @@ def _without_gram(tensor: Array, mode: int, rank: int) -> tuple[Array, Array] | 
 
 def narrowed_rows(rows: Array, shift: Array | None = None) -> Array:
     """The rows less `shift`, rotated into at most as many columns as there are rows."""
-    return gram_root(gram(rows, 0, shift=shift, precise=True))
+    return gram_factor(gram(rows, 0, shift=shift, precise=True))
 
 
 def sketch_columns(matrix: Array, n_axes: int, n_mixes: int) -> Array:

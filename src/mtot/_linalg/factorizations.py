@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_root, qr, sum_all, svd
+from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_cholesky, qr, sum_all, svd
 from mtot._kernels.threads import parallel_map, split
 from mtot._linalg.basics import EPS, count_above, squared_norm
 from mtot._types import Array
@@ -39,12 +39,12 @@ def axes_and_rows(matrix: Array) -> tuple[Array, Array]:
     """
     product = gram(matrix, 1)
     lengths = np.sqrt(product.diagonal()) + 1e-150
-    root, pivots = pivoted_root(product / lengths / lengths[:, None])
+    root, pivots = pivoted_cholesky(product / lengths / lengths[:, None])
     pivots = pivots[root[pivots, np.arange(len(pivots))] ** 2 > _SOLVE_RESOLUTION]
     others = np.setdiff1d(np.arange(len(root)), pivots)
     if 4 * len(others) < len(pivots):
         rows = (root[:, : len(pivots)] * lengths[:, None]).T
-        axes = Cholesky(rows[:, pivots], is_root=True).whiten(matrix.T[pivots]).T
+        axes = Cholesky(rows[:, pivots], is_factor=True).whiten(matrix.T[pivots]).T
         missed = (
             matrix[:, others] - matmul(axes, rows[:, others]) if len(others) else np.zeros((1, 0))
         )
@@ -101,7 +101,7 @@ def _peeled(matrix: Array) -> _Peeled | None:
     along = matmul(matrix, axes)
     rest = matmul(along, -axes.T)
     rest += matrix
-    root, pivots = pivoted_root(gram(rest, 0))
+    root, pivots = pivoted_cholesky(gram(rest, 0))
     diagonal = root[pivots, np.arange(len(pivots))]
     rank = count_above(diagonal**2, _PEELED_RESOLUTION * diagonal[0] ** 2) if len(pivots) else 0
     # The axes have taken their number from the rank, and centring may have taken one more.
@@ -110,7 +110,7 @@ def _peeled(matrix: Array) -> _Peeled | None:
     return _Peeled(along, axes, rest, root[:, :rank], pivots[:rank])
 
 
-def row_root(matrix: Array) -> Array:
+def row_factor(matrix: Array) -> Array:
     """At most about as many columns as rows, with the same products between rows to all digits."""
     if (parts := _peeled(matrix)) is not None:
         return np.hstack([parts.along, parts.root])
@@ -129,7 +129,7 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     if (parts := _peeled(matrix)) is not None:
         q, s, u = thin_svd(np.hstack([parts.along, parts.root]))
         mixes = np.zeros((m, len(s)))
-        mixes[parts.pivots] = Cholesky(parts.root[parts.pivots].T, is_root=True).restore(
+        mixes[parts.pivots] = Cholesky(parts.root[parts.pivots].T, is_factor=True).restore(
             u[_PEELED:]
         )
         w = matmul(parts.rest.T, mixes)
@@ -191,7 +191,7 @@ def whiten_scores(scores: Array, total_noise: float) -> Factor | None:
         return None
     product = gram(scores, 1)
     try:
-        w = Cholesky(product).root_inverse()
+        w = Cholesky(product).factor_inverse()
     except np.linalg.LinAlgError:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.

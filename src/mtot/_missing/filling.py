@@ -15,28 +15,28 @@ from mtot._types import Array
 _LEARNING_BYTES = 64 << 20  # of an input without gaps, to learn its imputer from
 
 
-def fill_gaps(
+def fill_missing(
     samples: Samples, weights: Array, options: Options
 ) -> tuple[Samples, dict[int, Imputer]]:
     """The filled samples, and the imputers, which are learned from the samples that have weight."""
     if not (samples.in_memory and any(np.isnan(array).any() for array in samples.arrays)):
         return samples, {}
     arrays = [np.asarray(array, samples.dtype, "C") for array in samples.arrays]
-    gaps = {j: found for j, x in enumerate(arrays) if (found := np.isnan(x)).any()}
+    missing = {j: found for j, x in enumerate(arrays) if (found := np.isnan(x)).any()}
     rules = [*options.scaled_inputs, None]  # the response has been scaled already
-    imputers = {j: learn_imputer(arrays[j], weights, rules[j]) for j in gaps}
-    filled = [imputers[j].fill(x) if j in gaps else x for j, x in enumerate(arrays)]
-    return samples.replaced(filled, gaps), imputers
+    imputers = {j: learn_imputer(arrays[j], weights, rules[j]) for j in missing}
+    filled = [imputers[j].fill(x) if j in missing else x for j, x in enumerate(arrays)]
+    return samples.replaced(filled, missing), imputers
 
 
 def impute(
     samples: Samples, weights: Array, options: Options
 ) -> tuple[Samples, list[Imputer] | None]:
-    """As `fill_gaps`, with an imputer for every input, as any of them may have gaps at predict."""
+    """As `fill_missing`, with an imputer for every input, as any of them may have gaps at predict."""
     if not options.impute:
         return samples, None
     weights = weights / weights.sum()
-    filled, imputers = fill_gaps(samples, weights, options)
+    filled, imputers = fill_missing(samples, weights, options)
 
     def learn(j: int) -> Imputer:
         rows = np.flatnonzero(weights)

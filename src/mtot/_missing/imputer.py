@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import is_integer
-from mtot._kernels import expand, gappy_ridge, mode_product
+from mtot._kernels import expand, mode_product, ridge_with_missing
 from mtot._model.array_fields import read_array, read_scale
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
@@ -42,13 +42,13 @@ class Imputer(Frozen):
         filled[rows] = np.where(missing[rows], estimate[:, 0] * scale, array[rows])
         return filled
 
-    def errors(self, deviations: Array, gaps: Array) -> Array:
+    def errors(self, deviations: Array, missing: Array) -> Array:
         """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
-        scale, gaps = 1.0 if self.scale is None else self.scale, gaps[:, None]
+        scale, missing = 1.0 if self.scale is None else self.scale, missing[:, None]
         deviations = deviations / scale
-        missed = self._estimate(deviations + np.where(gaps, np.nan, 0.0), gaps, None)
+        missed = self._estimate(deviations + np.where(missing, np.nan, 0.0), missing, None)
         missed -= deviations
-        missed *= gaps * -scale
+        missed *= missing * -scale
         return missed
 
     def _estimate(self, groups: Array, missing: Array, mean: Array | None) -> Array:
@@ -60,7 +60,9 @@ class Imputer(Frozen):
         return estimate
 
     def low_rank(self, array: Array, mean: Array | None, group: int = 1) -> Array:
-        latent = gappy_ridge(array.reshape(-1, len(self.loadings)), self.loadings, group, mean)
+        latent = ridge_with_missing(
+            array.reshape(-1, len(self.loadings)), self.loadings, group, mean
+        )
         return expand(latent, [self.loadings], mean).reshape(array.shape)
 
     def to_fields(self) -> dict[str, Any]:

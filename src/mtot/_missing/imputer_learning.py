@@ -14,7 +14,7 @@ import numpy as np
 
 from mtot._compress.moments import Moments, observed_mean
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, ScaleRule
-from mtot._kernels import column_moments, gappy_ridge, matmul
+from mtot._kernels import column_moments, matmul, ridge_with_missing
 from mtot._linalg import leading_vectors, rounding_of, squared_norm
 from mtot._missing.imputer import Imputer, Interpolator
 from mtot._types import Array
@@ -38,7 +38,7 @@ def learn_imputer(array: Array, weights: Array, scaled: ScaleRule = None) -> Imp
     """Fit the model to the samples that have weight."""
     if scaled is not None:
         eps = rounding_of(array.dtype == np.float32)
-        scale = Moments.of_observed(array, weights).spreads(array.shape[1:], scaled, True, eps)
+        scale = Moments.of_observed(array, weights).stds(array.shape[1:], scaled, True, eps)
         return replace(learn_imputer(array / scale, weights), scale=scale)
     data = array[weights > 0].astype(np.float64, copy=False)
     weights = weights[weights > 0] / weights.sum()
@@ -158,5 +158,5 @@ def _refit(imputer: Imputer, data: Array, filled: Array, weights: Array, rank: i
     # Beforehand, an axis has entries of variance 1 / size, and the mean is as unsure as a sample.
     scales = np.append(np.sqrt(squares), math.sqrt(squares.sum())) / math.sqrt(n * size) / noise
     factors = np.hstack([scores / np.sqrt(squares / n), roots]) * scales
-    coefficients = gappy_ridge(observed.T, factors) * scales
+    coefficients = ridge_with_missing(observed.T, factors) * scales
     return replace(imputer, mean=mean + coefficients[:, -1], loadings=coefficients[:, :-1] / noise)

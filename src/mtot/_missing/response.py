@@ -9,7 +9,7 @@ from mtot._compress.moments import Subset, measure
 from mtot._data.hyperparameters import Candidate, InputChoice, InputChoices, Options
 from mtot._data.samples import Samples
 from mtot._fit.driver import LinearFit, fit_linear
-from mtot._missing.filling import fill_gaps
+from mtot._missing.filling import fill_missing
 from mtot._solve.convergence import has_settled
 from mtot._types import Array
 
@@ -28,7 +28,7 @@ def fit_observed(
     A filled entry then has no residual, so the loss settles at that of the observed ones.
     """
     fit = fit_linear(samples, subset, shares, options, tolerance)
-    if samples.response_gaps is None:
+    if samples.missing_response is None:
         return fit
     losses, resolution = [fit.losses[-1]], next(iter(fit.members.values())).problem.resolution
     while len(losses) < options.max_iter:
@@ -52,8 +52,8 @@ def fill_for_fold(
     An EM iteration for every candidate would cost too much, so all share one fill of the response:
     that of least squares on the widest scores, stopped early.
     """
-    samples, _ = fill_gaps(samples, train, options)
-    if samples.response_gaps is None:
+    samples, _ = fill_missing(samples, train, options)
+    if samples.missing_response is None:
         return samples
     inputs = tuple(InputChoice(choice.ranks, (0.0,) * len(choice.ranks)) for choice in widest)
     n_modes = len(samples.shapes[-1])

@@ -205,7 +205,7 @@ class LinearTerm(Frozen):
         columns = by_score.T.reshape(-1, *self.input_ranks[j])
         return expand(columns, self.input_bases[j]).reshape(len(columns), -1).T
 
-    def in_own_units(self, scale: Array) -> LinearTerm:
+    def in_original_units(self, scale: Array) -> LinearTerm:
         return replace(self, output_mean=np.asarray(self.output_mean * scale), output_scale=scale)
 
     def with_masks(self, masks: Mapping[int, Array]) -> LinearTerm:

@@ -22,7 +22,7 @@ class Filler(Protocol):
     def fill(self, array: Array) -> Array:
         """One input's samples, with their NaN replaced."""
 
-    def errors(self, deviations: Array, gaps: Array) -> Array:
+    def errors(self, deviations: Array, missing: Array) -> Array:
         """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
 
     def to_fields(self) -> dict[str, Any]: ...
@@ -112,13 +112,17 @@ class Model(Frozen):
         assert self.imputers is not None
         return self.imputers[j].fill(x)
 
-    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+    def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
         """That of the nonlinear term."""
-        return self.terms["nonlinear"].doubt(inputs) if "nonlinear" in self.terms else None
+        return (
+            self.terms["nonlinear"].predictive_variance(inputs)
+            if "nonlinear" in self.terms
+            else None
+        )
 
-    def in_own_units(self, scale: Array) -> Model:
-        terms = {name: term.in_own_units(scale) for name, term in self.terms.items()}
-        return replace(self, linear=self.linear.in_own_units(scale), terms=terms)
+    def in_original_units(self, scale: Array) -> Model:
+        terms = {name: term.in_original_units(scale) for name, term in self.terms.items()}
+        return replace(self, linear=self.linear.in_original_units(scale), terms=terms)
 
     def _predict(self, inputs: list[Array]) -> Array | None:
         """None if an input is not finite."""

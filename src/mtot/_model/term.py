@@ -33,7 +33,7 @@ class Term(ABC):
         """At each of the samples."""
 
     @abstractmethod
-    def in_own_units(self, scale: Array) -> Self:
+    def in_original_units(self, scale: Array) -> Self:
         """The term of a response, from this one of the response divided by `scale`."""
 
     @abstractmethod
@@ -61,6 +61,6 @@ class Term(ABC):
         """Those of the whole model, if this term follows them."""
         return None
 
-    def doubt(self, inputs: Sequence[Array]) -> Array | None:
+    def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
         """For each sample, the predictive variance over that amid dense data, if known."""
         return None

@@ -56,9 +56,7 @@ def screen(schema: Schema, samples: Samples, weights: Array) -> tuple[Array, Arr
     return are_wild & (np.count_nonzero(weights) >= _FEWEST), found.response, bulks[-1]
 
 
-def warn_of_wild_values(
-    schema: Schema, samples: Samples, whole: Subset, subsample: Subsample
-) -> None:
+def warn_of_outliers(schema: Schema, samples: Samples, whole: Subset, subsample: Subsample) -> None:
     """This takes two passes, but only if an entry's variance is too large for its deciles."""
     if len(subsample.index) < _FEWEST or not _is_any_suspect(schema, whole, subsample):
         return

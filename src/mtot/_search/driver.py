@@ -26,7 +26,7 @@ def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Sel
     """`refill` is given if there are missing values."""
     samples, space = data.samples, settings.space
     check_can_stream(samples, space.envelope(), settings.options, 2 * len(data.splits.train))
-    missing = samples.response_gaps
+    missing = samples.missing_response
     # The default search fills a missing response once, from all the samples. That leaks a little.
     if settings.strategy != "default" or (missing is not None and missing.mean() > _FEW_MISSING):
         return _search_exactly(data, settings, refill)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import gram, gram_root, inner, matmul, mode_product
+from mtot._kernels import gram, gram_factor, inner, matmul, mode_product
 from mtot._linalg import BASIS_RESOLUTION, Roughness, count_above, fibres, leading_eigenpairs
 from mtot._search.averaging import draw, plausibility
 from mtot._search.space import Space
@@ -219,7 +219,7 @@ class FilterSearch:
         if y.size < size * size:
             return [fibres(np.delete(y, held, axis=0), mode) for held in self.table.held]
         whole = gram(y, mode)
-        return [gram_root(whole - gram(y[held], mode)).T for held in self.table.held]
+        return [gram_factor(whole - gram(y[held], mode)).T for held in self.table.held]
 
 
 def _smoothed(tensor: Array, mode: int, strength: float) -> Array:

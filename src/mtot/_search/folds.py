@@ -112,7 +112,7 @@ def _build(data: SplitSamples, all_choices: Sequence[InputChoices], options: Opt
     width = sum(projector.size for projector in all_projectors[0])
     # Few samples gain nothing by compression, so they are read again whenever they are needed.
     are_few = samples.in_memory and samples.n <= 2 * width
-    is_kept = np.full(samples.n, are_few or samples.response_gaps is not None)
+    is_kept = np.full(samples.n, are_few or samples.missing_response is not None)
     is_kept[data.subsample.index] = True
 
     requests: dict[tuple[int, str], Request] = {}

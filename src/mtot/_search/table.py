@@ -62,7 +62,7 @@ class Table:
         shift, width = whole.moments[-1].mean if fit_intercept else None, 1
         width += sum(projector.size for projector in projectors)
         kept, parts = whole.weights, []
-        if samples.n > 2 * (len(subsample.index) + width) and samples.response_gaps is None:
+        if samples.n > 2 * (len(subsample.index) + width) and samples.missing_response is None:
             labels, others = splits.parts()[0], whole.weights.copy()
             others[subsample.index] = 0
             used = np.unique(labels[others > 0])

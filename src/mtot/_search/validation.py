@@ -20,7 +20,9 @@ class HeldOut(NamedTuple):
     variance: Array  # the mean square at each entry; NaN where no held-out sample has it
     residuals: Array  # a flat row for each sample of the subsample; NaN where it does not count
     n_samples: float  # how many of equal weight the held-out ones are worth
-    doubts: Array | None = None  # for the subsample, what `Term.doubt` gave as it was held out
+    predictive_variances: Array | None = (
+        None  # for the subsample, what `Term.predictive_variance` gave as it was held out
+    )
 
 
 class Totals(NamedTuple):
@@ -43,8 +45,8 @@ class ValidationSet:
         self.observed = rows.response.reshape(-1, *samples.shapes[-1])
         # Which values count, if not all: those that are observed here, and in training too.
         self.counted = None if samples.response_mask is None else ~samples.response_mask.reshape(-1)
-        if samples.response_gaps is not None:
-            missing = samples.response_gaps.reshape(samples.n, -1)
+        if samples.missing_response is not None:
+            missing = samples.missing_response.reshape(samples.n, -1)
             is_known = ~missing[self.index] & ~missing[in_training].all(axis=0)
             self.counted = is_known if self.counted is None else is_known & self.counted
         counted = np.ones(len(self.rest)) if self.counted is None else self.counted

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mtot._control.drift import NAMES
-from mtot._control.follower import CORRECTION, ERROR, FOLLOWED, FROZEN
+from mtot._control.learner import CORRECTION, ERROR, FOLLOWED, FROZEN
 from mtot._control.update import drift_of
 from mtot._estimators.regressor import Regressor
 from mtot.plot._canvas import axes_in, draw_values, fitted_model, subplots
@@ -45,7 +45,7 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
     fitted = fitted_model(model)
     if (term := drift_of(fitted.model)) is None:
         raise ValueError("model has not been updated: call its update with measured runs")
-    log, count = term.follower.log, term.follower.tally.count
+    log, count = term.learner.log, term.learner.tally.count
     runs = np.arange(count - len(log), count) + 1
     figure, [[sizes, offset], [levels, weights]] = subplots(
         2, 2, (5.5, 2.6), ax, width_ratios=(3, 2)
@@ -67,7 +67,7 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
         correction = slices[:, :, largest]
     draw_values(offset, correction, axes_in(fitted.schema, None), figure)
     offset.set_title(title, fontsize="medium")
-    weights.barh(NAMES, 100 * term.follower.weights)
+    weights.barh(NAMES, 100 * term.learner.weights)
     weights.invert_yaxis()
     weights.set(xlabel="weight (%)", xlim=(0, 100))
     return figure

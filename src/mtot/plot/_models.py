@@ -154,7 +154,7 @@ def importance(model: Regressor, *, ax: Any = None) -> Figure:
     >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
     """
     fitted = fitted_model(model)
-    explained = fitted.appraisal.get().shares
+    explained = fitted.statistics.get().shares
     figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(explained)), ax)
     _share_bars(ax, fitted, explained, "share of the explained variance (%)")
     return figure

@@ -13,7 +13,7 @@ _MOST_LANDMARKS = 400
 _CAUTION = 2.0
 
 
-class Doubt:
+class PredictiveVariance:
     """1 amid dense data, rising to 1 plus the amplitude in a hole or far away."""
 
     def __init__(self, landmarks: Array, amplitude: float) -> None:
@@ -27,10 +27,10 @@ class Doubt:
         add_matern(cross, _CAUTION * positions, self.landmarks, self.amplitude)
         return 1 + np.fmax(self.amplitude - self.root.squares(cross), 0)
 
-    def of_slopes(self, position: Array) -> Array:
+    def gradient_covariance_factor(self, position: Array) -> Array:
         """A root of the covariance of the process's gradient there."""
         known = self.root.whiten(
-            self.amplitude * _matern_slopes(_CAUTION * position, self.landmarks)
+            self.amplitude * _matern_gradients(_CAUTION * position, self.landmarks)
         )
         covariance = 5 / 3 * self.amplitude * np.eye(len(position)) - gram(known, 1)
         values, vectors = eigh(covariance, len(position))
@@ -38,7 +38,7 @@ class Doubt:
 
 
 def covering_order(positions: Array) -> Array:
-    """Each is the furthest from those before it, for as many as a `Doubt` of some of them uses."""
+    """Each is the furthest from those before it, for as many as a `PredictiveVariance` of some of them uses."""
     ranks = np.arange(len(positions))
     if len(positions) > _MOST_LANDMARKS:
         products, nearest = gram(positions, 0), np.full(len(positions), np.inf)
@@ -51,8 +51,8 @@ def covering_order(positions: Array) -> Array:
     return np.argsort(ranks)
 
 
-def _matern_slopes(position: Array, landmarks: Array) -> Array:
+def _matern_gradients(position: Array, landmarks: Array) -> Array:
     """For each landmark, the gradient of the Matérn 5/2 correlation with it."""
-    gaps = position - landmarks
-    distances = np.sqrt(5 * row_squares(gaps))
-    return np.asarray(gaps * (-5 / 3 * (1 + distances) * np.exp(-distances))[:, None])
+    differences = position - landmarks
+    distances = np.sqrt(5 * row_squares(differences))
+    return np.asarray(differences * (-5 / 3 * (1 + distances) * np.exp(-distances))[:, None])

@@ -18,7 +18,7 @@ from mtot._types import Array
 _INSIDE = 1 - 1e-4  # of a limit, so that rounding the settings cannot cross it
 
 
-class Caution:
+class TrustRegion:
     """For moves along some directions, which have a column for each of the settings' `entries`."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Caution:
         self.limits = control_limits(diagnostics, model, level, False)
         self.variance = np.nan_to_num(diagnostics.uncertainty.variance.reshape(-1))
         is_known = np.isfinite(self.limits[-1])
-        self.usual_doubt = diagnostics.errors.doubt_limit(0.5) if is_known else 1.0
+        self.usual_variance = diagnostics.errors.variance_limit(0.5) if is_known else 1.0
         plain, damped, weakest = monitor.spread.factors
 
         along = matmul(
@@ -84,13 +84,17 @@ class Caution:
         for outer, _, covariance_factor in jacobians:
             if covariance_factor is not None:
                 factor = matmul(self.directions, outer.by_entry(covariance_factor(), self.entries))
-                total = total + gram(factor, 0) / self.usual_doubt
+                total = total + gram(factor, 0) / self.usual_variance
         return total * float(weights @ self.variance)
 
     def hole(self, inputs: Sequence[Array]) -> float:
         """One sample's doubt over its limit."""
-        doubts = self.model.doubt(inputs)
-        return 0.0 if doubts is None else float(doubts[0] / self.limits[-1] / _INSIDE)
+        predictive_variances = self.model.predictive_variance(inputs)
+        return (
+            0.0
+            if predictive_variances is None
+            else float(predictive_variances[0] / self.limits[-1] / _INSIDE)
+        )
 
 
 def usual_moves(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:

@@ -14,7 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import check_count, check_number
-from mtot._kernels import Forgetting, gappy_ridge, gram, inner, matmul, max_abs, stacked, sum_all
+from mtot._kernels import (
+    Forgetting,
+    gram,
+    inner,
+    matmul,
+    max_abs,
+    ridge_with_missing,
+    stacked,
+    sum_all,
+)
 from mtot._model.array_fields import read_array, read_squares
 from mtot._types import Array
 
@@ -70,7 +79,7 @@ class _Tally:
     wild: int = 0
 
 
-class Follower:
+class OnlineLearner:
     """`copy` it before a `step`, as a model shares its own with every thread that predicts."""
 
     def __init__(self, basis: Basis, n_features: int, usual_size: float) -> None:
@@ -86,8 +95,8 @@ class Follower:
         self.offset = self.latest = self.alike = np.zeros(size)
         self.waiting: tuple[_Run, ...] = ()
 
-    def copy(self) -> Follower:
-        other = object.__new__(Follower)
+    def copy(self) -> OnlineLearner:
+        other = object.__new__(OnlineLearner)
         vars(other).update(vars(self), tally=_Tally(**vars(self.tally)))
         other.state = {name: array.copy() for name, array in self.state.items()}
         return other
@@ -188,7 +197,9 @@ class Follower:
             noise = np.sqrt(self.tally.scale / precision[is_measured]) + 1e-4 * mean_square**0.5
             prior = strengths * math.sqrt(len(self.counted) * mean_square)
             factors = axes[:, is_measured].T * prior / noise[:, None]
-            along = gappy_ridge(((error + local)[is_measured] / noise)[None], factors) * prior
+            along = (
+                ridge_with_missing(((error + local)[is_measured] / noise)[None], factors) * prior
+            )
             filled = np.where(is_measured, error, matmul(along, axes)[0] - local)
         return filled, mean_square * len(self.counted)
 
@@ -258,7 +269,7 @@ class Follower:
         }
 
     @classmethod
-    def from_fields(cls, tree: dict[str, Any], n_features: int, size: int) -> Follower:
+    def from_fields(cls, tree: dict[str, Any], n_features: int, size: int) -> OnlineLearner:
         axes = read_array(tree["axes"], "the drift's axes", (None, size))
         precision = read_squares(tree["precision"], "the drift's precision", (size,))
         if not precision.any() or max(len(axes), n_features) > MOST_DIRECTIONS:
@@ -292,4 +303,4 @@ class Follower:
         return new
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Follower.from_fields, (self.to_fields(), self.n_features, len(self.offset))
+        return OnlineLearner.from_fields, (self.to_fields(), self.n_features, len(self.offset))

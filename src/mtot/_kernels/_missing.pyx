@@ -22,13 +22,13 @@ cdef enum:
     FEWEST_ROWS = 8  # which share one reading of the factors
 
 
-cdef void add_products(const double* row, bint of_gaps, const double[:, ::1] factors, double* panel,
+cdef void add_products(const double* row, bint of_missing, const double[:, ::1] factors, double* panel,
                        double* normal) noexcept nogil:
     """Add the factors' products over the row's gaps, or over the rest."""
     cdef int rank = factors.shape[1], count = 0
     cdef Py_ssize_t position, size = factors.shape[0]
     for position in range(size):
-        if (isnan(row[position]) != 0) == of_gaps:
+        if (isnan(row[position]) != 0) == of_missing:
             memcpy(panel + count * rank, &factors[position, 0], rank * sizeof(double))
             count += 1
         if count == PANEL or (count and position == size - 1):
@@ -62,7 +62,7 @@ cdef wide_void centre_row(const double* row, const double* shift, Py_ssize_t siz
         centred[j] = row[j] - shift[j] if row[j] == row[j] else 0
 
 
-def gappy_ridge(rows, factors, int group=1, shift=None):
+def ridge_with_missing(rows, factors, int group=1, shift=None):
     """For each row, the z that minimises ||row - shift - factors @ z||² + ||z||², NaN aside.
 
     Each `group` of consecutive rows has the same gaps.

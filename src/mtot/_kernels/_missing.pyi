@@ -1,5 +1,5 @@
 from mtot._types import Array
 
-def gappy_ridge(
+def ridge_with_missing(
     rows: Array, factors: Array, group: int = ..., shift: Array | None = ...
 ) -> Array: ...

@@ -24,53 +24,53 @@ from mtot._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Appraisal(Frozen):
+class FitStatistics(Frozen):
     diagnostics: Diagnostics
     loss_curve: Array
     shares: Array  # each input's share of the explained variance
     r_squared: float | None  # of the linear term, on samples that it has not learned from
 
 
-def appraise_by_leverage(
+def statistics_by_leverage(
     schema: Schema, fit: LinearFit, subsample: Subsample, options: Options
-) -> Appraisal:
+) -> FitStatistics:
     """Of a lone candidate."""
     squares, correction = residual_squares(fit)
     fit = replace(fit, losses=[loss + correction for loss in fit.losses])
     errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
-    return _appraiser(schema, fit, subsample, options, [errors], 0.0)()
+    return _deferred_statistics(schema, fit, subsample, options, [errors], 0.0)()
 
 
-def appraiser_by_folds(
+def statistics_by_folds(
     schema: Schema,
     fit: LinearFit,
     subsample: Subsample,
     options: Options,
     held_outs: Sequence[HeldOut],
     alpha: float,
-) -> Callable[[], Appraisal]:
+) -> Callable[[], FitStatistics]:
     """`held_outs` are those of the linear term, and then of the whole model if that differs."""
     errors = [FoldErrors(fit, own) for own in held_outs]
-    return _appraiser(schema, fit, subsample, options, errors, alpha)
+    return _deferred_statistics(schema, fit, subsample, options, errors, alpha)
 
 
-def _appraiser(
+def _deferred_statistics(
     schema: Schema,
     fit: LinearFit,
     subsample: Subsample,
     options: Options,
     errors: Sequence[HeldOutErrors],
     alpha: float,
-) -> Callable[[], Appraisal]:
+) -> Callable[[], FitStatistics]:
     """It does not hold the fit, whose designs may be many times as large as the samples."""
     term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
     loss_curve, shares = np.maximum(fit.losses, 0) * fit.subset.total_weight, explained_shares(fit)
     r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)
 
-    def appraise() -> Appraisal:
+    def compute_statistics() -> FitStatistics:
         diagnostics = calibrate(schema, term, n_samples, errors, subsample, alpha, options)
         if scale is not None:
-            diagnostics = diagnostics.in_own_units(scale)
-        return Appraisal(diagnostics, loss_curve, shares, r_squared)
+            diagnostics = diagnostics.in_original_units(scale)
+        return FitStatistics(diagnostics, loss_curve, shares, r_squared)
 
-    return appraise
+    return compute_statistics
