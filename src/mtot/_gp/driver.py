@@ -21,8 +21,8 @@ from mtot._gp.report import NAMES, Report, input_uses
 from mtot._gp.ridge import GPMember, regress
 from mtot._kernels.threads import parallel_map
 from mtot._model.model import Model
-from mtot._search.filters import FilterSearch
 from mtot._search.members import average_members
+from mtot._search.outputs import FilterSearch
 from mtot._search.selection import Selection
 from mtot._search.settings import Settings
 from mtot._search.small_entries import are_unlike, does_harm, droppable_error
@@ -113,7 +113,7 @@ def _filtered(
     weights = validation.entry_weights.sum(axis=0)
     errors = [np.nansum(own.variance.reshape(-1) * weights) / weights.sum() for own in held_outs]
     outputs = {
-        Candidate((), r, chosen.smoothing): share for r, share in chosen.rank_shares().items()
+        Candidate((), r, chosen.smoothing): share for r, share in chosen.rank_weights().items()
     }
     return held_outs, errors, outputs
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,188 +10,136 @@ import numpy as np
 
 from mtot._compress.input_bases import learn_projectors
 from mtot._data.hyperparameters import Candidate, Options
-from mtot._kernels import matmul
-from mtot._linalg import orthonormalize, squared_norm
+from mtot._linalg import squared_norm
 from mtot._search.averaging import average_candidates
-from mtot._search.filters import Filter, FilterSearch
-from mtot._search.inputs import Designs, InputSearch
+from mtot._search.designs import Designs
+from mtot._search.filters import Filter
+from mtot._search.inputs import InputSearch
+from mtot._search.outputs import FilterSearch
 from mtot._search.scaling import unlike_modes
 from mtot._search.selection import Selection
 from mtot._search.settings import Settings
+from mtot._search.sketch import sketching_matrix
 from mtot._search.small_entries import are_unlike, does_harm, standardizing
 from mtot._search.table import SplitSamples, Table
 from mtot._types import Array
 
-_AXES, _MIXES = 12, 6  # columns of a sketch
-_SCALING_GAIN = 0.99
-_DENOISED = (
-    0.4  # of the error: a filter that leaves the ridge less than this calls for a new search
-)
+_SCALING_GAIN = 0.99  # of the error; on a near tie the inputs keep their units
+_DENOISED = 0.4  # of the error: a filter that leaves the ridge less than this calls for a new round
 
 
-class _Round(NamedTuple):
-    """An average of plain ridges, and a filter for it."""
+class _Ensemble(NamedTuple):
+    """A weighted average of plain ridges, with a filter on its predictions."""
 
-    trials: Mapping[Candidate, Array]  # each one's squares by split, less those of the average
-    members: dict[Candidate, float]
-    predictions: list[Array]
+    members: Mapping[Candidate, float]
+    trials: Mapping[Candidate, Array]  # all that were tried: their squared errors, by split
     filter: Filter
+    predictions: list[Array]  # held out, and filtered
+    squares: Array  # their squared errors, (n_splits, n_entries)
+
+    def weights(self) -> dict[Candidate, float]:
+        """The Tucker models of which it is the average."""
+        smoothing, by_ranks = self.filter.smoothing, self.filter.rank_weights()
+        return {
+            Candidate(member.inputs, ranks, smoothing, *member[3:]): weight * fraction
+            for member, weight in self.members.items()
+            for ranks, fraction in by_ranks.items()
+        }
+
+    def candidates(self) -> dict[Candidate, Array]:
+        """Squared errors by split: the ensemble's, plus what one's trial and ranks change of it."""
+        mean = sum(weight * self.trials[member] for member, weight in self.members.items())
+        rest, smoothing = self.squares.sum(axis=1) - mean, self.filter.smoothing
+        best = min(self.members, key=lambda member: self.trials[member].sum())
+        changes = self.filter.changes_by_ranks()
+        pairs = [(trial, ranks) for ranks in self.filter.rank_weights() for trial in self.members]
+        pairs += [(trial, next(iter(changes))) for trial in self.trials]
+        pairs += [(best, ranks) for ranks in changes]
+        squares = np.array([self.trials[trial] + changes[ranks] for trial, ranks in pairs])
+        keys = (Candidate(trial.inputs, ranks, smoothing, *trial[3:]) for trial, ranks in pairs)
+        return dict(zip(keys, np.maximum(squares + rest, 0), strict=True))
 
 
 def default_search(data: SplitSamples, settings: Settings) -> Selection:
-    search, options = _start(data, settings)
-    designs, validation = search.designs, search.designs.table.validation
-    filters = FilterSearch(designs.table, settings.space, settings.average)
+    search, options = _first_penalty(data, settings)
+    table = search.designs.table
+    filters, validation = FilterSearch(table, settings.space, settings.average), table.validation
 
-    first = last = _run(search, filters, settings)
-    plain = validation.squares(first.predictions)
-    tried = _listed(first._replace(filter=filters.identity), plain, settings, all_trials=True)
-    predictions = first.filter(first.predictions)
-    filtered = validation.squares(predictions)
-    # Where the filter takes out most of the noise, the inputs need less restraint.
-    if _is_denoised(first, predictions, filtered, filters):
-        del predictions, last
-        first.predictions.clear()
-        again = InputSearch(designs, _sketch(designs.table, first.filter), settings.tick)
-        again.best = search.best
-        pairs = zip(search.start.inputs, search.best.inputs, strict=True)
-        again.best = again.descend(tuple(a._replace(weight=b.weight) for a, b in pairs))
-        last = _run(again, filters, settings)
-        predictions = last.filter(last.predictions)
-        filtered = validation.squares(predictions)
-    tried |= _listed(last, filtered, settings)
-    admitted, shares = list(tried), _shares(last)
+    if not validation.totals.is_exact(search.squares[search.best]):
+        search.try_smoothing().try_ranks().try_weights()
+    ensemble = _ensemble(search, filters, settings.average)
 
-    variance = validation.variance
-    if settings.protects_small_entries and are_unlike(variance):
-        fair = InputSearch(designs, _sketch(designs.table, standardizing(variance)), settings.tick)
-        fair.best = search.best
-        baseline = fair.descend(fair.start.inputs)
-        fairest = designs.predictions({baseline: 1.0})
-        reference = validation.squares(fairest)
+    # Where the filter takes out most of the noise, the inputs need less of a penalty.
+    if _is_denoised(ensemble, filters):
+        denoised = search.retargeted(sketching_matrix(table.rows.response, ensemble.filter.flat))
+        del ensemble  # its predictions are as large as the response
+        ensemble = _ensemble(denoised.try_smoothing().try_weights(), filters, settings.average)
 
-        def harms(squares: Array) -> bool:
-            return does_harm(*map(validation.by_entry, (squares, reference)), variance)
-
-        if harms(validation.squares(last.filter.strongest()(last.predictions))):
-            last = first._replace(filter=filters.identity)
-            if harms(plain):
-                last = _Round({baseline: np.zeros(1)}, {baseline: 1.0}, fairest, filters.identity)
-                tried |= _listed(last, reference, settings)
-            admitted = list(shares := _shares(last))
-            predictions = designs.predictions(last.members)
-    if not settings.average:
-        admitted = [
-            c for c in admitted if c in shares or tried[c].sum() > tried[next(iter(shares))].sum()
-        ]
-    held_out = validation.held_out(predictions, data.subsample)
-    return Selection("stepwise", tried, admitted, shares, validation.totals, held_out, options)
+    if settings.protects_small_entries and are_unlike(validation.variance):
+        ensemble = _harmless(ensemble, search, filters, settings.average)
+    squares, weights = ensemble.candidates(), ensemble.weights()
+    held_out = validation.held_out(ensemble.predictions, data.subsample)
+    admitted = list(squares if settings.average else weights)
+    return Selection("stepwise", squares, admitted, weights, validation.totals, held_out, options)
 
 
-def _start(data: SplitSamples, settings: Settings) -> tuple[InputSearch, Options]:
-    """A search at its first penalty, on inputs that are scaled if that helps."""
+def _first_penalty(data: SplitSamples, settings: Settings) -> tuple[InputSearch, Options]:
+    """A search that has found the penalty for whole inputs, which are scaled if that helps."""
 
     def designs_for(options: Options) -> Designs:
         widest = [settings.space.plainest().inputs]
         [projectors] = learn_projectors(data.samples, [data.whole], widest, options)
-        return Designs(
-            Table.read(data, projectors, options.fit_intercept), projectors, settings.space
-        )
+        table = Table.read(data, projectors, options.fit_intercept)
+        return Designs(table, projectors, settings.space)
 
-    options = settings.options
-    designs = designs_for(options)
-    mixing = _sketching(designs.table, None)
-    search = InputSearch(designs, _mixed(designs.table, mixing), settings.tick)
-    search.scan()
-    if settings.tries_scaling and any(rules := unlike_modes(data, options)):
-        designs = designs_for(scaled := replace(options, scaled_inputs=rules))
-        other = InputSearch(designs, _mixed(designs.table, mixing), settings.tick)
-        other.best = search.best
-        other.best = other.descend(other.start.inputs)
-        if other.error < _SCALING_GAIN * search.error:
-            return other, scaled
-    return search, options
+    designs = designs_for(settings.options)
+    sketch = sketching_matrix(designs.table.rows.response)
+    search = InputSearch(designs, sketch, settings.tick).try_penalties()
+    if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
+        options = replace(settings.options, scaled_inputs=rules)
+        scaled = InputSearch(designs_for(options), sketch, settings.tick).try_penalties()
+        if scaled.error < _SCALING_GAIN * search.error:
+            return scaled, options
+    return search, settings.options
 
 
-def _run(search: InputSearch, filters: FilterSearch, settings: Settings) -> _Round:
-    table = search.designs.table
-    is_exact = table.validation.totals.is_exact(search.squares[search.best])
-    if not is_exact:
-        search.run()
-    members = {search.best: 1.0}
-    if settings.average and not is_exact:
-        members = average_candidates(search.squares, table.validation.n_held)
+def _ensemble(
+    search: InputSearch, filters: FilterSearch, average: bool, is_filtered: bool = True
+) -> _Ensemble:
+    validation, members = search.designs.table.validation, {search.best: 1.0}
+    if average and not validation.totals.is_exact(search.squares[search.best]):
+        members = average_candidates(search.squares, validation.n_held)
     predictions = search.designs.predictions(members)
-    base = sum(share * search.squares[member] for member, share in members.items())
-    trials = {trial: squares - base for trial, squares in search.squares.items()}
-    return _Round(trials, members, predictions, filters.choose(predictions))
+    chosen = filters.choose(predictions) if is_filtered else filters.identity
+    predictions = chosen(predictions)
+    return _Ensemble(members, search.squares, chosen, predictions, validation.squares(predictions))
 
 
-def _is_denoised(
-    found: _Round, predictions: list[Array], squares: Array, filters: FilterSearch
-) -> bool:
-    if not any(own.bases or own.smoothing for own in found.filter.modes):
+def _is_denoised(ensemble: _Ensemble, filters: FilterSearch) -> bool:
+    """Whether ||F (Y - P)||² is well below ||Y - F P||², for the filter F and predictions P."""
+    if not any(mode.bases or mode.smoothing for mode in ensemble.filter.modes):
         return False
-    pairs = zip(found.filter(filters.observed), predictions, strict=True)
-    return sum(squared_norm(y - p) for y, p in pairs) < _DENOISED * squares.sum()
+    inside = 0.0
+    for split, predicted in enumerate(ensemble.predictions):
+        inside += squared_norm(ensemble.filter.apply(filters.observed[split], split) - predicted)
+    return bool(inside < _DENOISED * ensemble.squares.sum())
 
 
-def _shares(found: _Round) -> dict[Candidate, float]:
-    return {
-        member._replace(output_ranks=ranks, smoothing=found.filter.smoothing): share * fraction
-        for member, share in found.members.items()
-        for ranks, fraction in found.filter.rank_shares().items()
-    }
+def _harmless(
+    ensemble: _Ensemble, search: InputSearch, filters: FilterSearch, average: bool
+) -> _Ensemble:
+    """The ensemble, or the plain ridges, or the baseline: the first to harm no small entry."""
+    table, validation = search.designs.table, search.designs.table.validation
+    factors = standardizing(validation.variance)
+    sketch = sketching_matrix(table.rows.response, lambda rows: rows * factors)
+    standardized = search.retargeted(sketch, search.start.inputs)
+    baseline = _ensemble(standardized, filters, average=False, is_filtered=False)
 
+    def harms(squares: Array) -> bool:
+        errors, reference = map(validation.by_entry, (squares, baseline.squares))
+        return does_harm(errors, reference, validation.variance)
 
-def _listed(
-    found: _Round, squares: Array, settings: Settings, all_trials: bool = False
-) -> dict[Candidate, Array]:
-    """Candidates' squares by split: the average's, plus what their trial and their ranks change."""
-    modes, base = found.filter.modes, squares.sum(axis=1)
-    best_ranks = tuple(own.best_rank for own in modes)
-    tuples = [*found.filter.rank_shares(), best_ranks]
-    pairs = [
-        (trial, ranks)
-        for trial in (found.trials if all_trials else found.members)
-        for ranks in tuples
-    ]
-    best = min(found.members, key=lambda member: found.trials[member].sum())
-    for k, own in enumerate(modes):
-        grid = [rank for rank in settings.space.ranks_of(k) if rank in own.changes]
-        pairs += [(best, (*best_ranks[:k], rank, *best_ranks[k + 1 :])) for rank in grid]
-    listed = {}
-    for trial, ranks in dict.fromkeys(pairs):
-        change = sum(own.changes.get(rank, 0.0) for own, rank in zip(modes, ranks, strict=True))
-        candidate = trial._replace(output_ranks=ranks, smoothing=found.filter.smoothing)
-        listed[candidate] = np.maximum(base + found.trials[trial] + change, 0)
-    return listed
-
-
-def _sketch(table: Table, transform: Filter | Array) -> Array:
-    return _mixed(table, _sketching(table, transform))
-
-
-def _mixed(table: Table, mixing: Array | None) -> Array:
-    return table.rows.response if mixing is None else matmul(table.rows.response, mixing.T)
-
-
-def _sketching(table: Table, transform: Filter | Array | None) -> Array | None:
-    """A few rows M (m, n_entries) such that Y M' has about the squared errors of the transformed Y.
-
-    They are its leading components (Halko, Martinsson and Tropp, 2011), and random mixes of the rest.
-    """
-    y, shape = table.rows.response, table.samples.shapes[-1]
-
-    def transformed(rows: Array) -> Array:
-        if isinstance(transform, Filter):  # which is symmetric, so it may act on these few rows
-            return transform.apply(rows.reshape(-1, *shape), 0).reshape(rows.shape)
-        return rows if transform is None else rows * transform
-
-    if y.shape[1] <= _AXES + _MIXES:
-        return None if transform is None else transformed(np.eye(y.shape[1]))
-    signs = np.random.default_rng(0).uniform(-1, 1, (_AXES + _MIXES, y.shape[1]))
-    image = orthonormalize(matmul(y, transformed(signs[:_AXES]).T))
-    axes = orthonormalize(transformed(matmul(image.T, y)).T).T
-    mixes = np.sign(signs[_AXES:]) / math.sqrt(_MIXES)
-    return transformed(np.vstack([axes, mixes - matmul(matmul(mixes, axes.T), axes)]))
+    if not harms(validation.squares(ensemble.filter.lowest_ranks()(ensemble.predictions))):
+        return ensemble
+    plain = _ensemble(search, filters, average, is_filtered=False)
+    return baseline if harms(plain.squares) else plain

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,22 +33,20 @@ class Table:
     """Rows, and which of them each split trains on and holds out."""
 
     def __init__(
-        self,
-        pieces: Sequence[Rows],
-        members: Array,
-        samples: Samples,
-        splits: Splits,
-        fit_intercept: bool,
+        self, pieces: Sequence[Rows], examples: Array, data: SplitSamples, fit_intercept: bool
     ) -> None:
-        """`members` (n_rows,) gives for each row a sample that is on the same sides."""
-        self.rows, self.samples, self.splits = stacked(pieces), samples, splits
+        """`examples` (n_rows,) gives for each row a sample that every split treats alike."""
+        self.rows, self.samples, self.splits = stacked(pieces), data.samples, data.splits
         self.intercept = self.rows.intercept * fit_intercept
-        self.train = splits.train[:, members] > 0
-        self.held = [np.flatnonzero(side[members]) for side in splits.held]
+        self.train = data.splits.train[:, examples] > 0
+        self.is_held = data.splits.held[:, examples] > 0
+        self.held, self._left_out = list(map(_index, self.is_held)), list(map(_index, ~self.train))
+        self._train_weights = self.train @ self.rows.intercept**2
+        self.mean_train_weight = float(self._train_weights.mean())
+        # By split and entry, the held-out squares that compression has left out of the rows.
         firsts = np.cumsum([0, *(len(piece.index) for piece in pieces[:-1])])
-        is_held = (splits.held[:, members[firsts]] > 0).astype(float)
-        self.rests = matmul(is_held, np.array([piece.rest for piece in pieces]))
-        self.train_weights = self.train @ self.rows.intercept**2
+        self._rests = matmul(self.is_held[:, firsts] * 1.0, np.array([p.rest for p in pieces]))
+        self.unreachable_squares = self._rests.sum(axis=1)
 
     @classmethod
     def read(
@@ -56,11 +54,11 @@ class Table:
     ) -> Table:
         """Where that halves the rows, the samples outside the subsample are compressed.
 
-        Those that are always on the same sides go together, as a fold of k-fold splits does.
+        Those that every split treats alike go together, as a fold of k-fold splits does.
         """
         samples, splits, whole, _, subsample = data
-        shift, width = whole.moments[-1].mean if fit_intercept else None, 1
-        width += sum(projector.size for projector in projectors)
+        shift = whole.moments[-1].mean if fit_intercept else None
+        width = 1 + sum(projector.size for projector in projectors)
         kept, parts = whole.weights, []
         if samples.n > 2 * (len(subsample.index) + width) and samples.missing_response is None:
             labels, others = splits.parts()[0], whole.weights.copy()
@@ -68,28 +66,47 @@ class Table:
             used = np.unique(labels[others > 0])
             if samples.n > 2 * (len(subsample.index) + width * len(used)):
                 kept, parts = kept - others, [others * (labels == part) for part in used]
-        requests = [Request(own, projectors, shift, own is not kept) for own in (kept, *parts)]
-        first, *rest = pieces = read_rows(samples, requests)
-        members = [np.full(len(own.index), w.argmax()) for own, w in zip(rest, parts, strict=True)]
-        return cls(pieces, np.concatenate([first.index, *members]), samples, splits, fit_intercept)
+        requests = [Request(w, projectors, shift, compress=w is not kept) for w in (kept, *parts)]
+        pieces = read_rows(samples, requests)
+        examples = [pieces[0].index]
+        for piece, weights in zip(pieces[1:], parts, strict=True):
+            examples.append(np.full(len(piece.index), weights.argmax()))
+        return cls(pieces, np.concatenate(examples), data, fit_intercept)
+
+    def training_sums(self, product: Callable[[slice | Array], Array]) -> tuple[Array, Array]:
+        """Of a sum over rows: its value for all of them, and for each split's training rows."""
+        parts = np.array(list(map(product, self._left_out)))
+        whole = parts.sum(axis=0) if self._is_k_fold else product(slice(None))
+        return whole, np.subtract(whole, parts, out=parts)
 
     @cached
     def validation(self) -> Validation:
         rows, sets = self.rows, []
-        observed = self.centred([rows.response[held] for held in self.held])
+        observed = self.centred([rows.response[is_held] for is_held in self.is_held])
         for f, held in enumerate(self.held):
-            own = Rows(
-                rows.intercept[held], np.empty(0), observed[f], rows.index[held], self.rests[f]
+            held_rows = Rows(
+                rows.intercept[held], np.empty(0), observed[f], rows.index[held], self._rests[f]
             )
-            sets.append(ValidationSet(own, self.samples, self.splits.train[f] > 0))
+            sets.append(ValidationSet(held_rows, self.samples, self.splits.train[f] > 0))
         return Validation(sets, self.splits.n_held)
 
     def centred(self, responses: Sequence[Array]) -> list[Array]:
-        """Each split's flat held-out rows less its training mean, in place, and then unflattened."""
+        """Each split's flat held-out rows less its training mean, in place, and unflattened."""
         for response, held, mean in zip(responses, self.held, self._means, strict=True):
             response -= self.rows.intercept[held, None] * mean
-        return [own.reshape(-1, *self.samples.shapes[-1]) for own in responses]
+        return [response.reshape(-1, *self.samples.shapes[-1]) for response in responses]
 
     @cached
     def _means(self) -> Array:
-        return matmul(self.train * self.intercept / self.train_weights[:, None], self.rows.response)
+        weights = self.train * self.intercept / self._train_weights[:, None]
+        return matmul(weights, self.rows.response)
+
+    @cached
+    def _is_k_fold(self) -> bool:
+        return bool((self.train.sum(axis=0) == len(self.train) - 1).all())
+
+
+def _index(flags: Array) -> slice | Array:
+    """The flagged rows: a slice if they are neighbours, so that they need not be copied."""
+    [index] = flags.nonzero()
+    return slice(index[0], index[-1] + 1) if index[-1] - index[0] + 1 == len(index) else index
