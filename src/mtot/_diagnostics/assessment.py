@@ -1,4 +1,4 @@
-"""How far to trust the predictions for some samples: their intervals, and `diagnose`'s checks."""
+"""Prediction intervals and the checks of `diagnose`, for a block of samples."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from mtot._caching import cached
 from mtot._data.blocks import Block
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.filled_inputs import FilledInputs
-from mtot._diagnostics.limits import Multiples, recent_share
+from mtot._diagnostics.limits import Multiples, recent_weight
 from mtot._diagnostics.monitor import Distances
 from mtot._kernels import bounds_about, over_limits, row_squares, worst_checks
 from mtot._model.linear import LinearTerm
@@ -20,7 +20,7 @@ from mtot._types import Array
 
 
 class Assessment:
-    """Each part is worked out when it is first wanted, so a caller pays only for what it uses."""
+    """Each part is computed lazily, so a caller pays only for what it uses."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class Assessment:
         y: Array | None = None,
         missing: Sequence[Array | None] = (),
     ) -> None:
-        """The inputs are finite; `missing` marks the entries of each that have been filled in."""
+        """The inputs are finite; `missing` marks the entries of each that have been imputed."""
         self.model, self.diagnostics, self.inputs, self.y = model, diagnostics, inputs, y
         self.missing, self.filled = missing or [None] * len(inputs), None
         if missing and diagnostics.deferred is not None:
@@ -42,8 +42,8 @@ class Assessment:
         inputs, y = [model.filled(block, j) for j in range(count)], block.arrays.get(count)
         if y is not None and not np.isfinite(y).all():
             block.reject(count, nan_allowed=model.imputers is not None)
-        missing = [_gaps(model, block, j) for j in range(count)]
-        has_missing = any(gap is not None for gap in missing)
+        missing = [_missing_mask(model, block, j) for j in range(count)]
+        has_missing = any(mask is not None for mask in missing)
         return cls(model, diagnostics, inputs, y, missing if has_missing else ())
 
     @cached
@@ -64,48 +64,56 @@ class Assessment:
         )
 
     def variance(self, imputation_factor: float = 1.0) -> Array:
-        """Of each entry's error, with what the filling of gaps adds times a factor."""
+        """Each entry's error variance, plus `imputation_factor` times that due to imputation."""
         model, diagnostics, predicted = self.model, self.diagnostics, self.predicted
-        of_missing = None if self.filled is None else self.filled.variance
-        components = novelty = lately = None
+        imputation_variance = None if self.filled is None else self.filled.variance
+        components = leverage = recent_factors = None
         if diagnostics.needs_distances:
-            components, _, _, novelty = self.distances
-        if diagnostics.uncertainty.leverage is not None:
-            spread = diagnostics.remembered(_leverage_map, model.linear)
-            novelty = row_squares(spread.predict(self.inputs))
-        if recent := model.recent_errors:  # which say more than the distance from older data does
-            lately = recent.growth(self.inputs)
+            components, _, _, leverage = self.distances
+        if diagnostics.uncertainty.leverage_factor is not None:
+            leverage_map = diagnostics.remembered(_leverage_map, model.linear)
+            leverage = row_squares(leverage_map.predict(self.inputs))
+        if recent := model.recent_errors:  # more telling than the distance from the training set
+            recent_factors = recent.growth(self.inputs)
         variance = diagnostics.variance_function(
-            predicted, novelty, components, self.predictive_variances, lately, recent_share(recent)
+            predicted,
+            leverage,
+            components,
+            self.predictive_variances,
+            recent_factors,
+            recent_weight(recent),
         )
-        if of_missing is not None:
-            variance += imputation_factor * of_missing
+        if imputation_variance is not None:
+            variance += imputation_factor * imputation_variance
         return variance
 
     def bounds(self, multiples: Multiples) -> Array:
-        """Of shape (n_samples, 2, ...): the lower bound, and the upper."""
-        own, normal = multiples
-        return bounds_about(self.predicted, self.variance((normal / (own or 1)) ** 2), own)
+        """Lower and upper bounds, of shape (n_samples, 2, ...).
+
+        They are ``predicted ± sqrt(q² * model variance + z² * imputation variance)``.
+        """
+        q, z = multiples
+        return bounds_about(self.predicted, self.variance((z / (q or 1)) ** 2), q)
 
     def checks(self, limits: Array) -> Array:
-        """Each check over its limit; the residual's only if there is a response."""
-        residuals = () if self.y is None else (self.y, self.predicted, self._whole_variance)
+        """T², the Qs and any residual over their control limits: (n_samples, n_checks)."""
+        residuals = () if self.y is None else (self.y, self.predicted, self._total_variance)
         (_, t2, q, _), predictive_variances = self.distances, self.predictive_variances
-        if (
-            predictive_variances is not None and self.filled is not None
-        ):  # a filled gap may well lie in a hole
-            predictive_variances = predictive_variances * self.filled.is_whole
+        if predictive_variances is not None and self.filled is not None:
+            # Imputation alone may put a sample where there is no training data.
+            predictive_variances = predictive_variances * self.filled.is_complete
         return over_limits(limits, t2, q, predictive_variances, *residuals)
 
     def standardized_residuals(self) -> Array:
-        return np.asarray((self.y - self.predicted) / np.sqrt(self._whole_variance))
+        return np.asarray((self.y - self.predicted) / np.sqrt(self._total_variance))
 
     @cached
-    def _whole_variance(self) -> Array:
+    def _total_variance(self) -> Array:
         return self.variance()
 
 
 def diagnosis(keys: Sequence[str | int], ratios: Array) -> dict[str, Array]:
+    """The dict that `diagnose` returns, from `ratios` of shape (n_samples, n_checks)."""
     (names, causes), worst = _names(keys, ratios.shape[1]), worst_checks(ratios)
     report = dict(zip(names, ratios.T.copy(), strict=False))
     report["unusual"], report["cause"] = worst.astype(bool), causes[worst]
@@ -119,11 +127,13 @@ def _names(keys: Sequence[str | int], count: int) -> tuple[list[str], Array]:
 
 
 def _leverage_map(diagnostics: Diagnostics, linear: LinearTerm) -> Model:
-    assert diagnostics.uncertainty.leverage is not None
-    return Model(linear.to_vector(diagnostics.uncertainty.leverage))
+    """The linear map from the inputs to a vector whose squared norm is the leverage."""
+    assert diagnostics.uncertainty.leverage_factor is not None
+    return Model(linear.to_vector(diagnostics.uncertainty.leverage_factor))
 
 
-def _gaps(model: Model, block: Block, j: int) -> Array | None:
+def _missing_mask(model: Model, block: Block, j: int) -> Array | None:
+    """Which entries of input j were imputed, or None if none were. Masked ones do not count."""
     if model.imputers is None:
         return None
     missing = np.isnan(block.arrays[j]) & ~np.isnan(model.linear.means[j])

@@ -1,7 +1,7 @@
 """The last step of a fit: from held-out errors and a subsample, to the model's `Diagnostics`.
 
-The subsample is measured at once. Learning from that costs as much as a small fit, so it waits
-until an interval, a diagnosis or a file asks for it. Meanwhile the model holds the scores.
+The subsample is projected at once. Calibrating on it costs as much as a small fit, so that is
+deferred until an interval, a diagnosis or a file needs it. Meanwhile the model holds the scores.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import FEWEST_TO_CALIBRATE, Calibration, Diagnostics
-from mtot._diagnostics.error_learning import ErrorSummary, Summarizer, error_quantiles
+from mtot._diagnostics.error_learning import ErrorSummary, Studentizer, error_quantiles
 from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
 from mtot._diagnostics.monitor_learning import learn_monitor
 from mtot._diagnostics.noise import MeanVariance
@@ -29,41 +29,43 @@ from mtot._model.linear import LinearTerm
 from mtot._search.validation import HeldOut
 from mtot._types import Array
 
-_MOST_HELD = 32 * MEGABYTE
+_MOST_HELD = 32 * MEGABYTE  # of scores; beyond that, calibrate at once and free them
 
 
 class HeldOutErrors(Protocol):
-    """The errors that a model makes on samples which it has not learned from."""
+    """A model's out-of-sample errors."""
 
     uncertainty: Uncertainty
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
-        """Those of the subsample, over their variances."""
+        """The subsample's squared studentized residuals."""
 
 
 class FoldErrors:
     """From cross-validation. `LeverageErrors` is the other kind."""
 
     def __init__(self, fit: LinearFit, held_out: HeldOut) -> None:
-        self.residuals, self.predictive_variances = (
-            held_out.residuals,
-            held_out.predictive_variances,
-        )
+        self.residuals = held_out.residuals
+        self.predictive_variances = held_out.predictive_variances
         self.uncertainty = Uncertainty(with_floor(held_out.variance, fit), None, held_out.n_samples)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))
         rows = slice(None) if len(positions) == len(self.residuals) else positions
-        values, own, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
-        predicted = subsample.read(-1, rows).reshape(values.shape) + values
-        if law := MeanVariance.learn(values, predicted, own.variance):
-            factors = VarianceFunction(own.variance, law)(predicted)
-            factors /= own.variance.reshape(-1)
-            values, dof = np.divide(values, np.sqrt(factors, out=factors), out=factors), len(values)
-        summarizer, ones = Summarizer(own.variance, dof, len(self.residuals)), np.ones(len(values))
-        zero, each = np.zeros((1, values.shape[1])), np.zeros(len(values), int)
-        found = summarizer(positions, (values, [None], None), zero, ones, each)
-        return found._replace(by_level=law, predictive_variances=self.predictive_variances)
+        residuals, uncertainty, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
+        predicted = subsample.read(-1, rows).reshape(residuals.shape) + residuals
+        if mean_variance := MeanVariance.learn(residuals, predicted, uncertainty.variance):
+            factors = VarianceFunction(uncertainty.variance, mean_variance)(predicted)
+            factors /= uncertainty.variance.reshape(-1)
+            residuals = np.divide(residuals, np.sqrt(factors, out=factors), out=factors)
+            dof = len(residuals)
+        studentizer = Studentizer(uncertainty.variance, dof, len(self.residuals))
+        ones = np.ones(len(residuals))
+        zero, zero_rows = np.zeros((1, residuals.shape[1])), np.zeros(len(residuals), int)
+        summary = studentizer(positions, (residuals, [None], None), zero, ones, zero_rows)
+        return summary._replace(
+            mean_variance=mean_variance, predictive_variances=self.predictive_variances
+        )
 
 
 def calibrate(
@@ -76,7 +78,7 @@ def calibrate(
     options: Options,
 ) -> Diagnostics:
     """`errors` are those of the linear term, and then of the whole model if that differs."""
-    diagnostics = Diagnostics(tuple(own.uncertainty for own in errors), None)
+    diagnostics = Diagnostics(tuple(held_out.uncertainty for held_out in errors), None)
     if subsample.n_held_out < FEWEST_TO_CALIBRATE:
         return diagnostics
     inputs = [
@@ -84,7 +86,7 @@ def calibrate(
         for j in range(len(schema.shapes))
     ]
     known = errors if diagnostics.has_intervals else []
-    summaries = [(own.summary(subsample, inputs), own.uncertainty) for own in known]
+    summaries = [(held_out.summary(subsample, inputs), held_out.uncertainty) for held_out in known]
     deferred = Deferred(
         functools.partial(_learn, inputs, summaries, subsample.owners, alpha, options.impute)
     )
@@ -100,6 +102,7 @@ def _learn(
     alpha: float,
     imputes: bool,
 ) -> Calibration:
-    monitor, located = learn_monitor(inputs, owners, alpha)
-    quantiles = tuple(error_quantiles(*pair, located, owners) for pair in summaries)
+    """`owners` gives the fold that holds out each sample of the subsample."""
+    monitor, scores = learn_monitor(inputs, owners, alpha)
+    quantiles = tuple(error_quantiles(*pair, scores, owners) for pair in summaries)
     return Calibration(monitor, quantiles, probes_of(inputs) if imputes else None)

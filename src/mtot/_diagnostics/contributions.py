@@ -1,4 +1,4 @@
-"""Each entry's share in the checks of `diagnose`."""
+"""Each entry's contribution to the checks of `diagnose`."""
 
 from __future__ import annotations
 
@@ -20,40 +20,47 @@ def shapes_of_shares(schema: Schema, with_residual: bool) -> dict[str, Shape]:
     return {"checks": (1 + len(inputs) + with_residual,), **shapes}
 
 
-def shares_of(found: Assessment, limits: Array) -> Array:
-    monitor, checks = found.diagnostics.calibration().monitor, found.checks(limits)
-    t2, parts, pulls = [], [], monitor.spread.pulls(found.distances.components)
-    for subspace, x, gap, pull in zip(
-        monitor.subspaces, found.inputs, found.missing, pulls, strict=True
+def shares_of(assessment: Assessment, limits: Array) -> Array:
+    """The checks, then each entry's contribution to them: (n_samples, n_columns).
+
+    With components z = P'x of covariance C, entry e contributes ``x_e (P C⁻¹ z)_e`` to T², and its
+    squared residual to the other checks. Each group is scaled to sum to its check.
+    """
+    monitor, checks = assessment.diagnostics.calibration().monitor, assessment.checks(limits)
+    t2, parts, gradients = [], [], monitor.covariance.t2_gradients(assessment.distances.components)
+    for subspace, x, mask, gradient in zip(
+        monitor.subspaces, assessment.inputs, assessment.missing, gradients, strict=True
     ):
-        t2.append((subspace.centred(x) * subspace.expanded(pull)).reshape(len(x), -1))
-        parts.append(np.where(gap is not None and gap, 0, subspace.split(x)[1] ** 2))
-    if found.y is not None:
-        parts.append(found.standardized_residuals() ** 2)
-    shares = [_summing_to(*pair) for pair in zip(checks.T, [np.hstack(t2), *parts], strict=True)]
-    return np.hstack([checks, *shares])
+        t2.append((subspace.centred(x) * subspace.expanded(gradient)).reshape(len(x), -1))
+        parts.append(np.where(mask is not None and mask, 0, subspace.split(x)[1] ** 2))
+    if assessment.y is not None:
+        parts.append(assessment.standardized_residuals() ** 2)
+    contributions = [
+        _summing_to(*pair) for pair in zip(checks.T, [np.hstack(t2), *parts], strict=True)
+    ]
+    return np.hstack([checks, *contributions])
 
 
 def by_entry(schema: Schema, values: Array, shapes: dict[str, Shape]) -> dict[str, Array]:
-    """From the columns of `shares_of`. A categorical column gets the sum over its levels."""
+    """From the columns of `shares_of`. A categorical column gets the sum over its categories."""
     columns = slices_of(list(map(math.prod, shapes.values())))
-    found = {
-        name: values[:, own].reshape(len(values), *shape)
-        for (name, shape), own in zip(shapes.items(), columns, strict=True)
+    contributions = {
+        name: values[:, span].reshape(len(values), *shape)
+        for (name, shape), span in zip(shapes.items(), columns, strict=True)
     }
     for j, encoding in schema.encodings.items():
         starts = np.flatnonzero(np.diff(encoding.owners, prepend=-1))
         for name in f"t2_{schema.keys[j]}", f"q_{schema.keys[j]}":
-            sums = np.add.reduceat(found[name], starts, axis=1)
-            found[name] = sums[:, 0] if encoding.columns is None else sums
-    report = diagnosis(schema.keys, found.pop("checks"))
-    return found | {"unusual": report["unusual"], "cause": report["cause"]}
+            sums = np.add.reduceat(contributions[name], starts, axis=1)
+            contributions[name] = sums[:, 0] if encoding.columns is None else sums
+    report = diagnosis(schema.keys, contributions.pop("checks"))
+    return contributions | {"unusual": report["unusual"], "cause": report["cause"]}
 
 
 def _summing_to(totals: Array, parts: Array) -> Array:
-    """Flat rows in proportion to `parts`; where those are all zero, the entries share alike."""
+    """Rescale each flattened row of `parts` to sum to its total; a row of zeros splits evenly."""
     parts = parts.reshape(len(totals), -1)
     parts = parts + (np.nansum(parts, axis=1, keepdims=True) == 0)
     with np.errstate(all="ignore"):  # a check is infinite if its limit is zero
-        shares = parts * (totals / np.nansum(parts, axis=1))[:, None]
-    return np.where(parts == 0, 0.0, shares)
+        scaled = parts * (totals / np.nansum(parts, axis=1))[:, None]
+    return np.where(parts == 0, 0.0, scaled)

@@ -1,4 +1,4 @@
-"""A value that is worked out when it is first wanted."""
+"""A lazily computed value."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ _Value = TypeVar("_Value")
 
 
 class Deferred(Generic[_Value]):
-    """Once the value is known, its maker is dropped, with all that it holds.
+    """Once the value is known, `make` is dropped, with all that it references.
 
-    The work gets the threads of the fit that put it off. There is no lock, which a fork could copy
+    The work gets the threads of the fit that deferred it. There is no lock, which a fork could copy
     while it is held. Two threads may thus both do the work, so it must always give the same result.
     """
 

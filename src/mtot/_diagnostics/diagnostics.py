@@ -1,4 +1,4 @@
-"""What a model keeps of when to trust it."""
+"""The fitted state behind prediction intervals and `diagnose`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mtot._arguments import check_number
 from mtot._caching import Latest, cached
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.monitor import Monitor
-from mtot._diagnostics.uncertainty import PAST_THE_EDGE, ErrorQuantiles, Uncertainty
+from mtot._diagnostics.uncertainty import EDGE_PROBABILITY, ErrorQuantiles, Uncertainty
 from mtot._kernels import VarianceFunction
 from mtot._model.array_fields import read_array, read_optional, read_squares
 from mtot._model.frozen import Frozen
@@ -21,17 +21,17 @@ from mtot._types import Array
 
 _Value = TypeVar("_Value")
 
-FEWEST_TO_CALIBRATE = 4
-MOST_PROBES = 32
+FEWEST_TO_CALIBRATE = 4  # held-out samples
+MOST_PROBES = 32  # directions that stand for the inputs' covariance in imputation errors
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Frozen):
-    """The part that is learned from single samples."""
+    """The part that is learned from the subsample."""
 
     monitor: Monitor
     errors: tuple[ErrorQuantiles, ...]  # one for each uncertainty
-    # With missing="impute", a few rows for each input, whose products add up to the covariance.
+    # With missing="impute", for each input a factor F of its covariance F'F: (n_probes, ...).
     probes: tuple[Array, ...] | None
 
 
@@ -42,11 +42,11 @@ class Diagnostics(Frozen):
 
     @cached
     def latest(self) -> Latest:
-        """What the latest calls have derived from this. It outlasts an update, but not a fit."""
+        """A cache of the latest derived values. It survives an update, but not a fit."""
         return Latest()
 
     def remembered(self, function: Callable[..., _Value], *arguments: object) -> _Value:
-        """``function(self, *arguments)``, which is not called again for the same ones in a row."""
+        """``function(self, *arguments)``, memoized for the latest arguments."""
         return self.latest.get(function.__name__, arguments, lambda: function(self, *arguments))
 
     @property
@@ -67,25 +67,35 @@ class Diagnostics(Frozen):
 
     @cached
     def needs_distances(self) -> bool:
-        """Whether the variance follows what the monitor measures."""
+        """Whether the variance depends on the monitor's components or leverage."""
         if self.deferred is None:
             return False
-        return self.uncertainty.leverage is None or self.errors.by_sample is not None
+        return self.uncertainty.leverage_factor is None or self.errors.input_variance is not None
 
     @cached
     def variance_function(self) -> VarianceFunction:
-        """Where there is a leverage, that is a sample's novelty."""
-        own, linear = self.uncertainty, self.uncertainties[0]
+        """The heteroscedastic error variance: noise variance times ``base + slope * leverage``.
+
+        For `MTOT` base and slope are 1. For `MTOTCV` they are fitted, and at r > 1 times the
+        distance of the data's edge, (r - 1)² times the linear term's error variance is added.
+        """
+        uncertainty, linear = self.uncertainty, self.uncertainties[0]
         if self.deferred is None:
-            return VarianceFunction(own.variance, slope=1)
+            return VarianceFunction(uncertainty.variance, slope=1)
         errors, variance_limits = self.errors, (np.inf, 1.0)
         if self.has_predictive_variance:
-            variance_limits = errors.variance_limit(PAST_THE_EDGE), errors.variance_limit(0.5)
-        laws = own.variance, errors.by_level, errors.by_sample, variance_limits
-        if own.leverage is not None:
-            return VarianceFunction(*laws, slope=1)
-        beyond = np.fmax(linear.variance, own.variance)
-        return VarianceFunction(*laws, errors.base, errors.slope, errors.edge, beyond)
+            # Beyond its 95th percentile, the excess in medians is added to a factor of 1.
+            variance_limits = errors.variance_limit(EDGE_PROBABILITY), errors.variance_limit(0.5)
+        noise_model = (
+            uncertainty.variance,
+            errors.mean_variance,
+            errors.input_variance,
+            variance_limits,
+        )
+        if uncertainty.leverage_factor is not None:
+            return VarianceFunction(*noise_model, slope=1)
+        extrapolation = np.fmax(linear.variance, uncertainty.variance)
+        return VarianceFunction(*noise_model, errors.base, errors.slope, errors.edge, extrapolation)
 
     @cached
     def has_intervals(self) -> bool:
@@ -116,16 +126,16 @@ class Diagnostics(Frozen):
         return replace(self, uncertainties=tuple(scaled))
 
     def to_fields(self) -> dict[str, Any]:
-        own, calibration = self.uncertainty, None
+        uncertainty, calibration = self.uncertainty, None
         if self.deferred is not None:
-            found = self.deferred.get()
-            errors = [quantiles.to_fields() for quantiles in found.errors]
-            calibration = found.monitor.to_fields() | {"errors": errors, "probes": found.probes}
+            learned = self.deferred.get()
+            errors = [quantiles.to_fields() for quantiles in learned.errors]
+            calibration = learned.monitor.to_fields() | {"errors": errors, "probes": learned.probes}
         return {
-            "variance": own.variance,
+            "variance": uncertainty.variance,
             "linear_variance": self.uncertainties[0].variance if self.uncertainties[1:] else None,
-            "leverage": own.leverage,
-            "dof": own.dof,
+            "leverage": uncertainty.leverage_factor,
+            "dof": uncertainty.dof,
             "linear_dof": self.uncertainties[0].dof,
             "calibration": calibration,
         }
@@ -137,11 +147,11 @@ class Diagnostics(Frozen):
                 raise ValueError(f"{name} is not positive")
         if tree["linear_variance"] is None and model.linear_share < 1:
             raise ValueError("linear_variance does not suit the model's terms")
-        leverage = read_optional(tree["leverage"], "leverage", (len(model.linear.mixing), None))
+        factor = read_optional(tree["leverage"], "leverage", (len(model.linear.mixing), None))
         shape = model.linear.output_mean.shape
         names = [("linear_variance", "linear_dof"), ("variance", "dof")]
         uncertainties = tuple(
-            Uncertainty(read_squares(tree[name], name, shape, nan=True), leverage, float(tree[dof]))
+            Uncertainty(read_squares(tree[name], name, shape, nan=True), factor, float(tree[dof]))
             for name, dof in names[tree["linear_variance"] is None :]
         )
         diagnostics = cls(uncertainties, None)
@@ -150,7 +160,7 @@ class Diagnostics(Frozen):
         calibration = _read_calibration(tree["calibration"], model)
         if diagnostics.has_intervals and len(calibration.errors) < len(uncertainties):
             raise ValueError("the sizes of the held-out errors are missing")
-        if leverage is None and not all(own.edge for own in calibration.errors):
+        if factor is None and not all(errors.edge for errors in calibration.errors):
             raise ValueError("the edge of the data is missing")
         return cls(uncertainties, Deferred.of(calibration))
 
@@ -163,6 +173,8 @@ def _read_calibration(tree: dict[str, Any], model: Model) -> Calibration:
             raise ValueError("there are too many probes")
         probes = tuple(read_array(rows, "probes", (count, *shape)) for rows, shape in pairs)
     monitor, shape = Monitor.from_fields(tree, shapes), model.linear.output_mean.shape
-    n_components = sum(monitor.spread.sizes)
-    errors = tuple(ErrorQuantiles.from_fields(own, shape, n_components) for own in tree["errors"])
+    n_components = sum(monitor.covariance.sizes)
+    errors = tuple(
+        ErrorQuantiles.from_fields(entry, shape, n_components) for entry in tree["errors"]
+    )
     return Calibration(monitor, errors, probes)

@@ -1,7 +1,7 @@
-"""What the filling of an input's gaps does to a prediction's error, and to its distances.
+"""How imputing an input's missing values affects a prediction's error, and its distances.
 
-The stored probes stand for the inputs' covariance. They are given a sample's gaps and filled, and
-what the imputer gets wrong in them is put through the model's Jacobian and the monitor.
+The stored probes are a factor of the inputs' covariance. A sample's missingness pattern is applied
+to them, and the imputer's errors on them are propagated through the Jacobian and the monitor.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from mtot._kernels.threads import parallel_map
 from mtot._model.model import Model
 from mtot._types import Array
 
-_ALLOWANCE = 3.0  # standard deviations of a distance that the filling of gaps is allowed to cause
+_ALLOWANCE = 3.0  # standard deviations of a distance that are put down to imputation
 _VALUES_AT_ONCE = 1 << 18
 
 
@@ -32,60 +32,66 @@ class FilledInputs:
         assert calibration.probes is not None
         self.model, self.monitor, self.inputs = model, calibration.monitor, inputs
         self.probes, self.n_probes = calibration.probes, len(calibration.probes[0])
-        self.missing = {j: gap for j, gap in enumerate(missing) if gap is not None}
-        flat = np.hstack([gap.reshape(len(gap), -1) for gap in self.missing.values()])
-        self.is_whole = np.asarray(~flat.any(axis=1))
+        self.missing = {j: mask for j, mask in enumerate(missing) if mask is not None}
+        flat = np.hstack([mask.reshape(len(mask), -1) for mask in self.missing.values()])
+        self.is_complete = np.asarray(~flat.any(axis=1))
         patterns: dict[bytes, list[int]] = {}
         packed = np.packbits(flat, axis=1)
-        for row in np.flatnonzero(~self.is_whole).tolist():
+        for row in np.flatnonzero(~self.is_complete).tolist():
             patterns.setdefault(packed[row].tobytes(), []).append(row)
-        self.alike = list(patterns.values())  # the samples that have each pattern
+        self.pattern_groups = list(patterns.values())  # the samples that have each pattern
         size = sum(x[0].size for x in inputs) + model.linear.output_mean.size
         self.step = max(_VALUES_AT_ONCE // (self.n_probes * size), 1)
 
     @cached
     def variance(self) -> Array:
-        """That is added at each entry. Its errors give the distances too, so ask for it first."""
-        variance = np.zeros((len(self.is_whole), *self.model.linear.output_mean.shape))
-        self._caused = self._follow_errors(variance)
+        """The imputation variance at each entry. Ask for it first: it caches the distances."""
+        variance = np.zeros((len(self.is_complete), *self.model.linear.output_mean.shape))
+        self._error_distances = self._propagate_errors(variance)
         return variance
 
     def discounted(self, distances: Distances) -> Distances:
-        """Less as much as the errors of filling could have caused."""
-        table = np.column_stack([distances.t2, distances.q, distances.novelty])
-        table = np.maximum(np.sqrt(table) - _ALLOWANCE * np.sqrt(self._caused), 0) ** 2
+        """Shrink each squared distance d to ``max(√d - 3 √e, 0)²``, with e due to imputation."""
+        table = np.column_stack([distances.t2, distances.q, distances.leverage])
+        table = np.maximum(np.sqrt(table) - _ALLOWANCE * np.sqrt(self._error_distances), 0) ** 2
         return Distances(distances.components, table[:, 0], table[:, 1:-1], table[:, -1])
 
     @cached
-    def _caused(self) -> Array:
-        return self._follow_errors(None)
+    def _error_distances(self) -> Array:
+        return self._propagate_errors(None)
 
-    def _follow_errors(self, variance: Array | None) -> Array:
-        """For each sample, the expected T², Qs and novelty of its errors; and any `variance`."""
-        distances = np.zeros((len(self.is_whole), len(self.inputs) + 2))
+    def _propagate_errors(self, variance: Array | None) -> Array:
+        """The expected T², Qs and leverage of the imputation errors: (n_samples, n_inputs + 2).
+
+        If `variance` is given, their variance in the response is written to it.
+        """
+        distances = np.zeros((len(self.is_complete), len(self.inputs) + 2))
 
         def on_patterns(first: int) -> None:
-            alike = self.alike[first : first + self.step]
+            groups = self.pattern_groups[first : first + self.step]
             rows, owners = (
-                np.concatenate(alike),
-                np.repeat(range(len(alike)), list(map(len, alike))),
+                np.concatenate(groups),
+                np.repeat(range(len(groups)), list(map(len, groups))),
             )
-            examples = np.array([own[0] for own in alike])
+            examples = np.array([group[0] for group in groups])
             errors = self._errors(examples)
             distances[rows] = self._distances(examples, errors)[owners]
             if variance is None:
                 return
             if self.model.linear_terms is not None or len(rows) == len(examples):
-                variance[rows] = self._squares(examples, errors)[owners]
+                variance[rows] = self._response_variance(examples, errors)[owners]
                 return
-            for i in range(0, len(rows), self.step):  # as each has its own Jacobian
-                some, own = rows[i : i + self.step], owners[i : i + self.step]
-                variance[some] = self._squares(some, {j: e[own] for j, e in errors.items()})
+            for i in range(0, len(rows), self.step):  # the Jacobian differs by sample
+                batch, patterns = rows[i : i + self.step], owners[i : i + self.step]
+                variance[batch] = self._response_variance(
+                    batch, {j: e[patterns] for j, e in errors.items()}
+                )
 
-        parallel_map(on_patterns, range(0, len(self.alike), self.step))
+        parallel_map(on_patterns, range(0, len(self.pattern_groups), self.step))
         return distances
 
-    def _squares(self, rows: Array, errors: dict[int, Array]) -> Array:
+    def _response_variance(self, rows: Array, errors: dict[int, Array]) -> Array:
+        """The delta method: diag(J E'E J') for Jacobian J and errors E, shaped like y[rows]."""
         first, *others = self.model.jacobians([x[rows] for x in self.inputs])
         effects = first.times(errors)
         for jacobian in others:
@@ -94,12 +100,15 @@ class FilledInputs:
         return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
 
     def _errors(self, rows: Array) -> dict[int, Array]:
-        """For each of these samples, rows whose products are the covariance of its errors."""
+        """By input, a factor E of each sample's imputation error covariance E'E; a row a probe."""
         imputers = self.model.imputers
         assert imputers is not None
-        return {j: imputers[j].errors(self.probes[j], gap[rows]) for j, gap in self.missing.items()}
+        return {
+            j: imputers[j].errors(self.probes[j], mask[rows]) for j, mask in self.missing.items()
+        }
 
     def _distances(self, rows: Array, errors: dict[int, Array]) -> Array:
+        """T², Qs and leverage of mean + error, summed over probes: (len(rows), n_inputs + 2)."""
         count, shifted, missing = self.n_probes, [], []
         for j, subspace in enumerate(self.monitor.subspaces):
             shape = len(rows) * count, *subspace.mean.shape

@@ -18,11 +18,12 @@ from mtot._linalg import column_squares, orthonormalize, sketch_columns, slices_
 from mtot._model.linear import LinearTerm
 from mtot._types import Array, Bases
 
-STORAGE = 1e-12  # of a squared mean: less is rounding, should the data ever be cast to float32
-_PROBE_MIXES = 8  # the rest are principal axes
-_MOST_VALUES, _NEGLIGIBLE = 1 << 20, 1e-6  # to keep whole; of the variance
-_LEAST_OBSERVED = 0.1
-_COMMON = 0.05  # the share of the samples from which a level is monitored
+FLOAT32_ROUNDING = 1e-12  # of a squared mean: less is lost if the data is ever cast to float32
+_PROBE_MIXES = 8  # probes that are random combinations; the rest are principal axes
+_MOST_VALUES = 1 << 20  # in an input's subsample, for it to be kept unprojected
+_NEGLIGIBLE = 1e-6  # fraction of the variance
+_LEAST_OBSERVED = 0.1  # floor on the observed fraction, which divides Q
+_LEAST_FREQUENCY = 0.05  # a category is monitored if at least this fraction of the samples have it
 
 
 class InputRows(NamedTuple):
@@ -32,22 +33,24 @@ class InputRows(NamedTuple):
     scale: Array | None
     bases: Bases
     scores: Array
-    outside: Array  # each sample's square that the bases leave out
-    observed: Array  # the share of each sample's entries that were not filled in
+    outside: Array  # each sample's squared norm outside the bases
+    observed: Array  # the fraction of each sample's entries that were not imputed
     is_table: bool  # of columns in unrelated units, each of which matters
-    is_indicator: Array | None  # for a table with categories, which of its columns are levels
+    is_indicator: Array | None  # for a table with categories, which of its columns are one-hot
 
     def standardized(self) -> InputRows:
-        """A table with each column over its standard deviation, and its rare levels masked.
+        """A table with each column over its standard deviation, and rare categories masked.
 
-        A known level is no alarm, however few samples of the subsample chance to have it.
+        A known category must raise no alarm, however rare it is in the subsample.
         """
         if not self.is_table:
             return self
         scale = 1.0 if self.scale is None else self.scale
-        level = np.abs(np.nan_to_num(self.mean / scale).reshape(-1) + self.scores.mean(axis=0))
+        magnitude = np.abs(np.nan_to_num(self.mean / scale).reshape(-1) + self.scores.mean(axis=0))
         stds = self.scores.std(axis=0)
-        stds = np.where(stds > STORAGE**0.5 * level, stds, np.where(level, level, 1))
+        stds = np.where(
+            stds > FLOAT32_ROUNDING**0.5 * magnitude, stds, np.where(magnitude, magnitude, 1)
+        )
         scale = np.asarray(scale * stds.reshape(self.mean.shape))
         rows = self._replace(scale=scale, scores=self.scores / stds)
         if self.is_indicator is None:
@@ -55,7 +58,7 @@ class InputRows(NamedTuple):
         counts = np.sum(
             self.scores > self.scores.min(axis=0) + np.ptp(self.scores, axis=0) / 2, axis=0
         )
-        is_rare = self.is_indicator & (counts < max(_COMMON * len(self.scores), 2))
+        is_rare = self.is_indicator & (counts < max(_LEAST_FREQUENCY * len(self.scores), 2))
         return rows._replace(
             mean=np.where(is_rare, np.nan, self.mean), scores=rows.scores * ~is_rare
         )
@@ -64,6 +67,7 @@ class InputRows(NamedTuple):
 def input_rows(
     term: LinearTerm, schema: Schema, subsample: Subsample, n_samples: int, options: Options, j: int
 ) -> InputRows:
+    """Project input j of the subsample: on the model's bases where that is safe, else on none."""
     mean, scale, table = term.means[j], term.input_scales[j], schema.is_table(j)
     bases: Bases = [None] * mean.ndim
     if isinstance(options.bases[j], str) and not (table or options.impute):
@@ -93,19 +97,20 @@ def input_rows(
 
 
 def _if_unbiased(bases: Bases, mean: Array, n: int) -> Bases:
-    """The model's bases, if they are too few numbers to lean towards the samples that gave them.
+    """The model's bases, if they have too few parameters to overfit the training samples.
 
-    They take about twice their share of all the n * size values from Q, whose own relative spread
-    is at least sqrt(2 / size).
+    They lower Q by a fraction of about ``2 * count / (n * size)``, which must be small beside Q's
+    coefficient of variation, at least ``sqrt(2 / size)``.
     """
     count = sum(basis.size for basis in bases if basis is not None)
     return bases if count <= 0.15 * n * math.sqrt(mean.size) else [None] * mean.ndim
 
 
 def _has_patterns(scores: Array, outside: Array, size: int) -> bool:
-    """Whether the bases leave out more than noise, whose square varies little between samples.
+    """Whether the bases leave out more than noise, whose squared norm varies little by sample.
 
-    A model may predict well from a part of each pattern, but Q would then be blind to small faults.
+    The test is on the squared coefficient of variation of `outside`. A model may predict well from
+    a part of each pattern, but Q would then be blind to small faults.
     """
     total = sum_all(outside)
     if total <= _NEGLIGIBLE * squared_norm(scores):
@@ -114,7 +119,10 @@ def _has_patterns(scores: Array, outside: Array, size: int) -> bool:
 
 
 def probes_of(inputs: Sequence[InputRows]) -> tuple[Array, ...]:
-    """A few rows for each input, whose products add up to the covariance; no bases are allowed."""
+    """For each input, a sketch F of shape (n_probes, ...) with F'F close to its covariance.
+
+    The inputs must not have been projected on bases.
+    """
     centred = [
         (rows.scores - rows.scores.mean(axis=0)) / len(rows.scores) ** 0.5 for rows in inputs
     ]
@@ -124,15 +132,17 @@ def probes_of(inputs: Sequence[InputRows]) -> tuple[Array, ...]:
         if joined.any()
         else joined[:1]
     )
-    # So few samples would be their own sketch, and a model is to hold none.
+    # Rotate at random: a few samples would be their own sketch, and a model must store no sample.
     mixes = np.random.default_rng(0).standard_normal((len(sketch),) * 2)
     sketch = matmul(orthonormalize(mixes), sketch)
     probes = []
     for rows, x, columns in zip(
         inputs, centred, slices_of([x.shape[1] for x in centred]), strict=True
     ):
-        # Each position gets its exact variance, in its own units.
-        found = column_squares(sketch[:, columns])
-        own = sketch[:, columns] * np.sqrt(column_squares(x) / np.where(found, found, 1))
-        probes.append(own.reshape(-1, *rows.mean.shape) * (1 if rows.scale is None else rows.scale))
+        # Rescale so that each entry has its exact variance, in the original units.
+        sketched = column_squares(sketch[:, columns])
+        factor = sketch[:, columns] * np.sqrt(column_squares(x) / np.where(sketched, sketched, 1))
+        probes.append(
+            factor.reshape(-1, *rows.mean.shape) * (1 if rows.scale is None else rows.scale)
+        )
     return tuple(probes)

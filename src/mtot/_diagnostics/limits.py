@@ -1,4 +1,4 @@
-"""From a level, to the multiples that set intervals and to the control limits."""
+"""From a confidence level, to the critical values of intervals and to the control limits."""
 
 from __future__ import annotations
 
@@ -8,72 +8,77 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._diagnostics.diagnostics import Diagnostics
-from mtot._diagnostics.error_learning import without_wild
+from mtot._diagnostics.error_learning import drop_outliers
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
 from mtot._model.model import Model
 from mtot._model.term import RecentErrors
 from mtot._types import Array
 
-_FIT_IS_WORTH = 8  # runs
+_PRIOR_RUNS = 8  # the weight of the training set's quantiles, in runs seen by `update`
 
 
 class Multiples(NamedTuple):
-    """Of a standard deviation."""
+    """Critical values, in standard deviations."""
 
-    own: float  # for the model's errors
-    normal: float  # for those of filling gaps
+    model: float  # for the model's errors
+    imputation: float  # for imputation errors, which are taken as normal
 
 
 def interval_multiples(
-    diagnostics: Diagnostics, model: Model, level: float, band: bool
+    diagnostics: Diagnostics, model: Model, confidence: float, band: bool
 ) -> Multiples:
+    """For one entry, or for a simultaneous `band`, whose normal quantile is Bonferroni's."""
     uncertainty = diagnostics.uncertainty
     diagnostics.require_errors("an interval")
     if band:
         diagnostics.calibration("band=True")
     if diagnostics.deferred is None:
-        own = uncertainty.student(level)
+        multiple = uncertainty.student(confidence)
     else:
-        own = diagnostics.errors.multiple(uncertainty, level, band)
+        multiple = diagnostics.errors.multiple(uncertainty, confidence, band)
     if recent := model.recent_errors:
         table = tabulate(recent.largest if band else recent.entries, sure_count=1)
-        own = _blend(own**2, exceeded_with(table, 1 - level), recent) ** 0.5
+        multiple = _blend(multiple**2, exceeded_with(table, 1 - confidence), recent) ** 0.5
     count = uncertainty.variance.size if band else 1
-    return Multiples(own, NormalDist().inv_cdf(1 - (1 - level) / 2 / count))
+    return Multiples(multiple, NormalDist().inv_cdf(1 - (1 - confidence) / 2 / count))
 
 
 def control_limits(
-    diagnostics: Diagnostics, model: Model, level: float, with_residual: bool
+    diagnostics: Diagnostics, model: Model, confidence: float, with_residual: bool
 ) -> Array:
-    """For T², each input's Q, any residual, and the doubt, which counts as part of T².
+    """Limits for T², each input's Q, any residual, and last the predictive variance.
 
-    Together they pass a usual sample at `level`.
+    An in-control sample passes them all with probability `confidence`. By Šidák's rule each has a
+    false alarm rate of ``1 - confidence^(1 / k)``, for k effectively independent checks.
     """
-    monitor, has_predictive_variance = (
-        diagnostics.calibration("diagnose").monitor,
-        diagnostics.has_predictive_variance,
+    monitor = diagnostics.calibration("diagnose").monitor
+    has_predictive_variance = diagnostics.has_predictive_variance
+    alarm_rate = 1 - confidence ** (
+        1 / (monitor.n_checks + with_residual + has_predictive_variance)
     )
-    chance = 1 - level ** (1 / (monitor.n_checks + with_residual + has_predictive_variance))
-    limits = [exceeded_with(monitor.held_t2, chance)]
-    for subspace, held in zip(monitor.subspaces, monitor.held_q, strict=True):
-        limits.append(subspace.floor + exceeded_with(held, chance))
+    limits = [exceeded_with(monitor.held_t2, alarm_rate)]
+    for subspace, quantiles in zip(monitor.subspaces, monitor.held_q, strict=True):
+        limits.append(subspace.floor + exceeded_with(quantiles, alarm_rate))
     if with_residual:
         diagnostics.require_errors("the errors in y")
-        limit = exceeded_with(diagnostics.errors.means, chance)
+        limit = exceeded_with(diagnostics.errors.means, alarm_rate)
         if recent := model.recent_errors:
-            lately = exceeded_with(tabulate(without_wild(recent.means)), chance)
-            limit = _blend(limit, lately, recent)
+            recent_limit = exceeded_with(tabulate(drop_outliers(recent.means)), alarm_rate)
+            limit = _blend(limit, recent_limit, recent)
         limits.append(max(limit, 1.0))
     return np.array(
-        [*limits, diagnostics.errors.variance_limit(chance) if has_predictive_variance else np.inf]
+        [
+            *limits,
+            diagnostics.errors.variance_limit(alarm_rate) if has_predictive_variance else np.inf,
+        ]
     )
 
 
-def recent_share(recent: RecentErrors | None) -> float:
-    """In a geometric mean with what was known at fit, which is worth a few runs."""
-    return recent.n_runs / (recent.n_runs + _FIT_IS_WORTH) if recent else 0.0
+def recent_weight(recent: RecentErrors | None) -> float:
+    """The weight of the recent errors, in a geometric mean with those at fit."""
+    return recent.n_runs / (recent.n_runs + _PRIOR_RUNS) if recent else 0.0
 
 
-def _blend(at_fit: float, lately: float, recent: RecentErrors) -> float:
-    share = recent_share(recent)
-    return float(at_fit ** (1 - share) * (lately or 1e-6 * at_fit) ** share)
+def _blend(at_fit: float, from_recent: float, recent: RecentErrors) -> float:
+    weight = recent_weight(recent)
+    return float(at_fit ** (1 - weight) * (from_recent or 1e-6 * at_fit) ** weight)

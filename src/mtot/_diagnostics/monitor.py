@@ -1,4 +1,4 @@
-"""Where the training inputs lie, and how far a new sample is from there."""
+"""PCA monitoring of the inputs: Hotelling's T², and each input's Q (squared prediction error)."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ class Subspace(Frozen):
     scale: Array | None
     bases: Bases
     axes: Array  # (n_scores, n_components)
-    floor: float  # a smaller unexplained square is rounding
+    floor: float  # a smaller Q is rounding error
 
     def split(self, x: Array) -> tuple[Array, Array]:
-        """Each sample's components, and the part of it that they do not explain."""
+        """The components, (n_samples, n_components), and the PCA residual, shaped like x."""
         centred = self.centred(x)
         components = matmul(project(centred, self.bases).reshape(len(x), -1), self.axes)
         centred -= self.expanded(components)
@@ -71,55 +71,61 @@ class Subspace(Frozen):
 class Distances(NamedTuple):
     """For each sample."""
 
-    components: Array
+    components: Array  # (n_samples, n_components)
     t2: Array
     q: Array  # (n_samples, n_inputs)
-    novelty: Array  # both in one: about the sample's leverage in ridge, times the training samples
+    leverage: Array  # from both: about the ridge leverage, times the number of training samples
 
 
 @dataclass(frozen=True, eq=False)
-class Spread(Frozen):
-    """How the components of all the inputs vary together."""
+class ScoreCovariance(Frozen):
+    """The joint covariance C of all the inputs' principal components z.
 
-    covariance: Array  # with some of each variance added, as it is estimated from few samples
-    damping: Array  # per input, the variance below which the model hardly heeds a direction
+    ``T² = z'C⁻¹z``, which also detects a broken correlation between inputs. With D = C plus the
+    ridge penalties, the leverage is ``z'D⁻¹z + Σ_j Q_j / (input j's least variance in D)``.
+    """
+
+    matrix: Array  # shrunk towards its diagonal, as it is estimated from few samples
+    penalties: Array  # per input, in units of its components' variance
     sizes: tuple[int, ...]  # how many components each input has
 
     def distances(self, components: Array, q: Array) -> Distances:
-        t2, novelty = self._compiled(components, q)
-        return Distances(components, t2, q, novelty)
+        t2, leverage = self._compiled(components, q)
+        return Distances(components, t2, q, leverage)
 
-    def pulls(self, components: Array) -> list[Array]:
-        """For each input, what its components are multiplied by in T²."""
-        pulls = self.factors[0].solve(components.T).T
-        return [pulls[:, own] for own in slices_of(self.sizes)]
+    def t2_gradients(self, components: Array) -> list[Array]:
+        """C⁻¹z, half the gradient of T², split by input: each (n_samples, sizes[j])."""
+        gradients = self.factors[0].solve(components.T).T
+        return [gradients[:, span] for span in slices_of(self.sizes)]
 
     @cached
     def _compiled(self) -> Ellipsoids:
-        """What is unexplained counts as if it lay along the weakest component."""
-        plain, damped, weakest = self.factors
-        return Ellipsoids(plain.factor_inverse(), damped.factor_inverse(), 1 / weakest)
+        """In the leverage, a PCA residual counts as if it lay along the weakest component."""
+        plain, penalized, least_variances = self.factors
+        return Ellipsoids(plain.factor_inverse(), penalized.factor_inverse(), 1 / least_variances)
 
     @cached
     def factors(self) -> tuple[Cholesky, Cholesky, Array]:
-        """Of the covariance and of the damped one, and each input's least damped variance."""
-        damped = self.covariance + np.diag(np.repeat(self.damping, self.sizes))
-        weakest = np.array([damped.diagonal()[own].min() for own in slices_of(self.sizes)])
-        return Cholesky(self.covariance), Cholesky(damped), weakest
+        """The Cholesky factors of C and of D, and each input's least variance in D."""
+        penalized = self.matrix + np.diag(np.repeat(self.penalties, self.sizes))
+        least_variances = np.array(
+            [penalized.diagonal()[span].min() for span in slices_of(self.sizes)]
+        )
+        return Cholesky(self.matrix), Cholesky(penalized), least_variances
 
 
 @dataclass(frozen=True, eq=False)
 class Monitor(Frozen):
     subspaces: tuple[Subspace, ...]
-    spread: Spread
+    covariance: ScoreCovariance
     # The quantiles of held-out samples' statistics.
     held_t2: Array
     held_q: Array  # a row for each input
     n_checks: float  # how many independent checks T² and the Qs are worth
 
     def distances(self, inputs: Sequence[Array], missing: Sequence[Array | None]) -> Distances:
-        """`missing` marks the entries that were filled in, which do not count in Q."""
-        return self.spread.distances(*self._compiled(inputs, missing))
+        """`missing` marks the entries that were imputed, which do not count in Q."""
+        return self.covariance.distances(*self._compiled(inputs, missing))
 
     @cached
     def _compiled(self) -> Subspaces:
@@ -128,18 +134,18 @@ class Monitor(Frozen):
     @cached
     def components(self) -> LinearTerm:
         """The map from the inputs to all their components."""
-        own, size = self.subspaces, sum(self.spread.sizes)
-        mixing = block_diag(*(subspace.axes for subspace in own))
-        means, bases, scales = zip(*((s.mean, s.bases, s.scale) for s in own), strict=True)
+        subspaces, size = self.subspaces, sum(self.covariance.sizes)
+        mixing = block_diag(*(subspace.axes for subspace in subspaces))
+        means, bases, scales = zip(*((s.mean, s.bases, s.scale) for s in subspaces), strict=True)
         return LinearTerm(means, bases, mixing, None, [None], np.zeros(size), False, scales)
 
     def leading_scores(self, count: int) -> LinearTerm:
-        """The map to the principal scores of all the inputs together, each input counting alike.
+        """The map to the joint principal scores of all the inputs, each input weighted equally.
 
-        They are half-way to equal variances, which sum to one.
+        The scores are half whitened: their variances go as √eigenvalue, and sum to one.
         """
-        covariance, sizes = self.spread.covariance, self.spread.sizes
-        totals = [covariance.diagonal()[own].sum() for own in slices_of(sizes)]
+        covariance, sizes = self.covariance.matrix, self.covariance.sizes
+        totals = [covariance.diagonal()[span].sum() for span in slices_of(sizes)]
         units = np.repeat(totals, sizes) ** -0.5
         values, vectors = eigh(covariance * units * units[:, None], min(count, len(units)))
         values = values[: count_above(values, 1e-10 * values[0])]
@@ -154,8 +160,8 @@ class Monitor(Frozen):
     def to_fields(self) -> dict[str, Any]:
         return {
             "subspaces": [subspace.to_fields() for subspace in self.subspaces],
-            "covariance": self.spread.covariance,
-            "damping": self.spread.damping,
+            "covariance": self.covariance.matrix,
+            "damping": self.covariance.penalties,
             "held_t2": self.held_t2,
             "held_q": self.held_q,
             "n_checks": self.n_checks,
@@ -166,13 +172,13 @@ class Monitor(Frozen):
         entries = zip(tree["subspaces"], shapes, strict=True)
         subspaces = tuple(Subspace.from_fields(entry, shape) for entry, shape in entries)
         sizes = tuple(subspace.axes.shape[1] for subspace in subspaces)
-        spread = Spread(
+        covariance = ScoreCovariance(
             read_array(tree["covariance"], "covariance", (sum(sizes),) * 2),
             read_squares(tree["damping"], "damping", (len(sizes),)),
             sizes,
         )
-        spread.pulls(np.zeros((1, sum(sizes))))  # this factors the covariance, which checks it
+        covariance.t2_gradients(np.zeros((1, sum(sizes))))  # factoring it checks it
         if (n_checks := check_number(tree["n_checks"], "n_checks")) < 1:
             raise ValueError("n_checks is below 1")
         held = read_table(tree["held_t2"]), read_table(tree["held_q"], len(sizes))
-        return cls(subspaces, spread, *held, n_checks)
+        return cls(subspaces, covariance, *held, n_checks)

@@ -1,7 +1,7 @@
-"""Learning a `Monitor`, and the distances of samples that it has not learned from.
+"""Learning a `Monitor`, and the distances of held-out samples.
 
-A principal axis leans towards its own samples. So the whole monitor is learned again without each
-block of the subsample, and only such held-out distances set the limits.
+T² and Q are biased low on the samples that gave the principal axes. So the monitor is refitted
+without each block of the subsample, and only those held-out distances set the control limits.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._data.subsample import blocks_of
-from mtot._diagnostics.input_rows import STORAGE, InputRows
-from mtot._diagnostics.monitor import Distances, Monitor, Spread, Subspace
+from mtot._diagnostics.input_rows import FLOAT32_ROUNDING, InputRows
+from mtot._diagnostics.monitor import Distances, Monitor, ScoreCovariance, Subspace
 from mtot._diagnostics.quantiles import tabulate
 from mtot._kernels import expand, gram, matmul
 from mtot._kernels.threads import parallel_map
@@ -29,8 +29,8 @@ from mtot._linalg import (
 from mtot._model.linear import ranks_of
 from mtot._types import Array
 
-_MOST_LEARNING_ROWS = 400
-_MOST_COMPONENTS, _MOST_IN_ALL = 64, 256
+_MOST_LEARNING_ROWS = 400  # samples that the principal axes are learned from
+_MOST_COMPONENTS, _MOST_IN_ALL = 64, 256  # for each input, and for all together
 _FEW_COMPONENTS, _STORED_VALUES = 16, 1 << 18  # more than a few must fit in this many values
 _RESOLUTION = 1e-10  # of an input's variance: less is rounding
 
@@ -40,7 +40,7 @@ class _Axes(NamedTuple):
     axes: Array
 
     def split(self, rows: InputRows, which: Array) -> tuple[Array, Array]:
-        """These samples' components, and their Q as if they had no gaps."""
+        """These samples' components, and their Q divided by their observed fraction."""
         centred = rows.scores[which] - self.centre
         components = matmul(centred, self.axes)
         centred -= matmul(components, self.axes.T)
@@ -48,17 +48,18 @@ class _Axes(NamedTuple):
         return components, q / rows.observed[which]
 
 
-class Located(NamedTuple):
-    """Where the subsample lies."""
+class SubsampleScores(NamedTuple):
+    """The subsample's principal components and held-out leverage."""
 
     components: Array
     sizes: tuple[int, ...]  # how many of them each input has
-    novelty: Array  # NaN for a sample that is never held out
+    leverage: Array  # NaN for a sample that is never held out
 
 
 def learn_monitor(
     inputs: Sequence[InputRows], owners: Array, alpha: float
-) -> tuple[Monitor, Located]:
+) -> tuple[Monitor, SubsampleScores]:
+    """`owners` gives the fold that holds out each sample; `alpha` is the ridge penalty."""
     inputs, everything = [rows.standardized() for rows in inputs], np.arange(len(owners))
     most = max(1, min(_MOST_COMPONENTS, _MOST_IN_ALL // len(inputs), len(owners) // 3))
     width = sum(rows.scores.shape[1] for rows in inputs)
@@ -68,36 +69,36 @@ def learn_monitor(
 
     narrow = list(map(_narrowed, inputs))
 
-    def learn(inputs: Sequence[InputRows], known: Array) -> tuple[list[_Axes], Spread]:
-        known = _spaced(known)
+    def learn(inputs: Sequence[InputRows], train: Array) -> tuple[list[_Axes], ScoreCovariance]:
+        train = _spaced(train)
         axes = [
-            _principal(rows.scores[known], rank) for rows, rank in zip(inputs, ranks, strict=True)
+            _principal(rows.scores[train], rank) for rows, rank in zip(inputs, ranks, strict=True)
         ]
-        components = [own.split(rows, known)[0] for own, rows in zip(axes, inputs, strict=True)]
-        return axes, _spread(components, totals, alpha)
+        components = [pca.split(rows, train)[0] for pca, rows in zip(axes, inputs, strict=True)]
+        return axes, _shrunk_covariance(components, totals, alpha)
 
-    def held_out(block: Array) -> Distances:
-        axes, spread = learn(narrow, np.setdiff1d(everything, block))
-        parts = (own.split(rows, block) for own, rows in zip(axes, narrow, strict=True))
+    def held_out(test: Array) -> Distances:
+        axes, covariance = learn(narrow, np.setdiff1d(everything, test))
+        parts = (pca.split(rows, test) for pca, rows in zip(axes, narrow, strict=True))
         components, q = zip(*parts, strict=True)
-        return spread.distances(np.hstack(components), np.column_stack(q))
+        return covariance.distances(np.hstack(components), np.column_stack(q))
 
     blocks = [block for block in blocks_of(owners) if len(owners) - len(block) > 1]
-    found = [distances[1:] for distances in parallel_map(held_out, blocks)]
-    t2, q, held_novelty = map(np.concatenate, zip(*found, strict=True))
-    novelty = np.full(len(owners), np.nan)
-    novelty[np.concatenate(blocks)] = held_novelty
+    statistics = [distances[1:] for distances in parallel_map(held_out, blocks)]
+    t2, q, held_leverage = map(np.concatenate, zip(*statistics, strict=True))
+    leverage = np.full(len(owners), np.nan)
+    leverage[np.concatenate(blocks)] = held_leverage
 
-    axes, spread = learn(inputs, everything)
+    axes, covariance = learn(inputs, everything)
     subspaces = tuple(map(_subspace, inputs, axes, totals))
     varies = q.max(axis=0) > [subspace.floor for subspace in subspaces]
     held_q = np.array(list(map(tabulate, q.T * varies[:, None])))
     n_checks = _independent_checks(np.column_stack([t2, q[:, varies]]))
     components = np.hstack(
-        [own.split(rows, everything)[0] for own, rows in zip(axes, inputs, strict=True)]
+        [pca.split(rows, everything)[0] for pca, rows in zip(axes, inputs, strict=True)]
     )
-    monitor = Monitor(subspaces, spread, tabulate(t2), held_q, n_checks)
-    return monitor, Located(components, spread.sizes, novelty)
+    monitor = Monitor(subspaces, covariance, tabulate(t2), held_q, n_checks)
+    return monitor, SubsampleScores(components, covariance.sizes, leverage)
 
 
 def _narrowed(rows: InputRows) -> InputRows:
@@ -108,31 +109,36 @@ def _narrowed(rows: InputRows) -> InputRows:
 
 
 def _spaced(rows: Array) -> Array:
+    """At most `_MOST_LEARNING_ROWS` of these indices, evenly spaced."""
     count = min(len(rows), _MOST_LEARNING_ROWS)
     return rows[np.arange(count) * len(rows) // count]
 
 
-def _choose_rank(rows: InputRows, known: Array, most: int) -> int:
-    """The exact rank where that is low; else the components that stand clear of the noise."""
-    centred = rows.scores[known] - rows.scores[known].mean(axis=0)
+def _choose_rank(rows: InputRows, train: Array, most: int) -> int:
+    """The exact rank where that is low; else the number of eigenvalues above the noise.
+
+    A table keeps its full rank, up to half the number of samples, as each column matters.
+    """
+    centred = rows.scores[train] - rows.scores[train].mean(axis=0)
     short, long = sorted((len(centred) - 1, centred.shape[1]))
-    values = leading_eigenpairs(gram(centred, int(len(centred) > centred.shape[1])), short)[0]
-    rank = count_above(values, _RESOLUTION * values[0])
+    eigenvalues = leading_eigenpairs(gram(centred, int(len(centred) > centred.shape[1])), short)[0]
+    rank = count_above(eigenvalues, _RESOLUTION * eigenvalues[0])
     if rows.is_table:
         return max(1, min(rank, len(centred) // 2))
     ratio, n_outside = short / long, rows.mean.size - centred.shape[1]
     if n_outside:
-        # What the bases leave out shows the noise, whose eigenvalues reach to half of this.
+        # Twice the Marchenko-Pastur edge, with the noise variance from outside the bases.
         edge = 2 * long * (1 + ratio**0.5) ** 2 * rows.outside.mean() / n_outside
-        rank = min(rank, count_above(values, edge))
+        rank = min(rank, count_above(eigenvalues, edge))
     elif rank > most or rank == short:
-        # The threshold of Gavish and Donoho (2014) for noise of unknown size.
+        # The threshold of Gavish and Donoho (2014) for noise of unknown variance.
         factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
-        rank = min(rank, count_above(values, factor**2 * float(np.median(values))))
+        rank = min(rank, count_above(eigenvalues, factor**2 * float(np.median(eigenvalues))))
     return max(1, min(rank, most))
 
 
 def _principal(scores: Array, rank: int) -> _Axes:
+    """PCA of (n_samples, n_scores): the mean, and at most `rank` axes as columns."""
     centre = scores[0] + (scores - scores[0]).mean(axis=0)  # exact for a constant
     if not (centred := scores - centre).any():
         return _Axes(centre, np.zeros((len(centre), 1)))
@@ -141,27 +147,36 @@ def _principal(scores: Array, rank: int) -> _Axes:
     return _Axes(centre, axes.astype(np.float32).astype(np.float64))  # which halves the file
 
 
-def _spread(components: Sequence[Array], totals: Array, alpha: float) -> Spread:
+def _shrunk_covariance(components: Sequence[Array], totals: Array, alpha: float) -> ScoreCovariance:
+    """Shrink the covariance S of p components to ``(1 - w) S + w diag(S)``, w = (p / (n + p))².
+
+    The fewer the n samples, the less reliable their correlations between inputs.
+    """
     joined = np.hstack(components)
     (n, size), variances = joined.shape, column_squares(joined) / len(joined)
-    # The fewer the samples, the less their correlations between inputs are believed.
-    predictive_variance = (size / (n + size)) ** 2
-    own = np.where(variances, predictive_variance * variances, 1.0)
-    covariance = (1 - predictive_variance) * gram(joined, 1) / n + np.diag(own)
-    return Spread(covariance, alpha * totals, tuple(part.shape[1] for part in components))
+    shrinkage = (size / (n + size)) ** 2
+    diagonal = np.where(variances, shrinkage * variances, 1.0)
+    covariance = (1 - shrinkage) * gram(joined, 1) / n + np.diag(diagonal)
+    return ScoreCovariance(covariance, alpha * totals, tuple(part.shape[1] for part in components))
 
 
 def _subspace(rows: InputRows, axes: _Axes, total: float) -> Subspace:
+    """Fold the PCA's centre into the mean, and set Q's floor at the rounding error."""
     centre = expand(axes.centre.reshape(1, *ranks_of(rows.mean.shape, rows.bases)), rows.bases)[0]
     scale = 1.0 if rows.scale is None else rows.scale
     mean = np.asarray(rows.mean + centre * scale)
-    floor = _RESOLUTION * total + STORAGE * squared_norm(np.asarray(np.nan_to_num(mean / scale)))
+    floor = _RESOLUTION * total + FLOAT32_ROUNDING * squared_norm(
+        np.asarray(np.nan_to_num(mean / scale))
+    )
     return Subspace(mean, rows.scale, rows.bases, axes.axes, float(floor))
 
 
 def _independent_checks(statistics: Array) -> float:
-    """How many independent checks would raise as many alarms as these columns do."""
+    """The effective number k of independent checks among the columns of (m, n_checks).
+
+    It solves Šidák's ``(1 - p)^k = 0.8``, where a rate p for each flags a fifth of the samples.
+    """
     m, count = statistics.shape
-    chances = (m - statistics.argsort(axis=0).argsort(axis=0)) / (m + 1)
-    each = float(np.quantile(chances.min(axis=1), 0.2))  # at which a fifth of the samples alarm
-    return min(max(math.log(0.8) / math.log1p(-each), 1.0), float(count))
+    p_values = (m - statistics.argsort(axis=0).argsort(axis=0)) / (m + 1)
+    rate = float(np.quantile(p_values.min(axis=1), 0.2))
+    return min(max(math.log(0.8) / math.log1p(-rate), 1.0), float(count))

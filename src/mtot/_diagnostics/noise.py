@@ -1,7 +1,7 @@
-"""How the size of the errors follows the predicted value of an entry, and the sample's inputs.
+"""Heteroscedastic noise: variance functions of an entry's predicted value, and of the inputs.
 
-Both laws are judged by a Laplace likelihood, which heavy tails sway less than a normal one. Each is
-kept only if it beats a constant size by two standard errors.
+Both are scored by a Laplace likelihood, which is more robust to heavy tails than a normal one. Each
+is kept only if it beats a constant variance by two standard errors.
 """
 
 from __future__ import annotations
@@ -19,18 +19,18 @@ from mtot._model.array_fields import read_array, read_squares
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
 
-_POWERS = (1.0, 2.0)  # of the level in the variance: as for counts, and for relative errors
-_SHARES = (0.3, 0.6, 0.85, 0.96, 0.99)  # of the variance that follows the level
-_TRIAL_ENTRIES = 128
+_POWERS = (1.0, 2.0)  # of the predicted value: as for counts, and for relative errors
+_FRACTIONS = (0.3, 0.6, 0.85, 0.96, 0.99)  # of the variance, that follows the predicted value
+_TRIAL_ENTRIES = 128  # on which the power and the fraction are chosen
 _PENALTIES = 10.0 ** np.arange(1, -3.5, -0.5)  # per sample
-_STEPS = 6
-_FEWEST = 20  # samples to learn a law from
-_WILD = 5.0  # times its expected size; a larger error pulls no harder
+_STEPS = 6  # of reweighted least squares
+_FEWEST = 20  # samples to learn a variance function from
+_CLIP = 5.0  # errors are clipped at this multiple of their expected size
 
 
 @dataclass(frozen=True, eq=False)
 class MeanVariance(Frozen):
-    """An entry's variance is times ``constant + slope * |prediction / deviation|^power``."""
+    """The factor ``constant + slope * |prediction / std|^power`` on an entry's variance."""
 
     power: float
     constant: Array
@@ -38,37 +38,40 @@ class MeanVariance(Frozen):
 
     @classmethod
     def learn(cls, residuals: Array, predicted: Array, variance: Array) -> MeanVariance | None:
-        """From flat rows, with NaN where an entry does not count."""
-        deviation = np.sqrt(variance.reshape(-1))
+        """From arrays of shape (n_samples, n_entries), with NaN where an entry does not count."""
+        std = np.sqrt(variance.reshape(-1))
         [usable] = (_is_nonzero(residuals) & _is_nonzero(predicted)).nonzero()
         if not len(usable):
             return None
 
-        some = usable[:: -(-len(usable) // _TRIAL_ENTRIES)]
-        errors, levels = (  # in single precision, whose logs are several times as fast
-            (abs(x.take(some, 1)) / deviation[some]).astype(np.float32)
+        trial_entries = usable[:: -(-len(usable) // _TRIAL_ENTRIES)]
+        errors, magnitudes = (  # in single precision, whose logs are several times as fast
+            (abs(x.take(trial_entries, 1)) / std[trial_entries]).astype(np.float32)
             for x in (residuals, predicted)
         )
 
-        def losses(power: float, share: float) -> Array:
-            stds = np.sqrt(_shape(levels**power, share))
+        def losses(power: float, fraction: float) -> Array:
+            """Each sample's Laplace negative log-likelihood, ``Σ log b + |error| / b``."""
+            stds = np.sqrt(_relative_variance(magnitudes**power, fraction))
             stds *= _mean(errors / stds)
             terms = np.log(stds) + errors / stds
             return np.asarray(np.nansum(terms, axis=1, dtype=float))
 
-        trials = {law: losses(*law) for law in itertools.product(_POWERS, _SHARES)}
-        power, share = min(trials, key=lambda law: trials[law].sum())
-        if not _is_clear(losses(1.0, 0.0) - trials[power, share]):
+        trials = {setting: losses(*setting) for setting in itertools.product(_POWERS, _FRACTIONS)}
+        power, fraction = min(trials, key=lambda setting: trials[setting].sum())
+        if not _is_significant(losses(1.0, 0.0) - trials[power, fraction]):
             return None
-        size, typical = np.ones(len(deviation)), np.full(len(deviation), np.inf)
-        if len(usable) < len(deviation):
+        size, typical = np.ones(len(std)), np.full(len(std), np.inf)
+        if len(usable) < len(std):
             residuals, predicted = residuals.take(usable, 1), predicted.take(usable, 1)
         powers = predicted * predicted if power == 2 else abs(predicted)
-        typical[usable] = _mean(powers) / deviation[usable] ** power
-        shape = _shape(powers, share)
-        size[usable] = _mean(np.divide(residuals**2, shape, out=shape)) / deviation[usable] ** 2
-        constant = np.where(np.isinf(typical), 1.0, size * (1 - share))
-        return cls(power, *(v.reshape(variance.shape) for v in (constant, size * share / typical)))
+        typical[usable] = _mean(powers) / std[usable] ** power
+        shape = _relative_variance(powers, fraction)
+        size[usable] = _mean(np.divide(residuals**2, shape, out=shape)) / std[usable] ** 2
+        constant = np.where(np.isinf(typical), 1.0, size * (1 - fraction))
+        return cls(
+            power, *(v.reshape(variance.shape) for v in (constant, size * fraction / typical))
+        )
 
     @classmethod
     def from_fields(cls, entry: dict[str, Any], shape: Shape) -> MeanVariance:
@@ -81,7 +84,7 @@ class MeanVariance(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class InputVariance(Frozen):
-    """The log of a sample's factor is linear in its `features`, within the range seen at fit."""
+    """A factor on a sample's variance: log-linear in its features, clipped to the fitted range."""
 
     coefficients: Array
     intercept: float
@@ -92,33 +95,35 @@ class InputVariance(Frozen):
     def learn(
         cls, features: Array, groups: Array, squares: Array, blocks: Sequence[Array]
     ) -> tuple[InputVariance | None, Array]:
-        """The law, and each sample's factor as learned without its block.
+        """The variance function, if it helps, and each sample's cross-validated factor.
 
-        Beforehand, every one of the features' `groups` is taken to matter as much.
+        `features` is (n_samples, n_features), scaled to give all `groups` equal prior variance.
         """
         none, sizes = (None, np.ones(len(squares))), np.sqrt(squares)
         if len(blocks) < 2 or not sizes.all():
             return none
-        mean, spread = features.mean(axis=0), features.std(axis=0)
-        scale = np.where(spread, spread, np.inf) * np.sqrt(np.bincount(groups)[groups])
-        x, held = (features - mean) / scale, np.zeros((len(sizes), 1 + len(_PENALTIES)))
-        for block in blocks:
-            rest = np.setdiff1d(np.arange(len(x)), block)
-            coefficients, intercepts = _fit_logs(x[rest], sizes[rest])
+        mean, std = features.mean(axis=0), features.std(axis=0)
+        scale = np.where(std, std, np.inf) * np.sqrt(np.bincount(groups)[groups])
+        x, cv_logs = (features - mean) / scale, np.zeros((len(sizes), 1 + len(_PENALTIES)))
+        for test in blocks:
+            train = np.setdiff1d(np.arange(len(x)), test)
+            coefficients, intercepts = _fit_logs(x[train], sizes[train])
             fitted = matmul(x, coefficients) + intercepts
-            held[block] = np.clip(fitted[block], fitted[rest].min(axis=0), fitted[rest].max(axis=0))
-        losses = held + np.minimum(sizes[:, None] / np.exp(held), 2 * _WILD)
+            cv_logs[test] = np.clip(
+                fitted[test], fitted[train].min(axis=0), fitted[train].max(axis=0)
+            )
+        losses = cv_logs + np.minimum(sizes[:, None] / np.exp(cv_logs), 2 * _CLIP)
         best = int(losses.sum(axis=0).argmin())
-        if not _is_clear(losses[:, 0] - losses[:, best]):
+        if not _is_significant(losses[:, 0] - losses[:, best]):
             return none
         coefficients, intercepts = _fit_logs(x, sizes)
         fitted = 2 * (matmul(x, coefficients)[:, best] + intercepts[best])
-        own = 2 * coefficients[:, best] / scale
-        # In units of the mean square, which the factors are to share out and not to change.
-        unit = float(np.log(np.mean(squares / np.exp(2 * held[:, best])) / squares.mean()))
-        intercept = float(2 * intercepts[best] - own @ mean) + unit
-        law = cls(own, intercept, float(fitted.min()) + unit, float(fitted.max()) + unit)
-        return law, np.exp(2 * held[:, best] + unit)
+        slopes = 2 * coefficients[:, best] / scale
+        # In units of the mean square, which the factors must leave unchanged.
+        unit = float(np.log(np.mean(squares / np.exp(2 * cv_logs[:, best])) / squares.mean()))
+        intercept = float(2 * intercepts[best] - slopes @ mean) + unit
+        function = cls(slopes, intercept, float(fitted.min()) + unit, float(fitted.max()) + unit)
+        return function, np.exp(2 * cv_logs[:, best] + unit)
 
     @classmethod
     def from_fields(cls, entry: dict[str, Any], n_features: int) -> InputVariance:
@@ -131,7 +136,7 @@ class InputVariance(Frozen):
 
 
 def noise_features(components: Array, predictive_variances: Array | None) -> Array:
-    """The inputs' principal components, their sizes, and the log of the model's own doubt."""
+    """The components z, |z| and the log predictive variance: (n_samples, 2 * n_components + 1)."""
     logs = (
         np.zeros(len(components)) if predictive_variances is None else np.log(predictive_variances)
     )
@@ -143,9 +148,10 @@ def feature_groups(sizes: Sequence[int]) -> Array:
 
 
 def _fit_logs(x: Array, sizes: Array) -> tuple[Array, Array]:
-    """Ridge regression with a log link, by reweighted least squares: a column for each penalty.
+    """Ridge regression of `sizes` on x with a log link, by iteratively reweighted least squares.
 
-    The first column has the intercept alone. For this link every weight is 1.
+    As in a gamma GLM, every weight is 1. Returns the coefficients, (n_features, 1 + n_penalties),
+    and their intercepts; the first column is the intercept-only model.
     """
     mean = x.mean(axis=0)
     values, vectors = eigh(gram(x - mean, 1), x.shape[1])
@@ -153,7 +159,7 @@ def _fit_logs(x: Array, sizes: Array) -> tuple[Array, Array]:
     gains = 1 / (np.maximum(values, 0)[:, None] + len(x) * np.r_[np.inf, _PENALTIES])
     logs = np.full((len(x), gains.shape[1]), np.log(np.median(sizes)))
     for _ in range(_STEPS):
-        target = logs + np.minimum(sizes[:, None] / np.exp(logs), _WILD) - 1
+        target = logs + np.minimum(sizes[:, None] / np.exp(logs), _CLIP) - 1
         solution = gains * matmul(rotated.T, target)
         logs = matmul(rotated, solution) + target.mean(axis=0)
     coefficients = matmul(vectors, solution)
@@ -164,9 +170,10 @@ def _is_nonzero(rows: Array) -> Array:
     return np.asarray((np.fmax.reduce(rows) > 0) | (np.fmin.reduce(rows) < 0))
 
 
-def _shape(powers: Array, share: float) -> Array:
-    shape: Array = powers * (share / _mean(powers))
-    shape += 1 - share
+def _relative_variance(powers: Array, fraction: float) -> Array:
+    """``1 - fraction + fraction * powers / mean(powers)``, whose columns have a mean of one."""
+    shape: Array = powers * (fraction / _mean(powers))
+    shape += 1 - fraction
     return shape
 
 
@@ -177,5 +184,6 @@ def _mean(values: Array) -> Array:
     return np.asarray(mean)
 
 
-def _is_clear(gains: Array) -> bool:
+def _is_significant(gains: Array) -> bool:
+    """Whether the mean of the samples' gains exceeds two standard errors."""
     return len(gains) >= _FEWEST and bool(gains.sum() > 2 * gains.std() * len(gains) ** 0.5)

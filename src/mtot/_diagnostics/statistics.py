@@ -1,6 +1,6 @@
-"""All that a fit says of itself, beside the model: its errors, its losses and what it explains.
+"""Fit statistics: error variances, the loss curve and the explained variance.
 
-No prediction needs any of it, and it takes a good part of a small fit's time.
+No prediction needs them, and they take a good part of a small fit's time.
 """
 
 from __future__ import annotations
@@ -27,14 +27,14 @@ from mtot._types import Array
 class FitStatistics(Frozen):
     diagnostics: Diagnostics
     loss_curve: Array
-    shares: Array  # each input's share of the explained variance
-    r_squared: float | None  # of the linear term, on samples that it has not learned from
+    shares: Array  # each input's fraction of the explained variance
+    r_squared: float | None  # of the linear term, out of sample
 
 
 def statistics_by_leverage(
     schema: Schema, fit: LinearFit, subsample: Subsample, options: Options
 ) -> FitStatistics:
-    """Of a lone candidate."""
+    """For a single candidate, which has no cross-validation errors."""
     squares, correction = residual_squares(fit)
     fit = replace(fit, losses=[loss + correction for loss in fit.losses])
     errors = LeverageErrors(fit, squares, subsample, options.fit_intercept)
@@ -50,7 +50,7 @@ def statistics_by_folds(
     alpha: float,
 ) -> Callable[[], FitStatistics]:
     """`held_outs` are those of the linear term, and then of the whole model if that differs."""
-    errors = [FoldErrors(fit, own) for own in held_outs]
+    errors = [FoldErrors(fit, held_out) for held_out in held_outs]
     return _deferred_statistics(schema, fit, subsample, options, errors, alpha)
 
 
@@ -62,15 +62,16 @@ def _deferred_statistics(
     errors: Sequence[HeldOutErrors],
     alpha: float,
 ) -> Callable[[], FitStatistics]:
-    """It does not hold the fit, whose designs may be many times as large as the samples."""
+    """The closure does not hold the fit, whose designs may be far larger than the samples."""
     term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
-    loss_curve, shares = np.maximum(fit.losses, 0) * fit.subset.total_weight, explained_shares(fit)
+    loss_curve = np.maximum(fit.losses, 0) * fit.subset.total_weight
+    fractions = explained_shares(fit)
     r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)
 
     def compute_statistics() -> FitStatistics:
         diagnostics = calibrate(schema, term, n_samples, errors, subsample, alpha, options)
         if scale is not None:
             diagnostics = diagnostics.in_original_units(scale)
-        return FitStatistics(diagnostics, loss_curve, shares, r_squared)
+        return FitStatistics(diagnostics, loss_curve, fractions, r_squared)
 
     return compute_statistics

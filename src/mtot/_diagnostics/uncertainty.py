@@ -1,4 +1,4 @@
-"""The size of a prediction's error, at each entry of the response."""
+"""The variance and the quantiles of a prediction's error, at each entry of the response."""
 
 from __future__ import annotations
 
@@ -15,39 +15,40 @@ from mtot._kernels import column_products, matmul, max_abs, sum_all
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
 
-_ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
-PAST_THE_EDGE = 0.05  # the share of the held-out samples that lie beyond it
-CONSTANT_SHARE = 0.1  # of the least variance of any other entry
+_ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6  # relative errors, in float64 and in float32
+EDGE_PROBABILITY = 0.05  # the edge of the data is the held-out samples' 95th percentile
+CONSTANT_FRACTION = 0.1  # a constant entry's variance, over the least of any other entry
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty(Frozen):
-    """The error variance at an input is ``variance * (1 + ||scores @ leverage||²)``.
+    """The error variance at an input is ``variance * (1 + ||scores @ leverage_factor||²)``.
 
     `variance` is NaN where the data leaves no degrees of freedom to estimate it.
     """
 
     variance: Array
-    leverage: Array | None
+    leverage_factor: Array | None  # (n_scores, rank); None if the errors are cross-validated
     dof: float
 
     def growth(self, scores: Array) -> Array:
-        assert self.leverage is not None
-        spread = matmul(self.leverage.T, scores.T)
-        return 1 + column_products(spread, spread)
+        """One plus the leverage of each row of `scores`, (n_samples, n_scores)."""
+        assert self.leverage_factor is not None
+        whitened = matmul(self.leverage_factor.T, scores.T)
+        return 1 + column_products(whitened, whitened)
 
-    def student(self, level: float) -> float:
-        """The multiple of the standard deviation that bounds normal errors."""
+    def student(self, confidence: float) -> float:
+        """The two-sided critical value of Student's t."""
         from scipy.special import stdtrit  # slow to import, and only needed here
 
-        return float(stdtrit(self.dof, (1 + level) / 2))
+        return float(stdtrit(self.dof, (1 + confidence) / 2))
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorQuantiles(Frozen):
-    """Held-out squared errors, over the variance that was expected of each, as quantiles.
+    """Quantile tables of the held-out squared errors, each over its expected variance.
 
-    Where there is no leverage, the variance grows as ``base + slope * novelty``.
+    Without a `leverage_factor`, the variance grows as ``base + slope * leverage``.
     """
 
     entries: Array
@@ -56,27 +57,27 @@ class ErrorQuantiles(Frozen):
     means: Array  # of each sample
     base: float
     slope: float
-    edge: float  # the novelty that few held-out samples pass
-    caution: float  # what the chance of a miss is divided by, where the splits disagree
-    by_level: MeanVariance | None
-    by_sample: InputVariance | None
-    predictive_variances: Array | None  # the quantiles of the model's own, if it has any
+    edge: float  # the 95th percentile of the held-out leverage
+    overdispersion: float  # divides the miss probability, where the folds disagree
+    mean_variance: MeanVariance | None
+    input_variance: InputVariance | None
+    predictive_variances: Array | None  # their quantiles, for a nonlinear model
 
-    def multiple(self, uncertainty: Uncertainty, level: float, band: bool) -> float:
+    def multiple(self, uncertainty: Uncertainty, confidence: float, band: bool) -> float:
         """How many standard deviations bound an entry, or all of a sample's entries."""
-        level = 1 - (1 - level) / self.caution
+        confidence = 1 - (1 - confidence) / self.overdispersion
         if self.is_normal:
-            each = uncertainty.student(level)
+            pointwise = uncertainty.student(confidence)
         else:
-            each = exceeded_with(self.entries, 1 - level) ** 0.5
+            pointwise = exceeded_with(self.entries, 1 - confidence) ** 0.5
         if not band or uncertainty.variance.size == 1:
-            return each
-        return max(each, exceeded_with(self.largest, 1 - level) ** 0.5)
+            return pointwise
+        return max(pointwise, exceeded_with(self.largest, 1 - confidence) ** 0.5)
 
-    def variance_limit(self, chance: float) -> float:
-        """What a usual sample's doubt passes with this chance; under the noise is no doubt."""
+    def variance_limit(self, probability: float) -> float:
+        """The predictive variance, over the noise's, exceeded with this probability; at least 2."""
         assert self.predictive_variances is not None
-        return max(exceeded_with(self.predictive_variances, chance), 2.0)
+        return max(exceeded_with(self.predictive_variances, probability), 2.0)
 
     def to_fields(self) -> dict[str, Any]:
         return {
@@ -84,10 +85,10 @@ class ErrorQuantiles(Frozen):
             "is_normal": self.is_normal,
             "largest": self.largest,
             "means": self.means,
-            "caution": self.caution,
+            "caution": self.overdispersion,
             "growth": [self.base, self.slope, self.edge],
-            "by_level": self.by_level and vars(self.by_level),
-            "by_sample": self.by_sample and vars(self.by_sample),
+            "by_level": self.mean_variance and vars(self.mean_variance),
+            "by_sample": self.input_variance and vars(self.input_variance),
             "doubts": self.predictive_variances,
         }
 
@@ -95,13 +96,10 @@ class ErrorQuantiles(Frozen):
     def from_fields(cls, entry: dict[str, Any], shape: Shape, n_components: int) -> ErrorQuantiles:
         base, slope, edge = (check_number(value, "the errors' growth") for value in entry["growth"])
         entries, largest, means = (read_table(entry[k]) for k in ("entries", "largest", "means"))
-        if (caution := check_number(entry["caution"], "caution")) < 1:
+        if (overdispersion := check_number(entry["caution"], "caution")) < 1:
             raise ValueError("caution is below 1")
-        by_level, by_sample, predictive_variances = (
-            entry["by_level"],
-            entry["by_sample"],
-            entry["doubts"],
-        )
+        mean_variance, input_variance = entry["by_level"], entry["by_sample"]
+        predictive_variances = entry["doubts"]
         return cls(
             entries,
             check_flag(entry["is_normal"], "is_normal"),
@@ -110,17 +108,17 @@ class ErrorQuantiles(Frozen):
             base,
             slope,
             edge,
-            caution,
-            None if by_level is None else MeanVariance.from_fields(by_level, shape),
+            overdispersion,
+            None if mean_variance is None else MeanVariance.from_fields(mean_variance, shape),
             None
-            if by_sample is None
-            else InputVariance.from_fields(by_sample, 2 * n_components + 1),
+            if input_variance is None
+            else InputVariance.from_fields(input_variance, 2 * n_components + 1),
             None if predictive_variances is None else read_table(predictive_variances),
         )
 
 
 def with_floor(variance: Array, fit: LinearFit) -> Array:
-    """No error is smaller than rounding, and an entry that never varied might yet, a little."""
+    """Floor the variance at rounding error, and a constant entry's at a tenth of the least."""
     mean = fit.subset.moments[-1].mean.reshape(variance.shape)
     total = sum_all(fit.totals) / fit.totals.size
     relative = _SINGLE_ROUNDING if fit.term.single else _ROUNDING
@@ -130,5 +128,7 @@ def with_floor(variance: Array, fit: LinearFit) -> Array:
     rounding = (relative * mean) ** 2 + absolute
     least = np.min(variance, where=variance > rounding, initial=np.inf)
     return np.asarray(
-        np.maximum(variance, np.maximum(rounding, CONSTANT_SHARE * least if least < np.inf else 0))
+        np.maximum(
+            variance, np.maximum(rounding, CONSTANT_FRACTION * least if least < np.inf else 0)
+        )
     )
