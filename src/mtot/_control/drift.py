@@ -1,4 +1,4 @@
-"""The term that `update` adds: a forecast of what the other terms will get wrong."""
+"""The term that `update` adds: a forecast of the other terms' errors."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from mtot._caching import cached
 from mtot._control.learner import (
-    FOLLOWED,
     FROZEN,
     LARGEST,
     MEAN,
     MEMORIES,
     RIDGES,
+    UPDATED,
     OnlineLearner,
 )
 from mtot._kernels import Predictor, matmul
@@ -30,7 +30,8 @@ NAMES = [
     "trend",
     *(f"slopes of {memory}" for _, memory, _ in RIDGES),
 ]
-_USUAL_DISTANCE = 4.0  # a sample further than this from the recent inputs gets a wider interval
+# Squared distance from the recent inputs, over the usual one, beyond which intervals widen.
+_USUAL_DISTANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class DriftTerm(Term):
         tally, log, weights = self.learner.tally, self.learner.log, self.learner.weights
         lines = [f"updated with {tally.count:,} runs, at a delay of {tally.delay}"]
         if frozen := log[:, FROZEN].sum():
-            ratio = log[:, FOLLOWED].sum() / frozen
+            ratio = log[:, UPDATED].sum() / frozen
             lines.append(f"squared error on the last {len(log)}: {ratio:.2f} of the frozen model's")
         used = [f"{NAMES[i]} {weights[i]:.0%}" for i in np.argsort(-weights) if weights[i] >= 0.005]
         lines.append(f"corrected by: {', '.join(used) or 'no memory, as none has helped'}")
@@ -105,6 +106,7 @@ class DriftTerm(Term):
         return cls(features, OnlineLearner.from_fields(tree, n_features, unit.size), unit)
 
     def _growth(self, inputs: Sequence[Array]) -> Array:
+        """The factor on each sample's variance: ``scale * max(distance / 4, 1)``."""
         features = self.features.predict(list(inputs))
         assert features is not None
         beyond = np.maximum(self.learner.distances(features) / _USUAL_DISTANCE, 1)

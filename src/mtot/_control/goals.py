@@ -1,4 +1,4 @@
-"""What `invert` is asked to reach, checked."""
+"""Validation of the goals of `invert`: targets, limits and weights."""
 
 from __future__ import annotations
 

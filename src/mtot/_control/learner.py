@@ -1,8 +1,8 @@
-"""Learning a model's errors as they come in, with nothing to tune.
+"""Online learning of a model's errors, with nothing to tune.
 
-Running means and regressions of short and long memories each forecast the next error. They are
-stacked by non-negative least squares on their own record, so with no drift none gets any weight.
-The constants were chosen on splits within the training parts of public plant histories.
+Exponentially weighted means and ridge regressions of short and long memories each forecast the next
+error. They are stacked by non-negative least squares on their past forecasts, with weights that sum
+to at most one. The constants were chosen on splits within the training sets of public histories.
 """
 
 from __future__ import annotations
@@ -28,31 +28,40 @@ from mtot._model.array_fields import read_array, read_squares
 from mtot._types import Array
 
 MEMORIES = (1, 3, 10, 30, 100)  # of the running means, in runs
-RIDGES = ((0, 200, 0.1), (2, 30, 0.3), (4, 500, 1.0))  # each one's mean, memory and penalty
-_N_FORECASTS = len(MEMORIES) + 1 + len(RIDGES)
-_RECORD = 200  # runs
-_PRIOR = 8.0  # runs' worth of error, which a forecast must explain before it is believed
+# Each regression explains the error's deviation from one running mean: that mean's index, the
+# regression's memory in runs, and its penalty.
+RIDGES = ((0, 200, 0.1), (2, 30, 0.3), (4, 500, 1.0))
+_N_FORECASTS = len(MEMORIES) + 1 + len(RIDGES)  # the 1 extrapolates the last step
+_RECORD = 200  # runs: the memory of the stacking weights, and the length of the log
+# The stacking penalty, in runs' worth of error. It keeps the weights near zero until there is
+# evidence, so little is lost without drift.
+_PRIOR = 8.0
+# In runs; see `_Tally`. Intervals and the residual check are multiplied by its `scale`.
 _SIZE_MEMORY, _SCALE_MEMORY, _PRODUCT_MEMORY = 10, 20, 30
-_WILD, _TAMED = 25.0, 4.0  # times the usual squared error: too much, and what is learned of it
-_FAR = 100.0  # times the usual square of the features
+# An error of over 5 times the usual norm is learned as if it were twice that norm.
+_OUTLIER, _CLIPPED = 25.0, 4.0
+_INPUT_OUTLIER = 100.0  # times the features' usual squared distance; such a run is not learned
+# A step change is 3 similar errors in a row, whose inner products are 6 times the usual. It moves
+# the offset at once, which then averages the first 30 runs.
 _STEP, _STEP_RUNS, _SETTLING = 6.0, 3, 30
 MOST_DIRECTIONS = 32  # of the features, and of the response
+# These attributes' names are keys in a model file, as are the fields of `Basis` and `_Tally`.
 _REPLACED = ("record", "weights", "judged_weights", "offset", "latest", "alike")
 _PICKS = 16  # entries of each run whose errors are kept
 # The columns of the log. Each run's picks follow.
-MEAN, LARGEST, FROZEN, FOLLOWED, ERROR, CORRECTION, _N_COLUMNS = range(7)
+MEAN, LARGEST, FROZEN, UPDATED, ERROR, CORRECTION, _N_COLUMNS = range(7)
 
 
 class Basis(NamedTuple):
-    """What is fixed when the first measurement comes. The response is flat, and in scaled units."""
+    """Fixed at the first measurement. The response is flat, and in scaled units."""
 
-    axes: Array  # orthonormal rows, along which the response is likely to drift
-    strengths: Array  # how likely; their squares sum to one
+    axes: Array  # (n_axes, n_entries): orthonormal directions of likely drift
+    strengths: Array  # their prior standard deviations, whose squares sum to one
     precision: Array  # one over the variance of the model's errors; 0 where it predicts nothing
 
 
 class _Run(NamedTuple):
-    """One that waits to be learned, as a forecast at this delay would not have known of it."""
+    """An observation buffered for `delay` steps, to prevent look-ahead."""
 
     features: Array | None  # None if there is nothing to learn from it
     error: Array
@@ -62,25 +71,25 @@ class _Run(NamedTuple):
 
 @dataclass
 class _Tally:
-    """Running statistics. A size is a sum of squares over the entries."""
+    """Running statistics. A size is a squared norm over the entries."""
 
     count: int = 0
     size: float = 0.0  # the usual one of a corrected error
-    prior: float = 0.0  # the same, in the units of the record
+    prior: float = 0.0  # the running mean of √size, which scales the stacking penalty
     scale: float = 1.0  # the mean square of the corrected errors, over the model's variance
     product: float = 0.0  # the mean square of the product of two consecutive errors
-    spread: float = 1.0  # the usual square of the features, about their slowest mean
+    spread: float = 1.0  # the features' usual squared distance from their slowest mean
     judged_scale: float = 1.0  # `scale`, as it was a delay ago
     delay: int = 1
-    n_alike: int = 0  # the latest errors that were large, and like each other
-    n_wild: int = 0  # in a row
+    n_alike: int = 0  # consecutive errors that were large and similar
+    n_wild: int = 0  # consecutive outliers
     since_step: int = _SETTLING
-    steps: int = 0
-    wild: int = 0
+    steps: int = 0  # step changes so far
+    wild: int = 0  # outliers so far
 
 
 class OnlineLearner:
-    """`copy` it before a `step`, as a model shares its own with every thread that predicts."""
+    """`copy` it before a `step`, as every thread that predicts reads the model's instance."""
 
     def __init__(self, basis: Basis, n_features: int, usual_size: float) -> None:
         self.basis, self.n_features, size = basis, n_features, len(basis.precision)
@@ -90,7 +99,7 @@ class OnlineLearner:
         self.state = {name: np.zeros(shape) for name, shape in self.memories.shapes().items()}
         self.state["log"] = np.zeros((_RECORD, _N_COLUMNS + min(_PICKS, len(self.counted))))
         # These are replaced, never written to.
-        self.record = np.zeros((_N_FORECASTS + 1,) * 2)  # of the forecasts, and last the errors
+        self.record = np.zeros((_N_FORECASTS + 1,) * 2)  # Gram matrix of forecasts and error
         self.weights = self.judged_weights = np.zeros(_N_FORECASTS)
         self.offset = self.latest = self.alike = np.zeros(size)
         self.waiting: tuple[_Run, ...] = ()
@@ -104,7 +113,7 @@ class OnlineLearner:
     def step(self, features: Array, error: Array, delay: int) -> None:
         """Take in the frozen model's error on one run, with NaN where it was not measured."""
         self.tally.delay = delay
-        target = self._judge(features, error) if self._are_usual(features) else None
+        target = self._score_forecasts(features, error) if self._are_usual(features) else None
         known = None if target is None else features
         run = _Run(known, self.offset if target is None else target, self.weights, self.tally.scale)
         self.waiting += (run,)
@@ -114,18 +123,18 @@ class OnlineLearner:
             self.judged_weights, self.tally.judged_scale = run.weights, run.scale
 
     def correction(self) -> tuple[Array, Array]:
-        """From all that has been measured: an offset, and the features' effects along the axes."""
+        """The current forecast: an offset (n_entries,), and coefficients (n_features, n_axes)."""
         state = self.copy().state if self.waiting else self.state
         for run in self.waiting:
             self._learn(state, run)
-        shares, weights = self.weights[: -len(RIDGES)].copy(), self.weights[-len(RIDGES) :]
+        mean_weights, weights = self.weights[: -len(RIDGES)].copy(), self.weights[-len(RIDGES) :]
         effects, at_zero = np.zeros(state["crosses"].shape[1:]), np.zeros(len(self.basis.axes))
         for i in np.flatnonzero(weights).tolist():
-            owner, own = RIDGES[i][0], weights[i] * self.memories.effects(state, i)
-            shares[owner] += weights[i]
-            effects += own
-            at_zero -= state["centres"][owner] @ own
-        offset = matmul(shares[None], state["means"]) + matmul(at_zero[None], self.basis.axes)
+            owner, ridge_effects = RIDGES[i][0], weights[i] * self.memories.effects(state, i)
+            mean_weights[owner] += weights[i]
+            effects += ridge_effects
+            at_zero -= state["centres"][owner] @ ridge_effects
+        offset = matmul(mean_weights[None], state["means"]) + matmul(at_zero[None], self.basis.axes)
         return self.offset + offset[0], effects
 
     @property
@@ -140,7 +149,7 @@ class OnlineLearner:
         return self.log[:, _N_COLUMNS:].reshape(-1)
 
     def distances(self, features: Array) -> Array:
-        """The squares of rows of features about their recent mean, over the usual one."""
+        """Each row's squared distance from the features' recent mean, over the usual one."""
         return np.asarray(
             np.sum((features - self.state["centres"][-1]) ** 2, axis=1) / self.tally.spread
         )
@@ -150,32 +159,39 @@ class OnlineLearner:
             self.memories.learn(state, run.features, run.error, math.sqrt(self.tally.delay))
 
     def _are_usual(self, features: Array) -> bool:
-        """A wild input would spoil the regressions for good. A lasting change soon passes."""
-        gap, tally = features - self.state["centres"][-1], self.tally
-        square, most = inner(gap, gap), _FAR * tally.spread
+        """Screen out input outliers, which would spoil the regressions for good.
+
+        The usual distance adapts, so a lasting change soon passes.
+        """
+        deviation, tally = features - self.state["centres"][-1], self.tally
+        square, most = inner(deviation, deviation), _INPUT_OUTLIER * tally.spread
         tally.spread = max(tally.spread + (min(square, most) - tally.spread) / _SCALE_MEMORY, 1.0)
         tally.wild += square > most
         return square <= most
 
-    def _judge(self, features: Array, frozen: Array) -> Array | None:
-        """Put the forecasts for this run on record, and return what they are to learn from it."""
+    def _score_forecasts(self, features: Array, frozen: Array) -> Array | None:
+        """Score this run's forecasts, refit the stacking weights, and return the target to learn.
+
+        The weights minimise ``||error - w @ forecasts||² + ridge ||w||²`` over w >= 0, summed over
+        past runs with exponential forgetting. `frozen`, (n_entries,), is the frozen model's error.
+        """
         forecasts = self.memories.forecasts(self.state, features)
         forecast = matmul(self.judged_weights[None], forecasts[:-1])[0]
         error = measured = frozen - self.offset - forecast
         if math.isnan(size := inner(error, error)):
             if np.isnan(error[self.counted]).all():
                 return None
-            error, size = self._filled(measured, self.offset + forecast)
+            error, size = self._imputed(measured, self.offset + forecast)
         if size > 1e200:
             raise ValueError("y holds values so large that their squares overflow")
         self._log(frozen, measured)
         offset, tally = self.offset, self.tally
-        error, size = self._guarded(error, size)
+        error, size = self._handle_large_error(error, size)
         forecasts[-1] = target = error + forecast + (offset - self.offset)
         tally.count += 1
         tally.size += (size - tally.size) / min(tally.count + 2, _SIZE_MEMORY)
 
-        # Between counting every run alike and counting it by its size.
+        # A compromise between weighting runs equally and by their squared error.
         unit = 1 / math.sqrt(tally.size or 1)
         self.record = (1 - 1 / _RECORD) * self.record + unit * gram(forecasts, 0)
         tally.prior += (math.sqrt(tally.size) - tally.prior) / min(tally.count, _RECORD)
@@ -184,15 +200,18 @@ class OnlineLearner:
         self.weights = weights / max(sum_all(weights), 1)
         return np.asarray(target)
 
-    def _filled(self, error: Array, correction: Array) -> tuple[Array, float]:
-        """The error with its expectation at the sites that were not measured, and its size."""
+    def _imputed(self, error: Array, correction: Array) -> tuple[Array, float]:
+        """The error with its unmeasured entries imputed, and its size.
+
+        They get their conditional mean under a factor model, with the basis as the prior.
+        """
         axes, strengths, precision = self.basis
         is_measured = ~np.isnan(error)
         mean_square = float(np.mean(error[is_measured] ** 2))
         filled = np.where(is_measured, error, 0)
         if not is_measured[self.counted].all():
-            # What only the measured sites have learned is offered to the others again. Otherwise
-            # the part of each error that the prior holds back would never reach them.
+            # Add back the correction outside the axes, which only measured entries have learned.
+            # Otherwise the part of each error that the prior shrinks away never reaches the rest.
             local = correction - matmul(matmul(correction[None], axes.T), axes)[0]
             noise = np.sqrt(self.tally.scale / precision[is_measured]) + 1e-4 * mean_square**0.5
             prior = strengths * math.sqrt(len(self.counted) * mean_square)
@@ -203,15 +222,16 @@ class OnlineLearner:
             filled = np.where(is_measured, error, matmul(along, axes)[0] - local)
         return filled, mean_square * len(self.counted)
 
-    def _guarded(self, error: Array, size: float) -> tuple[Array, float]:
-        """Move the offset by a lasting step, or tame a wild error; and give the size to count."""
+    def _handle_large_error(self, error: Array, size: float) -> tuple[Array, float]:
+        """Move the offset at a step change, or shrink an outlier; return the error and its size."""
         tally, latest = self.tally, self.latest
         tally.size, tally.product = tally.size or size, tally.product or size**2
-        own, product, before = inner(error, error), inner(error, latest), inner(latest, latest)
+        square, product, previous = inner(error, error), inner(error, latest), inner(latest, latest)
+        # Large, with a cosine over 0.5, and with norms within a factor of 3.
         is_alike = (
             product > _STEP * math.sqrt(tally.product * tally.delay)
-            and product > 0.5 * math.sqrt(own * before)
-            and max(own, before) < 9 * min(own, before)
+            and product > 0.5 * math.sqrt(square * previous)
+            and max(square, previous) < 9 * min(square, previous)
         )
         tally.n_alike = tally.n_alike + 1 if is_alike else 1
         self.alike = self.alike + error if is_alike else error
@@ -222,12 +242,12 @@ class OnlineLearner:
             tally.wild, tally.n_wild = tally.wild - tally.n_wild, 0
             return error, tally.size
         if not is_alike:
-            change = min(product**2, _WILD * tally.product) - tally.product
+            change = min(product**2, _OUTLIER * tally.product) - tally.product
             tally.product += change / min(tally.count + 3, _PRODUCT_MEMORY)
         self.latest = error
-        if size > _WILD * tally.size and tally.n_wild < _STEP_RUNS:
+        if size > _OUTLIER * tally.size and tally.n_wild < _STEP_RUNS:
             tally.wild, tally.n_wild = tally.wild + 1, tally.n_wild + 1
-            return error * math.sqrt(_TAMED * tally.size / size), _TAMED * tally.size
+            return error * math.sqrt(_CLIPPED * tally.size / size), _CLIPPED * tally.size
         tally.n_wild = 0
         if tally.since_step < _SETTLING:  # the offset is the mean of all the runs since the step
             tally.since_step += 1
@@ -235,6 +255,7 @@ class OnlineLearner:
         return error, size
 
     def _log(self, frozen: Array, error: Array) -> None:
+        """Write this run's row of the log, and update the running variance ratio `tally.scale`."""
         tally, row = self.tally, self.state["log"][self.tally.count % _RECORD]
         squares = error * error * self.basis.precision
         if math.isnan(total := sum_all(squares)):
@@ -242,20 +263,20 @@ class OnlineLearner:
             frozen, error, squares = frozen[measured], error[measured], squares[measured]
             total = sum_all(squares)
         n, n_picks = len(squares), len(row) - _N_COLUMNS
-        mean, level = total / n, sum_all(frozen) / n
+        mean, mean_error = total / n, sum_all(frozen) / n
         row[:_N_COLUMNS] = (
             mean / tally.judged_scale,
             max_abs(squares) / tally.judged_scale,
             inner(frozen, frozen) / n,
             inner(error, error) / n,
-            level,
-            level - sum_all(error) / n,
+            mean_error,
+            mean_error - sum_all(error) / n,
         )
         stride = max(n // n_picks, 1)
         picks = np.arange(tally.count, tally.count + stride * n_picks, stride)
         row[_N_COLUMNS:] = squares.take(picks, mode="wrap") / tally.judged_scale
         if tally.n_wild < _STEP_RUNS:
-            mean = min(mean, _WILD * tally.scale)
+            mean = min(mean, _OUTLIER * tally.scale)
         tally.scale += (mean - tally.scale) / min(tally.count + 4, _SCALE_MEMORY)
         tally.scale = max(tally.scale, 1e-12)
 

@@ -19,11 +19,12 @@ def describe(schema: Schema, j: int, place: int) -> str:
     owner = "X" if len(schema.shapes) == 1 else f"X[{schema.keys[j]!r}]"
     if (columns := columns_of(schema.labels[j])) is not None:
         return f"column {columns[place]!r} of {owner}"
-    shape = own_shape(schema, j)
+    shape = raw_shape(schema, j)
     return f"entry {list(map(int, np.unravel_index(place, shape)))} of {owner}" if shape else owner
 
 
-def own_shape(schema: Schema, j: int) -> Shape:
+def raw_shape(schema: Schema, j: int) -> Shape:
+    """The shape of one sample of input j as the user passes it, before one-hot encoding."""
     if (encoding := schema.encodings.get(j)) is None:
         return schema.shapes[j]
     return () if encoding.columns is None else (len(encoding.columns),)
@@ -40,8 +41,8 @@ def column_place(schema: Schema, j: int, label: Any) -> int:
         raise ValueError(
             f"input {schema.keys[j]!r} has no column labels, such as {label!r}: pass a boolean mask"
         )
-    for place, own in enumerate(columns):
-        if own == label or own == str(label):
+    for place, column in enumerate(columns):
+        if column == label or column == str(label):
             return place
     raise ValueError(f"input {schema.keys[j]!r} has no column {label!r}; it has {columns[:20]}")
 
@@ -65,7 +66,7 @@ def by_label(value: Any, columns: list[Any] | None, name: str) -> Any:
     """A dict or a Series, such as ``table.min()``, is matched to the columns; NaN is the rest."""
     if columns is None or not (isinstance(value, Mapping) or is_a(value, "pandas", "Series")):
         return value
-    given, labels = {str(key): own for key, own in value.items()}, list(map(str, columns))
+    given, labels = {str(key): item for key, item in value.items()}, list(map(str, columns))
     if unknown := [key for key in given if key not in labels]:
         raise ValueError(f"{name} has {unknown[:5]}, which are not among the columns {labels[:20]}")
     return [given.get(label, np.nan) for label in labels]

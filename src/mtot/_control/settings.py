@@ -1,4 +1,4 @@
-"""What `invert` may change and how far, checked."""
+"""Validation of what `invert` may change, and how far."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mtot._control.naming import (
     describe,
     input_position,
     is_input,
-    own_shape,
+    raw_shape,
 )
 from mtot._data.schema import Schema
 from mtot._linalg import slices_of
@@ -30,7 +30,7 @@ class Settings:
     """The entries that may change, side by side in the order in which they were named."""
 
     places: dict[int, Array]  # by input, the flat positions in what the user passes
-    entries: dict[int, Array]  # and in what the model sees, where categories take more room
+    entries: dict[int, Array]  # and in what the model sees, where categories are one-hot encoded
     low: Array  # (n_samples, n_settings)
     high: Array
     rows: Array  # of the linear constraints
@@ -51,7 +51,7 @@ class _Bound(NamedTuple):
 
 
 def check_settings(schema: Schema, n: int, latest: Latest, *arguments: Any) -> Settings:
-    """From `vary`, `bounds` and `constraints`. Values that were just checked are not again."""
+    """From `vary`, `bounds` and `constraints`; memoized for the latest arguments."""
     try:
         key: object = pickle.dumps((n, arguments))
     except Exception:  # pickling may fail in any way, which only costs the shortcut
@@ -61,18 +61,18 @@ def check_settings(schema: Schema, n: int, latest: Latest, *arguments: Any) -> S
 
 def _check(schema: Schema, n: int, vary: Any, bounds: Any, constraints: Any) -> Settings:
     places = _check_vary(schema, vary)
-    entries = {j: _encoded(schema, j, own) for j, own in places.items()}
+    entries = {j: _encoded(schema, j, index) for j, index in places.items()}
     low, high = _check_bounds(schema, n, places, bounds)
     rows = _check_constraints(constraints, low.shape[1])
-    columns = slices_of([len(own) for own in places.values()])
+    columns = slices_of([len(index) for index in places.values()])
     return Settings(places, entries, low, high, *rows, columns)
 
 
 def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
     if isinstance(vary, Mapping):
         places = {
-            input_position(schema, key): _choose(schema, input_position(schema, key), own)
-            for key, own in vary.items()
+            input_position(schema, key): _choose(schema, input_position(schema, key), chosen)
+            for key, chosen in vary.items()
         }
     elif _is_mask(vary) and len(schema.shapes) == 1:
         places = {0: _choose(schema, 0, vary)}
@@ -86,8 +86,8 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
             places = {0: _choose(schema, 0, keys)}
         else:
             inputs = [input_position(schema, key) for key in keys]
-            places = {j: np.arange(int(np.prod(own_shape(schema, j)))) for j in inputs}
-    places = {j: own for j, own in places.items() if len(own)}
+            places = {j: np.arange(int(np.prod(raw_shape(schema, j)))) for j in inputs}
+    places = {j: index for j, index in places.items() if len(index)}
     if not places:
         raise ValueError("vary names no setting")
     return places
@@ -95,7 +95,7 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
 
 def _choose(schema: Schema, j: int, chosen: Any) -> Array:
     """The places that a mask, or some column labels, stand for."""
-    shape = own_shape(schema, j)
+    shape = raw_shape(schema, j)
     if _is_mask(chosen):
         try:
             return np.flatnonzero(np.broadcast_to(chosen, shape))
@@ -110,13 +110,14 @@ def _choose(schema: Schema, j: int, chosen: Any) -> Array:
 
 
 def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any) -> Array:
-    found = {j: np.empty((2, n, len(own))) for j, own in places.items()}
-    for sides in found.values():
-        sides[0], sides[1] = -np.inf, np.inf
+    """The lower and upper bounds, of shape (2, n, n_settings)."""
+    by_input = {j: np.empty((2, n, len(index))) for j, index in places.items()}
+    for limits in by_input.values():
+        limits[0], limits[1] = -np.inf, np.inf
     if not isinstance(bounds, Mapping):
         pending = [] if bounds is None else [_Bound(j, None, bounds) for j in places]
     else:
-        pending = [own for item in bounds.items() for own in _bounds_of(schema, places, *item)]
+        pending = [bound for item in bounds.items() for bound in _bounds_of(schema, places, *item)]
     for j, column, pair in pending:
         owner = f"input {schema.keys[j]!r}" if column is None else describe(schema, j, column)
         name = f"bounds for {owner}"
@@ -127,13 +128,13 @@ def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any)
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise ValueError(f"{name} must be a pair (low, high), got {pair!r}")
         labels = columns_of(schema.labels[j]) if column is None else None
-        for side, value in zip(found[j], pair, strict=True):
+        for limit, value in zip(by_input[j], pair, strict=True):
             if value is not None:
                 value = by_label(value, labels, name)
                 where = slice(None) if column is None else places[j] == column
-                values = _on_places(value, name, n, own_shape(schema, j), places[j], column)
-                side[:, where] = np.where(np.isnan(values), side[:, where], values)
-    both = np.concatenate(list(found.values()), axis=2)
+                values = _on_places(value, name, n, raw_shape(schema, j), places[j], column)
+                limit[:, where] = np.where(np.isnan(values), limit[:, where], values)
+    both = np.concatenate(list(by_input.values()), axis=2)
     if (both[0] > both[1]).any() or np.isposinf(both[0]).any() or np.isneginf(both[1]).any():
         raise ValueError("no value meets the bounds: a low one is above its high one")
     return both
@@ -144,7 +145,9 @@ def _bounds_of(schema: Schema, places: dict[int, Array], key: Any, pair: Any) ->
     if is_input(schema, key):
         j = input_position(schema, key)
         if isinstance(pair, Mapping):
-            return [_Bound(j, column_place(schema, j, label), own) for label, own in pair.items()]
+            return [
+                _Bound(j, column_place(schema, j, label), bound) for label, bound in pair.items()
+            ]
         return [_Bound(j, None, pair)]
     owners = [j for j in places if str(key) in map(str, columns_of(schema.labels[j]) or ())]
     if len(owners) != 1:
@@ -166,25 +169,29 @@ def _on_places(
 
 
 def _check_constraints(constraints: Any, size: int) -> tuple[Array, Array, Array]:
+    """A, lb and ub of all the constraints ``lb <= A @ settings <= ub``, stacked."""
     rows, lows, highs = [np.empty((0, size))], [np.empty(0)], [np.empty(0)]
-    for own in [] if constraints is None else _listed(constraints):
-        if not all(hasattr(own, name) for name in ("A", "lb", "ub")):
-            raise TypeError(f"constraints must be scipy.optimize.LinearConstraints, got {own!r}")
-        matrix = np.atleast_2d(own.A.toarray() if hasattr(own.A, "toarray") else own.A).astype(
-            float
-        )
+    for constraint in [] if constraints is None else _listed(constraints):
+        if not all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
+            raise TypeError(
+                f"constraints must be scipy.optimize.LinearConstraints, got {constraint!r}"
+            )
+        matrix = np.atleast_2d(
+            constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+        ).astype(float)
         if matrix.shape[1:] != (size,) or not np.isfinite(matrix).all():
             raise ValueError(
                 f"a constraint needs a finite column for each of the {size} settings, but has "
                 f"shape {matrix.shape}"
             )
         rows.append(matrix)
-        lows.append(np.fmax(np.broadcast_to(own.lb, len(matrix)), -np.inf))
-        highs.append(np.fmin(np.broadcast_to(own.ub, len(matrix)), np.inf))
+        lows.append(np.fmax(np.broadcast_to(constraint.lb, len(matrix)), -np.inf))
+        highs.append(np.fmin(np.broadcast_to(constraint.ub, len(matrix)), np.inf))
     return np.vstack(rows), np.concatenate(lows), np.concatenate(highs)
 
 
 def _encoded(schema: Schema, j: int, places: Array) -> Array:
+    """The positions of these numeric columns after one-hot encoding."""
     if (encoding := schema.encodings.get(j)) is None:
         return places
     for place in places.tolist():

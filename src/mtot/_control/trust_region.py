@@ -1,4 +1,4 @@
-"""Where a model may be trusted, and how unsure it is of the effect of a move."""
+"""The trust region of `invert`, and the variance of a move's predicted effect."""
 
 from __future__ import annotations
 
@@ -19,67 +19,76 @@ _INSIDE = 1 - 1e-4  # of a limit, so that rounding the settings cannot cross it
 
 
 class TrustRegion:
-    """For moves along some directions, which have a column for each of the settings' `entries`."""
+    """For moves along `directions`, of shape (n_directions, n_settings)."""
 
     def __init__(
         self,
         model: Model,
         diagnostics: Diagnostics,
-        level: float,
+        confidence: float,
         n_samples: int,
         entries: Mapping[int, Array],
         directions: Array,
     ) -> None:
         self.model, self.entries, self.directions = model, entries, directions
         self.monitor = monitor = diagnostics.calibration("invert with a level").monitor
-        self.limits = control_limits(diagnostics, model, level, False)
+        self.limits = control_limits(diagnostics, model, confidence, False)
         self.variance = np.nan_to_num(diagnostics.uncertainty.variance.reshape(-1))
         is_known = np.isfinite(self.limits[-1])
         self.usual_variance = diagnostics.errors.variance_limit(0.5) if is_known else 1.0
-        plain, damped, weakest = monitor.spread.factors
+        plain, penalized, least_variances = monitor.covariance.factors
 
         along = matmul(
             directions, monitor.components.by_entry(monitor.components.mixing, entries)
         ).T
         self.t2_matrix = plain.whiten(along)
         # As for ridge: the variance of a predicted change is its leverage times the noise's.
-        self.leverage, self.q_matrices = gram(damped.whiten(along), 1), {}
-        sizes = [len(own) for own in entries.values()]
-        for (j, own), columns in zip(entries.items(), slices_of(sizes), strict=True):
+        self.leverage, self.q_matrices = gram(penalized.whiten(along), 1), {}
+        sizes = [len(index) for index in entries.values()]
+        for (j, index), columns in zip(entries.items(), slices_of(sizes), strict=True):
             subspace = monitor.subspaces[j]
             moves = np.zeros((len(directions), subspace.mean.size))
-            moves[:, own] = directions[:, columns]
-            rest = subspace.split(subspace.mean + moves.reshape(-1, *subspace.mean.shape))[1]
-            rest = rest.reshape(len(moves), -1).T
-            axes = orthonormalize(rest)
-            self.q_matrices[j] = axes, matmul(axes.T, rest)
-            self.leverage += gram(rest, 1) / weakest[j]
+            moves[:, index] = directions[:, columns]
+            residual = subspace.split(subspace.mean + moves.reshape(-1, *subspace.mean.shape))[1]
+            residual = residual.reshape(len(moves), -1).T
+            axes = orthonormalize(residual)
+            self.q_matrices[j] = axes, matmul(axes.T, residual)
+            self.leverage += gram(residual, 1) / least_variances[j]
         self.leverage /= n_samples
 
     def ellipsoids(self, inputs: Sequence[Array], origin: Sequence[Array]) -> list[Ellipsoid]:
-        """T² and the Qs about one sample: within their limits, or where `origin` has them."""
-        monitor, found = self.monitor, []
+        """Constraints on T² and the varied inputs' Qs, for moves from one sample's `inputs`.
+
+        Each limit is the control limit, or the value at `origin` if that is larger.
+        """
+        monitor, ellipsoids = self.monitor, []
         parts = [subspace.split(x) for subspace, x in zip(monitor.subspaces, inputs, strict=True)]
-        components = np.hstack([own for own, _ in parts])
-        centres = [monitor.spread.factors[0].whiten(components.T)[:, 0]]
+        components = np.hstack([scores for scores, _ in parts])
+        centres = [monitor.covariance.factors[0].whiten(components.T)[:, 0]]
         centres += [parts[j][1].reshape(-1) for j in self.entries]
-        began = list(map(squared_norm, centres))
+        at_origin = list(map(squared_norm, centres))
         if origin is not inputs:
             distances = monitor.distances(origin, [None] * len(origin))
-            began = [distances.t2[0], *distances.q[0, list(self.entries)]]
-        found.append(Ellipsoid(self.t2_matrix, centres[0], max(_INSIDE * self.limits[0], began[0])))
-        for (j, (axes, matrix)), rest, square in zip(
-            self.q_matrices.items(), centres[1:], began[1:], strict=True
+            at_origin = [distances.t2[0], *distances.q[0, list(self.entries)]]
+        ellipsoids.append(
+            Ellipsoid(self.t2_matrix, centres[0], max(_INSIDE * self.limits[0], at_origin[0]))
+        )
+        for (j, (axes, matrix)), residual, square in zip(
+            self.q_matrices.items(), centres[1:], at_origin[1:], strict=True
         ):
-            centre = rest @ axes
-            fixed = squared_norm(rest) - squared_norm(centre)
-            found.append(
+            centre = residual @ axes
+            fixed = squared_norm(residual) - squared_norm(centre)
+            ellipsoids.append(
                 Ellipsoid(matrix, centre, max(_INSIDE * self.limits[1 + j], square) - fixed)
             )
-        return [own._replace(limit=max(own.limit, 1e-100)) for own in found]
+        return [e._replace(limit=max(e.limit, 1e-100)) for e in ellipsoids]
 
-    def price(self, weights: Array, jacobians: Sequence[Jacobian]) -> Array:
-        """The matrix whose form in a move is the weighted variance of its predicted effect."""
+    def variance_penalty(self, weights: Array, jacobians: Sequence[Jacobian]) -> Array:
+        """P, (n_directions, n_directions), with m'Pm the weighted variance of move m's effect.
+
+        That is the noise variance times the move's leverage, plus the posterior covariance of a
+        Gaussian process's gradient.
+        """
         total = self.leverage
         for outer, _, covariance_factor in jacobians:
             if covariance_factor is not None:
@@ -87,8 +96,8 @@ class TrustRegion:
                 total = total + gram(factor, 0) / self.usual_variance
         return total * float(weights @ self.variance)
 
-    def hole(self, inputs: Sequence[Array]) -> float:
-        """One sample's doubt over its limit."""
+    def variance_ratio(self, inputs: Sequence[Array]) -> float:
+        """One sample's predictive variance over its control limit; 0 for a linear model."""
         predictive_variances = self.model.predictive_variance(inputs)
         return (
             0.0
@@ -97,13 +106,13 @@ class TrustRegion:
         )
 
 
-def usual_moves(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:
-    """A column for each principal component: how it changes these entries."""
+def principal_moves(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:
+    """The principal axes at these entries, in the inputs' units: (n_settings, n_components)."""
     components = diagnostics.calibration().monitor.components
     scales = (components.input_scales[j] for j in entries)
     squares = [
-        np.ones(len(own)) if scale is None else scale.take(own) ** 2
-        for scale, own in zip(scales, entries.values(), strict=True)
+        np.ones(len(index)) if scale is None else scale.take(index) ** 2
+        for scale, index in zip(scales, entries.values(), strict=True)
     ]
     return np.asarray(
         components.by_entry(components.mixing, entries) * np.concatenate(squares)[:, None]

@@ -19,9 +19,9 @@ from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._types import Array
 
-_MODEL_DIRECTIONS = 24
+_MODEL_DIRECTIONS = 24  # of the drift's directions, the most that come from the coefficient
 _DEGREE = 2  # of the smooth patterns
-_UNSTRUCTURED = 0.1  # the root of the share of a short response's drift that has no pattern
+_UNSTRUCTURED = 0.1  # relative standard deviation of a short response's isotropic drift
 
 
 def drift_of(model: Model) -> DriftTerm | None:
@@ -30,14 +30,14 @@ def drift_of(model: Model) -> DriftTerm | None:
 
 
 def new_drift(schema: Schema, model: Model, diagnostics: Diagnostics) -> DriftTerm:
-    """One that has learned nothing yet."""
+    """A drift term that has learned nothing yet."""
     linear = model.linear
     unit = np.ones(schema.output_shape) if linear.output_scale is None else linear.output_scale
     is_predicted = ~np.isnan(linear.output_mean).reshape(-1)
     variance = (diagnostics.uncertainty.variance / unit**2).reshape(-1)
     is_known = is_predicted & (variance > 0)
     variance = np.where(is_known, variance, variance[is_known].mean() if is_known.any() else 1.0)
-    if diagnostics.deferred is None:  # nothing says how the inputs vary, so only means are followed
+    if diagnostics.deferred is None:  # the inputs' covariance is unknown, so track only means
         features = linear.to_vector(np.zeros((len(linear.mixing), 1)))
     else:
         features = diagnostics.calibration().monitor.leading_scores(MOST_DIRECTIONS)
@@ -53,18 +53,21 @@ def updated(
     learner = drift.learner.copy()
     for features, predicted, y in runs:
         errors = ((y - predicted) / drift.unit).reshape(len(y), -1)
-        for own, error in zip(features, errors, strict=True):
-            learner.step(own, error, delay)
+        for run_features, error in zip(features, errors, strict=True):
+            learner.step(run_features, error, delay)
     return frozen.with_term("drift", DriftTerm(drift.features, learner, drift.unit))
 
 
 def _likely_directions(
     schema: Schema, linear: LinearTerm, is_predicted: Array
 ) -> tuple[Array, Array]:
-    """A process mostly drifts as its inputs would move it, or smoothly across the response."""
+    """The prior of the drift: axes (n_axes, n_entries), and their standard deviations.
+
+    A process mostly drifts as its inputs would move it, or smoothly across the response.
+    """
     size, parts = len(is_predicted), []
     effects = np.vstack(
-        [linear.mixing[own] / (squared_norm(linear.mixing[own]) ** 0.5 or 1) for own in linear.rows]
+        [linear.mixing[ix] / (squared_norm(linear.mixing[ix]) ** 0.5 or 1) for ix in linear.rows]
     )
     if effects.any():
         cores = linear.output_cores(
