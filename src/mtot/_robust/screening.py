@@ -1,4 +1,4 @@
-"""Values that are absurdly far from all others, judged by medians and deciles alone."""
+"""Screening for gross outliers, by each entry's median and interdecile range (its *width*)."""
 
 from __future__ import annotations
 
@@ -21,18 +21,20 @@ from mtot._linalg import beyond_a_gap
 from mtot._types import Array
 
 _FEWEST = 10  # samples, to have deciles
-_FAR, _ABSURD = 8.0, 30.0  # in widths: what robust=True sets aside, and what is warned of
-_APART = 2.0  # times as far as the next nearer value
-_SPIKE = 3  # entries
-_GLANCE = 48  # samples
-_SHOWN = 5
+# In widths from the median. robust=True excludes a spike at 8 and any value at 30; without it,
+# values at 30 are warned of.
+_FAR, _GROSS = 8.0, 30.0
+_SEPARATION = 2.0  # times the next smaller distance; a heavy tail has no such jump
+_SPIKE = 3  # the most entries in a spike
+_GLANCE = 48  # samples in the quick test that precedes a warning
+_SHOWN = 5  # other samples that the warning lists
 
 
 class Bulk(NamedTuple):
-    """Where each flat entry of one array usually lies."""
+    """The robust location and scale of each flat entry of one array."""
 
     median: Array
-    width: Array  # from the first decile to the last, or a stand-in where that is small
+    width: Array  # the interdecile range, or a substitute where that is small
 
 
 class Farthest(NamedTuple):
@@ -47,31 +49,31 @@ class Farthest(NamedTuple):
 
 
 def screen(schema: Schema, samples: Samples, weights: Array) -> tuple[Array, Array, Bulk]:
-    """Which samples hold a wild value, how far each one's response is from its bulk, and that."""
+    """A mask of the gross outliers, each response's RMS distance, and the response's `Bulk`."""
     bulks = _bulks(schema, samples, weights)
-    found = _farthest(samples, weights, bulks)
+    farthest = _farthest(samples, weights, bulks)
     # Where a whole curve is far but not absurd, it may be of another regime: its errors will tell.
-    are_spikes = beyond_a_gap(found.distance, _FAR, _APART) & (found.breadth <= _SPIKE)
-    are_wild = are_spikes | beyond_a_gap(found.distance, _ABSURD, _APART)
-    return are_wild & (np.count_nonzero(weights) >= _FEWEST), found.response, bulks[-1]
+    are_spikes = beyond_a_gap(farthest.distance, _FAR, _SEPARATION) & (farthest.breadth <= _SPIKE)
+    are_outliers = are_spikes | beyond_a_gap(farthest.distance, _GROSS, _SEPARATION)
+    return are_outliers & (np.count_nonzero(weights) >= _FEWEST), farthest.response, bulks[-1]
 
 
 def warn_of_outliers(schema: Schema, samples: Samples, whole: Subset, subsample: Subsample) -> None:
     """This takes two passes, but only if an entry's variance is too large for its deciles."""
     if len(subsample.index) < _FEWEST or not _is_any_suspect(schema, whole, subsample):
         return
-    found = _farthest(samples, whole.weights, _bulks(schema, samples, whole.weights))
-    [wild] = beyond_a_gap(found.distance, _ABSURD, _APART).nonzero()
-    if not len(wild):
+    farthest = _farthest(samples, whole.weights, _bulks(schema, samples, whole.weights))
+    [outliers] = beyond_a_gap(farthest.distance, _GROSS, _SEPARATION).nonzero()
+    if not len(outliers):
         return
-    i = max(wild.tolist(), key=lambda row: found.distance[row])
-    j, others = int(found.array[i]), wild[wild != i].tolist()
-    value = float(found.value[i])
+    i = max(outliers.tolist(), key=lambda row: farthest.distance[row])
+    j, others = int(farthest.array[i]), outliers[outliers != i].tolist()
+    value = float(farthest.value[i])
     if j == len(schema.shapes) and samples.response_scale is not None:
-        value *= samples.response_scale.flat[int(found.entry[i])]
-    entry = list(map(int, np.unravel_index(int(found.entry[i]), samples.shapes[j] or (1,))))
+        value *= samples.response_scale.flat[int(farthest.entry[i])]
+    entry = list(map(int, np.unravel_index(int(farthest.entry[i]), samples.shapes[j] or (1,))))
     where = f" at {entry}" if samples.shapes[j] and j not in schema.encodings else ""
-    more = f" There are {len(wild)} such samples; see also {others[:_SHOWN]}." if others else ""
+    more = f" There are {len(outliers)} such samples; see also {others[:_SHOWN]}." if others else ""
     warn(
         f"sample {i} of {samples.labels[j]} holds {value:.6g}{where}, which is absurdly far from "
         f"all other values and will dominate the fit.{more} If it stands for a gap, make it NaN "
@@ -86,7 +88,11 @@ def _is_table(schema: Schema, j: int) -> bool:
 
 
 def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool:
-    """Of a curve or image only the entry that varies most is looked at, as a harmful one would."""
+    """Whether an entry's variance exceeds its squared width.
+
+    Of a curve or image only the entry that varies most is tested, as a harmful outlier would be
+    there.
+    """
     return any(
         outgrows_deciles(*subsample.glance(j, _GLANCE), moments.squares, _is_table(schema, j))
         for j, moments in enumerate(whole.moments)
@@ -94,6 +100,7 @@ def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool
 
 
 def _bulks(schema: Schema, samples: Samples, weights: Array) -> list[Bulk]:
+    """One for each input and the response, from the subsample. One-hot columns are exempt."""
     rows = choose_subsample(samples, weights, None)
     arrays = samples.take(rows, range(len(samples.arrays)))
     bulks = [_bulk(x.reshape(len(x), -1), _is_table(schema, j)) for j, x in enumerate(arrays)]
@@ -103,13 +110,14 @@ def _bulks(schema: Schema, samples: Samples, weights: Array) -> list[Bulk]:
 
 
 def _bulk(flat: Array, is_table: bool) -> Bulk:
+    """From an array of shape (n_samples, n_entries), ignoring NaN."""
     ordered = np.sort(flat.astype(np.float64), axis=0)  # NaN goes last
     last = np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0)
     tenth = np.minimum(np.maximum(last // 10, 2), last // 4)
     low, median, high = np.take_along_axis(ordered, np.array([tenth, last // 2, last - tenth]), 0)
     width = np.nan_to_num(high - low, posinf=0.0)
-    # A quiet entry of a curve is judged by the usual one, and one that is mostly constant by the
-    # widest. A rare setting in a table may be in units of its own, such as a flag.
+    # In a curve or image, a width is at least the mean width. A mostly constant entry gets the
+    # largest; in a table at least its median and 1, as it may be in other units, such as a flag.
     usual = 0.0 if is_table else width.mean()
     widest = np.fmax(width.max(), np.maximum(np.abs(median), 1.0) if is_table else 0.0)
     width = np.where(width, np.maximum(width, usual), widest)
@@ -120,13 +128,14 @@ def _farthest(samples: Samples, weights: Array, bulks: Sequence[Bulk]) -> Farthe
     """NaN for the samples without weight."""
     summarize, width = functools.partial(_farthest_in, bulks), max(map(math.prod, samples.shapes))
     pieces = samples.reduce(summarize, operator.iadd, range(len(bulks)), weights[None], width)
-    found = Farthest(*np.hstack(pieces))
-    return found._replace(distance=np.where(weights, found.distance, np.nan))
+    farthest = Farthest(*np.hstack(pieces))
+    return farthest._replace(distance=np.where(weights, farthest.distance, np.nan))
 
 
 def _farthest_in(bulks: Sequence[Bulk], block: Block) -> list[Array]:
+    """The fields of `Farthest` for one block, as one array of shape (6, n_samples)."""
     rows = np.arange(block.weights.shape[1])
-    found = np.zeros((5, len(rows)))
+    farthest = np.zeros((5, len(rows)))
     for j, (median, width) in enumerate(bulks):
         flat = block.arrays[j].reshape(len(rows), -1)
         if np.isinf(flat[block.weights[0] > 0]).any():
@@ -136,6 +145,6 @@ def _farthest_in(bulks: Sequence[Bulk], block: Block) -> list[Array]:
         entry = distances.argmax(axis=1)
         most = distances[rows, entry]
         breadth = np.sum(distances >= most[:, None] / 2, axis=1)
-        own = np.array([most, np.full(len(rows), j), entry, flat[rows, entry], breadth])
-        found = np.where(own[0] > found[0], own, found)
-    return [np.vstack([found, np.sqrt(np.mean(distances**2, axis=1))])]
+        candidate = np.array([most, np.full(len(rows), j), entry, flat[rows, entry], breadth])
+        farthest = np.where(candidate[0] > farthest[0], candidate, farthest)
+    return [np.vstack([farthest, np.sqrt(np.mean(distances**2, axis=1))])]
