@@ -32,17 +32,17 @@ class Parts(NamedTuple):
 
 def training_runs(X: Any, y: Any, n: int) -> tuple[Parts, dict[int, Runs]]:
     parts = Parts(None, [X], ["X"]) if _is_lone(X, n) else _split(X, n, None)
-    found = {
+    runs = {
         j: read_runs(value, label)
         for j, (value, label) in enumerate(zip(parts.values, parts.labels, strict=True))
         if _holds_runs(value)
     }
-    _check_order(parts, list(found), y)
-    return parts, found
+    _check_order(parts, list(runs), y)
+    return parts, runs
 
 
 def refuse_runs(X: Any, n: int) -> None:
-    """Where X is itself a collection of unequal runs, which would pass for so many inputs."""
+    """Raise if X is itself a collection of unequal runs, which would be mistaken for inputs."""
     if _is_lone(X, n) and any(shape_of(run)[0] != n for run in runs_in(X) or ()):
         refuse_if_unequal(X, "X")
 
@@ -76,7 +76,8 @@ class Aligner(NamedTuple):
     def labelled(self, schema: Schema) -> Schema:
         """With the grids' labels: channels have names, and so are not smoothed into each other."""
         labels = [
-            self.grids[j].labels if j in self.grids else own for j, own in enumerate(schema.labels)
+            self.grids[j].labels if j in self.grids else existing
+            for j, existing in enumerate(schema.labels)
         ]
         return replace(schema, labels=tuple(labels))
 

@@ -25,7 +25,7 @@ class Grid(NamedTuple):
     channels: Channels
     steps: int
     end: float
-    # A stretched run's duration is one more channel, times this, to vary as the others do.
+    # A stretched run's duration is one more channel, scaled by this to vary as the others do.
     duration_factor: float = 1.0
 
     @classmethod
@@ -42,12 +42,10 @@ class Grid(NamedTuple):
             count = math.ceil(round(end / step, 6))  # or rounding might add a step
             return cls(way, runs.channels, count + 1, count * step)
         grid = cls(way, runs.channels, round(np.median(lengths)), 1.0)
-        stds = _robust_spreads(grid(runs, imputes)[counted])
-        usual, own = (
-            math.sqrt(np.mean(stds[:-1] ** 2)),
-            float(stds[-1, 0] or np.ptp(durations)),
-        )
-        return grid._replace(duration_factor=usual / own if usual and own else 1.0)
+        ranges = _interdecile_ranges(grid(runs, imputes)[counted])
+        usual = math.sqrt(np.mean(ranges[:-1] ** 2))
+        of_duration = float(ranges[-1, 0] or np.ptp(durations))
+        return grid._replace(duration_factor=usual / of_duration if usual and of_duration else 1.0)
 
     @property
     def shape(self) -> Shape:
@@ -67,17 +65,17 @@ class Grid(NamedTuple):
         return Labels("xarray", ("channel", time), ticks)
 
     def __call__(self, runs: Runs, imputes: bool) -> Array:
-        """Of shape (n_runs, channels, steps). If it `imputes`, a channel's gaps are bridged."""
+        """Of shape (n_runs, channels, steps). If it `imputes`, NaN is interpolated."""
         n, count = len(runs.values), self.channels.size
         check_memory(8 * n * math.prod(self.shape), f"{runs.label} on its grid", "Pass fewer runs.")
         result, ends = np.empty((n, *self.shape)), np.full(n, self.end)
         if self.way == "stretch":
             ends, result[:, count] = runs.durations, self.duration_factor * runs.durations[:, None]
         for i in resample(runs.values, runs.times, ends, result[:, :count]):
-            bridged = _bridged(
+            interpolated = _interpolated(
                 runs.values[i].reshape(count, -1), runs.times[i], runs.name(i), imputes
             )
-            resample([bridged], [runs.times[i]], ends[i : i + 1], result[i : i + 1, :count])
+            resample([interpolated], [runs.times[i]], ends[i : i + 1], result[i : i + 1, :count])
         is_single = n and all(run.dtype == np.float32 for run in runs.values)
         return result.astype(np.float32) if is_single else result
 
@@ -86,12 +84,14 @@ class Grid(NamedTuple):
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], shape: Shape) -> Grid:
-        own = tree["channels"]
-        names = None if own["names"] is None else tuple(map(str, own["names"]))
+        channels = tree["channels"]
+        names = None if channels["names"] is None else tuple(map(str, channels["names"]))
         grid = cls(
             check_choice(tree["way"], "the way of aligning", WAYS),
             Channels(
-                check_count(own["size"], "channels"), names, check_flag(own["is_dated"], "dated")
+                check_count(channels["size"], "channels"),
+                names,
+                check_flag(channels["is_dated"], "dated"),
             ),
             check_count(tree["steps"], "steps"),
             *(check_number(tree[name], name) for name in ("end", "duration_factor")),
@@ -101,16 +101,16 @@ class Grid(NamedTuple):
         return grid
 
 
-def _robust_spreads(samples: Array) -> Array:
-    """From the first decile to the last, which neither gaps nor a few wild values sway."""
+def _interdecile_ranges(samples: Array) -> Array:
+    """Each entry's interdecile range over about 1000 samples at most, ignoring NaN."""
     ordered = np.sort(samples[:: math.ceil(len(samples) / 1000)], axis=0)  # NaN goes last
     last = np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0)
     low, high = np.take_along_axis(ordered, np.array([last // 10, last - last // 10]), 0)
     return np.asarray(np.nan_to_num(high - low), float)
 
 
-def _bridged(run: Array, times: Array | None, name: str, imputes: bool) -> Array:
-    """A channel without any reading stays a gap."""
+def _interpolated(run: Array, times: Array | None, name: str, imputes: bool) -> Array:
+    """Interpolate NaN linearly in (channels, readings). A channel of only NaN stays missing."""
     if np.isinf(run).any():
         raise ValueError(f"{name} contains inf")
     if not imputes:

@@ -50,9 +50,9 @@ def read_runs(value: Any, label: str, expected: Channels | None = None) -> Runs:
     for i, run in enumerate(items):
         times = None
         if not (is_plain and _is_ready(run, expected)):
-            run, times, own = _read(run, runs.name(i), expected)
-            expected = _checked(own, expected or own, runs.name(i))
-            is_plain = own.names is None and not own.is_dated
+            run, times, channels = _read(run, runs.name(i), expected)
+            expected = _checked(channels, expected or channels, runs.name(i))
+            is_plain = channels.names is None and not channels.is_dated
         runs.values.append(run)
         runs.times.append(times)
         durations.append(run.shape[-1] - 1 if times is None else times[-1])
@@ -64,6 +64,7 @@ def _is_empty(value: Any) -> bool:
 
 
 def _is_ready(run: Any, expected: Channels | None) -> bool:
+    """Whether the run is already a float array with the expected channels."""
     if expected is None or type(run) is not np.ndarray or run.dtype.kind != "f" or not run.size:
         return False
     return run.shape[:-1] == (expected.size,) or (run.ndim == 1 and expected.size == 1)
@@ -74,11 +75,12 @@ def _is_frame(run: Any) -> bool:
 
 
 def _read(run: Any, name: str, expected: Channels | None) -> tuple[Array, Array | None, Channels]:
+    """One run's values, its elapsed times if it has time stamps, and its channels."""
     stamps = names = None
     if _is_frame(run):
         run, stamps, names = _from_frame(run, name, expected and expected.names)
     elif is_a(run, "pandas", "Series"):
-        stamps = _own_index(run)
+        stamps = _index_stamps(run)
     elif is_a(run, "xarray", "DataArray") and run.ndim and run.dims[-1] in run.coords:
         stamps = run[run.dims[-1]].values
     values = as_floats(run, name)
@@ -97,7 +99,7 @@ def _from_frame(
     """Time stamps are a column of dates, or one called "time"; or else a pandas frame's index."""
     labels = labels_of(frame)
     assert labels is not None
-    stamps = _own_index(frame) if labels.kind == "pandas" else None
+    stamps = _index_stamps(frame) if labels.kind == "pandas" else None
     if labels.kind == "pandas" and all(dtype.kind in "fiub" for dtype in frame.dtypes):
         arrays = list(as_floats(frame, name).T)
     elif labels.kind == "pandas":
@@ -105,7 +107,7 @@ def _from_frame(
     else:
         arrays = [np.asarray(frame[column]) for column in labels.names]
     columns = dict(zip(labels.names, arrays, strict=True))
-    clocks = [key for key, own in columns.items() if own.dtype.kind in "Mm"]
+    clocks = [key for key, array in columns.items() if array.dtype.kind in "Mm"]
     if len(columns) < len(arrays) or len(clocks) > 1:
         raise ValueError(f"{name} has two columns of one name, or of dates: keep only one")
     if clocks or _TIME in columns:
@@ -115,7 +117,8 @@ def _from_frame(
     return np.array(rows).reshape(len(rows), frame.shape[0]), stamps, names
 
 
-def _own_index(table: Any) -> Array | None:
+def _index_stamps(table: Any) -> Array | None:
+    """A pandas index as time stamps, unless it is a default `RangeIndex`."""
     return None if is_a(table.index, "pandas", "RangeIndex") else _as_array(table.index)
 
 
@@ -129,7 +132,7 @@ def _as_array(column: Any) -> Array:
 
 
 def _elapsed(stamps: Array, name: str) -> Array:
-    """Since the first; in seconds, if they are dates."""
+    """The time since the first stamp; in seconds, if they are dates."""
     if stamps.dtype.kind in "Mm":
         times = (stamps - stamps[0]) / np.timedelta64(1, "s")
     elif stamps.dtype.kind in "iu":  # which may have more digits than a float
@@ -146,19 +149,20 @@ def _elapsed(stamps: Array, name: str) -> Array:
     return np.asarray(times)
 
 
-def _checked(own: Channels, expected: Channels, name: str) -> Channels:
-    if own.names != expected.names:
-        found, wanted = (c.names and f"the columns {list(c.names)}" for c in (own, expected))
+def _checked(channels: Channels, expected: Channels, name: str) -> Channels:
+    if channels.names != expected.names:
+        actual, wanted = (c.names and f"the columns {list(c.names)}" for c in (channels, expected))
         raise ValueError(
-            f"{name} has {found or 'no named columns'}, but must have {wanted or 'none'}, as the "
+            f"{name} has {actual or 'no named columns'}, but must have {wanted or 'none'}, as the "
             "first run at fit has"
         )
-    if own.size != expected.size:
+    if channels.size != expected.size:
         raise ValueError(
-            f"{name} has {own.size} channel(s), but must have {expected.size}, as the first run at "
-            "fit has. An array must be channels x time: if time comes first, pass its transpose"
+            f"{name} has {channels.size} channel(s), but must have {expected.size}, as the first "
+            "run at fit has. An array must be channels x time: if time comes first, pass its "
+            "transpose"
         )
-    if own.is_dated != expected.is_dated:
+    if channels.is_dated != expected.is_dated:
         kind = "dates or durations" if expected.is_dated else "numbers"
         raise ValueError(
             f"the time stamps of {name} must be {kind}, as those of the first run at fit"
