@@ -1,4 +1,4 @@
-"""What all the pictures share: figures, and axes that are labelled as the data was."""
+"""Helpers for all the plots: figures, and axes that are labelled as the data was."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MOST_TICKS = 12
 
 
 class Axis(NamedTuple):
-    """Where a mode's positions are drawn, and their names if the places do not say them."""
+    """A mode's plotting coordinates, and its tick labels if those differ from them."""
 
     title: str
     places: Array
@@ -60,7 +60,7 @@ class Axis(NamedTuple):
 
 
 def as_text(name: str) -> str:
-    """A user's name for matplotlib, which would read what lies between dollars as a formula."""
+    """Escape dollar signs, between which matplotlib would read mathtext."""
     return str(name).replace("$", r"\$")
 
 
@@ -91,7 +91,7 @@ def draw_image(ax: Any, image: Array, rows: Axis, columns: Axis, **style: Any) -
 
 
 def draw_values(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> None:
-    """Beyond two modes, each pixel shows its entry of the greatest size."""
+    """Draw a curve, bars or an image. Beyond two modes, a pixel shows its largest magnitude."""
     if values.ndim < 2:
         axis = modes[0] if modes else Axis("", np.zeros(1), np.array([""]))
         if axis.names is None:
@@ -103,11 +103,11 @@ def draw_values(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> No
         return
     flat = values.reshape(*values.shape[:2], -1)
     sizes = np.abs(np.nan_to_num(flat))
-    image, reach = (
+    image, limit = (
         np.take_along_axis(flat, sizes.argmax(axis=2)[..., None], 2)[..., 0],
         sizes.max() or 1.0,
     )
-    drawn = draw_image(ax, image, modes[0], modes[1], vmin=-reach, vmax=reach, cmap="RdBu_r")
+    drawn = draw_image(ax, image, modes[0], modes[1], vmin=-limit, vmax=limit, cmap="RdBu_r")
     figure.colorbar(drawn, ax=ax)
 
 
@@ -132,11 +132,11 @@ def subplots(
         figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         return figure, figure.subplots(rows, columns, squeeze=False, **kwargs)
     axes, count = np.ravel(np.array(ax, object)), rows * columns
-    if not len(axes) or not all(isinstance(own, pyplot.Axes) for own in axes):
+    if not len(axes) or not all(isinstance(panel, pyplot.Axes) for panel in axes):
         raise TypeError(f"ax must be a matplotlib Axes or several, got {type(ax).__name__}")
     figure, is_polar = axes[0].figure.figure, kwargs.get("subplot_kw", {}).get("polar")
     if len(axes) == count:
-        if is_polar and any(own.name != "polar" for own in axes):
+        if is_polar and any(panel.name != "polar" for panel in axes):
             raise ValueError("polar=True needs polar axes in ax, or a single Axes to divide")
         return figure, axes.reshape(rows, columns)
     if len(axes) > 1 or (place := axes[0].get_subplotspec()) is None:

@@ -25,7 +25,7 @@ from mtot.plot._canvas import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_INPUTS = 4  # that get a chart of their own; more share one
+_MOST_INPUTS = 4  # that get a chart of their own; more are drawn in one
 _TICKS = 0.02, 0.05, 0.2, 0.5, 2, 5, 20
 _SHOWN_RANGE = 1e-2, 1e4  # values beyond it are drawn at its ends
 
@@ -118,28 +118,28 @@ def control_chart(
 def _explain(
     model: Regressor, X: Any, y: Any, sample: int
 ) -> tuple[Array, list[Array], Array | None]:
-    """Each input's part of T², its unexplained entries in its own units, and the residual."""
+    """Each input's part of T², its PCA residual in its original units, and the residual."""
     fitted = fitted_model(model)
     samples = model._open(fitted, fitted.aligned(X), *([] if y is None else [y]))
     arrays = samples.take(np.array([sample]), range(len(samples.arrays)))
     block = Block(
         dict(enumerate(arrays)), samples.labels, slice(sample, sample + 1), np.ones((1, 1))
     )
-    found = Assessment.of_block(fitted.model, fitted.diagnostics, block)
+    assessment = Assessment.of_block(fitted.model, fitted.diagnostics, block)
     monitor = fitted.diagnostics.calibration().monitor
     unexplained = []
-    for subspace, x, raw in zip(monitor.subspaces, found.inputs, arrays, strict=False):
-        rest = subspace.split(x)[1]
-        rest = np.where(np.sum(rest**2) > subspace.floor, rest, 0)
+    for subspace, x, raw in zip(monitor.subspaces, assessment.inputs, arrays, strict=False):
+        pca_residual = subspace.split(x)[1]
+        pca_residual = np.where(np.sum(pca_residual**2) > subspace.floor, pca_residual, 0)
         unexplained.append(
-            np.where(np.isnan(raw), np.nan, rest)[0]
+            np.where(np.isnan(raw), np.nan, pca_residual)[0]
             * (1 if subspace.scale is None else subspace.scale)
         )
-    residual = None if y is None else found.standardized_residuals()[0]
-    components = found.distances.components
-    terms = (components * np.hstack(monitor.spread.pulls(components)))[0]
+    residual = None if y is None else assessment.standardized_residuals()[0]
+    components = assessment.distances.components
+    terms = (components * np.hstack(monitor.covariance.t2_gradients(components)))[0]
     return (
-        np.array([terms[own].sum() for own in slices_of(monitor.spread.sizes)]),
+        np.array([terms[span].sum() for span in slices_of(monitor.covariance.sizes)]),
         unexplained,
         residual,
     )

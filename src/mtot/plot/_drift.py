@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mtot._control.drift import NAMES
-from mtot._control.learner import CORRECTION, ERROR, FOLLOWED, FROZEN
+from mtot._control.learner import CORRECTION, ERROR, FROZEN, UPDATED
 from mtot._control.update import drift_of
 from mtot._estimators.regressor import Regressor
 from mtot.plot._canvas import axes_in, draw_values, fitted_model, subplots
@@ -47,17 +47,15 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
         raise ValueError("model has not been updated: call its update with measured runs")
     log, count = term.learner.log, term.learner.tally.count
     runs = np.arange(count - len(log), count) + 1
-    figure, [[sizes, offset], [levels, weights]] = subplots(
-        2, 2, (5.5, 2.6), ax, width_ratios=(3, 2)
-    )
-    sizes.plot(runs, np.sqrt(log[:, FROZEN]), color="0.6", label="frozen")
-    sizes.plot(runs, np.sqrt(log[:, FOLLOWED]), label="updated")
-    sizes.set(ylabel="root mean squared error", ylim=(0, None))
-    sizes.legend()
-    levels.plot(runs, log[:, ERROR], ".", color="0.6", label="the frozen model's error")
-    levels.plot(runs, log[:, CORRECTION], label="its forecast")
-    levels.set(xlabel="run", ylabel="mean over the entries")
-    levels.legend()
+    figure, [[rmse, offset], [means, weights]] = subplots(2, 2, (5.5, 2.6), ax, width_ratios=(3, 2))
+    rmse.plot(runs, np.sqrt(log[:, FROZEN]), color="0.6", label="frozen")
+    rmse.plot(runs, np.sqrt(log[:, UPDATED]), label="updated")
+    rmse.set(ylabel="root mean squared error", ylim=(0, None))
+    rmse.legend()
+    means.plot(runs, log[:, ERROR], ".", color="0.6", label="the frozen model's error")
+    means.plot(runs, log[:, CORRECTION], label="its forecast")
+    means.set(xlabel="run", ylabel="mean over the entries")
+    means.legend()
     correction = np.asarray(term.as_linear.output_mean + 0 * fitted.model.linear.output_mean)
     title = "The correction now, at the mean inputs"
     if correction.ndim > 2:

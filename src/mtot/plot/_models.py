@@ -130,7 +130,7 @@ def cv_error(model: Regressor, input: str | int | None = None, *, ax: Any = None
 
 
 def importance(model: Regressor, *, ax: Any = None) -> Figure:
-    """Draw each input's share of the explained variance, as `summary` gives it.
+    """Draw each input's fraction of the explained variance, as `summary` gives it.
 
     Parameters
     ----------
@@ -156,7 +156,7 @@ def importance(model: Regressor, *, ax: Any = None) -> Figure:
     fitted = fitted_model(model)
     explained = fitted.statistics.get().shares
     figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(explained)), ax)
-    _share_bars(ax, fitted, explained, "share of the explained variance (%)")
+    _percent_bars(ax, fitted, explained, "share of the explained variance (%)")
     return figure
 
 
@@ -192,17 +192,17 @@ def members(model: Regressor, *, ax: Any = None) -> Figure:
     figure, [[left, right]] = subplots(1, 2, (5.5, height), ax)
     errors = 100 * report.errors / (report.errors[0] or 1)
     bars = left.barh(report.members, errors, color=["0.6", *["C0"] * (len(errors) - 1)])
-    left.bar_label(bars, [f"weight {share:.0%}" for share in report.shares], padding=3)
+    left.bar_label(bars, [f"weight {weight:.0%}" for weight in report.shares], padding=3)
     left.margins(x=0.3)
     left.invert_yaxis()
     left.set(xlabel="held-out error (% of the linear part's)")
-    _share_bars(right, fitted, report.uses, "use by the nonlinear members (%)")
+    _percent_bars(right, fitted, report.uses, "use by the nonlinear members (%)")
     return figure
 
 
-def _share_bars(ax: Any, fitted: Fitted, shares: Array, label: str) -> None:
-    names, order = fitted.schema.titles, np.argsort(shares)
-    bars = ax.barh([as_text(names[j]) for j in order], 100 * shares[order])
+def _percent_bars(ax: Any, fitted: Fitted, fractions: Array, label: str) -> None:
+    names, order = fitted.schema.titles, np.argsort(fractions)
+    bars = ax.barh([as_text(names[j]) for j in order], 100 * fractions[order])
     ax.bar_label(bars, fmt="%.1f%%", padding=3)
     ax.margins(x=0.18)
     ax.set(xlabel=label)

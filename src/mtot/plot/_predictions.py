@@ -105,9 +105,9 @@ def _images(true: Array, predicted: Array, modes: list[Axis], polar: bool, where
         residual = pair[0] - pair[1]
         seen = np.ma.masked_invalid(pair)
         # A few extreme residuals would wash out the pattern of the rest.
-        reach = np.quantile(np.nan_to_num(np.abs(residual)), 0.99) or 1.0
+        limit = np.quantile(np.nan_to_num(np.abs(residual)), 0.99) or 1.0
         shared = {"vmin": seen.min(), "vmax": seen.max()}
-        styles = shared, shared, {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
+        styles = shared, shared, {"vmin": -limit, "vmax": limit, "cmap": "RdBu_r"}
         for ax, title, image, style in zip(
             panels, ("observed", "predicted", "residual"), (*pair, residual), styles, strict=True
         ):
