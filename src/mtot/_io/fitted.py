@@ -1,4 +1,4 @@
-"""All that an estimator learns, as one immutable value."""
+"""An estimator's fitted state, as one immutable value."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from mtot._gp.report import Report
 from mtot._model.frozen import Frozen
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
-from mtot._model.own_units import without_scales
+from mtot._model.original_units import without_scales
 from mtot._search.record import Record
 from mtot._types import Array
 
@@ -43,11 +43,11 @@ class Fitted(Frozen):
 
     @cached
     def shown(self) -> LinearTerm:
-        """The linear term, for its bases, cores and scores."""
+        """The linear term in the data's original units, for its bases, cores and scores."""
         return without_scales(self.model.linear)
 
     def with_model(self, model: Model) -> Fitted:
-        """With the same linear term. Nothing is checked again, as an update takes microseconds."""
+        """Swap in a model with the same linear term, unchecked, as an update takes microseconds."""
         other = object.__new__(Fitted)
         vars(other).update(vars(self), model=model)
         return other
@@ -56,11 +56,11 @@ class Fitted(Frozen):
         return self if aligner is None else replace(self, aligner=aligner)
 
     def aligned(self, X: Any, y: Any = None) -> Any:
-        """X with any runs on their grids, which is all that the validation and the model know."""
+        """X with any runs resampled on their grids, as validation and the model expect."""
         return X if self.aligner is None else self.aligner(self.schema, X, y)
 
     def inputs_in(self, X: Any) -> list[Any]:
-        """As the user passed them, and so with the labels of their samples."""
+        """The inputs as the user passed them, and so with their sample labels."""
         if self.aligner is None:
             return split_inputs(X, None, self.schema.names)[1]
         return self.aligner.parts(self.schema, X).values

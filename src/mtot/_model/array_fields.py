@@ -27,7 +27,7 @@ def read_array(
         raise ValueError(f"{name} is not an array of floats")
     if shape is not None and (
         value.ndim != len(shape)
-        or any(size not in (None, found) for size, found in zip(shape, value.shape, strict=True))
+        or any(size not in (None, actual) for size, actual in zip(shape, value.shape, strict=True))
     ):
         raise ValueError(f"{name} has shape {value.shape}, not {shape}")
     if np.isinf(value).any() or (not nan and np.isnan(value).any()):

@@ -21,34 +21,34 @@ from mtot._types import Array, Bases, Shape
 
 
 class Jacobian(NamedTuple):
-    """A term's derivatives at some samples, as three factors that are never multiplied out.
+    """A term's Jacobian at n samples, as three factors that are never multiplied out.
 
-    `outer` takes the inputs to their scores, `by_score` takes those to a few mixed scores, and
-    `outer.respond` takes those to the response.
+    By the chain rule: `outer` maps the inputs to their scores, `by_score` is the Jacobian from
+    those to `width` latent variables, and `outer.respond` maps these to the response.
     """
 
     outer: LinearTerm
-    by_score: Array  # (n_samples, n_scores, width); one sample stands for all if they are alike
+    by_score: Array  # (n_samples, n_scores, width); the first axis is 1 if it is constant
     # At the first sample, a factor (n_scores, k) of the gradient's posterior covariance; if known.
     covariance_factor: Callable[[], Array] | None = None
 
     def by_entry(self, entries: Mapping[int, Array]) -> Array:
-        """The first two factors for some flat entries of each input: (n, n_entries, width)."""
+        """The first two factors' product at the given flat entries: (n, n_entries, width)."""
         n, n_scores, width = self.by_score.shape
-        side_by_side = self.by_score.transpose(1, 0, 2).reshape(n_scores, n * width)
-        return self.outer.by_entry(side_by_side, entries).reshape(-1, n, width).transpose(1, 0, 2)
+        stacked = self.by_score.transpose(1, 0, 2).reshape(n_scores, n * width)
+        return self.outer.by_entry(stacked, entries).reshape(-1, n, width).transpose(1, 0, 2)
 
-    def times(self, moves: Mapping[int, Array]) -> Array:
-        """The product with moves (n_samples, n_moves, ...) of some inputs, a row for each move."""
+    def times(self, perturbations: Mapping[int, Array]) -> Array:
+        """Jacobian-vector products with perturbations (n, k, ...) of some inputs: (n * k, ...)."""
         outer, parts = self.outer, []
-        for j, move in moves.items():
-            scores = outer.scores(j, move.reshape(-1, *move.shape[2:]), centred=False)
+        for j, delta in perturbations.items():
+            scores = outer.scores(j, delta.reshape(-1, *delta.shape[2:]), centred=False)
             factor = self.by_score[:, outer.rows[j]]
             if len(factor) == 1:
                 parts.append(matmul(scores, factor[0]))
             else:
                 parts.append(
-                    (scores.reshape(*move.shape[:2], -1) @ factor).reshape(len(scores), -1)
+                    (scores.reshape(*delta.shape[:2], -1) @ factor).reshape(len(scores), -1)
                 )
         return outer.respond(sum(parts[1:], parts[0]))
 
@@ -57,17 +57,16 @@ class Jacobian(NamedTuple):
 class LinearTerm(Frozen):
     """y = expand(scores @ mixing @ loadings, output_bases) * output_scale + output_mean.
 
-    The scores are each input, less its mean and over its scale, projected on its bases. A basis of
-    None is the identity, and a scale of None is 1. The stacked cores are ``mixing @ loadings``,
-    kept as two factors where that is smaller; otherwise `loadings` is None. A mean is NaN at a
-    position that was never observed: an input's is then ignored, and the response's is predicted
-    as NaN.
+    An input's scores are (x - mean) / scale, projected on its bases. A basis of None is the
+    identity, and a scale of None is 1. The stacked cores are ``mixing @ loadings``, kept as two
+    factors where that is smaller; otherwise `loadings` is None. A mean is NaN at a position that
+    was never observed: an input's is then ignored, and the response's is predicted as NaN.
     """
 
     means: tuple[Array, ...]
     input_bases: tuple[Bases, ...]
-    mixing: Array
-    loadings: Array | None
+    mixing: Array  # (n_scores, width)
+    loadings: Array | None  # (width, product of the output ranks)
     output_bases: Bases
     output_mean: Array
     single: bool  # fitted on float32 data
@@ -119,6 +118,7 @@ class LinearTerm(Frozen):
         return self.double_predictor([array.astype(FLOAT64, copy=False) for array in arrays])
 
     def scores(self, j: int, x: Array, centred: bool = True) -> Array:
+        """Project input j, (n, ...), on its bases: (n, product of its ranks)."""
         x = x.astype(self.dtype_for(x.dtype), copy=False)
         scores = project(x, self.input_bases[j], self.means[j] * centred, self.input_scales[j])
         return scores.reshape(len(x), -1)
@@ -132,24 +132,29 @@ class LinearTerm(Frozen):
         return Jacobian(self, self.mixing[None])
 
     def by_entry(self, by_score: Array, entries: Mapping[int, Array]) -> Array:
-        """From a row for each score, to one for each of some flat entries of the inputs."""
-        found = []
-        for j, own in entries.items():
+        """Chain rule from scores to flat input entries: (n_scores, k) to (n_entries, k).
+
+        An entry's row is its row of the Kronecker product of the bases times `by_score`, divided by
+        its scale. It is zero if the entry is masked.
+        """
+        blocks = []
+        for j, indices in entries.items():
             matrix, scale = self._expanded(j, by_score[self.rows[j]]), self.input_scales[j]
-            factors = ~np.isnan(self.means[j].take(own)) / (
-                1.0 if scale is None else scale.take(own)
+            factors = ~np.isnan(self.means[j].take(indices)) / (
+                1.0 if scale is None else scale.take(indices)
             )
-            found.append(matrix[own] * factors[:, None])
-        return np.vstack(found)
+            blocks.append(matrix[indices] * factors[:, None])
+        return np.vstack(blocks)
 
     def intercept(self) -> Array:
+        """output_mean - Σ_j contract(mean_j, B_j), for the coefficients B_j."""
         terms = (self.contribution(j, mean[None])[0] for j, mean in enumerate(self.means))
         return np.asarray(self.output_mean - sum(terms))
 
     def core(self, j: int) -> Array:
         shape = self.input_ranks[j] + self.output_ranks
         check_memory(8 * math.prod(shape), f"a core of shape {shape}", "Lower the ranks.")
-        return self._load(self.mixing[self.rows[j]]).reshape(shape)
+        return self._apply_loadings(self.mixing[self.rows[j]]).reshape(shape)
 
     def coefficient(self, j: int, label: str) -> Array:
         shape = self.means[j].shape + self.output_mean.shape
@@ -169,9 +174,9 @@ class LinearTerm(Frozen):
         bases = self.output_bases if j is None else self.input_bases[j]
         if all(basis is not None for basis in bases):
             return [basis[:, :count] for basis in bases if basis is not None]
-        # The coefficient with its other side rotated to at most the rank of `mixing`.
+        # QR reduces the coefficient's other modes to `width` rows, with the same singular vectors.
         if j is None:
-            core = self._load(triangle(self.mixing)).reshape(-1, *self.output_ranks)
+            core = self._apply_loadings(triangle(self.mixing)).reshape(-1, *self.output_ranks)
         else:
             rows = self.mixing[self.rows[j]].T
             rows = rows if self.loadings is None else matmul(triangle(self.loadings.T), rows)
@@ -181,14 +186,15 @@ class LinearTerm(Frozen):
             for mode, basis in enumerate(bases, 1)
         ]
 
-    def _load(self, mixed: Array) -> Array:
+    def _apply_loadings(self, mixed: Array) -> Array:
         return mixed if self.loadings is None else matmul(mixed, self.loadings)
 
     def output_cores(self, mixed: Array) -> Array:
-        """From rows of ``scores @ mixing``, to their effects on the output bases."""
-        return self._load(mixed).reshape(len(mixed), *self.output_ranks)
+        """Map ``scores @ mixing``, (n, width), to output-basis coordinates, (n, *output_ranks)."""
+        return self._apply_loadings(mixed).reshape(len(mixed), *self.output_ranks)
 
     def respond(self, mixed: Array) -> Array:
+        """Map ``scores @ mixing``, (n, width), to the centred response, (n, *output_shape)."""
         return expand(self.output_cores(mixed), self.output_bases, None, self.output_scale)
 
     def to_vector(self, mixing: Array) -> LinearTerm:
@@ -199,7 +205,7 @@ class LinearTerm(Frozen):
         )
 
     def _expanded(self, j: int, by_score: Array) -> Array:
-        """From a row for each of input j's scores, to one for each of its flat entries."""
+        """Multiply by the Kronecker product of input j's bases: (n_scores_j, k) to (size_j, k)."""
         if all(basis is None for basis in self.input_bases[j]):
             return by_score
         columns = by_score.T.reshape(-1, *self.input_ranks[j])
@@ -247,7 +253,7 @@ class LinearTerm(Frozen):
             read_scale(tree["output_scale"], output_mean.shape),
         )
 
-    def compile(self, single: bool, curved: MaternTerms | None = None) -> Predictor:
+    def compile(self, single: bool, matern_terms: MaternTerms | None = None) -> Predictor:
         return Predictor(
             self.means,
             self.input_bases,
@@ -258,7 +264,7 @@ class LinearTerm(Frozen):
             single,
             self.input_scales,
             self.output_scale,
-            curved,
+            matern_terms,
         )
 
 

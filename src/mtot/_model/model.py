@@ -23,14 +23,14 @@ class Filler(Protocol):
         """One input's samples, with their NaN replaced."""
 
     def errors(self, deviations: Array, missing: Array) -> Array:
-        """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
+        """The imputation error of each deviation from the mean, under each missing pattern."""
 
     def to_fields(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Frozen):
-    """The prediction is `linear_share` of the linear term's, plus those of the other terms."""
+    """The prediction is the linear term's times the weight `linear_share`, plus the others'."""
 
     linear: LinearTerm
     imputers: Sequence[Filler] | None = None  # one for each input, with missing="impute"
@@ -38,40 +38,40 @@ class Model(Frozen):
     linear_share: float = 1.0
 
     def with_term(self, name: str, term: Term) -> Model:
-        """With a further term, whose name is new."""
-        longer = Model(self.linear, self.imputers, {**self.terms, name: term}, self.linear_share)
-        longer._shorter[name] = self  # which is compiled already
-        return longer
+        """The model with one more term, whose name must be new."""
+        extended = Model(self.linear, self.imputers, {**self.terms, name: term}, self.linear_share)
+        extended._submodels[name] = self  # which is compiled already
+        return extended
 
     def without(self, name: str) -> Model:
-        if name not in self._shorter:
+        if name not in self._submodels:
             terms = {key: term for key, term in self.terms.items() if key != name}
-            self._shorter[name] = replace(self, terms=terms)
-        return self._shorter[name]
+            self._submodels[name] = replace(self, terms=terms)
+        return self._submodels[name]
 
     @cached
-    def _shorter(self) -> dict[str, Model]:
+    def _submodels(self) -> dict[str, Model]:
         return {}
 
     @cached
     def linear_terms(self) -> list[LinearTerm] | None:
-        """Those whose sum is the model, if it is linear."""
-        found = [term.as_linear for term in self.terms.values()]
-        linear = [term for term in found if term is not None]
-        return [self.linear, *linear] if len(linear) == len(found) else None
+        """The linear terms that sum to the model; None if it is nonlinear."""
+        converted = [term.as_linear for term in self.terms.values()]
+        linear = [term for term in converted if term is not None]
+        return [self.linear, *linear] if len(linear) == len(converted) else None
 
     @cached
     def recent_errors(self) -> RecentErrors | None:
-        found = (term.recent_errors for term in self.terms.values())
-        return next((errors for errors in found if errors and errors.n_runs), None)
+        by_term = (term.recent_errors for term in self.terms.values())
+        return next((errors for errors in by_term if errors and errors.n_runs), None)
 
     def coefficient(self, j: int, label: str) -> Array:
-        """The dense one of input j, in a linear model."""
+        """The dense coefficient of input j, in a linear model."""
         first, *rest = (term.coefficient(j, label) for term in self.linear_terms or ())
         return sum(rest, first)
 
     def jacobians(self, inputs: Sequence[Array]) -> list[Jacobian]:
-        """Each term's, at each of the samples. Their sum is the model's."""
+        """Each term's Jacobian at the samples. They sum to the model's."""
         linear = self.linear.jacobian(inputs)
         if self.linear_share != 1:
             linear = linear._replace(by_score=linear.by_score * self.linear_share)
@@ -85,15 +85,15 @@ class Model(Frozen):
         """
         if not self.terms:
             return self.linear.predictor
-        return self._compile(self.linear.single) or _decline
+        return self._compile(self.linear.single) or _no_predictor
 
     @property
     def n_parameters(self) -> int:
         return self.linear.n_parameters + sum(term.n_parameters for term in self.terms.values())
 
     def predict(self, inputs: list[Array]) -> Array:
-        """From inputs that are finite."""
-        result = self.predictor(inputs)  # which takes them only in its own precision
+        """Predict from finite inputs."""
+        result = self.predictor(inputs)  # None unless they have the training precision
         if result is None and (result := self._predict(inputs)) is None:
             raise ValueError("X holds values so large that the prediction overflows")
         return result
@@ -104,7 +104,7 @@ class Model(Frozen):
         return self.predict([self.filled(block, j) for j in inputs]) if result is None else result
 
     def filled(self, block: Block, j: int) -> Array:
-        """Input j of the block with its gaps filled, or an error if it may have none."""
+        """Input j of the block, masked and imputed. Raises on inf, or on NaN without an imputer."""
         x = masked(block.arrays[j], self.linear.masks[j])
         if np.isfinite(x).all():
             return x
@@ -113,7 +113,7 @@ class Model(Frozen):
         return self.imputers[j].fill(x)
 
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
-        """That of the nonlinear term."""
+        """The nonlinear term's relative predictive variance, (n_samples,), if it has one."""
         return (
             self.terms["nonlinear"].predictive_variance(inputs)
             if "nonlinear" in self.terms
@@ -147,12 +147,14 @@ class Model(Frozen):
         return total
 
     def _compile(self, single: bool) -> SumPredictor | None:
-        compiled = [own for term in self.terms.values() if (own := term.double_predictor)]
+        compiled = [
+            predictor for term in self.terms.values() if (predictor := term.double_predictor)
+        ]
         if len(compiled) < len(self.terms):
             return None
-        shares = [self.linear_share, *[1.0] * len(compiled)]
-        return SumPredictor([self.linear.double_predictor, *compiled], shares, single)
+        weights = [self.linear_share, *[1.0] * len(compiled)]
+        return SumPredictor([self.linear.double_predictor, *compiled], weights, single)
 
 
-def _decline(*arguments: object) -> None:
+def _no_predictor(*arguments: object) -> None:
     return None

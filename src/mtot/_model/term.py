@@ -1,4 +1,4 @@
-"""What a term of a model supplies: it predicts, linearizes and stores itself."""
+"""The interface of a model's term: prediction, Jacobian and serialization."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from mtot._types import Array
 
 
 class RecentErrors(NamedTuple):
-    """Squared errors on the latest measurements, over the variance that was expected of each."""
+    """Squared standardized errors of the latest measurements: error² / expected variance."""
 
-    n_runs: int  # measured in all
-    entries: Array  # some single ones
-    largest: Array  # of each run
-    means: Array  # of each run
-    growth: Callable[[Sequence[Array]], Array]  # for new inputs, their variance over that at fit
+    n_runs: int  # measured so far
+    entries: Array  # a sample of single entries' values
+    largest: Array  # the maximum in each run
+    means: Array  # the mean in each run
+    growth: Callable[[Sequence[Array]], Array]  # at new inputs, the variance relative to the fit's
 
 
 class Term(ABC):
@@ -26,19 +26,19 @@ class Term(ABC):
 
     @abstractmethod
     def predict(self, inputs: list[Array]) -> Array | None:
-        """From float64 inputs; None if one is not finite."""
+        """Predict from float64 inputs; None if one is not finite."""
 
     @abstractmethod
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
-        """At each of the samples."""
+        """The Jacobian with respect to the inputs, at each sample."""
 
     @abstractmethod
     def in_original_units(self, scale: Array) -> Self:
-        """The term of a response, from this one of the response divided by `scale`."""
+        """Convert a term that was fitted to y / scale into one for y."""
 
     @abstractmethod
     def to_fields(self) -> dict[str, Any]:
-        """What a model file holds of it."""
+        """The term's fields in a model file."""
 
     @property
     @abstractmethod
@@ -58,9 +58,9 @@ class Term(ABC):
 
     @property
     def recent_errors(self) -> RecentErrors | None:
-        """Those of the whole model, if this term follows them."""
+        """The whole model's recent errors, if this term tracks them."""
         return None
 
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
-        """For each sample, the predictive variance over that amid dense data, if known."""
+        """The predictive variance, (n_samples,), relative to that amid dense data; if known."""
         return None
