@@ -1,4 +1,4 @@
-"""Turn whatever a user passes as one array into numbers, with NaN for every kind of gap."""
+"""Convert one array-like to real numbers, with NaN for every kind of missing value."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _SCALARS = {float, int, bool}
 
 
 class LazyVariable:
-    """An xarray variable that is still in its file. Its own `.data` would load all of it."""
+    """A file-backed xarray variable, read by rows, as its `.data` would load all of it."""
 
     def __init__(self, variable: Any) -> None:
         self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
@@ -36,7 +36,7 @@ class LazyVariable:
 
 
 def is_a(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance` without an import: no object exists of a class that is not loaded."""
+    """`isinstance` without an import: if the module is not loaded, no instance can exist."""
     loaded = sys.modules.get(module)
     if loaded is None or type(value) is np.ndarray:
         return False
@@ -56,7 +56,7 @@ def is_single(array: Any) -> bool:
 
 
 def as_numeric(value: Any, label: str) -> Any:
-    """Return an ndarray of real numbers, or a stored array (HDF5, Zarr, Dask) left unread.
+    """Return an ndarray of real numbers, or an out-of-core array (HDF5, Zarr, Dask) unread.
 
     Masked and null entries become NaN.
     """
@@ -85,7 +85,7 @@ def as_numeric(value: Any, label: str) -> Any:
 
 
 def as_loaded(value: Any, label: str) -> Array:
-    """Read a value whole. A stored array is indexed, as `np.asarray` would drop its mask."""
+    """Load a value into memory. A stored array is indexed, as `np.asarray` would drop its mask."""
     array = as_numeric(value, label)
     if not isinstance(array, np.ndarray):
         whole = array.compute() if is_dask(array) else array[slice(None) if array.shape else ...]
@@ -94,7 +94,7 @@ def as_loaded(value: Any, label: str) -> Array:
 
 
 def as_floats(value: Any, label: str) -> Array:
-    """Read a value whole, as float32 if it is that and as float64 otherwise."""
+    """Load a value into memory. float32 is kept, and any other dtype becomes float64."""
     if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is FLOAT32):
         return value
     array = as_loaded(value, label)
@@ -126,7 +126,7 @@ def take_rows(value: Any, rows: Any) -> Any:
     rows = np.arange(value.shape[0])[rows]
     if not _is_stored(value):
         return value.take(rows) if is_a(value, "pyarrow", "Table", "RecordBatch") else value[rows]
-    # HDF5 takes only rising, distinct indices.
+    # HDF5 takes only increasing, distinct indices.
     distinct, order = np.unique(rows, return_inverse=True)
     return value[distinct if len(distinct) else slice(0)][order]
 
@@ -149,6 +149,7 @@ def _check_polars_columns(table: Any, label: str) -> None:
 
 
 def _is_stored(value: Any) -> bool:
+    """Whether this is an out-of-core array, such as an HDF5, Zarr or Dask one."""
     return (
         not isinstance(value, np.ndarray | np.generic)
         and isinstance(getattr(value, "dtype", None), np.dtype)
@@ -161,8 +162,10 @@ def _check_kind(kind: str, dtype: Any, label: str) -> None:
     if kind == "c":
         raise ValueError(f"Complex data not supported: {label} holds complex numbers")
     if kind not in "fiub":
-        held = _NOT_NUMBERS.get(kind, "text or other non-numeric")
-        raise TypeError(f"{label} holds {held} data (dtype {dtype}), but must hold real numbers")
+        contents = _NOT_NUMBERS.get(kind, "text or other non-numeric")
+        raise TypeError(
+            f"{label} holds {contents} data (dtype {dtype}), but must hold real numbers"
+        )
 
 
 def _from_array_like(value: Any, label: str) -> Array:
@@ -183,7 +186,7 @@ def _from_array_like(value: Any, label: str) -> Array:
 
 
 def _unmasked_items(value: Any, label: str) -> Any:
-    """Nested lists with each array in them read alone, as stacking them would drop their masks."""
+    """Convert each array in nested lists separately, as stacking would drop their masks."""
     if not isinstance(value, list | tuple) or set(map(type, value)) <= _SCALARS:
         return value
     return [
@@ -209,7 +212,7 @@ def _from_objects(array: Array, label: str) -> Array:
     refuse_if_unequal(array if array.ndim else array.item(), label)
     types = set(map(type, array.flat))
     for kind, classes in _OBJECT_KINDS.items():
-        if any(issubclass(found, classes) for found in types):
+        if any(issubclass(item_type, classes) for item_type in types):
             _check_kind(kind, array.dtype, label)
     try:
         if not types <= _SCALARS:

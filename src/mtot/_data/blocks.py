@@ -1,4 +1,4 @@
-"""A block of consecutive samples, which is all that a pass ever sees at once."""
+"""A block of consecutive samples: the unit in which a pass reads the data."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from mtot._types import Array
 _Item = TypeVar("_Item")
 _Summary = TypeVar("_Summary")
 
-Weights = Sequence[Array] | Array  # over all the samples, for each of some subsets
+Weights = Sequence[Array] | Array  # sample weights, (n_subsets, n_samples)
 
 MEGABYTE = 1 << 20
-_HARMLESS = 1e12  # a weight of zero cancels smaller values, even squared in float32
+# Below this a value's square is finite in float32, so multiplying by a zero weight removes it.
+_MAX_IGNORED_VALUE = 1e12
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class Block:
     weights: Array  # (n_subsets, n_rows)
 
     def map(self, kernel: Callable[[_Item], _Summary], items: Sequence[_Item]) -> list[_Summary]:
-        """Run several kernels on the block: side by side if each is too small to split well."""
+        """Apply `kernel` to each item: in parallel if the block is too small to split well."""
         largest = max(array.nbytes for array in self.arrays.values())
         if MEGABYTE // 4 < largest < 4 * MEGABYTE:
             return parallel_map(kernel, items)
         return list(map(kernel, items))
 
     def reject(self, index: int, *, nan_allowed: bool = False) -> None:
-        """Raise if that array is not finite, naming the first bad sample."""
+        """Raise if array `index` is not finite, naming the first bad sample."""
         if nan_allowed and not np.isinf(self.arrays[index]).any():
             return
         for row, sample in enumerate(self.arrays[index], self.rows.start):
@@ -58,7 +59,9 @@ class Block:
 def weights_of(weights: Weights, rows: slice) -> Array:
     if isinstance(weights, np.ndarray):
         return weights[:, rows]
-    return np.array([own[rows] for own in weights]).reshape(len(weights), rows.stop - rows.start)
+    return np.array([subset[rows] for subset in weights]).reshape(
+        len(weights), rows.stop - rows.start
+    )
 
 
 def read_rows(array: Any, rows: slice, label: str, dtype: np.dtype[Any]) -> Array:
@@ -84,17 +87,20 @@ def masked(array: Array, mask: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Adjustments:
-    """What is done to the arrays before any pass sees them, by the arrays' positions."""
+    """Masking and scaling that are applied before any pass. The keys are array indices."""
 
     masks: Mapping[int, Array] = field(default_factory=dict)  # positions that are read as zero
     scales: Mapping[int, Array] = field(default_factory=dict)  # divisors
-    ignored: Array | None = None  # the samples without weight, whose values may be anything
+    ignored: Array | None = None  # (n_samples,) bool: zero weight, so any values are allowed
 
     def __contains__(self, j: int) -> bool:
         return j in self.masks or j in self.scales
 
     def apply(self, j: int, array: Array, rows: slice) -> Array:
-        if self.ignored is not None and not (abs(array[self.ignored[rows]]) < _HARMLESS).all():
+        if (
+            self.ignored is not None
+            and not (abs(array[self.ignored[rows]]) < _MAX_IGNORED_VALUE).all()
+        ):
             array = masked(array, self.ignored[rows].reshape(-1, *[1] * (array.ndim - 1)))
         array = masked(array, self.masks.get(j))
         return array / self.scales[j] if j in self.scales else array
@@ -107,5 +113,5 @@ def read_error(label: str, rows: slice, cause: BaseException) -> OSError:
 def merge_each(
     merge: Callable[[Any, Any], Any],
 ) -> Callable[[dict[Any, Any], dict[Any, Any]], dict[Any, Any]]:
-    """Lift a merge of two summaries to two dicts of them."""
+    """Turn a merge of two summaries into a key-by-key merge of two dicts of summaries."""
     return lambda first, second: {key: merge(first[key], second[key]) for key in first}

@@ -1,4 +1,7 @@
-"""A table's columns as numbers: one indicator for each level seen at fit, and times in days."""
+"""Encode a table's columns: one-hot for categorical ones, and days for dates and durations.
+
+In this module a *level* is one category of a categorical column, as seen at fit.
+"""
 
 from __future__ import annotations
 
@@ -16,22 +19,24 @@ from mtot._machine import check_memory
 from mtot._types import Array
 
 _SHOWN = 10
-_ALWAYS_FEW = 20  # levels of a text column; more than this and than half the samples is suspect
-_DECLARED = ("categor", "enum", "dictionary")  # how the libraries' names of those types begin
-_TEXT = ("string", "large_string", "utf8", "<u", ">u")
+# A text column with more levels than this, and than half the samples, is taken for identifiers.
+_MAX_TEXT_LEVELS = 20
+# Prefixes of dtype names in NumPy, pandas, polars and Arrow.
+_CATEGORICAL_DTYPES = ("categor", "enum", "dictionary")
+_TEXT_DTYPES = ("string", "large_string", "utf8", "<u", ">u")
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How one input, a table or a lone column, becomes a vector of numbers."""
+    """How one input, a table or a single column, is encoded as numeric features."""
 
-    columns: tuple[str, ...] | None  # None for a lone column
-    levels: tuple[tuple[str, ...] | None, ...]  # for each column, sorted; None where it has numbers
+    columns: tuple[str, ...] | None  # None for a single column
+    levels: tuple[tuple[str, ...] | None, ...]  # per column, sorted; None if it is numeric
     times: tuple[int, ...] = ()  # the columns that hold dates or durations
 
     @property
     def names(self) -> list[str]:
-        """One for each of the numbers."""
+        """The name of each encoded feature."""
         names = []
         for column, levels in zip(self.columns or [""], self.levels, strict=True):
             prefix = f"{column}_" if self.columns else ""
@@ -40,7 +45,7 @@ class Encoding:
 
     @property
     def owners(self) -> Array:
-        """For each of the numbers, the column that it comes from."""
+        """The source column of each encoded feature, (n_features,)."""
         sizes = [1 if levels is None else len(levels) for levels in self.levels]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -48,7 +53,8 @@ class Encoding:
     def is_indicator(self) -> Array:
         return np.array([levels is not None for levels in self.levels])[self.owners]
 
-    def encode(self, value: Any, label: str, unseen_is_gap: bool) -> Array:
+    def encode(self, value: Any, label: str, unseen_is_missing: bool) -> Array:
+        """Return the features, (n_samples, n_features)."""
         columns = _as_columns(value, self, label)
         check_memory(
             8 * len(columns[0]) * len(self.owners),
@@ -56,13 +62,13 @@ class Encoding:
             "Join its rare levels, or leave out the columns that have many.",
         )
         parts, labels = [], _labels(self.columns, label)
-        for k, (column, levels, own) in enumerate(zip(columns, self.levels, labels, strict=True)):
+        for k, (column, levels, name) in enumerate(zip(columns, self.levels, labels, strict=True)):
             if levels is not None:
-                parts.append(_indicators(_items(column), levels, own, unseen_is_gap))
+                parts.append(_indicators(_items(column), levels, name, unseen_is_missing))
             else:
-                parts.append(_as_days(column, own) if k in self.times else as_floats(column, own))
+                parts.append(_as_days(column, name) if k in self.times else as_floats(column, name))
             if parts[-1].ndim > 1 + (levels is not None):
-                raise nested_column(own)
+                raise nested_column(name)
         single = all(part.dtype == FLOAT32 for part in parts)
         return np.column_stack(parts).astype(FLOAT32 if single else FLOAT64, copy=False)
 
@@ -76,19 +82,19 @@ def has_categories(value: Any) -> bool:
 
 
 def learn_encoding(value: Any, label: str) -> Encoding | None:
-    """None if the input holds numbers alone."""
+    """Learn the input's encoding; None if it is all numeric."""
     if not has_categories(value):
         return None
     names, columns = _split(value)
     levels = (
-        _learn_levels(column, own) if _is_categorical(column) else None
-        for column, own in zip(columns, _labels(names, label), strict=True)
+        _learn_levels(column, column_label) if _is_categorical(column) else None
+        for column, column_label in zip(columns, _labels(names, label), strict=True)
     )
     return Encoding(names, tuple(levels), _time_columns(value))
 
 
 def _time_columns(value: Any) -> tuple[int, ...]:
-    """Only polars lets dates pass for numbers, in whatever unit they have; the rest refuse them."""
+    """A polars table's temporal columns. Only polars would cast them to counts, silently."""
     dtypes = value.dtypes if is_a(value, "polars", "DataFrame") else []
     return tuple(k for k, dtype in enumerate(dtypes) if dtype.is_temporal())
 
@@ -107,7 +113,7 @@ def _as_days(column: Any, label: str) -> Array:
 
 
 def _split(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
-    """A table's names and columns; a lone column has no name, and anything else no columns."""
+    """Return (names, columns): no names for a single column, and no columns for a non-table."""
     if isinstance(value, np.ndarray):
         return None, [value] if value.ndim == 1 else []
     if is_a(value, "pandas", "DataFrame"):
@@ -148,7 +154,7 @@ def _is_categorical(column: Any) -> bool:
     name = _type_name(column)
     if name == "object":
         return any(isinstance(item, str) for item in _items(column))
-    return name == "str" or name.startswith(_DECLARED + _TEXT)
+    return name == "str" or name.startswith(_CATEGORICAL_DTYPES + _TEXT_DTYPES)
 
 
 def _items(column: Any) -> list[Any]:
@@ -162,7 +168,7 @@ def _items(column: Any) -> list[Any]:
         return list(column)  # `tolist` would give bare counts
     if is_a(column, "pandas", "Series", "Categorical") and _type_name(column) == "category":
         column = getattr(column, "array", column)
-        levels = [*column.categories, None]  # `to_list` changes their type if there is a gap
+        levels = [*column.categories, None]  # `to_list` changes their type if one is missing
         return [levels[code] for code in column.codes.tolist()]
     for method in "to_pylist", "to_list", "tolist":
         if hasattr(column, method):
@@ -174,12 +180,12 @@ def _learn_levels(column: Any, label: str) -> tuple[str, ...]:
     levels = tuple(sorted({text for text in map(level_text, _items(column)) if text is not None}))
     if not levels:
         raise ValueError(f"{label} is categorical, but all its values are missing")
-    if _type_name(column).startswith(_DECLARED):
+    if _type_name(column).startswith(_CATEGORICAL_DTYPES):
         return levels
     remedy = "If these really are categories, give the column a categorical type."
     if 2 * sum(map(_is_number, levels)) > len(levels):
         raise TypeError(f"{label} holds numbers as text: convert them. {remedy}")
-    if len(levels) > max(_ALWAYS_FEW, len(column) / 2):
+    if len(levels) > max(_MAX_TEXT_LEVELS, len(column) / 2):
         raise ValueError(
             f"{label} holds text with {len(levels)} distinct values in {len(column)} samples, as "
             f"identifiers or dates do: leave it out. {remedy}"
@@ -195,7 +201,10 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _indicators(items: list[Any], levels: Sequence[str], label: str, unseen_is_gap: bool) -> Array:
+def _indicators(
+    items: list[Any], levels: Sequence[str], label: str, unseen_is_missing: bool
+) -> Array:
+    """One-hot encode as (n_samples, n_levels). A missing or unseen level gives a row of NaN."""
     positions, codes, unseen = {level: k for k, level in enumerate(levels)}, [], set()
     for item in items:
         text = level_text(item)
@@ -209,7 +218,7 @@ def _indicators(items: list[Any], levels: Sequence[str], label: str, unseen_is_g
             f"{label} has levels that were not seen at fit: {sorted(unseen)[:_SHOWN]}; the known "
             f"ones are {list(levels[:_SHOWN])}{'...' * (len(levels) > _SHOWN)}."
         )
-        if not unseen_is_gap:
+        if not unseen_is_missing:
             raise ValueError(
                 f"{message} Refit with them, or with missing='impute' to treat them as gaps."
             )

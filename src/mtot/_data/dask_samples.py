@@ -32,7 +32,7 @@ from mtot._types import Array, Shape
 _Summary = TypeVar("_Summary")
 
 _BLOCK_BYTES = 256 << 20
-_FAN_IN = 4
+_FAN_IN = 4  # summaries that one task of the tree reduction merges
 _WRITE_BATCH = 8  # blocks of predictions that come to the client at once
 _READ_LOCK = threading.Lock()
 
@@ -41,10 +41,12 @@ class DaskSamples(Samples):
     def __init__(self, arrays: Sequence[Any], labels: Sequence[str]) -> None:
         super().__init__(arrays, labels)
         # Blocks follow the largest array's chunks, so that the least data has to move.
-        leader = max(filter(is_dask, arrays), key=lambda array: array.nbytes)
-        most = max(1, _BLOCK_BYTES * self.n // self.nbytes)
+        largest = max(filter(is_dask, arrays), key=lambda array: array.nbytes)
+        max_rows = max(1, _BLOCK_BYTES * self.n // self.nbytes)
         sizes = tuple(
-            min(most, size - start) for size in leader.chunks[0] for start in range(0, size, most)
+            min(max_rows, size - start)
+            for size in largest.chunks[0]
+            for start in range(0, size, max_rows)
         )
         edges = [0, *itertools.accumulate(sizes)]
         self._rows = list(itertools.starmap(slice, itertools.pairwise(edges)))
@@ -53,7 +55,7 @@ class DaskSamples(Samples):
             if is_a(array, "zarr", "Array"):
                 array = da.from_array(array, (sizes, *shape), name=False)
             if is_dask(array):
-                # Masks are read first, as joining chunks may drop them.
+                # Masks become NaN first, as rechunking may drop them.
                 meta = np.empty((0,) * array.ndim, self.dtype)
                 array = array.map_blocks(as_block, labels[j], self.dtype, meta=meta)
                 self._chunks[j] = array.rechunk((sizes, *shape)).to_delayed().ravel()
@@ -71,11 +73,11 @@ class DaskSamples(Samples):
     ) -> _Summary:
         totals: list[_Summary] = []
         for batch in self._batches(use, len(self._rows)):
-            level = self._tasks(summarize, use, weights, batch)
-            while len(level) > 1:
-                groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
-                level = [dask.delayed(_merge_all)(merge, *group) for group in groups]
-            totals = [_merge_all(merge, *totals, *self._compute(level, use))]
+            tasks = self._tasks(summarize, use, weights, batch)
+            while len(tasks) > 1:
+                groups = (tasks[i : i + _FAN_IN] for i in range(0, len(tasks), _FAN_IN))
+                tasks = [dask.delayed(_merge_all)(merge, *group) for group in groups]
+            totals = [_merge_all(merge, *totals, *self._compute(tasks, use))]
         return totals[0]
 
     def map(
@@ -95,14 +97,16 @@ class DaskSamples(Samples):
                 out[self._rows[i]] = values
         return out
 
-    def _batches(self, use: Sequence[int], most: int) -> list[range]:
-        """The blocks to compute at once: few, if this process has to read files for them."""
+    def _batches(self, use: Sequence[int], batch_size: int) -> list[range]:
+        """Split the blocks into batches: small ones if this process must read files for them."""
         files = [j for j in use if j not in self._chunks and not in_memory(self.arrays[j])]
         if files:
             block_bytes = self.nbytes / len(self._rows)
-            most = min(most, max(2, int(min(_BLOCK_BYTES, self.nbytes / 8) / block_bytes)))
+            batch_size = min(
+                batch_size, max(2, int(min(_BLOCK_BYTES, self.nbytes / 8) / block_bytes))
+            )
         blocks = range(len(self._rows))
-        return [blocks[first : first + most] for first in blocks[::most]]
+        return [blocks[first : first + batch_size] for first in blocks[::batch_size]]
 
     def _tasks(
         self,
@@ -158,7 +162,7 @@ class DaskSamples(Samples):
 class _LocalRows:
     """Rows of an array that only this process can read, and only one thread at a time.
 
-    Sent to a worker elsewhere, they turn into their values.
+    Pickling reads them, so a remote worker receives an ndarray.
     """
 
     array: Any

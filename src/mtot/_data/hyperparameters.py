@@ -1,4 +1,4 @@
-"""Hyperparameters, checked against the data's shapes and spelled out per input and per mode."""
+"""Hyperparameters, checked against the data's shapes and expanded per input and per mode."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SEQUENCES = (list, tuple, range)
 SHORTEST_SMOOTH_MODE = 8  # a shorter one is more likely a list of channels than a curve
 # How one input's bases are found: a kind, or the user's matrix for each mode.
 BasisRule = str | tuple[Array | None, ...]
-# The modes, counted from 0, along which each channel is scaled on its own; None scales nothing.
+# The modes, counted from 0, whose channels are standardized separately; None for no scaling.
 ScaleRule = tuple[int, ...] | None
 
 
@@ -151,7 +151,7 @@ def per_input(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
 
 
 def per_input_mode(value: Any, schema: Schema, name: str) -> list[tuple[Any, str]]:
-    """As `per_input`, but for a lone input a flat tuple is taken to run over its modes."""
+    """As `per_input`, but with a single input a flat tuple has one entry per mode."""
     if isinstance(value, tuple) and len(schema.shapes) == 1 and all(map(is_flat, value)):
         return [(value, name)]
     return per_input(value, schema, name)
@@ -173,7 +173,7 @@ def check_ranks(value: Any, shape: Shape, name: str) -> Ranks:
 
 
 def check_smoothing(value: Any, name: str) -> float:
-    # Beyond this the penalty's banded factor loses the identity to rounding.
+    # Beyond this, the I in the banded Cholesky factorization of I + λD'D is lost to rounding.
     if check_number(value, name) > 1e12:
         raise ValueError(f"{name} must be at most 1e12, got {value}")
     return float(value)
@@ -188,24 +188,26 @@ def _check_scaled_inputs(value: Any, schema: Schema) -> tuple[ScaleRule, ...]:
         entries = per_input(value, schema, "scale_inputs")
         pairs = zip(entries, schema.shapes, strict=True)
         return tuple(_check_scaled(entry, len(shape), label) for (entry, label), shape in pairs)
-    most = max(map(len, schema.shapes))
-    return tuple(_check_scaled(value, len(shape), "scale_inputs", most) for shape in schema.shapes)
+    max_modes = max(map(len, schema.shapes))
+    return tuple(
+        _check_scaled(value, len(shape), "scale_inputs", max_modes) for shape in schema.shapes
+    )
 
 
-def _check_scaled(value: Any, n_modes: int, name: str, most: int = 0) -> ScaleRule:
-    """A value that inputs of up to `most` modes share may name modes that this one lacks."""
+def _check_scaled(value: Any, n_modes: int, name: str, max_modes: int = 0) -> ScaleRule:
+    """Modes up to `max_modes` are valid, as inputs may share a value; absent ones are skipped."""
     if isinstance(value, bool | np.bool_):
         return tuple(range(n_modes)) if value and n_modes else None
-    modes, most = value if isinstance(value, tuple) else (value,), max(most, n_modes)
+    modes, max_modes = value if isinstance(value, tuple) else (value,), max(max_modes, n_modes)
     if not all(map(is_integer, modes)):
         raise TypeError(f"{name} must be True, False, a mode or a tuple of modes, got {value!r}")
-    if not all(0 < abs(mode) <= most for mode in modes):
+    if not all(0 < abs(mode) <= max_modes for mode in modes):
         raise ValueError(
-            f"{name} has no mode {value}: there are {most} after the samples' axis 0, counted "
+            f"{name} has no mode {value}: there are {max_modes} after the samples' axis 0, counted "
             "from 1, or back from -1"
         )
-    own = {mode - 1 if mode > 0 else n_modes + mode for mode in modes if abs(mode) <= n_modes}
-    return tuple(sorted(map(int, own))) or None
+    indices = {mode - 1 if mode > 0 else n_modes + mode for mode in modes if abs(mode) <= n_modes}
+    return tuple(sorted(map(int, indices))) or None
 
 
 def _is_matrix(value: Any) -> bool:
@@ -220,7 +222,7 @@ def _check_bases(value: Any, schema: Schema) -> tuple[BasisRule, ...]:
         and isinstance(value, list | tuple)
         and len(value) == len(schema.shapes[0]) > 1
     ):
-        value = [value]  # a lone input's matrix for each mode
+        value = [value]  # a single input, with one matrix per mode
     entries = per_input(value, schema, "input_basis")
     return tuple(
         _check_basis(entry, shape, label)

@@ -83,7 +83,7 @@ class Inputs:
 
 
 def _as_indexable(value: Any, label: str) -> Any:
-    """Runs and categories stay as they are until a fit, in a container that has a shape."""
+    """Give the input a shape and row indexing. Runs and categories are converted only at fit."""
     runs = runs_in(value)
     if runs and (first_unequal(runs) or labels_of(runs[0]) or sample_index(runs[0]) is not None):
         if (keys := sample_index(value)) is None:
@@ -101,7 +101,7 @@ def split_inputs(
 ) -> tuple[tuple[str, ...] | None, list[Any], list[str]]:
     """Return the inputs' names (None if they have none), values, and labels for messages.
 
-    What is known of the samples or the inputs helps to find an xarray Dataset's sample dimension.
+    `n_samples` and `fitted_names` only help to find an xarray Dataset's sample dimension.
     """
     names = None
     if is_a(X, "xarray", "Dataset"):

@@ -23,7 +23,7 @@ _PLAIN = str | int | float | bool | None
 
 
 def form_of(y: Any) -> Form | None:
-    """None if y has no labels."""
+    """Describe y's container and labels; None if it has no labels."""
     if isinstance(y, np.ndarray):
         return None
     if is_a(y, "xarray", "DataArray") and y.ndim:
@@ -47,7 +47,7 @@ def form_of(y: Any) -> Form | None:
 
 
 def labelled(values: Any, form: Form, inputs: Sequence[Any]) -> Any:
-    """The samples are labelled as in the first of the inputs that labels them."""
+    """Wrap `values` as `form` says, with the sample index of the first input that has one."""
     source = next((x for x in inputs if sample_index(x) is not None), None)
     if form["container"] == "xarray":
         return _as_data_array(values, form, source)
@@ -77,8 +77,8 @@ def _array_form(y: Any) -> Form:
         for name, c in y.coords.items()
         if y.dims[0] not in c.dims and name not in stacked
     ]
-    own = {"name": _plain(y.name), "dims": list(y.dims), "attrs": _attrs(y)}
-    return {"container": "xarray", **own, "coords": coords, "stacked": stacked}
+    header = {"name": _plain(y.name), "dims": list(y.dims), "attrs": _attrs(y)}
+    return {"container": "xarray", **header, "coords": coords, "stacked": stacked}
 
 
 def _as_data_array(values: Any, form: Form, source: Any) -> Any:
@@ -87,7 +87,7 @@ def _as_data_array(values: Any, form: Form, source: Any) -> Any:
 
     coords = {c["name"]: (c["dims"], _unpack(c["values"]), c["attrs"]) for c in form["coords"]}
     array = xarray.DataArray(values, coords, form["dims"], form["name"], dict(form["attrs"]))
-    array.name = form["name"]  # or a Dask array would lend it its own
+    array.name = form["name"]  # or an unnamed one would take the Dask array's name
     for dim, names in form["stacked"].items():
         index = pandas.MultiIndex.from_arrays([array[name].data for name in names], names=names)
         attrs = {name: array[name].attrs for name in names}
@@ -126,7 +126,7 @@ def _plain(value: Any) -> Any:
 
 
 def _pack(values: Any) -> dict[str, Any]:
-    """Dates become counts; objects that are neither numbers nor text become text."""
+    """Serialize labels. Dates become int64; objects other than numbers and text become text."""
     if (zone := getattr(values.dtype, "tz", None)) is not None:
         import pandas
 
@@ -143,7 +143,7 @@ def _pack(values: Any) -> dict[str, Any]:
 
 
 def _zone_name(zone: Any) -> str:
-    """One that pandas reads back; UTC for a zone that has neither a name nor a fixed offset."""
+    """A name that pandas can parse; UTC for a zone with neither a name nor a fixed offset."""
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return str(name)
     return str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
@@ -165,38 +165,44 @@ def _as_array(packed: dict[str, Any]) -> Any:
     array = np.fromiter(items, object) if isinstance(items, list) else items
     if dtype.kind == "U" and not all(isinstance(item, str) for item in items):
         raise ValueError("labels are not text")
-    # Text is as wide as it needs to be, whatever the file says.
+    # The stored string width is ignored, as a file could claim any amount of memory with it.
     return array.astype(str if dtype.kind == "U" else dtype).reshape(packed["shape"])
 
 
 def check_form(form: Any, shape: Shape) -> Form:
-    """A stored form, if it can label a response of this shape. No table library is needed."""
+    """Check a stored form against the response's shape, without importing a table library."""
     container = check_choice(form["container"], "y's container", _CONTAINERS)
     if container == "xarray":
         sizes = dict(zip(form["dims"][1:], shape, strict=True))
         coords = {c["name"]: c for c in form["coords"]}
-        fits = len(set(form["dims"])) == 1 + len(shape) and all(
+        is_valid = len(set(form["dims"])) == 1 + len(shape) and all(
             _packed_shape(c["values"]) == tuple(map(sizes.get, c["dims"])) for c in coords.values()
         )
         for dim, names in form["stacked"].items():
-            fits = fits and bool(names) and all(coords[name]["dims"] == [dim] for name in names)
-        fits = fits and all(isinstance(entry["attrs"], dict) for entry in (form, *coords.values()))
+            is_valid = (
+                is_valid and bool(names) and all(coords[name]["dims"] == [dim] for name in names)
+            )
+        is_valid = is_valid and all(
+            isinstance(entry["attrs"], dict) for entry in (form, *coords.values())
+        )
         hash(form["name"])
     elif "name" in form:
         is_text = isinstance(form["name"], str)
-        fits = not shape and (container == "pandas" or (container == "polars" and is_text))
+        is_valid = not shape and (container == "pandas" or (container == "polars" and is_text))
         hash(form["name"])
     elif container == "pandas":
-        fits = {_packed_shape(level) for level in form["levels"]} == {shape} and len(shape) == 1
-        fits = (
-            fits
+        is_valid = {_packed_shape(level) for level in form["levels"]} == {shape} and len(shape) == 1
+        is_valid = (
+            is_valid
             and isinstance(form["level_names"], list)
             and len(form["level_names"]) == len(form["levels"])
         )
         hash(tuple(form["level_names"]))
     else:
-        fits = (len(form["columns"]),) == shape and all(isinstance(c, str) for c in form["columns"])
-    if not fits:
+        is_valid = (len(form["columns"]),) == shape and all(
+            isinstance(c, str) for c in form["columns"]
+        )
+    if not is_valid:
         raise ValueError(f"the stored labels of y do not suit its shape {shape}")
     return dict(form)
 

@@ -1,6 +1,6 @@
 """The labels of a table's columns, and of a DataArray's dimensions and coordinates.
 
-Values are matched by position. Labels only tell when that would be a mistake.
+Values are matched by position. Labels serve only to detect a mismatch.
 """
 
 from __future__ import annotations
@@ -16,18 +16,18 @@ from mtot._exceptions import warn
 from mtot._types import Array
 
 _SHOWN = 10
-# As a spreadsheet heads a spectrum or a day: "402.5", "402 nm", "2025-01-31T06:00" or "06:00".
+# Column headers of a spectrum or a time series: "402.5", "402 nm", "2025-01-31T06:00" or "06:00".
 _NUMBER_OR_DATE = re.compile(r"\s*[-+]?[\d.][-+\d.,:/eET ]*[^\W\d_]{0,4}(-1)?\s*")
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Those of the modes after the first."""
+    """The labels of an array's modes, without the sample axis."""
 
     kind: str  # "pandas", "xarray", or "table" for polars, Arrow and the like
     dims: tuple[str, ...] | None  # only xarray names its modes
     ticks: tuple[Array | None, ...]  # for each mode, numbers or text for its positions
-    are_text: bool = True  # False if a table's columns were dates or the like, until written here
+    are_text: bool = True  # False if the column labels were not strings, such as dates
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -37,7 +37,7 @@ class Labels:
         return tuple(str(tick) for ticks in self.ticks if ticks is not None for tick in ticks)
 
     def is_named(self, mode: int) -> bool:
-        """Whether that mode's positions have names, and so are no points along a curve."""
+        """Whether the mode holds named columns, as opposed to points along a curve."""
         ticks = self.ticks[mode]
         if ticks is None or ticks.dtype.kind != "U" or not self.are_text:
             return False
@@ -51,7 +51,7 @@ def labels_of(value: Any) -> Labels | None:
         dims = value.dims[1:]
         ticks = (_coordinate(value, dim) for dim in dims)
         return Labels("xarray", tuple(map(str, dims)), tuple(ticks))
-    # Asked of the class, as pandas answers for any attribute that is the name of a column.
+    # Looked up on the class, as pandas exposes every column as an attribute of the instance.
     columns = getattr(
         value, "column_names" if hasattr(type(value), "column_names") else "columns", None
     )
@@ -74,7 +74,7 @@ def check_input_labels(seen: Labels | None, fitted: Labels | None, label: str) -
 
 
 def check_labels(seen: Labels | None, known: Labels | None, label: str, where: str) -> None:
-    """Refuse the known labels in another order, and warn of other ones."""
+    """Raise if the known labels come in another order, and warn if the labels differ."""
     if seen is None or known is None:
         return
     if seen.dims is not None and known.dims is not None:
@@ -88,7 +88,7 @@ def check_labels(seen: Labels | None, known: Labels | None, label: str, where: s
 def _compare(seen: Array, known: Array, what: str, where: str) -> None:
     if seen.dtype.kind == "U" or known.dtype.kind == "U":
         seen, known = seen.astype(str), known.astype(str)
-    if len(seen) != len(known) or _match(seen, known):  # the check of shapes reports the former
+    if len(seen) != len(known) or _match(seen, known):  # the shape check reports lengths
         return
     if _match(np.sort(seen), np.sort(known)):
         raise ValueError(f"the {what} differ from those {where}: {_reordered(known.tolist())}")
@@ -99,7 +99,10 @@ def _compare(seen: Array, known: Array, what: str, where: str) -> None:
 
 
 def _match(a: Array, b: Array) -> bool:
-    """Equal, or for floats as good as equal: coordinates are often rounded to float32."""
+    """Equality; for floats, within a quarter of the least spacing or 1e-6 of the largest value.
+
+    The smaller tolerance applies. Coordinates are often rounded to float32.
+    """
     if "f" not in (a.dtype.kind, b.dtype.kind):
         return np.array_equal(a, b)
     distinct = np.unique(b[np.isfinite(b)]).astype(float)
@@ -122,7 +125,7 @@ def _difference(seen: list[Any], known: list[Any]) -> str:
 
 
 def _coordinate(array: Any, dim: Any) -> Array | None:
-    """A dimension's own coordinate, or else the first that runs along it alone."""
+    """The dimension coordinate, or else the first 1-D coordinate along that dimension."""
     along = (
         [dim] if dim in array.coords else [k for k, c in array.coords.items() if c.dims == (dim,)]
     )

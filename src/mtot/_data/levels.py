@@ -1,4 +1,4 @@
-"""The text that stands for a level: the same for equal values, from any library, in any unit."""
+"""Canonical text for a category: the same for equal values, from any library, in any unit."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _DAY = datetime.timedelta(days=1)
 
 
 def level_text(item: Any) -> str | None:
-    """None for a gap. Dates, durations and bins are written as pandas writes its own."""
+    """None for a missing value. Dates, durations and intervals are formatted as in pandas."""
     if isinstance(item, str):
         return str(item)
     if is_null(item):
@@ -38,12 +38,12 @@ def level_text(item: Any) -> str | None:
 
 
 def printed_text(item: Any) -> str:
-    """How models of formats 1 and 2 know a level."""
+    """The text under which models of formats 1 and 2 stored a category."""
     return str(int(item) if isinstance(item, float) and item.is_integer() else item)
 
 
 def _number_text(number: float) -> str:
-    if number.is_integer():  # one gap turns a column of integers into floats
+    if number.is_integer():  # one NaN turns a column of integers into floats
         return str(int(number))
     is_single = abs(number) < 1e38 and float(np.float32(number)) == number
     return repr(float(str(np.float32(number))) if is_single else number)

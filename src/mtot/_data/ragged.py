@@ -29,7 +29,7 @@ def shape_of(item: Any) -> tuple[int, ...]:
 
 
 def first_unequal(items: Sequence[Any]) -> int:
-    """The first whose shape is not that of the first of all; 0 if there is none."""
+    """The index of the first item whose shape differs from that of item 0; 0 if none does."""
     first = shape_of(items[0])
     return next((i for i, item in enumerate(items) if shape_of(item) != first), 0)
 
@@ -45,5 +45,5 @@ def refuse_if_unequal(value: Any, label: str) -> None:
 
 
 def as_column(items: Sequence[Any]) -> Any:
-    """An array of objects, which NumPy would otherwise try to stack."""
+    """A 1-D object array of the items, which `np.array` would try to stack."""
     return np.fromiter(items, object, len(items))

@@ -1,4 +1,4 @@
-"""A user's inputs with some of their values changed, in the containers that they came in."""
+"""Copy the user's inputs with some entries replaced, keeping their containers."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from mtot._types import Array
 
 
 def rewritten(X: Any, schema: Schema, changes: Mapping[int, tuple[Array, Array]]) -> Any:
-    """`changes` has, by input, flat positions and a row of values for each sample. X stays."""
+    """Copy X with `changes`: per input, flat indices (k,) and new values (n_samples, k)."""
     names, values, _ = split_inputs(X, fitted_names=schema.names)
-    is_lone, values = len(values) == 1 and values[0] is X, list(values)
+    is_bare, values = len(values) == 1 and values[0] is X, list(values)
     for j, change in changes.items():
         k = j if names is None else names.index(str(schema.keys[j]))
         values[k] = _with_values(values[k], *change)
-    if is_lone:
+    if is_bare:
         return values[0]
     if names is None:
         return type(X)(values) if type(X) in (Inputs, tuple) else values
@@ -32,20 +32,20 @@ def rewritten(X: Any, schema: Schema, changes: Mapping[int, tuple[Array, Array]]
     return Inputs(named) if isinstance(X, Inputs) else named
 
 
-def _with_values(value: Any, places: Array, new: Array) -> Any:
-    columns = list(zip(places.tolist(), new.T, strict=True))
+def _with_values(value: Any, indices: Array, new: Array) -> Any:
+    columns = list(zip(indices.tolist(), new.T, strict=True))
     if is_a(value, "pandas", "DataFrame"):
         table = value.copy()
-        for place, column in columns:
-            table.isetitem(place, column)
+        for index, column in columns:
+            table.isetitem(index, column)
         return table
     if is_a(value, "polars", "DataFrame"):
         series = sys.modules["polars"].Series
-        return value.with_columns(series(value.columns[place], own) for place, own in columns)
+        return value.with_columns(series(value.columns[index], column) for index, column in columns)
     if is_a(value, "pyarrow", "Table", "RecordBatch"):
-        for place, column in columns:
+        for index, column in columns:
             value = value.set_column(
-                place, value.column_names[place], sys.modules["pyarrow"].array(column)
+                index, value.column_names[index], sys.modules["pyarrow"].array(column)
             )
         return value
 
@@ -53,7 +53,7 @@ def _with_values(value: Any, places: Array, new: Array) -> Any:
     array = np.array(
         value if is_mixed else as_floats(value, "X"), object if is_mixed else new.dtype, order="C"
     )
-    array.reshape(len(array), math.prod(array.shape[1:]))[:, places] = new
+    array.reshape(len(array), math.prod(array.shape[1:]))[:, indices] = new
     if is_a(value, "pandas", "Series"):
         return type(value)(array, value.index, name=value.name)
     if is_a(value, "polars", "Series"):

@@ -1,4 +1,4 @@
-"""Labelled data says which dimension counts the samples, and in what order they come."""
+"""Find the sample dimension of labelled data, and check the order of its samples."""
 
 from __future__ import annotations
 
@@ -11,8 +11,30 @@ import numpy as np
 from mtot._data.arrays import is_a
 from mtot._exceptions import warn
 
-_SPACE = {"x", "y", "z", "lat", "lon", "latitude", "longitude", "level", "lev", "depth", "height"}
-_SAMPLES = {"sample", "observation", "obs", "case", "subject", "trial", "run", "batch", "member"}
+_SPATIAL_DIMS = {
+    "x",
+    "y",
+    "z",
+    "lat",
+    "lon",
+    "latitude",
+    "longitude",
+    "level",
+    "lev",
+    "depth",
+    "height",
+}
+_SAMPLE_DIMS = {
+    "sample",
+    "observation",
+    "obs",
+    "case",
+    "subject",
+    "trial",
+    "run",
+    "batch",
+    "member",
+}
 
 
 def dataset_inputs(
@@ -33,7 +55,7 @@ def dataset_inputs(
     def plausibility(x: Any) -> tuple[int, ...]:
         first = x.dims[0]
         is_shared = all(first in other.dims for other in fitted)
-        is_named = first == "time" or _counts_samples(x, first)
+        is_named = first == "time" or _is_sample_dim(x, first)
         return is_shared, len(x) == n_samples, is_named, first not in later, x.size
 
     dim = max(fitted or variables.values(), key=plausibility).dims[0]
@@ -72,11 +94,11 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
     leading = {x.dims[0] for x, _ in arrays}
     for x, label in arrays:
         first = str(x.dims[0]).lower()
-        if _counts_samples(x, x.dims[0]):
+        if _is_sample_dim(x, x.dims[0]):
             continue
         for dim in x.dims[1:]:
             # A curve over time is an ordinary input, so the name "time" alone says little.
-            if dim in leading or _has_dates(x, dim) or (dim == "time" and first in _SPACE):
+            if dim in leading or _has_dates(x, dim) or (dim == "time" and first in _SPATIAL_DIMS):
                 warn(
                     f"{label} has the dimensions {x.dims}, so its samples are taken along "
                     f"{x.dims[0]!r}. If they run along {dim!r}, use .transpose({dim!r}, ...); "
@@ -98,14 +120,14 @@ def sample_index(value: Any) -> Any:
 
 
 def pandas_index(array: Any, name: Any) -> Any:
-    """That of a DataArray's coordinate, if any. `.indexes` fails if another one is not pandas'."""
+    """A coordinate's pandas index, or None. `.indexes` fails if any index is not pandas'."""
     index = array.xindexes.get(name)
     return index.index if is_a(index, "xarray.indexes", "PandasIndex") else None
 
 
-def _counts_samples(array: Any, dim: Any) -> bool:
+def _is_sample_dim(array: Any, dim: Any) -> bool:
     name = str(dim).lower()
-    return name in _SAMPLES or name.removesuffix("s") in _SAMPLES or _has_dates(array, dim)
+    return name in _SAMPLE_DIMS or name.removesuffix("s") in _SAMPLE_DIMS or _has_dates(array, dim)
 
 
 def _has_dates(array: Any, dim: Any) -> bool:

@@ -17,9 +17,9 @@ from mtot._types import Array, Shape
 
 _Summary = TypeVar("_Summary")
 
-# What one block may allocate when the data is in memory: between these, half of its size.
+# What one block may allocate for data in memory: half the data's size, clipped to this range.
 _SMALL_BLOCK, _MEMORY_BLOCK = 16 * MEGABYTE, 512 * MEGABYTE
-_STORED_BLOCK = 128 * MEGABYTE  # and when it is not
+_STORED_BLOCK = 128 * MEGABYTE  # the same for data on disk
 _MAPPED_BLOCK = 256 * MEGABYTE  # pages of a memory map that several kernels read in turn
 _CONVERT_ONCE = 64 * MEGABYTE  # a small array is converted whole, not in every pass
 
@@ -35,9 +35,9 @@ class Samples:
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64
         self.in_memory = all(map(in_memory, arrays))
         self.nbytes = self.n * sum(map(math.prod, self.shapes)) * self.dtype.itemsize
-        self._allowance = min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
-        self.adjustments = Adjustments()  # made already in memory, and else to each block
-        self.missing: Mapping[int, Array] = {}  # by array, the entries that have been filled in
+        self._block_budget = min(max(self.nbytes // 2, _SMALL_BLOCK), _MEMORY_BLOCK)
+        self.adjustments = Adjustments()  # applied at once in memory, else to each block
+        self.missing: Mapping[int, Array] = {}  # by array, a mask of the imputed entries
         self.arrays: list[Any] = [
             np.ascontiguousarray(array, self.dtype)
             if in_memory(array) and array.size * self.dtype.itemsize <= _CONVERT_ONCE
@@ -48,18 +48,18 @@ class Samples:
     def replaced(
         self, arrays: Sequence[Array], missing: Mapping[int, Array] | None = None
     ) -> Samples:
-        """The same samples with other values in memory, such as ones whose `missing` are filled."""
+        """The same samples with new in-memory values; `missing` marks the imputed entries."""
         other = Samples(arrays, self.labels)
         other.stored_single, other.adjustments = self.stored_single, self.adjustments
         other.missing = missing or {}
         return other
 
     def detach(self) -> None:
-        """Let go of the user's arrays in memory, which may change, and keep copies."""
+        """Copy the in-memory arrays, as the user may modify them later."""
         self.arrays = [array.copy() for array in self.arrays]
 
     def refilled(self, expected: Array) -> Samples:
-        """The same samples, with the gaps of the response filled from `expected`."""
+        """The same samples, with the response's missing values replaced from `expected`."""
         *inputs, y = self.arrays
         y = np.where(self.missing[len(inputs)], expected.astype(y.dtype, copy=False), y)
         return self.replaced([*inputs, y], self.missing)
@@ -69,7 +69,7 @@ class Samples:
         return self._adjusted(Adjustments(masks=masks))
 
     def ignoring(self, weights: Array) -> Samples:
-        """The same samples, in which those without weight can do no harm, not even by a NaN."""
+        """The same samples, with any NaN, inf or huge values of zero-weight samples zeroed."""
         if np.count_nonzero(weights) == self.n:
             return self
         return self._adjusted(Adjustments(ignored=weights == 0))
@@ -91,7 +91,7 @@ class Samples:
         return other
 
     def loaded(self, feature: str, remedy: str) -> Samples:
-        """The samples in memory. Only xarray's files are loaded unasked, as xarray itself does."""
+        """The samples in memory. Only xarray's files are loaded implicitly, as xarray does."""
         if self.in_memory:
             return self
         if not all(in_memory(x) or isinstance(x, LazyVariable) for x in self.arrays):
@@ -112,7 +112,7 @@ class Samples:
         use: Sequence[int],
         convert: Callable[[list[Array]], list[Array]] = list,
     ) -> list[Array]:
-        """One pass for some samples, by rising index: the arrays in `use`, after `convert`."""
+        """Gather the sorted `rows` of the arrays in `use` in one pass, applying `convert`."""
         summarize = functools.partial(pieces_of, rows, convert)
         return joined(self.reduce(summarize, operator.iadd, use))
 
@@ -135,7 +135,7 @@ class Samples:
 
     def can_hold(self, width: int) -> bool:
         """Whether to keep `width` float64 values for every sample, rather than sums alone."""
-        return self.n * width * 8 <= max(self.nbytes // 16, self._allowance * self.in_memory)
+        return self.n * width * 8 <= max(self.nbytes // 16, self._block_budget * self.in_memory)
 
     def reduce(
         self,
@@ -154,14 +154,14 @@ class Samples:
         for rows in self._block_slices(use, width + len(weights) // 2):
             summary = summarize(self._read(rows, use, weights))
             total = summary if total is None else merge(total, summary)
-            del summary  # or it would live beside the next one
+            del summary  # free it before the next one is allocated
         assert total is not None
         return total
 
     def map(
         self, function: Callable[[Block], Array], shape: Shape, out: Any = None, width: int = 0
     ) -> Any:
-        """Apply a function that gives an array of `shape` for each sample, and derives `width`."""
+        """Apply `function` to each block, giving (n_samples, *shape). `width` is as in `reduce`."""
         if not self.n:
             return np.empty((0, *shape), self.dtype) if out is None else out
         for block in self.blocks(max(math.prod(shape), width)):
@@ -174,7 +174,7 @@ class Samples:
         return out
 
     def blocks(self, width: int = 0) -> Iterator[Block]:
-        """All the samples in their order, read by this process, for work that cannot be merged."""
+        """Yield the blocks in order, read by this process, for sequential work."""
         use = range(len(self.arrays))
         for rows in self._block_slices(use, width) if self.n else ():
             yield self._read(rows, use)
@@ -186,14 +186,15 @@ class Samples:
         return Block(arrays, self.labels, rows, weights_of(weights, rows))
 
     def _block_slices(self, use: Sequence[int], width: int) -> Iterator[slice]:
+        """Row ranges that fit the memory budget. `copied` and `viewed` are bytes per sample."""
         copied, viewed, chunk = 3 * 8 * width + 1, 1, 1  # derived values are copied about twice
-        if self.in_memory and self.nbytes + self.n * copied <= self._allowance:
+        if self.in_memory and self.nbytes + self.n * copied <= self._block_budget:
             return iter([slice(0, self.n)])
         for j in use:
             array, size = self.arrays[j], math.prod(self.shapes[j]) * self.dtype.itemsize
-            is_ready = isinstance(array, np.ndarray) and array.dtype == self.dtype
+            is_viewable = isinstance(array, np.ndarray) and array.dtype == self.dtype
             if (
-                is_ready
+                is_viewable
                 and array.flags.c_contiguous
                 and (self.in_memory or j not in self.adjustments)
             ):
@@ -202,14 +203,14 @@ class Samples:
                 copied += size
                 chunk = max(chunk, _chunk_rows(array))
         if self.in_memory:
-            step = self._allowance // copied
+            step = self._block_budget // copied
         else:
             budget = min(_STORED_BLOCK, self.nbytes // 8)
-            most = (
+            max_rows = (
                 self.n if all(isinstance(self.arrays[j], np.ndarray) for j in use) else self.n // 8
             )
-            step = min(budget // copied, _MAPPED_BLOCK // viewed, most)
-        # Whole chunks are decompressed only once.
+            step = min(budget // copied, _MAPPED_BLOCK // viewed, max_rows)
+        # Align the blocks with the storage chunks, so that each is decompressed only once.
         if step >= chunk or chunk * copied <= _STORED_BLOCK:
             step = max(step // chunk, 1) * chunk
         step = max(step, 1)

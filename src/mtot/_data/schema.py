@@ -1,4 +1,4 @@
-"""What a model remembers of the shapes and labels of its training data."""
+"""The shapes and labels of a model's training data."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from mtot._types import Array, Shape
 
 _Value = TypeVar("_Value")
 
-TABLE_WIDTH = 10
+TABLE_WIDTH = 10  # a vector of at most this many values is treated as a table, not a curve
 
 
 def is_short_vector(shape: Shape) -> bool:
-    """Such an input is taken to hold unrelated settings, though they have no names."""
+    """Whether an input is taken to hold unrelated columns, even if they have no names."""
     return len(shape) < 2 and math.prod(shape) <= TABLE_WIDTH
 
 
@@ -66,7 +66,7 @@ class Schema:
 
     @cached
     def widest_category(self) -> tuple[int, Array]:
-        """The input whose category has the most levels, and where they lie in it; or none."""
+        """(input, indicator columns) of the column with the most categories; empty if none."""
         widest = 0, np.empty(0, int)
         for j, encoding in self.encodings.items():
             owners = encoding.owners
@@ -98,7 +98,7 @@ class Schema:
         return []
 
     def plain(self, X: Any, *response: Any) -> list[Array]:
-        """The arrays, if all are plain floats of the fitted shapes; else nothing."""
+        """The arrays, if all are float ndarrays of the fitted shapes; otherwise an empty list."""
         arrays, shapes = [*self.unchecked(X), *response], [*self.shapes, self.output_shape]
         if len(arrays) != len(self.shapes) + len(response):
             return []

@@ -1,4 +1,4 @@
-"""A subsample, small enough for its errors and distances to be measured one by one."""
+"""A subsample of the training set, small enough to compute residuals and distances per sample."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from mtot._data.splits import MOST_BLOCKS
 from mtot._kernels import inner, max_abs, sum_all
 from mtot._types import Array
 
-_FEWEST, _MOST = 200, 1000
-_FEW_BYTES, _MOST_BYTES = 4 * MEGABYTE, 64 * MEGABYTE  # between these, a sixteenth of the data
-_HUGE_BYTES, _FEWEST_HUGE = 256 * MEGABYTE, 40  # samples so large must still be able to stream
-_FEWEST_WEIGHTED = 20
-_FROM_EACH_SPLIT = 30  # held-out samples that are sure to be among them
+# The subsample has as many samples as fit its memory budget, clipped to this range.
+_MIN_SAMPLES, _MAX_SAMPLES = 200, 1000
+_MIN_BUDGET, _MAX_BUDGET = 4 * MEGABYTE, 64 * MEGABYTE  # clip the budget, a sixteenth of the data
+# Samples over about 1 MB must still stream, so this cap lowers their number, to as few as 40.
+_CAP_BYTES, _MIN_LARGE_SAMPLES = 256 * MEGABYTE, 40
+_MIN_THINNED = 20  # samples that thinning keeps, however unequal the weights
+_MIN_PER_SPLIT = 30  # samples of each test set that are drawn first, so that all are represented
 _CHUNK_BYTES = 2 * MEGABYTE
 
 
@@ -28,62 +30,65 @@ class Subsample:
     def __init__(
         self, samples: Samples, index: Array, arrays: Sequence[Array], held: Array | None
     ) -> None:
-        """`held` has the weights of each split's held-out side; by default, runs of neighbours."""
+        """`held` has the test-set weights, (n_splits, n_samples); None for contiguous folds."""
         self.index, self._arrays, self._held = index, arrays, held
         self.missing = {j: missing[index] for j, missing in samples.missing.items()}
 
     @cached
     def owners(self) -> Array:
-        """For each sample, the block that it is held out with, or -1."""
+        """The fold in which each sample is held out, or -1."""
         if self._held is None:
             return np.arange(len(self.index)) // math.ceil(len(self.index) / MOST_BLOCKS)
         return first_holders(self._held[:, self.index])
 
     @property
     def n_held_out(self) -> int:
-        """How many lie in blocks that leave at least two samples to learn from."""
+        """The number of samples in folds that leave at least two training samples."""
         sizes = np.bincount(self.owners + 1)[1:].tolist()
         return sum([n for n in sizes if len(self.index) - n > 1])
 
     def chunks(self, j: int) -> list[slice]:
-        """Of array j: small ones if its rows have to be copied to be read."""
+        """Slices in which to read array j: small ones if reading has to copy its rows."""
         array, n = self._arrays[j], len(self.index)
-        if _is_ready(array):
+        if _is_c_float64(array):
             return [slice(0, n)]
         step = math.ceil(n / math.ceil(8 * n * math.prod(array.shape[1:]) / _CHUNK_BYTES))
         return [slice(first, first + step) for first in range(0, n, step)]
 
     def read(self, j: int, positions: slice | Array) -> Array:
-        """Those of array j in float64, which may be a view of the user's data."""
+        """These subsample rows of array j, in float64. It may be a view of the user's data."""
         array = self._arrays[j]
         rows = array[positions if len(array) == len(self.index) else self.index[positions]]
         return np.asarray(rows, np.float64, "C")
 
     def glance(self, j: int, count: int) -> tuple[Array, Array]:
-        """Array j as it lies, and at most `count` of these samples' rows in it, evenly spaced."""
+        """Array j, uncopied, and the indices in it of at most `count` evenly spaced samples."""
         array = self._arrays[j]
         rows = self.index if len(array) > len(self.index) else np.arange(len(array))
         return array, rows[:: math.ceil(len(rows) / count)]
 
     def columns(self, j: int, entries: Array) -> Array:
-        """Some flat entries of array j, without a copy of the others."""
+        """The flat `entries` of array j, (n_subsample, n_entries), without copying the others."""
         array, rows = self.glance(j, len(self.index))
         return np.asarray(array.flat[rows[:, None] * (array.size // len(array)) + entries], float)
 
     def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:
-        """As `read`, with no copy if it can: an array, and which of its rows, or None for all."""
+        """As `read`, without a copy if possible: an array and its row indices, or None for all."""
         array = self._arrays[j]
-        if len(array) > len(self.index) and _is_ready(array):
+        if len(array) > len(self.index) and _is_c_float64(array):
             return array, self.index[chunk]
         return self.read(j, chunk), None
 
 
 def choose_subsample(samples: Samples, weights: Array, held: Array | None) -> Array:
-    """The rising index of a seeded draw: the larger the samples, the fewer."""
+    """Sorted indices of a seeded draw, with probabilities proportional to the weights.
+
+    The larger a sample, the fewer are drawn; a small training set is taken whole.
+    """
     sample_bytes = 8 * sum(map(math.prod, samples.shapes))
-    budget = min(max(samples.nbytes // 16, _FEW_BYTES), _MOST_BYTES)
-    count = min(max(budget // sample_bytes, _FEWEST), _MOST)
-    count = min(count, max(_HUGE_BYTES // sample_bytes, _FEWEST_HUGE))
+    budget = min(max(samples.nbytes // 16, _MIN_BUDGET), _MAX_BUDGET)
+    count = min(max(budget // sample_bytes, _MIN_SAMPLES), _MAX_SAMPLES)
+    count = min(count, max(_CAP_BYTES // sample_bytes, _MIN_LARGE_SAMPLES))
     weights = _thinned(weights)
     [index] = weights.nonzero()
     if len(index) <= count:
@@ -92,16 +97,16 @@ def choose_subsample(samples: Samples, weights: Array, held: Array | None) -> Ar
         return np.sort(in_priority(weights, np.empty((0, len(weights))))[:count])
     order = in_priority(weights, held)
     is_held = held.sum(axis=0)[order] > 0
-    # Some that no split holds out are needed too, to learn from, where there is just one split.
+    # With a single split, samples that are never held out are needed too, as training data.
     return np.sort(np.concatenate([order[is_held][:count], order[~is_held][: count // 2]]))
 
 
 def in_priority(weights: Array, held: Array) -> Array:
-    """The samples that have weight, in a fixed random order, with some of every split in front."""
+    """Samples of non-zero weight in a seeded random order, with some of each test set first."""
     order = np.random.default_rng(0).permutation(np.flatnonzero(weights))
     in_front = np.zeros(len(order), bool)
-    for side in held:
-        in_front[np.flatnonzero(side[order])[:_FROM_EACH_SPLIT]] = True
+    for test_set in held:
+        in_front[np.flatnonzero(test_set[order])[:_MIN_PER_SPLIT]] = True
     return np.concatenate([order[in_front], order[~in_front]])
 
 
@@ -114,21 +119,25 @@ def blocks_of(owners: Array) -> Sequence[Array]:
     return [np.flatnonzero(owners == i) for i in np.unique(owners[owners >= 0])]
 
 
-def _is_ready(array: Array) -> bool:
+def _is_c_float64(array: Array) -> bool:
     return bool(array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned)
 
 
 def _thinned(weights: Array) -> Array:
-    """Its rows count alike, so a sample is kept with a chance in proportion to its weight."""
+    """Rejection sampling, as the subsample is unweighted. Returns 0 or 1 for each sample.
+
+    Sample i is kept with probability min(1, w_i / c), where c = min(max w, 2 Σw² / Σw). Equal
+    weights are returned as they are.
+    """
     [index] = weights.nonzero()
-    own = weights[index]
-    if not max_abs(own - own[0]):
+    positive = weights[index]
+    if not max_abs(positive - positive[0]):
         return weights
-    own = own / own.max()
-    # A few very heavy samples count for less than their due, or they would be all that is left.
-    sure = min(1.0, 2 * inner(own, own) / sum_all(own))
-    keys = np.random.default_rng(1).random(len(own)) / own
-    least = min(_FEWEST_WEIGHTED, len(own)) - 1
+    positive = positive / positive.max()
+    # The cap under-represents a few very heavy samples, which would otherwise be all that is kept.
+    cap = min(1.0, 2 * inner(positive, positive) / sum_all(positive))
+    keys = np.random.default_rng(1).random(len(positive)) / positive
+    last = min(_MIN_THINNED, len(positive)) - 1
     kept = np.zeros(len(weights))
-    kept[index] = keys <= max(1 / sure, np.partition(keys, least)[least])
+    kept[index] = keys <= max(1 / cap, np.partition(keys, last)[last])
     return kept

@@ -77,7 +77,7 @@ def check_new_data(
     values, labels = [*values, *response], [*labels, *["y"] * len(response)]
     arrays = list(values)
     for j, encoding in schema.encodings.items():
-        arrays[j] = encoding.encode(values[j], labels[j], unseen_is_gap=imputes)
+        arrays[j] = encoding.encode(values[j], labels[j], unseen_is_missing=imputes)
     arrays = list(map(as_numeric, arrays, labels))
     for array, label, shape in zip(
         arrays, labels, [*schema.shapes, schema.output_shape], strict=False
