@@ -1,4 +1,4 @@
-"""Filling the gaps of training samples, each array from a model of its own."""
+"""Impute the training samples, with a separate model for each array."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from mtot._missing.imputer import Imputer
 from mtot._missing.imputer_learning import learn_imputer
 from mtot._types import Array
 
-_LEARNING_BYTES = 64 << 20  # of an input without gaps, to learn its imputer from
+_LEARNING_BYTES = 64 << 20  # a complete input's imputer is fitted on at most about this much
 
 
 def fill_missing(
     samples: Samples, weights: Array, options: Options
 ) -> tuple[Samples, dict[int, Imputer]]:
-    """The filled samples, and the imputers, which are learned from the samples that have weight."""
+    """Return the imputed samples, and the imputers, fitted on the samples of non-zero weight."""
     if not (samples.in_memory and any(np.isnan(array).any() for array in samples.arrays)):
         return samples, {}
     arrays = [np.asarray(array, samples.dtype, "C") for array in samples.arrays]
-    missing = {j: found for j, x in enumerate(arrays) if (found := np.isnan(x)).any()}
+    missing = {j: is_nan for j, x in enumerate(arrays) if (is_nan := np.isnan(x)).any()}
     rules = [*options.scaled_inputs, None]  # the response has been scaled already
     imputers = {j: learn_imputer(arrays[j], weights, rules[j]) for j in missing}
     filled = [imputers[j].fill(x) if j in missing else x for j, x in enumerate(arrays)]
@@ -32,7 +32,7 @@ def fill_missing(
 def impute(
     samples: Samples, weights: Array, options: Options
 ) -> tuple[Samples, list[Imputer] | None]:
-    """As `fill_missing`, with an imputer for every input, as any of them may have gaps at predict."""
+    """As `fill_missing`, with an imputer for every input, as any may hold NaN at predict."""
     if not options.impute:
         return samples, None
     weights = weights / weights.sum()

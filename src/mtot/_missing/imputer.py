@@ -1,4 +1,4 @@
-"""The model that fills an input's gaps: a low-rank part, and interpolation of what is left."""
+"""An input's imputer: probabilistic PCA, plus Gaussian kernel smoothing of its residual."""
 
 from __future__ import annotations
 
@@ -16,23 +16,26 @@ from mtot._model.array_fields import read_array, read_scale
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
 
-# Where a gap is far from all data, it stays at zero: zero counts as this share of an observation.
-_PRIOR = 0.05
-_DENSE_SIZE = 256  # up to here, a product with the whole matrix of weights beats a filter
+# The kernel weight of a pseudo-observation of zero, so that far from all data the estimate is zero.
+_PRIOR_WEIGHT = 0.05
+_DENSE_SIZE = 256  # up to this mode size, a dense kernel matrix is faster than a convolution
 
 
 @dataclass(frozen=True, eq=False)
 class Imputer(Frozen):
-    """Probabilistic PCA of the flattened samples, with loadings in units of the noise."""
+    """Probabilistic PCA of the flattened samples: x = mean + W z + e.
+
+    Here z ~ N(0, I), e ~ N(0, s² I), and `loadings` is W / s.
+    """
 
     mean: Array  # (size,)
     loadings: Array  # (size, rank)
     smooth_modes: tuple[int, ...] = ()
-    widths: tuple[float, ...] = ()  # at which the residual is interpolated along those modes
+    widths: tuple[float, ...] = ()  # kernel bandwidths along those modes, coarsest first
     scale: Array | None = None  # all the above describe the samples divided by this
 
     def fill(self, array: Array) -> Array:
-        """Replace NaN by its expectation given the rest of its sample."""
+        """Replace each NaN by its conditional mean given the sample's observed entries."""
         missing = np.isnan(array)
         rows = np.flatnonzero(missing.reshape(len(array), -1).any(axis=1))
         if not len(rows):
@@ -43,16 +46,23 @@ class Imputer(Frozen):
         return filled
 
     def errors(self, deviations: Array, missing: Array) -> Array:
-        """For each pattern of gaps, what `fill` gets wrong in each deviation from the mean."""
+        """The imputation error, truth - estimate, of each deviation from the mean.
+
+        `deviations` is (k, ...) and `missing` has n patterns, (n, ...). The result is (n, k, ...),
+        and zero at observed entries.
+        """
         scale, missing = 1.0 if self.scale is None else self.scale, missing[:, None]
         deviations = deviations / scale
-        missed = self._estimate(deviations + np.where(missing, np.nan, 0.0), missing, None)
-        missed -= deviations
-        missed *= missing * -scale
-        return missed
+        errors = self._estimate(deviations + np.where(missing, np.nan, 0.0), missing, None)
+        errors -= deviations
+        errors *= missing * -scale
+        return errors
 
     def _estimate(self, groups: Array, missing: Array, mean: Array | None) -> Array:
-        """The samples along the second axis have the same gaps."""
+        """The PCA estimate plus the smoothed residual, shaped like `groups`: (n, k, ...).
+
+        The k samples of a group have the same pattern in `missing`, (n, 1, ...).
+        """
         estimate = self.low_rank(groups, mean, groups.shape[1])
         modes = [mode + 1 for mode in self.smooth_modes]
         for width in self.widths:
@@ -60,6 +70,10 @@ class Imputer(Frozen):
         return estimate
 
     def low_rank(self, array: Array, mean: Array | None, group: int = 1) -> Array:
+        """mean + L (L_o'L_o + I)⁻¹ L_o'(x - mean)_o, for loadings L and observed entries o.
+
+        Each `group` consecutive samples must have the same missing entries.
+        """
         latent = ridge_with_missing(
             array.reshape(-1, len(self.loadings)), self.loadings, group, mean
         )
@@ -92,34 +106,38 @@ class Imputer(Frozen):
 
 
 class Interpolator:
-    """At each position, the mean of the observed entries nearby, with Gaussian weights."""
+    """Nadaraya-Watson smoothing of the observed entries, with a Gaussian kernel K.
+
+    The estimate at i is Σ K_ij x_j / (Σ K_ij + _PRIOR_WEIGHT), summed over the observed j.
+    """
 
     def __init__(self, missing: Array, modes: Sequence[int], width: float) -> None:
         self.missing, self.modes, self.width = missing, modes, width
-        self.counts = self._blur(1.0 - missing) + _PRIOR
+        self.total_weight = self._convolve(1.0 - missing) + _PRIOR_WEIGHT
 
     def __call__(self, samples: Array) -> Array:
-        return np.asarray(self._blur(np.where(self.missing, 0.0, samples)) / self.counts)
+        return np.asarray(self._convolve(np.where(self.missing, 0.0, samples)) / self.total_weight)
 
-    def _blur(self, samples: Array) -> Array:
-        reach = math.ceil(3 * self.width)
+    def _convolve(self, samples: Array) -> Array:
+        radius = math.ceil(3 * self.width)
         for mode in self.modes:
             size = samples.shape[mode + 1]
             if size <= _DENSE_SIZE:
-                samples = mode_product(samples, _dense_weights(size, self.width), mode + 1)
+                samples = mode_product(samples, _kernel_matrix(size, self.width), mode + 1)
             else:
                 from scipy.ndimage import correlate1d  # slow to import, and only needed here
 
-                weights = _weights(np.arange(-reach, reach + 1), self.width)
+                weights = _gaussian_kernel(np.arange(-radius, radius + 1), self.width)
                 samples = correlate1d(samples, weights, mode + 1, mode="constant")
         return samples
 
 
-def _weights(distances: Array, width: float) -> Array:
+def _gaussian_kernel(distances: Array, width: float) -> Array:
+    """exp(-d² / (2 width²)), truncated beyond three widths."""
     is_near = abs(distances) <= math.ceil(3 * width)
     return np.asarray(np.exp(-0.5 * (distances / width) ** 2) * is_near)
 
 
 @functools.lru_cache(16)
-def _dense_weights(size: int, width: float) -> Array:
-    return _weights(np.subtract.outer(np.arange(size), np.arange(size)), width)
+def _kernel_matrix(size: int, width: float) -> Array:
+    return _gaussian_kernel(np.subtract.outer(np.arange(size), np.arange(size)), width)

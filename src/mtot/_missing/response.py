@@ -1,4 +1,4 @@
-"""Gaps in the response, filled with a fit's own predictions: an EM iteration."""
+"""Missing values in the response, imputed with the fit's predictions: an EM iteration."""
 
 from __future__ import annotations
 
@@ -13,21 +13,21 @@ from mtot._missing.filling import fill_missing
 from mtot._solve.convergence import has_settled
 from mtot._types import Array
 
-_FOLD_ITERATIONS = 10
+_FOLD_ITERATIONS = 10  # of EM for least squares, for the imputation that a fold's candidates share
 
 
 def fit_observed(
     samples: Samples,
     subset: Subset,
-    shares: Mapping[Candidate, float],
+    ensemble_weights: Mapping[Candidate, float],
     options: Options,
     tolerance: float = 0.0,
 ) -> LinearFit:
-    """`fit_linear`, then refill the gaps and fit again, until that gains nothing.
+    """Alternate `fit_linear` and imputing the response by its predictions, until convergence.
 
-    A filled entry then has no residual, so the loss settles at that of the observed ones.
+    An imputed entry then has no residual, so this minimizes the loss of the observed entries.
     """
-    fit = fit_linear(samples, subset, shares, options, tolerance)
+    fit = fit_linear(samples, subset, ensemble_weights, options, tolerance)
     if samples.missing_response is None:
         return fit
     losses, resolution = [fit.losses[-1]], next(iter(fit.members.values())).problem.resolution
@@ -37,7 +37,7 @@ def fit_observed(
         samples = samples.refilled(predicted)
         [response] = measure(samples, [subset.weights], [len(samples.arrays) - 1])
         subset = subset._replace(moments=subset.moments[:-1] + response.moments)
-        fit = fit_linear(samples, subset, shares, options, tolerance, start=fit)
+        fit = fit_linear(samples, subset, ensemble_weights, options, tolerance, start=fit)
         losses.append(fit.losses[-1])
         if has_settled(losses[-1], losses[-2] - losses[-1], options.tol, resolution):
             return replace(fit, losses=losses)
@@ -47,10 +47,11 @@ def fit_observed(
 def fill_for_fold(
     samples: Samples, train: Array, widest: InputChoices, options: Options
 ) -> Samples:
-    """The samples with all their gaps filled from one training side alone.
+    """Impute all the samples, using one training set alone. `train` is its sample weights.
 
-    An EM iteration for every candidate would cost too much, so all share one fill of the response:
-    that of least squares on the widest scores, stopped early.
+    EM for every candidate would cost too much, so all share one imputation of the response: that of
+    least squares on the widest scores, stopped early. A candidate's CV error is then close to that
+    of a refit, but not equal to it.
     """
     samples, _ = fill_missing(samples, train, options)
     if samples.missing_response is None:
