@@ -1,6 +1,7 @@
 """A fitted model as plain, versioned fields: what a model file or a pickle holds.
 
-Each part spells out its own, so that no renaming can change them.
+The keys are part of the file format. Most are spelled out, but those of `Record`, `Report` and
+`Encoding` are their attribute names, which therefore must not be renamed.
 """
 
 from __future__ import annotations
@@ -31,12 +32,12 @@ from mtot._version import __version__
 
 # Raise this with any change to the fields, add a step to `upgrades.py`, and add fixtures.
 FORMAT = 4
-# Besides the linear one, by their names in a file.
+# The terms other than the linear one, by their keys in a file.
 _TERMS: dict[str, type[GPTerm | DriftTerm]] = {"nonlinear": GPTerm, "drift": DriftTerm}
 
 
 class RefusedError(ValueError):
-    """The fields may be sound, but are not for this version to read."""
+    """The file may be intact, but this version cannot read it."""
 
 
 def version_fields() -> dict[str, Any]:
@@ -125,4 +126,6 @@ def _read_model(tree: dict[str, Any]) -> Model:
 
 def _read_variances(values: list[Any], shapes: list[Shape]) -> list[Array]:
     pairs = zip(values, shapes, strict=True)
-    return [read_squares(own, "an input's variances", (math.prod(shape),)) for own, shape in pairs]
+    return [
+        read_squares(value, "an input's variances", (math.prod(shape),)) for value, shape in pairs
+    ]

@@ -14,7 +14,7 @@ from mtot._io import npz
 from mtot._io.fields import RefusedError, check_format, from_fields, to_fields
 from mtot._io.fitted import Fitted
 
-_DAMAGE = (
+_CORRUPTION_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     TokenError,
@@ -55,6 +55,6 @@ def explaining_damage(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"cannot load {path}: {error}") from None
     except MemoryError:
         raise ValueError(f"cannot load {path}: it needs more memory than there is") from None
-    except _DAMAGE as error:
+    except _CORRUPTION_ERRORS as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"cannot load {path}: it is truncated or damaged ({cause})") from error

@@ -15,7 +15,7 @@ from mtot._io.replacing import replacing
 from mtot._types import Array
 
 HEADER = "mtot_header"
-_PARSED_BYTES = 64  # the most that one byte of JSON becomes, as objects and then as fields
+_PARSED_BYTES = 64  # upper bound on the memory that one byte of JSON takes once parsed
 
 
 class LimitError(ValueError):
@@ -23,7 +23,7 @@ class LimitError(ValueError):
 
 
 def write(path: str | os.PathLike[str], tree: Any) -> None:
-    """Replace the file whole or not at all."""
+    """Write the tree, replacing the file atomically."""
     arrays: dict[str, Any] = {}
     text = json.dumps(_encode(tree, arrays), separators=(",", ":"))
     arrays[HEADER] = np.frombuffer(text.encode(), np.uint8)
@@ -32,7 +32,7 @@ def write(path: str | os.PathLike[str], tree: Any) -> None:
 
 
 class Reader:
-    """Checks what an archive declares before it allocates anything."""
+    """Reads an archive, checking its declared sizes against `max_bytes` before allocating."""
 
     def __init__(self, file: IO[bytes], max_bytes: int) -> None:
         self._zip = zipfile.ZipFile(file)
@@ -49,7 +49,7 @@ class Reader:
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
-            # In an array, every label is as wide as the widest.
+            # A NumPy string array pads every label to the longest, at 4 bytes a character.
             self._reserve(4 * len(node) * max((len(x) for x in node if type(x) is str), default=0))
             return list(map(self.decode, node))
         if not isinstance(node, dict):

@@ -1,4 +1,4 @@
-"""Replacing a file whole or not at all, without changing who may read it."""
+"""Atomic replacement of a file, keeping its ownership and permissions."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder does not exist")
-    _remove_strays(target.parent)
+    _remove_stale_files(target.parent)
     temporary = target.with_name(_TEMPORARY.format(uuid.uuid4().hex))
     mode = 0o666 if old is None else old.st_mode & 0o600
     try:
@@ -39,7 +39,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 if old is not None and os.name == "posix":
-                    _take_over(file.fileno(), target, old)
+                    _copy_permissions(file.fileno(), target, old)
                 os.fsync(file.fileno())
             temporary.replace(target)
     finally:
@@ -59,21 +59,21 @@ def _lock(descriptor: int) -> bool:
     return True
 
 
-def _remove_strays(folder: Path) -> None:
-    """Remove what killed saves have left: unlocked files, or any that a day has not changed."""
+def _remove_stale_files(folder: Path) -> None:
+    """Remove the temporary files of killed saves: those unlocked, or unchanged for a day."""
     for path in folder.glob(_TEMPORARY.format("[0-9a-f]" * 32)):
         with contextlib.suppress(OSError):
-            found = path.lstat()
-            is_stray = time.time() - found.st_mtime > 24 * 3600
+            status = path.lstat()
+            is_stale = time.time() - status.st_mtime > 24 * 3600
             # An empty one may be about to get its lock.
-            if not is_stray and stat.S_ISREG(found.st_mode) and found.st_size:
+            if not is_stale and stat.S_ISREG(status.st_mode) and status.st_size:
                 with open(path, "rb") as file:
-                    is_stray = _lock(file.fileno())
-            if is_stray:
+                    is_stale = _lock(file.fileno())
+            if is_stale:
                 path.unlink()
 
 
-def _take_over(descriptor: int, target: Path, old: os.stat_result) -> None:
+def _copy_permissions(descriptor: int, target: Path, old: os.stat_result) -> None:
     """Give the new file the old one's group, owner and permissions, as far as is allowed."""
     for owner, group in (-1, old.st_gid), (old.st_uid, -1):
         with contextlib.suppress(OSError):
@@ -81,11 +81,11 @@ def _take_over(descriptor: int, target: Path, old: os.stat_result) -> None:
     mode, same_group = stat.S_IMODE(old.st_mode), os.fstat(descriptor).st_gid == old.st_gid
     if hasattr(os, "setxattr"):
         with contextlib.suppress(OSError):
-            os.removexattr(descriptor, _ACL)  # which the folder has handed down
+            os.removexattr(descriptor, _ACL)  # inherited from the folder
         with contextlib.suppress(OSError):
             if same_group:
                 os.setxattr(descriptor, _ACL, os.getxattr(target, _ACL))
-    if not same_group:  # so its members, and the old group's, get only what everyone had
+    if not same_group:  # group and others get only the permissions that both had
         common = mode & mode >> 3 & 0o7
         mode = mode & ~0o77 | common << 3 | common
     os.fchmod(descriptor, mode)

@@ -16,7 +16,7 @@ from mtot._types import Shape
 
 
 def schema_fields(schema: Schema, inputs: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The schema's fields, around the fields that each of the inputs already has."""
+    """The schema's fields. Each input's labels and categories are added to its `inputs` entry."""
     entries = []
     for j, entry in enumerate(inputs):
         encoding = schema.encodings.get(j)

@@ -16,7 +16,7 @@ def upgraded(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(tree: dict[str, Any]) -> dict[str, Any]:
-    """Its labels differ too, but baselines share those, so `read_schema` knows both kinds."""
+    """Labels differ too, but `read_schema` converts those, as the baselines need that as well."""
     new = {"scale": None, "interpolation": ((), ()), "imputer_scale": None}
     inputs = [entry | new for entry in tree["inputs"]]
     return tree | {"inputs": inputs, "output_scale": None, "nonlinear": None, "calibration": None}
@@ -26,7 +26,7 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     nonlinear, calibration = tree["nonlinear"], tree["calibration"]
     if calibration is not None:
         new = {"by_level": None, "by_sample": None, "doubts": None}
-        calibration = calibration | {"errors": [own | new for own in calibration["errors"]]}
+        calibration = calibration | {"errors": [entry | new for entry in calibration["errors"]]}
     return tree | {
         "terms": {} if nonlinear is None else {"nonlinear": nonlinear | {"amplitude": None}},
         "linear_share": 1.0 if nonlinear is None else nonlinear["linear_share"],
@@ -41,12 +41,12 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
-    """It kept one count of degrees of freedom, for the whole model and its linear part alike."""
+    """Format 3 had one count of degrees of freedom, for the model and its linear part alike."""
     return tree | {"linear_dof": tree["dof"]}
 
 
 def _with_the_winner_first(search: dict[str, Any]) -> dict[str, Any]:
-    """Candidates with less error than the winner had been rejected, but were ranked above it."""
+    """Rank the winner first. Format 2 ranked rejected candidates of lower error above it."""
     best, results = search["best"], search["results"]
     errors, shared = results["mean_error"], results.keys() & best.keys()
     rows = [i for i in range(len(errors)) if all(results[k][i] == best[k] for k in shared)]
