@@ -1,4 +1,4 @@
-"""The step in front of a fit: the runs of X go on grids, in the way that `align` says."""
+"""Preprocessing for `align`: resample the runs of X on common grids before a fit."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ class Training(NamedTuple):
     schema: Schema
     samples: Samples
     aligner: Aligner | None = None
-    way: str | None = None
+    method: str | None = None
 
 
 def aligned_training_data(
     X: Any, y: Any, sample_weight: Any, groups: Any, params: Mapping[str, Any]
 ) -> Training:
     shape = y.shape if hasattr(y, "shape") else check_response(y).shape
-    n, way = next(iter(shape), 0), params["align"]
-    if way is None:
+    n, method = next(iter(shape), 0), params["align"]
+    if method is None:
         refuse_runs(X, n)
         return Training(*check_training_data(X, y))
-    check_choice(way, "align", ("auto", *WAYS))
+    check_choice(method, "align", ("auto", *WAYS))
     parts, all_runs = training_runs(X, y, n)
     if not all_runs:
         return Training(*check_training_data(X, y))
@@ -38,16 +38,18 @@ def aligned_training_data(
             raise ValueError(f"{runs.label} has {len(runs.values)} runs, but y has {n} samples")
     weights, imputes = check_sample_weight(sample_weight, n), params["missing"] == "impute"
 
-    def aligned(way: str) -> Training:
-        grids = {j: Grid.learn(runs, way, weights > 0, imputes) for j, runs in all_runs.items()}
+    def aligned(method: str) -> Training:
+        grids = {j: Grid.learn(runs, method, weights > 0, imputes) for j, runs in all_runs.items()}
         arrays = {j: grids[j](runs, imputes) for j, runs in all_runs.items()}
         schema, samples = check_training_data(parts.joined(arrays), y)
         aligner = Aligner(grids, imputes)
-        return Training(aligner.labelled(schema), samples, aligner, way)
+        return Training(aligner.labelled(schema), samples, aligner, method)
 
-    if way != "auto":
-        return aligned(way)
+    if method != "auto":
+        return aligned(method)
     return min(
         map(aligned, WAYS),
-        key=lambda own: ridge_error(own.schema, own.samples, weights, groups, params),
+        key=lambda training: ridge_error(
+            training.schema, training.samples, weights, groups, params
+        ),
     )

@@ -34,7 +34,7 @@ class FittedAttributes(Estimator):
     def cores_(self) -> Any:
         """For each input, its core, of shape ``(*its ranks, *output ranks)``.
 
-        Cores and bases are in the data's own units. They cannot hold a scaling that varies along
+        Cores and bases are in the data's units. They cannot absorb a scaling that varies along
         several modes of which one is truncated, and then describe the scaled data. They leave out
         what `update` has learned.
         """
@@ -72,12 +72,12 @@ class FittedAttributes(Estimator):
 
     @property
     def converged_(self) -> bool:
-        """Whether the loss settled within `max_iter` sweeps."""
+        """Whether the loss converged within `max_iter` sweeps."""
         return bool(self._require_fit().converged)
 
     @property
     def outliers_(self) -> Array:
-        """With ``robust=True``, a boolean for each training sample: whether it was set aside."""
+        """With ``robust=True``, a mask of the training samples that were excluded as outliers."""
         if (flags := self._require_fit().outliers) is None:
             raise AttributeError("outliers_ needs a fit with robust=True")
         return np.frombuffer(flags, bool).copy()
@@ -109,7 +109,7 @@ class FittedAttributes(Estimator):
         """All the coefficients as scikit-learn holds them: ``(n_outputs, n_features_in_)``.
 
         Inputs and response are flattened in C order. A scalar response has no first axis. A
-        categorical column takes one place for each of its levels, in the order of their text.
+        categorical column takes one place for each category, sorted as text.
         """
         fitted = self._require_linear("coef_")
         model, n_outputs = fitted.model.linear, fitted.model.linear.output_mean.size

@@ -23,16 +23,16 @@ from mtot._kernels.threads import thread_budget
 from mtot._model.model import Model
 from mtot._types import Array
 
-_SMALL = 1 << 16  # bytes
+_SMALL_BYTES = 1 << 16  # a y up to this size goes straight to the compiled predictors
 
 
 class Controller(Reader):
     def update(self, X: Any, y: Any, delay: int = 1) -> Self:
         """Learn from newly measured runs how the process has drifted since the fit.
 
-        Short and long memories of the errors are weighed by their own record, so there is nothing
-        to tune. Intervals and the residual check follow too. A `predict` in another thread sees
-        the old model or the new; if this fails, nothing changes. `fit` starts afresh.
+        Error forecasts with short and long memories are weighted by their past accuracy, so there
+        is nothing to tune. Intervals and the residual check adapt too. A `predict` in another
+        thread sees the old model or the new; if this fails, nothing changes. `fit` starts afresh.
 
         Parameters
         ----------
@@ -41,8 +41,8 @@ class Controller(Reader):
         y : array of shape (n_samples, ...)
             Their measured responses. NaN marks a site that was not measured.
         delay : int, default=1
-            Run t is predicted when the newest measured one is t - delay. The memories are judged
-            by such forecasts.
+            Run t is predicted when the newest measured one is t - delay. The weights are fitted
+            to forecasts at this horizon.
 
         Returns
         -------
@@ -91,9 +91,9 @@ class Controller(Reader):
     ) -> Any:
         """Change some settings of each sample, so that its response meets a target or limits.
 
-        What is minimised is the weighted squared miss, plus the variance of the predicted change:
-        a small, sure move is preferred to a large, doubtful one. A goal out of reach gives the
-        best settings that are allowed. For a nonlinear model those are the best near X.
+        This minimises the weighted squared deviation from the goal, plus the variance of the
+        predicted change, which penalises large, uncertain moves. An unreachable goal gives the
+        best feasible settings. For a nonlinear model the optimum is a local one, near X.
 
         Parameters
         ----------
@@ -111,10 +111,10 @@ class Controller(Reader):
         constraints : scipy.optimize.LinearConstraint or list of them, optional
             On each sample's varied entries, in the order of `vary`, and in C order within a mask.
         weights : array, optional
-            Of each entry's squared miss, in the response's own units. They broadcast likewise.
+            Of each entry's squared deviation, in the response's units. They broadcast likewise.
         level : float or None, default=0.99
             Stay within the limits of `diagnose` at this level, or no further out than X is. None
-            drops that and all caution, which leaves constrained least squares.
+            drops this trust region and the variance penalty, leaving constrained least squares.
 
         Returns
         -------
@@ -196,4 +196,4 @@ class Controller(Reader):
 
 
 def _is_small(y: Any) -> bool:
-    return type(y) is np.ndarray and y.dtype == np.float64 and y.nbytes <= _SMALL
+    return type(y) is np.ndarray and y.dtype == np.float64 and y.nbytes <= _SMALL_BYTES

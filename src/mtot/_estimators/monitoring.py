@@ -19,27 +19,27 @@ from mtot._kernels import count_ready
 from mtot._kernels.threads import thread_budget
 from mtot._types import Array, Shape
 
-_FEW = 1 << 20  # values, which need not be read in blocks
+_FEW = 1 << 20  # up to this many values are assessed in one call, without blocks
 
 
 class Assessor(Reader):
     def predict_interval(
         self, X: Any, level: float = 0.95, band: bool = False, *, labels: bool = False
     ) -> tuple[Any, Any]:
-        """Bound a new response: each of its entries, or all of them at once.
+        """Compute prediction intervals for each entry of a new response, or a simultaneous band.
 
-        The bounds are set by the errors of held-out samples, normal or not; `MTOT` has none, and
-        corrects its residuals by their leverage instead. They follow noise that grows with the
-        response or with an input, and widen far from the data and for inputs that were imputed.
+        The bounds are calibrated on held-out errors, normal or not; `MTOT` has none, and corrects
+        its residuals by their leverage instead. They follow heteroscedastic noise that grows with
+        the response or with an input, and widen far from the data and for imputed inputs.
 
         Parameters
         ----------
         X : array, list or dict of arrays, or Inputs
             As at fit.
         level : float, default=0.95
-            The chance, between 0 and 1, that one entry falls within its bounds.
+            The probability, between 0 and 1, that one entry falls within its bounds.
         band : bool, default=False
-            Make `level` the chance that a whole curve or image does.
+            Make `level` the probability that a whole curve or image does.
         labels : bool, default=False
             As for `predict`.
 
@@ -62,11 +62,11 @@ class Assessor(Reader):
         0.9
         """
         fitted: Fitted = self._require_fit()
-        asked = fitted.model, check_level(level), check_flag(band, "band")
-        multiples = fitted.diagnostics.remembered(interval_multiples, *asked)
+        arguments = fitted.model, check_level(level), check_flag(band, "band")
+        multiples = fitted.diagnostics.remembered(interval_multiples, *arguments)
         shape = 2, *fitted.schema.output_shape
         bounds = self._assess(
-            fitted, [fitted.aligned(X)], lambda found: found.bounds(multiples), shape
+            fitted, [fitted.aligned(X)], lambda assessment: assessment.bounds(multiples), shape
         )
         if check_flag(labels, "labels"):
             label = labeller(fitted, X)
@@ -85,11 +85,11 @@ class Assessor(Reader):
         y : array of shape (n_samples, ...), optional
             The measured response, to check the residuals too.
         level : float, default=0.99
-            The chance that a usual sample passes all the checks together.
+            The probability that an in-control sample passes all the checks together.
         per_entry : bool, default=False
-            Split each check into its entries' shares, which sum to it: ``"t2_<name>"`` and
-            ``"q_<name>"`` shaped like each input, and ``"residual"`` like y. A share in T² is
-            negative where an entry makes the sample more usual.
+            Split each check into its entries' contributions, which sum to it: ``"t2_<name>"`` and
+            ``"q_<name>"`` shaped like each input, and ``"residual"`` like y. A contribution to T²
+            is negative where an entry makes the sample more usual.
 
         Returns
         -------
@@ -98,10 +98,10 @@ class Assessor(Reader):
             1 is an alarm:
 
             - ``"t2"``: Hotelling's T², the distance from the training data along the directions
-              in which that varies. A nonlinear model also counts a hole within the data.
-            - ``"q_<name>"``, or ``"q_0"`` and so on: for each input, the squared size of the part
+              in which that varies. A nonlinear model also checks its predictive variance.
+            - ``"q_<name>"``, or ``"q_0"`` and so on: for each input, the squared norm of the part
               that lies outside those directions.
-            - ``"residual"``, with y: the mean square of the errors, each over its variance.
+            - ``"residual"``, with y: the mean of the squared standardized errors.
 
             ``"unusual"`` is True if any is above 1. ``"cause"`` then names the largest, and is
             otherwise empty.
@@ -122,15 +122,19 @@ class Assessor(Reader):
         """
         fitted: Fitted = self._require_fit()
         schema, data = fitted.schema, [fitted.aligned(X, y), *([] if y is None else [y])]
-        asked = fitted.model, check_level(level), y is not None
-        limits = fitted.diagnostics.remembered(control_limits, *asked)
+        arguments = fitted.model, check_level(level), y is not None
+        limits = fitted.diagnostics.remembered(control_limits, *arguments)
         if check_flag(per_entry, "per_entry"):
             shapes = shapes_of_shares(schema, y is not None)
             shape = (sum(map(math.prod, shapes.values())),)
-            shares = self._assess(fitted, data, lambda found: shares_of(found, limits), shape, True)
-            return by_entry(schema, shares, shapes)
+            contributions = self._assess(
+                fitted, data, lambda assessment: shares_of(assessment, limits), shape, True
+            )
+            return by_entry(schema, contributions, shapes)
         shape = (len(limits) - 1,)
-        checks = self._assess(fitted, data, lambda found: found.checks(limits), shape, True)
+        checks = self._assess(
+            fitted, data, lambda assessment: assessment.checks(limits), shape, True
+        )
         return diagnosis(schema.keys, checks)
 
     def _assess(
@@ -141,7 +145,10 @@ class Assessor(Reader):
         shape: Shape,
         is_eager: bool = False,
     ) -> Any:
-        """From X and any y, an array of that shape for each sample; if `is_eager`, in float64."""
+        """Map `function` over `data`, [X] or [X, y], giving (n_samples, *shape).
+
+        With `is_eager` the result is a float64 ndarray, even for Dask inputs.
+        """
         model, diagnostics, schema = fitted.model, fitted.diagnostics, fitted.schema
         arrays, shapes = schema.unchecked(data[0]), schema.shapes
         if len(data) > 1:

@@ -41,13 +41,13 @@ class MTOT(Regressor):
     input_weights : float, list, dict or None, default=None
         Per input, a factor on its scale: a heavier input is penalised less, and 0 leaves it out.
     input_smoothing : float, tuple, list or dict, default=0.0
-        Per input and per mode, how much more the penalties charge for second differences of the
-        coefficient than for its size.
+        Per input and per mode, the weight of the coefficient's second differences in the
+        penalties, relative to its norm.
     input_basis : {"tucker", "hosvd", "identity"}, matrices, list or dict, default="tucker"
         Per input, where its bases come from. Give your own as one (size, rank) matrix per mode.
         A rank on ``"identity"`` keeps the first positions.
     scale_inputs : bool, int, tuple, list or dict, default=False
-        Per input, put entries in unrelated units on one footing. True divides each entry by its
+        Per input, standardize entries that have unrelated units. True divides each entry by its
         standard deviation. A mode, or a tuple of modes, does so for each channel along them. Modes
         are the array's axes: 1 is the first after the samples, and -1 the last.
     scale_output : bool, int or tuple, default=False
@@ -61,9 +61,9 @@ class MTOT(Regressor):
         ``"bcd"``. ``"hosvd"`` keeps the output bases that the others start from.
     missing : {"raise", "impute"}, default="raise"
         With ``"impute"``, NaN and masked entries of the response are left out of the loss, and
-        those of an input are filled from a model of that input.
+        those of an input are imputed from a model of that input.
     robust : bool, default=False
-        Set aside training samples with a wild value or a wild error, and fit the rest.
+        Exclude training samples with an outlying value or residual, and fit the rest.
         `outliers_` then says which they were.
     align : {"auto", "pad", "stretch"} or None, default=None
         Take inputs that are runs of unequal length: lists of arrays of channels x time, or lists
@@ -71,7 +71,7 @@ class MTOT(Regressor):
         value. ``"stretch"`` makes all runs as long, and adds their duration as a channel.
         ``"auto"`` takes whichever gives ridge regression less held-out error.
     tol : float, default=1e-6
-        Stop when a sweep lowers the loss by less than this share of it.
+        Stop when a sweep lowers the loss by less than this fraction of it.
     max_iter : int, default=100
         The most sweeps; reaching it gives a `ConvergenceWarning`.
     n_threads : int or None, default=None
@@ -91,9 +91,9 @@ class MTOT(Regressor):
     intercept_ : ndarray
         Shaped like one response.
     outliers_ : ndarray of shape (n_samples,)
-        With ``robust=True``, which training samples were set aside.
+        With ``robust=True``, which training samples were excluded as outliers.
     loss_curve_, n_iter_, converged_ : ndarray, int, bool
-        The loss after each sweep, their number, and whether it settled.
+        The loss after each sweep, their number, and whether it converged.
     n_features_in_, feature_names_in_ : int, ndarray
         As in scikit-learn.
 
@@ -164,11 +164,11 @@ class MTOT(Regressor):
         X : array, list or dict of arrays, or Inputs
             Each input of shape (n_samples, ...); (n_samples,) is one scalar. Memory maps, and
             HDF5, Zarr and Dask arrays are read block by block. Categorical and text columns become
-            one indicator for each level. With `align`, an input may be runs of unequal length.
+            one indicator per category. With `align`, an input may be runs of unequal length.
         y : array of shape (n_samples, ...)
             The response.
         sample_weight : array of shape (n_samples,), optional
-            How much each sample matters beside the others. The loss, the held-out errors and the
+            The relative importance of each sample. The loss, the held-out errors and the
             coverage of intervals are all means under these weights. Zero leaves a sample out.
 
         Returns

@@ -56,7 +56,7 @@ class Estimator(SklearnHooks):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter that is newer than the pickle gets its default.
-        state = self._own_class()._defaults() | without_stand_ins(state)
+        state = self._mtot_class()._defaults() | without_stand_ins(state)
         if "_fitted" in state:
             state["_fitted"] = self._from_fields(state["_fitted"])
         vars(self).update(state)
@@ -66,13 +66,13 @@ class Estimator(SklearnHooks):
         return _signature_defaults(cls.__init__)
 
     @classmethod
-    def _own_class(cls) -> type[Estimator]:
-        """The class that this is, or that a user has derived it from."""
+    def _mtot_class(cls) -> type[Estimator]:
+        """The nearest mtot class in the MRO, which skips a user's subclasses."""
         return next(c for c in cls.__mro__ if c.__module__.partition(".")[0] == "mtot")
 
     def _own_params(self) -> dict[str, Any]:
-        """The parameters of that class, which a subclass's constructor need not list."""
-        return {name: getattr(self, name) for name in self._own_class()._defaults()}
+        """The parameters of `_mtot_class`, which a subclass's constructor need not list."""
+        return {name: getattr(self, name) for name in self._mtot_class()._defaults()}
 
     def _to_fields(self) -> dict[str, Any]:
         raise NotImplementedError

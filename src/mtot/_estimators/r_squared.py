@@ -14,7 +14,7 @@ from mtot._data.samples import Samples
 from mtot._exceptions import warn
 from mtot._types import Array
 
-# Per entry: the weight observed, the mean, and the squares about the mean and about the prediction.
+# Each (n_entries,): the total weight of the observed values, their mean, SST and SSE.
 _Sums = tuple[Array, Array, Array, Array]
 
 
@@ -55,11 +55,12 @@ def r_squared(
 
 
 def _explained(error: Array, total: Array) -> Array:
-    """A constant response is scored as scikit-learn scores it."""
+    """1 - SSE / SST. A constant response scores 1 if exact and else 0, as in scikit-learn."""
     return np.where(total, 1 - error / np.where(total, total, 1), error == 0)
 
 
 def _merge(a: _Sums, b: _Sums) -> _Sums:
-    weight, step = a[0] + b[0], b[1] - a[1]
-    share = b[0] / np.where(weight, weight, 1)
-    return weight, a[1] + step * share, a[2] + b[2] + step**2 * a[0] * share, a[3] + b[3]
+    """Chan's pairwise update: SST = SST_a + SST_b + (mean_b - mean_a)² w_a w_b / (w_a + w_b)."""
+    weight, delta = a[0] + b[0], b[1] - a[1]
+    fraction = b[0] / np.where(weight, weight, 1)
+    return weight, a[1] + delta * fraction, a[2] + b[2] + delta**2 * a[0] * fraction, a[3] + b[3]

@@ -1,4 +1,4 @@
-"""How a fitted estimator reads new samples, and labels what it answers."""
+"""How a fitted estimator reads new samples, and labels its results."""
 
 from __future__ import annotations
 

@@ -90,7 +90,7 @@ class Regressor(Assessor, Controller):
         sample_weight : array of shape (n_samples,), optional
             Non-negative weights.
         per_entry : bool, default=False
-            Return each entry's own R², which is NaN where it has no observation.
+            Return each entry's R², which is NaN where it has no observation.
 
         Returns
         -------
@@ -144,8 +144,8 @@ class Regressor(Assessor, Controller):
         samples = self._open(fitted, fitted.aligned(X))
         function = functools.partial(_scores_block, fitted)
         scores = self._map(samples, function, (len(fitted.shown.mixing),))
-        own = getattr(self, "_sklearn_output_config", {})
-        container = own.get("transform") or configured_container()
+        config = getattr(self, "_sklearn_output_config", {})
+        container = config.get("transform") or configured_container()
         if container == "default":
             return scores
         return as_table(scores, self.get_feature_names_out(), container, fitted.inputs_in(X))
@@ -222,7 +222,7 @@ class Regressor(Assessor, Controller):
         See Also
         --------
         coefficient : One input's dense coefficient.
-        mtot.plot.importance : Each input's share.
+        mtot.plot.importance : Each input's fraction of the explained variance.
 
         Examples
         --------
@@ -245,7 +245,7 @@ class Regressor(Assessor, Controller):
         return fitted.schema.by_input([self._map(samples, term, shape) for term in terms])
 
     def coefficient(self, input: str | int = 0) -> Array:
-        """Return one input's dense coefficient, in the input's and the response's own units.
+        """Return one input's dense coefficient, in the units of the input and the response.
 
         Parameters
         ----------
@@ -274,11 +274,11 @@ class Regressor(Assessor, Controller):
             return fitted.model.coefficient(fitted.schema.position(input), f"input {input!r}")
 
     def summary(self) -> str:
-        """Describe the fit: shapes, ranks, size, each input's share, and the CV error if any.
+        """Describe the fit: shapes, ranks, size, each input's importance, and any CV error.
 
-        An input's share is its term's covariance with the fitted values, over their variance.
-        Shares sum to one; a negative one cancels part of a correlated input. They are left out
-        for a lone input, and for a fit that explains nothing.
+        An input's importance is its term's covariance with the fitted values, over their variance.
+        These fractions sum to one; a negative one cancels part of a correlated input. They are
+        left out for a single input, and for a fit that explains nothing.
 
         Returns
         -------
@@ -315,7 +315,7 @@ class Regressor(Assessor, Controller):
         ...     mtot.load(f"{folder}/model.npz").predict([[3.0]])
         array([7.])
         """
-        write_model(path, self._own_class().__name__, self._own_params(), self._require_fit())
+        write_model(path, self._mtot_class().__name__, self._own_params(), self._require_fit())
 
 
 def _scores_block(fitted: Fitted, block: Block) -> Array:

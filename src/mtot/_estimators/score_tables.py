@@ -17,7 +17,7 @@ CONTAINERS = ("default", "pandas", "polars")
 
 
 def score_names(fitted: Fitted, owner: str) -> Array:
-    """One for each score: its input's name, and its index in each mode or its column and level."""
+    """Name each score by its input, and its index in each mode or its column and category."""
     prefixes = fitted.schema.names or [f"{owner}{j}" for j in range(len(fitted.schema.shapes))]
     names = []
     for j, (prefix, ranks) in enumerate(

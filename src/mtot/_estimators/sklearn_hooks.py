@@ -1,4 +1,4 @@
-"""What scikit-learn asks of an estimator. It is imported only once it has done the asking."""
+"""scikit-learn's estimator protocol. scikit-learn is imported only when a hook is called."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ class SklearnHooks:
         from sklearn.base import clone
 
         params = self.get_params(deep=False)
-        twin = type(self)(**{name: clone(value, safe=False) for name, value in params.items()})
+        cloned = type(self)(**{name: clone(value, safe=False) for name, value in params.items()})
         for name in vars(self).keys() & {"_requested", "_sklearn_output_config"}:
-            setattr(twin, name, copy.deepcopy(getattr(self, name)))
-        return twin
+            setattr(cloned, name, copy.deepcopy(getattr(self, name)))
+        return cloned
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)

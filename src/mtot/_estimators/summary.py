@@ -12,16 +12,16 @@ from mtot._types import Shape
 
 def summarize(owner: str, fitted: Fitted) -> str:
     schema, model = fitted.schema, fitted.model.linear
-    # A share of a fit that explains nothing, or the share of its one input, would mislead.
     statistics = fitted.statistics.get()
-    has_shares = len(schema.shapes) > 1 and (
+    # Fractions of explained variance would mislead for a single input, or if R² is near zero.
+    has_fractions = len(schema.shapes) > 1 and (
         statistics.r_squared is None or statistics.r_squared > 0.01
     )
-    table = [("", "shape", "ranks", "explained" * has_shares)]
-    for name, shape, ranks, share in zip(
+    table = [("", "shape", "ranks", "explained" * has_fractions)]
+    for name, shape, ranks, fraction in zip(
         schema.titles, schema.shapes, model.input_ranks, statistics.shares, strict=True
     ):
-        table.append((name, _sizes(shape), _sizes(ranks), f"{share + 0.0:.1%}" * has_shares))
+        table.append((name, _sizes(shape), _sizes(ranks), f"{fraction + 0.0:.1%}" * has_fractions))
     table.append(("response", _sizes(schema.output_shape), _sizes(model.output_ranks), ""))
     lines = [f"{owner} fitted on {fitted.n_samples:,} samples", *_aligned(table)]
     if fitted.aligner is not None:
@@ -47,13 +47,13 @@ def summarize(owner: str, fitted: Fitted) -> str:
 
 
 def _nonlinear_lines(report: Report, inputs: list[str]) -> list[str]:
-    names, errors, shares = report.members, report.errors, report.shares
+    names, errors, weights = report.members, report.errors, report.shares
     if len(names) == 1:
         return ["no nonlinear members: the linear part leaves nothing for them to learn"]
     members = [("member", "CV error", "gain", "weight")]
-    for name, error, share in zip(names, errors, shares, strict=True):
+    for name, error, weight in zip(names, errors, weights, strict=True):
         members.append(
-            (name, f"{error:.4g}", f"{1 - error / (errors[0] or 1):.1%}", f"{share:.1%}")
+            (name, f"{error:.4g}", f"{1 - error / (errors[0] or 1):.1%}", f"{weight:.1%}")
         )
     uses = [(name, f"{use:.1%}") for name, use in zip(inputs, report.uses, strict=True)]
     return [
