@@ -1,4 +1,4 @@
-"""Values that are worked out when they are first wanted, and then kept."""
+"""Lazily computed attributes, and small caches."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ else:
 
 
 class Recent(Generic[_Value]):
-    """The few results that were used last. It is for one thread at a time."""
+    """A least-recently-used cache of `count` results. It is not thread-safe."""
 
     def __init__(self, count: int) -> None:
         self.count = max(count, 1)
@@ -36,7 +36,9 @@ class Recent(Generic[_Value]):
 
     def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         if (value := self.entries.pop(key, None)) is None:
-            while len(self.entries) >= self.count:  # first, so that their memory can be used again
+            while (
+                len(self.entries) >= self.count
+            ):  # evict first, so that `make` can reuse the memory
                 del self.entries[next(iter(self.entries))]
             value = make()
         self.entries[key] = value
@@ -44,7 +46,7 @@ class Recent(Generic[_Value]):
 
 
 class Latest:
-    """The latest result under each name. A production loop asks the same thing again and again.
+    """Caches the latest result under each name, as a production loop repeats the same call.
 
     Threads may share it without a lock, as an entry is read and replaced in one step.
     """

@@ -6,7 +6,7 @@ import warnings
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration reached `max_iter` before its loss settled to within `tol`."""
+    """An iteration reached `max_iter` before its loss converged to within `tol`."""
 
     __module__ = "mtot"
 
@@ -37,10 +37,10 @@ def _joined(other: type) -> type[NotFittedError]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the caller's line however deep in the package this is."""
-    frame, level = sys._getframe(), 1
+    frame, stacklevel = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mtot":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, stacklevel = frame.f_back, stacklevel + 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def warn_unless(converged: bool, max_iter: int) -> None:

@@ -1,4 +1,4 @@
-"""What the machine, the container and the process allow."""
+"""CPU and memory limits of the machine, the container and the process."""
 
 from __future__ import annotations
 

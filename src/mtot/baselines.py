@@ -1,4 +1,4 @@
-"""The paper's rivals, with the same `fit` and `predict` as `MTOT`. They hold all data in memory."""
+"""The paper's baselines, with the `fit` and `predict` of `MTOT`. They hold all data in memory."""
 
 from __future__ import annotations
 
@@ -69,10 +69,12 @@ class _Baseline(Estimator):
         with thread_budget():
             if len(choices) > 1:
                 errors = np.zeros(len(choices))
-                train, held, _ = split_weights(self.cv, y, None, np.ones(len(y)))
-                for kept, out in zip(train > 0, held > 0, strict=True):
-                    models = self._fit_each(x[kept], y[kept], choices)
-                    errors += [squared_norm(model.apply(x[out]) - y[out]) for model in models]
+                train, test, _ = split_weights(self.cv, y, None, np.ones(len(y)))
+                for train_rows, test_rows in zip(train > 0, test > 0, strict=True):
+                    models = self._fit_each(x[train_rows], y[train_rows], choices)
+                    errors += [
+                        squared_norm(model.apply(x[test_rows]) - y[test_rows]) for model in models
+                    ]
                 choice = choices[int(errors.argmin())]
             model = next(self._fit_each(x, y, [choice]))
         warn_unless(model.converged, self.max_iter)
@@ -95,10 +97,9 @@ class _Baseline(Estimator):
 
     def _to_fields(self) -> dict[str, Any]:
         schema, model, choice = self._fitted
-        own = schema_fields(schema, [{"shape": shape} for shape in schema.shapes]) | {
-            "choice": choice
-        }
-        return version_fields() | own | dict(zip(_MAP_FIELDS, model, strict=True))
+        inputs = [{"shape": shape} for shape in schema.shapes]
+        fields = schema_fields(schema, inputs) | {"choice": choice}
+        return version_fields() | fields | dict(zip(_MAP_FIELDS, model, strict=True))
 
     def _from_fields(self, tree: dict[str, Any]) -> _FittedBaseline:
         check_format(tree)
@@ -120,26 +121,27 @@ class _Baseline(Estimator):
     def _factors(
         self, x: Array, y: Array, choices: Sequence[Any]
     ) -> Iterator[tuple[Array, Array, bool]]:
+        """For each choice, yield (left, right, converged), with centred y ≈ x @ left @ right."""
         raise NotImplementedError
 
 
 class PCR(_Baseline):
     """Principal component regression between the flattened inputs and the flattened response.
 
-    Both sides keep the components that explain the same share of their variance. The inputs are
-    joined as they are, without scaling, as in the paper.
+    Inputs and response each keep the components that explain the same fraction of their variance.
+    The inputs are joined as they are, without scaling, as in the paper.
 
     Parameters
     ----------
     variance : float or sequence of float, default=(0.85, 0.9, 0.95, 0.99, 0.995)
-        That share, in (0, 1], or candidates for it.
+        That fraction, in (0, 1], or candidates for it.
     cv : int, splitter or list of (train, test) indices, default=5
         The folds that choose among the candidates.
 
     Attributes
     ----------
     variance_ : float
-        The share chosen.
+        The fraction chosen.
 
     Examples
     --------
@@ -158,10 +160,10 @@ class PCR(_Baseline):
         return float(self._require_fit().choice)
 
     def _choices(self) -> list[Any]:
-        shares = [self.variance] if is_flat(self.variance) else list(self.variance)
-        if not all(0 < check_number(share, "variance") <= 1 for share in shares):
+        fractions = [self.variance] if is_flat(self.variance) else list(self.variance)
+        if not all(0 < check_number(fraction, "variance") <= 1 for fraction in fractions):
             raise ValueError(f"variance must be in (0, 1], got {self.variance}")
-        return shares
+        return fractions
 
     def _merge(self, inputs: Sequence[Array]) -> Array:
         return np.hstack([x.reshape(len(x), -1) for x in inputs])
@@ -169,15 +171,14 @@ class PCR(_Baseline):
     def _factors(
         self, x: Array, y: Array, choices: Sequence[Any]
     ) -> Iterator[tuple[Array, Array, bool]]:
+        """With truncated SVDs x = Q S W' and y = P T V': left = W S⁻¹ Q'P T, and right = V'."""
         inputs, outputs = thin_svd(x), thin_svd(y.reshape(len(y), -1))
-        for share in choices:
+        for fraction in choices:
             k, q = (
-                _count_explaining(f.s, share, max(len(f.q), len(f.w))) for f in (inputs, outputs)
+                _count_explaining(f.s, fraction, max(len(f.q), len(f.w))) for f in (inputs, outputs)
             )
-            slopes = (
-                matmul(inputs.q[:, :k].T, outputs.q[:, :q]) * outputs.s[:q] / inputs.s[:k, None]
-            )
-            yield matmul(inputs.w[:, :k], slopes), outputs.w[:, :q].T, True
+            coef = matmul(inputs.q[:, :k].T, outputs.q[:, :q]) * outputs.s[:q] / inputs.s[:k, None]
+            yield matmul(inputs.w[:, :k], coef), outputs.w[:, :q].T, True
 
 
 class TOT(_Baseline):
@@ -255,9 +256,10 @@ class TOT(_Baseline):
         return (fit_cp(x, y, r, self.alpha, self.tol, self.max_iter, self.seed) for r in choices)
 
 
-def _count_explaining(singular_values: Array, share: float, size: int) -> int:
+def _count_explaining(singular_values: Array, fraction: float, size: int) -> int:
+    """The least k with Σ_{i≤k} s_i² ≥ fraction * Σ s_i², capped at the numerical rank."""
     explained = np.cumsum(singular_values**2)
-    count = int(np.searchsorted(explained, share * explained[-1])) + 1
+    count = int(np.searchsorted(explained, fraction * explained[-1])) + 1
     return min(count, numerical_rank(singular_values, size))
 
 

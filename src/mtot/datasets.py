@@ -105,18 +105,18 @@ def make_curves(
         raise ValueError(f"correlation must be below 1, got {correlation}")
     rng = np.random.default_rng(seed)
     s, t = np.linspace(0, 2, 100), np.linspace(0, 1, 100)
-    s_gap, t_gap = abs(s[:, None] - s), abs(t[:, None] - t)
+    s_distance, t_distance = abs(s[:, None] - s), abs(t[:, None] - t)
 
-    def matern(gap: Array) -> Array:
-        return np.asarray((1 + 20 * gap + (20 * gap) ** 2 / 3) * np.exp(-20 * gap))
+    def matern(distance: Array) -> Array:
+        return np.asarray((1 + 20 * distance + (20 * distance) ** 2 / 3) * np.exp(-20 * distance))
 
     scalars = _gaussian(rng, 0.5 + 0.5 * np.eye(5), n)
-    signal = scalars @ _gaussian(rng, np.exp(-((5 * t_gap) ** 2)), 5)
-    independent = _gaussian(rng, np.exp(-((2 * s_gap) ** 2)), n_curves * n)
+    signal = scalars @ _gaussian(rng, np.exp(-((5 * t_distance) ** 2)), 5)
+    independent = _gaussian(rng, np.exp(-((2 * s_distance) ** 2)), n_curves * n)
     mixing = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(n_curves))
     curves = mode_product(independent.reshape(n_curves, n, -1), mixing, 0)
     for curve in curves:
-        surface = _gaussian(rng, matern(s_gap), 3).T @ _gaussian(rng, matern(t_gap), 3)
+        surface = _gaussian(rng, matern(s_distance), 3).T @ _gaussian(rng, matern(t_distance), 3)
         signal += curve @ surface * (s[1] - s[0]) / n_curves**2
     inputs = {"scalars": scalars} | {f"curve{j + 1}": x for j, x in enumerate(curves)}
     return _split(inputs, signal, n_train, noise, rng)
@@ -272,7 +272,7 @@ def make_wafer(
     coordinate : {"x", "y", "both"}, default="x"
         The component of the overlay error; ``"both"`` adds a last axis of size 2.
     noise : float, default=0.0
-        Standard deviation of the noise in the response, whose own is about 3e-6.
+        Standard deviation of the noise in the response, whose signal's is about 3e-6.
     seed : int, Generator or None, default=None
         Source of randomness.
 
@@ -391,14 +391,14 @@ def make_lithography(
     Study(30 + 10 samples, shape (9, 9), corrections (12,) -> (9, 9, 2))
     """
     n, rng = _total(n_train, n_test, noise), np.random.default_rng(seed)
-    side = np.linspace(-1, 1, check_count(size, "size", minimum=5))
-    v, u = np.meshgrid(side, side, indexing="ij")
+    grid = np.linspace(-1, 1, check_count(size, "size", minimum=5))
+    v, u = np.meshgrid(grid, grid, indexing="ij")
     powers = [(a, degree - a) for degree in range(5) for a in range(degree + 1)]
     surfaces = np.array([u**a * v**b for a, b in powers])
     # Tilt is chucked away, and the quartic part is more than the scanner can correct.
     sizes = [0, 0, 0, 2, 2, 2, 1, 1, 1, 1, 0.15, 0.15, 0.15, 0.15, 0.15]
     shape = np.tensordot(rng.normal(size=(n, len(sizes))) * sizes, surfaces, 1)
-    overlay = -np.stack(np.gradient(shape, side, side, axis=(2, 1), edge_order=2), axis=-1)
+    overlay = -np.stack(np.gradient(shape, grid, grid, axis=(2, 1), edge_order=2), axis=-1)
 
     effects = np.einsum("kij,de->dkije", surfaces[:6], np.eye(2)).reshape(12, size, size, 2)
     corrections = np.vstack([rng.normal(0, 5, (n_train, 12)), np.zeros((n_test, 12))])
@@ -432,20 +432,22 @@ def _split(
 
 
 def _gaussian(rng: np.random.Generator, covariance: Array, count: int) -> Array:
-    """Draw rows from a centred normal law whose covariance may be singular."""
-    variances, axes = np.linalg.eigh(covariance)
-    variances[variances < 1e-13 * variances[-1]] = 0
-    # The symmetric root does not depend on the signs that LAPACK gives its vectors.
-    root: Array = axes * np.sqrt(variances) @ axes.T
-    return rng.standard_normal((count, len(root))) @ root
+    """Draw `count` rows from N(0, covariance), which may be singular."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    eigenvalues[eigenvalues < 1e-13 * eigenvalues[-1]] = 0
+    # The symmetric square root does not depend on the signs that LAPACK gives its vectors.
+    sqrt_covariance: Array = eigenvectors * np.sqrt(eigenvalues) @ eigenvectors.T
+    return rng.standard_normal((count, len(sqrt_covariance))) @ sqrt_covariance
 
 
 def _waves(size: int, rank: int) -> Array:
+    """A Fourier basis, (size, rank): column t is cos(2πtx) for odd t, and sin(2πtx) for even t."""
     phase = 2 * np.pi * np.arange(1, size + 1) / size
     return np.column_stack([(np.cos if t % 2 else np.sin)(t * phase) for t in range(1, rank + 1)])
 
 
 def _cubic_splines(n_knots: int) -> Array:
+    """Cubic B-splines with `n_knots` interior knots, at 200 points: (200, n_knots + 4)."""
     from scipy.interpolate import BSpline  # slow to import, and only needed here
 
     knots = np.pad(np.linspace(0, 1, n_knots + 2), 3, mode="edge")

@@ -112,7 +112,7 @@ def msee(signal: ArrayLike, y_pred: ArrayLike) -> float:
 
 @dataclass(frozen=True)
 class _Scorer:
-    """Minus a metric, as ``scoring=`` wants it. Gaps are left out if the estimator imputes."""
+    """A negated metric, for ``scoring=``. Missing values are omitted if the estimator imputes."""
 
     metric: Callable[..., float]
     weight_request: bool | str | None = True
@@ -144,7 +144,7 @@ class _Scorer:
         return f"neg_{self.metric.__name__}_scorer"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle by the public name where that is all. Other pickles name this class: keep it."""
+        """A default scorer pickles by its public name. Others name this class: do not rename it."""
         if self.weight_request is not True:
             return _Scorer, (self.metric, self.weight_request)
         return pkgutil.resolve_name, (f"mtot.metrics:{self!r}",)
@@ -159,7 +159,7 @@ neg_smspe_scorer = _Scorer(smspe)
 def _compare(
     truth: Any, y_pred: Any, sample_weight: Any, missing: str, name: str
 ) -> tuple[Array, Array, Array]:
-    """The true values, the errors and the weight of each entry; omitted ones have none."""
+    """True values, errors and weights, each (n_samples, n_entries). NaN gets zero weight."""
     omit = check_choice(missing, "missing", ("raise", "omit")) == "omit"
     check_paired(truth, y_pred, name)
     arrays = {name: as_floats(truth, name), "y_pred": as_floats(y_pred, "y_pred")}

@@ -382,7 +382,7 @@ def tucker(
     t, ranks, modes
         As for `hosvd`.
     tol : float, default=1e-6
-        Stop when a sweep adds less than this share to the core's squared norm.
+        Stop when a sweep adds less than this fraction to the core's squared norm.
     max_iter : int, default=100
         The most sweeps; reaching it gives a `ConvergenceWarning`.
 
@@ -427,7 +427,10 @@ def _naming_nan(t: Array) -> Iterator[None]:
 
 
 def _decomposition_problem(t: Any, ranks: Any, modes: Any) -> tuple[Array, Ranks, list[int]]:
-    """The tensor with a whole mode in front, a rank for each later mode, and those to lower."""
+    """Return (batch, ranks, modes): `t` with an undecomposed first axis, added if needed.
+
+    `ranks` has an entry for each later axis, and `modes` indexes those to decompose.
+    """
     t = np.ascontiguousarray(as_floats(t, "t"))
     if not t.size:
         raise ValueError(f"t is empty: its shape is {t.shape}")
@@ -468,10 +471,10 @@ def _check_modes(modes: Any, ndim: int, name: str) -> list[int]:
 def _check_matrix(value: Any, name: str, t: Array, mode: int, transpose: bool = False) -> Array:
     matrix = as_floats(value, name)
     if matrix.ndim != 2 or matrix.shape[not transpose] != t.shape[mode]:
-        side = "rows" if transpose else "columns"
+        axis_name = "rows" if transpose else "columns"
         raise ValueError(
             f"{name} has shape {matrix.shape}, but mode {mode} needs a matrix with "
-            f"{t.shape[mode]} {side}"
+            f"{t.shape[mode]} {axis_name}"
         )
     return matrix.T if transpose else matrix
 
