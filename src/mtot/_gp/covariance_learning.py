@@ -1,8 +1,9 @@
-"""Learning a covariance's hyperparameters by gradient, from one inverse for each step.
+"""Learning a covariance's hyperparameters by BFGS, with one matrix inverse for each step.
 
-The unknowns are the logs of the linear term's common weight, of the amplitude and of the common
-squared scale; and then, for the weights and for the scales, each group's log factor and each
-group's *whitening*: a column counts by its variance to the power of minus that.
+The 3 + 4 n_groups unknowns are the logs of the linear term's common weight, of the amplitude and of
+the common squared scale; then each group's log factor, for the weights and for the scales; then
+each group's *whitening* exponent p, likewise: a column is weighted by its variance to the power -p.
+The last two kinds are in units of their normal priors' standard deviations.
 """
 
 from __future__ import annotations
@@ -22,14 +23,18 @@ from mtot._kernels.threads import stop_if_abandoned
 from mtot._linalg import inner, sketch_columns, squared_norm
 from mtot._types import Array
 
-_COMPONENTS, _SKETCH = 48, 16  # columns of the target: leading components, and mixes of the rest
-_OFFSET = 10.0  # a constant covariance, which stands in for the intercept
-_LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)  # over the noise: starts, from none to nearly all
-_LOG_FINE_SCALES = (2.5, 5.5)
-_SETTLED = 3e-3  # of the error; a step that promises less ends the learning
-_FIRST_STEP = 0.3  # times the gradient
-_LOG_SCALE, _LOG_SCALE_SPREAD = -0.5, 2.0  # a typical pair of samples is one length scale apart
-_WHITENING_SPREAD = 0.2  # beside that of a log factor
+# The response is cut to this many principal components, and seeded random mixes of the rest.
+_N_COMPONENTS, _N_SKETCH = 48, 16
+_INTERCEPT_VARIANCE = 10.0  # a constant covariance, which stands in for the intercept
+# Starting values of the log signal-to-noise ratio, from almost no signal to almost no noise.
+_LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)
+_LOG_FINE_SCALES = (2.5, 5.5)  # log squared scales of the restarts at far shorter length scales
+_TOLERANCE = 3e-3  # stop once a step promises to lower the error by under 0.3%
+_FIRST_STEP = 0.3  # the initial inverse Hessian is this times the identity
+# The prior on the log squared scale: a typical pair of samples is one length scale apart. The
+# priors were chosen on splits within the training parts of the public data sets.
+_LOG_SCALE, _LOG_SCALE_STD = -0.5, 2.0
+_WHITENING_STD = 0.2  # of the prior on an exponent, relative to that on a log factor
 
 
 @dataclass(frozen=True)
@@ -37,43 +42,47 @@ class Recipe:
     """How one nonlinear member is learned."""
 
     name: str
-    by_evidence: bool  # or by held-out error
+    by_likelihood: bool  # maximise the marginal likelihood (evidence), or else minimise CV error
     whitened: bool  # smoothed as the linear winner's inputs are, and half-way to equal variances
 
     @property
-    def spread(self) -> float:
-        """Of the prior on a log factor. Held-out error is the noisier guide, so it has less say."""
-        return 1.0 if self.by_evidence else 0.5
+    def prior_std(self) -> float:
+        """Of a log factor. Held-out error is the noisier criterion, so its prior is tighter."""
+        return 1.0 if self.by_likelihood else 0.5
 
 
 # No recipe is best on all data, and they err in different ways.
 RECIPES = (
-    Recipe("raw, by evidence", by_evidence=True, whitened=False),
-    Recipe("raw, by CV", by_evidence=False, whitened=False),
-    Recipe("whitened, by evidence", by_evidence=True, whitened=True),
-    Recipe("whitened, by CV", by_evidence=False, whitened=True),
+    Recipe("raw, by evidence", by_likelihood=True, whitened=False),
+    Recipe("raw, by CV", by_likelihood=False, whitened=False),
+    Recipe("whitened, by evidence", by_likelihood=True, whitened=True),
+    Recipe("whitened, by CV", by_likelihood=False, whitened=True),
 )
 
 
 @dataclass(frozen=True)
 class Target:
-    """The response of the rows to learn from: a few columns, times the roots of the weights."""
+    """The response to learn from: centred, weighted, sketched, and of unit mean square by row."""
 
-    y: Array
-    roots: Array
+    y: Array  # (n, n_columns)
+    sqrt_weights: Array  # (n,)
     blocks: Sequence[Array]  # of rows that are held out together
     centred: bool
 
     @classmethod
     def of(cls, response: Array, weights: Array, blocks: Sequence[Array], centred: bool) -> Target:
-        roots = np.sqrt(weights)
-        y = (response - centred * np.average(response, 0, weights)) * roots[:, None]
-        y = sketch_columns(y, _COMPONENTS, _SKETCH)
-        return cls(y / math.sqrt(squared_norm(y) / len(y) or 1), roots, blocks, centred)
+        sqrt_weights = np.sqrt(weights)
+        y = (response - centred * np.average(response, 0, weights)) * sqrt_weights[:, None]
+        y = sketch_columns(y, _N_COMPONENTS, _N_SKETCH)
+        return cls(y / math.sqrt(squared_norm(y) / len(y) or 1), sqrt_weights, blocks, centred)
 
 
 class Objective:
-    """The criterion plus the priors, and its gradient, as a function of the unknowns."""
+    """The criterion plus the negative log prior, and its gradient, in the unknowns.
+
+    The criterion depends on A = S K S + I, (n, n), with K the covariance of the points and S the
+    diagonal of sqrt_weights. With G its gradient in A, that in an unknown t is sum(G * dA/dt).
+    """
 
     def __init__(
         self, components: Components, points: Array, target: Target, recipe: Recipe
@@ -82,8 +91,10 @@ class Objective:
         self.heads = np.ascontiguousarray(points[:, : components.width])
         self.tail_grams = [gram(points[:, columns], 0) for columns in components.tail_columns]
         self.tail_owners = list(components.tails.values())
-        is_weighted = bool((target.roots != 1).any())
-        self.pair_weights = np.outer(target.roots, target.roots) if is_weighted else None
+        is_weighted = bool((target.sqrt_weights != 1).any())
+        self.pair_weights = (
+            np.outer(target.sqrt_weights, target.sqrt_weights) if is_weighted else None
+        )
 
     def covariance(self, unknowns: Array) -> Covariance:
         (weights, _), (squared_scales, _) = self._column_factors(unknowns)
@@ -98,9 +109,11 @@ class Objective:
 
     def _evaluate(self, unknowns: Array, with_gradient: bool) -> tuple[float, Array]:
         stop_if_abandoned()
-        (weights, weight_slopes), (squared_scales, scale_slopes) = self._column_factors(unknowns)
+        (weights, dlog_weights), (squared_scales, dlog_scales) = self._column_factors(unknowns)
         amplitude, positions = math.exp(unknowns[1]), self.heads * np.sqrt(squared_scales)
-        constant = np.full((len(self.heads), 1), math.sqrt(_OFFSET * self.target.centred))
+        constant = np.full(
+            (len(self.heads), 1), math.sqrt(_INTERCEPT_VARIANCE * self.target.centred)
+        )
         matrix = gram(np.hstack([self.heads * np.sqrt(weights), constant]), 0)
         for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
             matrix += weights[column] * tail_gram
@@ -108,48 +121,51 @@ class Objective:
         if self.pair_weights is not None:
             matrix *= self.pair_weights
         try:
-            root = Cholesky(matrix, ridge=1.0, overwrite=True)
-            criterion = _evidence if self.recipe.by_evidence else _held_out_error
-            value, pull = criterion(root, self.target, with_gradient)
-        except np.linalg.LinAlgError:  # a step too far, from which the line search comes back
+            cholesky = Cholesky(matrix, ridge=1.0, overwrite=True)
+            criterion = _negative_log_likelihood if self.recipe.by_likelihood else _held_out_error
+            value, matrix_gradient = criterion(cholesky, self.target, with_gradient)
+        except np.linalg.LinAlgError:  # the step was too long, and `descend` will shorten it
             return math.inf, np.zeros_like(unknowns)
 
-        prior = np.concatenate(
-            [[0, 0, (unknowns[2] - _LOG_SCALE) / _LOG_SCALE_SPREAD], unknowns[3:]]
-        )
+        prior = np.concatenate([[0, 0, (unknowns[2] - _LOG_SCALE) / _LOG_SCALE_STD], unknowns[3:]])
         value += squared_norm(prior) / 2
-        if pull is None:
+        if matrix_gradient is None:
             return value, prior
         if self.pair_weights is not None:
-            pull *= self.pair_weights
-        by_amplitude, by_scale, by_weight = covariance_gradient(pull, positions)
+            matrix_gradient *= self.pair_weights
+        by_amplitude, by_scale, by_weight = covariance_gradient(matrix_gradient, positions)
         by_weight /= squared_scales
-        by_weight[self.tail_owners] += [inner(pull, tail_gram) for tail_gram in self.tail_grams]
+        by_weight[self.tail_owners] += [
+            inner(matrix_gradient, tail_gram) for tail_gram in self.tail_grams
+        ]
         by_weight *= weights
         by_scale *= amplitude
-        by_group = [by_weight, by_scale, by_weight * weight_slopes, by_scale * scale_slopes]
+        by_group = [by_weight, by_scale, by_weight * dlog_weights, by_scale * dlog_scales]
         gradient = np.concatenate(
             [
                 [by_weight.sum(), amplitude * by_amplitude, by_scale.sum()],
-                *(self.recipe.spread * self._group_sums(values) for values in by_group),
+                *(self.recipe.prior_std * self._group_sums(values) for values in by_group),
             ]
         )
-        prior[2] /= _LOG_SCALE_SPREAD
+        prior[2] /= _LOG_SCALE_STD
         return value, gradient + prior
 
     def _column_factors(self, unknowns: Array) -> list[tuple[Array, Array]]:
-        """For the weights and for the squared scales: each column's, and its log's slope in the
-        whitening. A group's total is its share of the whole, however that is spread."""
+        """For the weights and for the squared scales: f, (width,), and d log f / d whitening.
+
+        f is proportional to variance^-p, and normalised so that sum(f * variance) over a group is
+        exp(common + log) times the group's weight, whatever p is.
+        """
         groups, variances = self.components.groups, self.components.variances
-        logs, whitenings = self.recipe.spread * unknowns[3:].reshape(2, 2, -1)
+        logs, whitenings = self.recipe.prior_std * unknowns[3:].reshape(2, 2, -1)
         log_variances, results = np.log(variances), []
         for common, log, whitening in zip(unknowns[[0, 2]], logs, whitenings, strict=True):
-            powers = (self.recipe.whitened / 2 + _WHITENING_SPREAD * whitening)[groups]
+            powers = (self.recipe.whitened / 2 + _WHITENING_STD * whitening)[groups]
             factors = np.exp(-powers * log_variances)
             totals = self._group_sums(factors * variances)
-            typical = self._group_sums(factors * variances * log_variances) / totals
-            factors *= (np.exp(common + log) * self.components.group_shares / totals)[groups]
-            results.append((factors, _WHITENING_SPREAD * (typical[groups] - log_variances)))
+            mean_logs = self._group_sums(factors * variances * log_variances) / totals
+            factors *= (np.exp(common + log) * self.components.group_weights / totals)[groups]
+            results.append((factors, _WHITENING_STD * (mean_logs[groups] - log_variances)))
         return results
 
     def _group_sums(self, values: Array) -> Array:
@@ -157,9 +173,9 @@ class Objective:
 
 
 def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]) -> Covariance:
-    """From objectives on more and more of the rows, each of which starts where the last ended."""
+    """Minimise objectives on more and more rows, each from the last one's optimum and curvature."""
     first, last = objectives[0], objectives[-1]
-    n_groups = len(first.components.group_shares)
+    n_groups = len(first.components.group_weights)
     # Beyond e^20, the noise would be lost in the rounding of the covariance.
     counts = [2, 1, 2 * n_groups, 2 * n_groups]
     bounds = np.repeat([-12, -7, -10, -4], counts), np.repeat([20, 9, 10, 4], counts)
@@ -170,7 +186,8 @@ def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]
 
     def descended(objective: Objective, start: Point) -> Point:
         tick()
-        return descend(objective, start, bounds, _SETTLED * len(objective.heads) / 2)
+        # The criterion is n / 2 times a log error, so this tolerance is relative to the error.
+        return descend(objective, start, bounds, _TOLERANCE * len(objective.heads) / 2)
 
     best = trial(first, _LOG_SIGNALS[0], _LOG_SIGNALS[0], _LOG_SCALE)
     for log in _LOG_SIGNALS[1:]:
@@ -181,45 +198,62 @@ def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]
     for fewer, more in itertools.pairwise(objectives):
         inverse_hessian = best.inverse_hessian * len(fewer.heads) / len(more.heads)
         best = descended(more, best._replace(inverse_hessian=inverse_hessian))
-    # At the usual length scale a fast wave looks like noise, and no slope leads away from that.
-    for log in _LOG_FINE_SCALES if last.recipe.by_evidence else ():
+    # At the usual length scale a fast oscillation looks like noise, which is a local optimum. So
+    # restart if a far shorter length scale beats the result.
+    for log in _LOG_FINE_SCALES if last.recipe.by_likelihood else ():
         if (other := trial(last, *_LOG_SIGNALS[:2], log)).value < best.value:
             best = descended(last, other)
     return last.covariance(best.unknowns)
 
 
 def held_out_residuals(precision: Array, dual: Array, rows: Array) -> tuple[Array, Cholesky]:
-    """The residuals of these rows under a fit to all the others, with no refit."""
+    """The residuals of rows B under a fit to all the others: inv(P[B, B]) dual[B], with no refit.
+
+    P is the `precision`, (n, n), and `dual` is P Y, (n, m). This is the block form of Rasmussen and
+    Williams (2006), eq. 5.12. The Cholesky factorization of P[B, B] is returned too.
+    """
     block = Cholesky(precision[np.ix_(rows, rows)], overwrite=True)
     return block.solve(dual[rows]), block
 
 
-def _evidence(root: Cholesky, target: Target, with_pull: bool) -> tuple[float, Array | None]:
-    """Minus the log evidence of one column at the best noise level, and its slope in the matrix."""
-    n, whitened = len(target.y), root.whiten(target.y)
-    fit = squared_norm(whitened) + 1e-300
-    value = (n * math.log(fit) + root.log_determinant) / 2
-    if not with_pull:
+def _negative_log_likelihood(
+    cholesky: Cholesky, target: Target, with_gradient: bool
+) -> tuple[float, Array | None]:
+    """The negative log marginal likelihood, averaged over columns, at the optimal noise variance.
+
+    With D = inv(A) Y and q = tr(Y'D), it is (n log q + log det A) / 2 plus a constant. Its gradient
+    in A is (inv(A) - n D D' / q) / 2. See Rasmussen and Williams (2006), eqs. 5.8 and 5.9.
+    """
+    n, whitened = len(target.y), cholesky.whiten(target.y)
+    quadratic_form = squared_norm(whitened) + 1e-300
+    value = (n * math.log(quadratic_form) + cholesky.log_determinant) / 2
+    if not with_gradient:
         return value, None
-    pull = root.inverse()
-    pull -= gram(root.restore(whitened) * math.sqrt(n / fit), 0)
-    pull /= 2
-    return value, pull
+    matrix_gradient = cholesky.inverse()
+    matrix_gradient -= gram(cholesky.restore(whitened) * math.sqrt(n / quadratic_form), 0)
+    matrix_gradient /= 2
+    return value, matrix_gradient
 
 
-def _held_out_error(root: Cholesky, target: Target, with_pull: bool) -> tuple[float, Array | None]:
-    """The log of the held-out error on the scale of the evidence, and its slope in the matrix."""
-    precision = root.inverse()
+def _held_out_error(
+    cholesky: Cholesky, target: Target, with_gradient: bool
+) -> tuple[float, Array | None]:
+    """n / 2 log E, for the blocks' sum of squared held-out residuals E; and its gradient in A.
+
+    The factor puts it on the scale of the log likelihood. With P = inv(A) and residuals r of block
+    B, dE/dA is the symmetric part of 2 Σ_B P[:, B] inv(P[B, B]) r (P[:, B] r - P Y)'.
+    """
+    precision = cholesky.inverse()
     dual, error, left, right = matmul(precision, target.y), 0.0, [], []
     for rows in target.blocks:
         residual, block = held_out_residuals(precision, dual, rows)
         error += squared_norm(residual)
-        if with_pull:
+        if with_gradient:
             columns = precision[rows].T
             left.append(matmul(columns, block.solve(residual)))
             right.append(matmul(columns, residual) - dual)
     n, error = sum(map(len, target.blocks)), error + 1e-300
-    if not with_pull:
+    if not with_gradient:
         return n / 2 * math.log(error), None
     half = matmul(np.hstack(left) * (n / error / 2), np.hstack(right).T)
     return n / 2 * math.log(error), half + half.T
@@ -228,15 +262,21 @@ def _held_out_error(root: Cholesky, target: Target, with_pull: bool) -> tuple[fl
 def expected_at_missing(
     matrix: Array, weights: Array, y: Array, missing: Array, centred: bool
 ) -> Array:
-    """The response with each column's gaps at what its other rows predict."""
-    roots = np.sqrt(weights)[:, None]
-    precision = Cholesky((matrix + _OFFSET * centred) * roots * roots.T, 1.0, True).inverse()
-    dual, filled = matmul(precision, y * roots), y.copy()
+    """Replace the missing values of y, (n, m), by their posterior means given the observed rows.
+
+    `matrix` is the covariance, (n, n). The mean is y less its held-out residual, so columns with
+    the same pattern of missing values need only one solve.
+    """
+    sqrt_weights = np.sqrt(weights)[:, None]
+    precision = Cholesky(
+        (matrix + _INTERCEPT_VARIANCE * centred) * sqrt_weights * sqrt_weights.T, 1.0, True
+    ).inverse()
+    dual, filled = matmul(precision, y * sqrt_weights), y.copy()
     patterns: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(missing.any(axis=0)).tolist():
         patterns.setdefault(missing[:, column].tobytes(), []).append(column)
     for columns in patterns.values():
         rows = np.flatnonzero(missing[:, columns[0]])
         residual = held_out_residuals(precision, dual[:, columns], rows)[0]
-        filled[rows[:, None], columns] -= residual / roots[rows]
+        filled[rows[:, None], columns] -= residual / sqrt_weights[rows]
     return filled

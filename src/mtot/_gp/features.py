@@ -1,7 +1,7 @@
-"""A covariance function as more scores, so that its regression is ridge on those.
+"""Nyström features, on which a Gaussian process's regression is ridge regression.
 
-With R'R the covariance among the landmarks, a sample's features are inv(R') k(landmarks, sample)
-(Nyström's method). If every sample is a landmark, that is the exact Gaussian process.
+With R'R the covariance among the landmarks, a sample's features are inv(R') k(landmarks, sample).
+If every sample is a landmark, that is the exact Gaussian process.
 """
 
 from __future__ import annotations
@@ -22,12 +22,12 @@ from mtot._kernels import Cholesky, add_matern, gram, matmul, pivoted_cholesky
 from mtot._linalg import EPS
 from mtot._types import Array
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 2048  # bounds the memory of the features, (rows, n_landmarks)
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """k(a, b) = sum(weights * a * b) + amplitude * matern(||scales * (a - b)||), over the noise's.
+    """k(a, b) = sum(weights * a * b) + amplitude * matern(||scales * (a - b)||), for unit noise.
 
     The distance is between the heads of the points: as many columns as there are scales.
     """
@@ -37,9 +37,11 @@ class Covariance:
     scales: Array
 
     def positions(self, points: Array) -> Array:
+        """The heads in units of the length scales: (n, len(scales))."""
         return points[:, : len(self.scales)] * self.scales
 
     def matrix(self, left: Array, right: Array | None = None) -> Array:
+        """k between the rows of `left` and of `right`, which defaults to it: (n_left, n_right)."""
         if right is None:
             matrix, others = gram(left * np.sqrt(self.weights), 0), None
         else:
@@ -50,22 +52,24 @@ class Covariance:
 
 class Features:
     def __init__(self, components: Components, covariance: Covariance, points: Array) -> None:
-        """Take as landmarks those of the points that are not, to rounding, made of the others."""
+        """Choose as landmarks a numerically independent subset of points, by pivoted Cholesky."""
         self.components, self.covariance = components, covariance
-        root, pivots = pivoted_cholesky(covariance.matrix(points))
-        # The last pivots are barely above rounding, which dividing by them would blow up.
-        squares = root[pivots, np.arange(len(pivots))] ** 2
-        pivots = pivots[: np.count_nonzero(squares > 4 * len(points) * EPS * squares[0])]
-        self.pivots, self.landmarks, self.of_points = pivots, points[pivots], root[:, : len(pivots)]
-        self.root = Cholesky(self.of_points[pivots].T, is_factor=True)
+        factor, pivots = pivoted_cholesky(covariance.matrix(points))
+        # Drop pivots that are barely above rounding error, as dividing by them would amplify it.
+        squared_pivots = factor[pivots, np.arange(len(pivots))] ** 2
+        rank = np.count_nonzero(squared_pivots > 4 * len(points) * EPS * squared_pivots[0])
+        self.pivots = pivots = pivots[:rank]
+        self.landmarks, self.of_points = points[pivots], factor[:, : len(pivots)]
+        self.cholesky = Cholesky(self.of_points[pivots].T, is_factor=True)
 
     def of(self, scores: Sequence[Array]) -> Array:
+        """The features of samples with these scores: (n, n_landmarks)."""
         points = self.components.points(scores)
-        return self.root.whiten(self.covariance.matrix(self.landmarks, points)).T
+        return self.cholesky.whiten(self.covariance.matrix(self.landmarks, points)).T
 
 
 class FeatureSums(NamedTuple):
-    """Weighted sums over samples, with f their features and y their response, less a shift each."""
+    """Sufficient statistics of shifted features f and responses y: Σw, Σwf, Σwy, Σwff', Σwfy'."""
 
     weight: float
     f: Array
@@ -76,9 +80,9 @@ class FeatureSums(NamedTuple):
     @classmethod
     def of(cls, features: Array, response: Array, weights: Array) -> FeatureSums:
         chosen = np.flatnonzero(weights)
-        roots = np.sqrt(weights[chosen])[:, None]
-        f, y = features[chosen] * roots, response[chosen] * roots
-        sums = matmul(roots.T, f)[0], matmul(roots.T, y)[0]
+        sqrt_weights = np.sqrt(weights[chosen])[:, None]
+        f, y = features[chosen] * sqrt_weights, response[chosen] * sqrt_weights
+        sums = matmul(sqrt_weights.T, f)[0], matmul(sqrt_weights.T, y)[0]
         return cls(float(weights.sum()), *sums, gram(f, 1), matmul(f.T, y))
 
     def merge(self, other: FeatureSums) -> FeatureSums:
@@ -93,7 +97,10 @@ def sum_features(
     features: Features,
     shifts: tuple[Array, Array],
 ) -> dict[int, FeatureSums]:
-    """One pass: the sums under each row of `weights`, about the shifts of features and response."""
+    """In one pass, the sums under each row of `weights`, (n_parts, n_samples), by its index.
+
+    `shifts` are subtracted from the features and from the response first.
+    """
 
     def summarize(block: Block) -> dict[int, FeatureSums]:
         sums: dict[int, FeatureSums] = {}

@@ -1,4 +1,4 @@
-"""What a search with nonlinear=True found, even if it then kept no nonlinear member."""
+"""The results of a search with nonlinear=True, even if it kept no nonlinear member."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ NAMES = ["linear", *(recipe.name for recipe in RECIPES)]
 
 class Report(NamedTuple):
     members: list[str]  # the first is the linear term
-    errors: Array  # held out
-    shares: Array
-    uses: Array  # for each input
+    errors: Array  # each member's held-out error
+    shares: Array  # each member's weight in the ensemble
+    uses: Array  # each input's permutation importance
 
     @classmethod
     def of_linear_alone(cls, error: float, n_inputs: int) -> Report:
@@ -38,7 +38,10 @@ class Report(NamedTuple):
 
 
 def input_uses(term: GPTerm, inputs: Sequence[Array]) -> Array:
-    """Each input's share of the change in the term's predictions, as samples swap that input."""
+    """Permutation importances, (n_inputs,), normalised to a sum of 1.
+
+    Each is the sum of squared changes in the predictions when samples swap that input.
+    """
     arrays, predict = [np.ascontiguousarray(x, np.float64) for x in inputs], term.double_predictor
     before, changes = predict(arrays), np.zeros(len(arrays))
     for j, x in enumerate(arrays):

@@ -1,6 +1,6 @@
-"""One member's regression on all the samples, and its predictions for each split's held-out side.
+"""One member's regression on all the samples, and its predictions for each split's test set.
 
-If every sample is a landmark, one inverse gives all of it. Otherwise it is ridge on features.
+If every sample is a landmark, one inverse gives both. Otherwise it is ridge on Nyström features.
 """
 
 from __future__ import annotations
@@ -25,48 +25,59 @@ class GPMember(NamedTuple):
 
     components: Components
     covariance: Covariance
-    positions: Array  # of its points among the landmarks
-    points: Array
-    mean_covariance: Array
-    duals: Array
-    fitted: Array  # for all the landmarks, about the mean
-    held_out: list[Array]  # each split's predictions for the landmarks that it holds out, likewise
+    positions: Array  # (n_points,): the indices of its points among the landmarks
+    points: Array  # (n_points, n_columns)
+    mean_covariance: Array  # (n_points,): the weighted mean of k(sample, points) over the samples
+    duals: Array  # (n_points, n_outputs)
+    fitted: Array  # (n_landmarks, n_outputs), less the mean response
+    held_out: list[Array]  # each split's predictions for its test landmarks, likewise
 
 
 def regress(rows: Landmarks, view: View, covariance: Covariance) -> GPMember:
     components, points = view
     if rows.are_all and rows.splits.train.max() == 1:
-        return _exactly(rows, components, covariance, points)
-    return _on_features(rows, Features(components, covariance, points))
+        return _regress_exact(rows, components, covariance, points)
+    return _regress_nystrom(rows, Features(components, covariance, points))
 
 
-def _exactly(
+def _regress_exact(
     rows: Landmarks, components: Components, covariance: Covariance, points: Array
 ) -> GPMember:
+    """Exact Gaussian process regression (Rasmussen and Williams, 2006, sections 2.2 and 2.7).
+
+    Take covariance K (n, n), response Y (n, n_outputs), S = diag(sqrt(weights)), and precision
+    P = inv(S K S + I). The weighted residuals are E = P S Y, the duals S E, and the fitted values
+    Y - inv(S) E. Leaving out rows B gives them the weighted residuals inv(P[B, B]) E[B].
+    """
     weights, centred = rows.weights[rows.rows], rows.options.fit_intercept
-    roots, matrix = np.sqrt(weights)[:, None], covariance.matrix(points)
+    sqrt_weights, matrix = np.sqrt(weights)[:, None], covariance.matrix(points)
     mean_covariance = matmul(weights[None] / weights.sum(), matrix)[0] * centred
     if (weights != 1).any():
-        matrix *= roots * roots.T
+        matrix *= sqrt_weights * sqrt_weights.T
     precision = Cholesky(matrix, 1.0, overwrite=True).inverse()
-    if centred:  # the limit of a large constant covariance
-        pull = matmul(precision, roots)
-        precision -= pull * (pull / (roots * pull).sum()).T
-    residuals = matmul(precision, rows.response * roots)
+    if centred:  # a flat prior on the intercept: P -= P s s' P / (s' P s), for s = diag(S)
+        intercept_duals = matmul(precision, sqrt_weights)
+        precision -= intercept_duals * (intercept_duals / (sqrt_weights * intercept_duals).sum()).T
+    residuals = matmul(precision, rows.response * sqrt_weights)
 
     held_out = []
     for train, held in zip(rows.table.train, rows.table.held, strict=True):
         [left_out] = (~train).nonzero()
-        errors = held_out_residuals(precision, residuals, left_out)[0][left_out.searchsorted(held)]
-        held_out.append(rows.response[held] - errors / roots[held])
-    duals, fitted = residuals * roots, rows.response - residuals / roots
-    everyone = np.arange(len(points))
+        left_out_residuals = held_out_residuals(precision, residuals, left_out)[0]
+        held_residuals = left_out_residuals[left_out.searchsorted(held)]
+        held_out.append(rows.response[held] - held_residuals / sqrt_weights[held])
+    duals, fitted = residuals * sqrt_weights, rows.response - residuals / sqrt_weights
+    all_rows = np.arange(len(points))
     return GPMember(
-        components, covariance, everyone, points, mean_covariance, duals, fitted, held_out
+        components, covariance, all_rows, points, mean_covariance, duals, fitted, held_out
     )
 
 
-def _on_features(rows: Landmarks, features: Features) -> GPMember:
+def _regress_nystrom(rows: Landmarks, features: Features) -> GPMember:
+    """Ridge on the features, for all the samples and each training set, from one pass of sums.
+
+    With coefficients C (n_points, n_outputs) and the landmarks' covariance R'R, duals = inv(R) C.
+    """
     centred = rows.options.fit_intercept
     shift = features.of_points.mean(axis=0) * centred
     parts, memberships = _disjoint_parts(rows.splits)
@@ -77,7 +88,7 @@ def _on_features(rows: Landmarks, features: Features) -> GPMember:
     def ridge_on(membership: Array) -> _Ridge:
         return _ridge([sums[i] for i in np.flatnonzero(membership).tolist()], shift, centred)
 
-    whole, *ridges = parallel_map(ridge_on, list(memberships))
+    full_fit, *ridges = parallel_map(ridge_on, list(memberships))
     held_out = [
         ridge.at(features.of_points[held]) + ridge.response_mean
         for ridge, held in zip(ridges, rows.table.held, strict=True)
@@ -87,9 +98,9 @@ def _on_features(rows: Landmarks, features: Features) -> GPMember:
         features.covariance,
         features.pivots,
         features.landmarks,
-        matmul(features.of_points[features.pivots], whole.mean[:, None])[:, 0],
-        features.root.restore(whole.coefficients),
-        whole.at(features.of_points),
+        matmul(features.of_points[features.pivots], full_fit.mean[:, None])[:, 0],
+        features.cholesky.restore(full_fit.coefficients),
+        full_fit.at(features.of_points),
         held_out,
     )
 
@@ -104,7 +115,7 @@ class _Ridge(NamedTuple):
 
 
 def _ridge(parts: Sequence[FeatureSums], shift: Array, centred: bool) -> _Ridge:
-    """With a unit penalty, on the samples of all the parts together."""
+    """Solve (F'WF + I) C = F'WY on the union of the parts, with F and Y centred if `centred`."""
     weight, f, y, _, _ = zip(*parts, strict=True)
     f_sum = np.sum(f, axis=0)
     mean, response_mean = (centred * s / sum(weight) for s in (f_sum, np.sum(y, axis=0)))
@@ -116,9 +127,10 @@ def _ridge(parts: Sequence[FeatureSums], shift: Array, centred: bool) -> _Ridge:
 
 
 def _disjoint_parts(splits: Splits) -> tuple[Array, Array]:
-    """Weights of parts, and which of them add up to all the samples and to each training side.
+    """The parts' sample weights (n_parts, n_samples), and memberships (1 + n_splits, n_parts).
 
-    k-fold splits have k parts, so each sample is summed once and not k times.
+    These say which parts add up to all the samples, and to each training set. k-fold splits have k
+    parts, so each sample is summed once and not k times.
     """
     labels, counts = splits.parts()
     used = np.unique(labels[splits.weights > 0])

@@ -29,21 +29,21 @@ class MaternPart(Frozen):
     The sample's position is each input's scores times that input's axes, side by side.
     """
 
-    axes: tuple[Array, ...]
-    landmarks: Array
-    duals: Array
+    axes: tuple[Array, ...]  # for each input, (n_scores_j, width_j)
+    landmarks: Array  # (n_landmarks, width)
+    duals: Array  # (n_landmarks, n_mixed)
 
 
 @dataclass(frozen=True, eq=False)
 class GPTerm(Frozen, Term):
-    """The members' predictions, each already times its share.
+    """The members' predictions, each already times its ensemble weight.
 
     `trend` holds the linear parts of their covariances. Each of `parts` adds to its mixed scores,
     so all go through the same loadings and output bases.
     """
 
     trend: LinearTerm
-    parts: tuple[MaternPart, ...]  # the heaviest first
+    parts: tuple[MaternPart, ...]  # by descending ensemble weight
     amplitude: float | None  # of the first part's covariance; format 2 kept none
 
     def predict(self, inputs: list[Array]) -> Array | None:
@@ -51,8 +51,8 @@ class GPTerm(Frozen, Term):
 
     @cached
     def double_predictor(self) -> Predictor:
-        curved = MaternTerms([(part.axes, part.landmarks, part.duals) for part in self.parts])
-        return self.trend.compile(False, curved)
+        matern_terms = MaternTerms([(part.axes, part.landmarks, part.duals) for part in self.parts])
+        return self.trend.compile(False, matern_terms)
 
     @property
     def n_parameters(self) -> int:
@@ -60,11 +60,14 @@ class GPTerm(Frozen, Term):
         return self.trend.n_parameters + sum(array.size for array in arrays)
 
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
+        """That of the member with the largest weight, over its noise variance: (n_samples,)."""
         if self.amplitude is None:
             return None
         return self._predictive_variance(self._first_positions.predict(list(inputs)))
 
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
+        """In the scores: mixing + Σ axes @ (a part's gradient in the position), over the parts."""
+
         def covariance_factor() -> Array:
             position = self._first_positions.predict(list(inputs))[0]
             return matmul(
@@ -74,16 +77,16 @@ class GPTerm(Frozen, Term):
         scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inputs)])
         total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
         for part, axes in zip(self.parts, self._axes, strict=True):
-            own = matern_gradients(matmul(scores, axes), part.landmarks, part.duals)
-            total += matmul(own.reshape(-1, own.shape[2]), axes.T).reshape(total.shape)
-        is_known = self.amplitude is not None
+            gradients = matern_gradients(matmul(scores, axes), part.landmarks, part.duals)
+            total += matmul(gradients.reshape(-1, gradients.shape[2]), axes.T).reshape(total.shape)
+        has_variance = self.amplitude is not None
         return Jacobian(
-            self.trend, total.transpose(0, 2, 1), covariance_factor if is_known else None
+            self.trend, total.transpose(0, 2, 1), covariance_factor if has_variance else None
         )
 
     @cached
     def _axes(self) -> list[Array]:
-        """For each part, from all the scores to the position."""
+        """For each part, the map from all the scores to the position: (n_scores, width)."""
         return [block_diag(*part.axes) for part in self.parts]
 
     @cached
