@@ -29,26 +29,31 @@ def column_squares(array: Array) -> Array:
 
 
 def sqrt_weights(weights: Array) -> Array | float:
-    """The roots of positive weights, as a column; or as one number, which multiplies far sooner."""
+    """sqrt(weights) as a column (n, 1); or, if all are equal, as a scalar, which is faster."""
     if len(weights) and not max_abs(weights - weights[0]):
         return math.sqrt(weights[0])
     return np.sqrt(weights)[:, None]
 
 
-def count_above(falling: Array, threshold: float) -> int:
-    """How many of these values, which are in falling order, are above the threshold."""
-    return len(falling) if falling[-1] > threshold else int(np.count_nonzero(falling > threshold))
+def count_above(descending: Array, threshold: float) -> int:
+    """How many of these values, which are in descending order, are above the threshold."""
+    return (
+        len(descending)
+        if descending[-1] > threshold
+        else int(np.count_nonzero(descending > threshold))
+    )
 
 
-def beyond_a_gap(sizes: Array, bar: float, ratio: float) -> Array:
-    """Which sizes lie past the first gap of that ratio which ends above the bar. NaN does not.
+def beyond_a_gap(sizes: Array, threshold: float, ratio: float) -> Array:
+    """Flag as outliers the sizes, (n,), from the first jump in their sorted order on; never NaN.
 
-    A heavy tail thins out without such a gap; values from another source stand apart. If they are
-    over a sixth of all, they are more likely another regime, and the gap must be ten times as wide.
+    A jump is a step by over `ratio` times that ends above `threshold`. A heavy tail has none, but
+    contamination does. If over a sixth of the sizes, and over two, lie beyond it, they are more
+    likely another regime, and the jump must be ten times as large.
     """
     ordered = np.sort(sizes[~np.isnan(sizes)])
     are_many = np.arange(len(ordered) - 1, 0, -1) > max(len(ordered) / 6, 2)
-    is_apart = (ordered[1:] > bar) & (ordered[1:] > ratio * 10**are_many * ordered[:-1])
+    is_apart = (ordered[1:] > threshold) & (ordered[1:] > ratio * 10**are_many * ordered[:-1])
     return np.asarray(sizes >= (ordered[1:][is_apart][0] if is_apart.any() else np.nan))
 
 
@@ -59,9 +64,9 @@ def fibres(tensor: Array, mode: int) -> Array:
 
 
 def slices_of(sizes: Sequence[int]) -> list[slice]:
-    """Where each input's scores lie among all of them."""
-    found, first = [], 0
+    """Consecutive slices of these sizes, such as those of each input among all the scores."""
+    slices, first = [], 0
     for size in sizes:
-        found.append(slice(first, first + size))
+        slices.append(slice(first, first + size))
         first += size
-    return found
+    return slices

@@ -46,7 +46,7 @@ class Roughness:
         return self._apply(tensor, transpose=True, overwrite=overwrite)
 
     def restore_tucker(self, core: Array, bases: Bases) -> tuple[Array, list[Array | None]]:
-        """`restore` for a tensor in Tucker form, through its bases where it has them."""
+        """`restore` for a Tucker tensor: on a mode's basis if it has one, and else on the core."""
         restored = list(bases)
         for k, band in self.bands.items():
             basis = bases[k]
@@ -65,15 +65,16 @@ class Roughness:
 
 
 def effective_size(size: int, strength: float) -> float:
-    """About how many free values a smoothed mode keeps: the trace of its smoother."""
+    """A smoothed mode's degrees of freedom: tr inv(I + strength * D'D), approximately."""
     if not strength or size < 3:
         return size
-    curvature = (2 * np.sin(np.pi * (np.arange(1, size - 1) + 0.5) / (2 * size))) ** 4
-    return 2 + float(np.sum(1 / (1 + strength * curvature)))
+    eigenvalues = (2 * np.sin(np.pi * (np.arange(1, size - 1) + 0.5) / (2 * size))) ** 4
+    return 2 + float(np.sum(1 / (1 + strength * eigenvalues)))
 
 
 @functools.lru_cache(maxsize=64)
 def _band(size: int, strength: float) -> Array:
+    """The Cholesky factor L of I + strength * D'D, in LAPACK's lower band storage: (3, size)."""
     stencil, diagonals = (1.0, -2.0, 1.0), np.zeros((3, size))
     for lag in range(3):
         for start in range(3 - lag):
@@ -84,7 +85,7 @@ def _band(size: int, strength: float) -> Array:
 
 
 def _whitener(basis: Array, strength: float) -> Array:
-    """The inverse root of I + strength * U'D'DU."""
+    """The inverse square root of I + strength * U'D'DU, for a basis U of shape (size, rank)."""
     differences = strength**0.5 * (basis[2:] - 2 * basis[1:-1] + basis[:-2])
     if squared_norm(differences) < 1e5:  # so the Gram matrix keeps eleven digits of the identity
         values, vectors = eigh(gram(differences, 1), basis.shape[1])

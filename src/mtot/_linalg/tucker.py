@@ -13,7 +13,7 @@ from mtot._types import Array, Bases, Ranks
 
 
 def hosvd_bases(tensor: Array, ranks: Ranks) -> list[Array | None]:
-    """Each mode's leading singular vectors. They are nested: a smaller rank is a slice."""
+    """Each unfolding's leading left singular vectors, (size, rank). A smaller rank is a slice."""
     return [
         None if rank is None else leading_vectors(tensor, mode, rank)[1]
         for mode, rank in enumerate(ranks, 1)
@@ -21,10 +21,10 @@ def hosvd_bases(tensor: Array, ranks: Ranks) -> list[Array | None]:
 
 
 def shorten_long_mode(tensor: Array, ranks: Ranks) -> tuple[Array, Callable[[Bases], Bases]]:
-    """The tensor in coordinates of its fibres' span, along a truncated mode that is far longer.
+    """Compress, without loss, a truncated mode at least twice as long as it has fibres.
 
-    With the unfolding equal to Q R, that is R. Every basis that is learned from the tensor lies in
-    that span, and the function that comes back takes such bases V to the mode itself, as Q V.
+    With the unfolding (size, n_fibres) equal to Q R, the new unfolding is R. Every basis learned
+    from the tensor lies in the span of Q; the returned function maps bases V of R back to Q V.
     """
     for k, size in enumerate(tensor.shape[1:]):
         if ranks[k] and size >= 2 * tensor.size // size:
@@ -47,12 +47,12 @@ def sliced(bases: Bases, ranks: Ranks) -> list[Array | None]:
 
 
 def _update_order(tensor: Array, ranks: Ranks) -> list[int]:
-    """The longest mode is updated first, so that its start, the costliest, is never needed."""
+    """The truncated modes, longest first: the first needs no initial basis, the costliest one."""
     return sorted((k for k, rank in enumerate(ranks) if rank), key=lambda k: -tensor.shape[k + 1])
 
 
 def sequential_start(tensor: Array, ranks: Ranks) -> list[Array | None]:
-    """A start for HOOI that truncates each mode in turn: cheaper, but not nested."""
+    """A start for HOOI by sequentially truncated HOSVD: cheaper than HOSVD, but not nested."""
     bases: list[Array | None] = [None] * len(ranks)
     modes = _update_order(tensor, ranks)[:0:-1]
     for k in modes:
@@ -65,10 +65,11 @@ def sequential_start(tensor: Array, ranks: Ranks) -> list[Array | None]:
 def hooi_sweeps(
     tensor: Array, ranks: Ranks, start: Bases | None = None
 ) -> Iterator[tuple[list[Array | None], Array, float]]:
-    """Yield the bases, the core and the gain of each sweep, starting from `start` or the HOSVD.
+    """Higher-order orthogonal iteration from `start` or the HOSVD: yield (bases, core, gain).
 
-    The gain is the growth of the core's squared norm after the sweep's first update. When that is
-    nil, the first basis is still the best for the others, so no further sweep is needed to know.
+    A sweep sets each basis to the leading singular vectors of the tensor projected on the others.
+    The gain is the growth of the core's squared norm after the sweep's first update. If it is zero,
+    the first basis is still optimal for the others, so no further sweep is needed to confirm that.
     """
     order = _update_order(tensor, ranks)
     if not order:
@@ -80,11 +81,11 @@ def hooi_sweeps(
         )
     bases = list(start)
     while True:
-        # `done` has this sweep's new bases applied, so only two products touch the whole tensor.
-        done, kept = tensor, []
+        # `core` has this sweep's new bases applied, so only two products touch the whole tensor.
+        core, core_squares = tensor, []
         for step, k in enumerate(order, 1):
-            partial = project(done, [b if j in order[step:] else None for j, b in enumerate(bases)])
+            partial = project(core, [b if j in order[step:] else None for j, b in enumerate(bases)])
             values, basis = leading_vectors(partial, k + 1, ranks[k] or 0)
-            bases[k], done = basis, mode_product(done, basis.T, k + 1)
-            kept.append(sum_all(values))
-        yield list(bases), done, kept[-1] - kept[0]
+            bases[k], core = basis, mode_product(core, basis.T, k + 1)
+            core_squares.append(sum_all(values))
+        yield list(bases), core, core_squares[-1] - core_squares[0]
