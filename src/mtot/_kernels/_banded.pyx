@@ -1,4 +1,4 @@
-"""Triangular solves with two off-diagonals along one mode: the work of a roughness penalty."""
+"""Banded triangular solves along one mode, with two off-diagonals, for the roughness penalty."""
 
 cimport numpy as cnp
 
@@ -12,38 +12,42 @@ cnp.import_array()
 
 cdef enum:
     LANES = 16  # independent recurrences to run side by side, as each waits on its own last step
-    FLOPS_PER_ENTRY = 24
+    FLOPS_PER_ENTRY = 24  # the cost of an entry, for `split`
 
 
 cdef wide_void substitute(const double* source, double* target, Py_ssize_t size, Py_ssize_t width,
-                          const double* steps, bint backwards) noexcept nogil:
-    """Solve along the rows of a (size, width) slab; `source` may be `target`."""
+                          const double* coefficients, bint backwards) noexcept nogil:
+    """Forward or back substitution down a (size, width) slab; `source` may be `target`.
+
+    The recurrence runs over rows, so the inner loop is over the independent, contiguous columns.
+    """
     cdef Py_ssize_t count, i, j, back = width if backwards else -width
     cdef double inverse, near, far
-    cdef const double* given
+    cdef const double* rhs
     cdef double* row
     for count in range(size):
         i = size - 1 - count if backwards else count
-        given, row = source + i * width, target + i * width
-        inverse, near, far = steps[3 * i], steps[3 * i + 1], steps[3 * i + 2]
+        rhs, row = source + i * width, target + i * width
+        inverse, near, far = coefficients[3 * i], coefficients[3 * i + 1], coefficients[3 * i + 2]
         if count >= 2:
             for j in range(width):
-                row[j] = (given[j] - far * row[j + 2 * back] - near * row[j + back]) * inverse
+                row[j] = (rhs[j] - far * row[j + 2 * back] - near * row[j + back]) * inverse
         else:
             for j in range(width):
-                row[j] = (given[j] - (near * row[j + back] if count else 0)) * inverse
+                row[j] = (rhs[j] - (near * row[j + back] if count else 0)) * inverse
 
 
 cdef void substitute_narrow(const double* source, double* target, Py_ssize_t n_slabs,
-                            Py_ssize_t size, Py_ssize_t right, const double* steps, bint backwards,
-                            double* panel) noexcept nogil:
-    """Several narrow slabs, laid side by side in `panel`."""
+                            Py_ssize_t size, Py_ssize_t right, const double* coefficients,
+                            bint backwards, double* panel) noexcept nogil:
+    """`substitute` for slabs too narrow to fill a vector: they are packed side by side in `panel`.
+    """
     cdef Py_ssize_t slab, i, j, width = n_slabs * right
     for slab in range(n_slabs):
         for j in range(right):
             for i in range(size):
                 panel[i * width + slab * right + j] = source[(slab * size + i) * right + j]
-    substitute(panel, panel, size, width, steps, backwards)
+    substitute(panel, panel, size, width, coefficients, backwards)
     for slab in range(n_slabs):
         for j in range(right):
             for i in range(size):
@@ -65,13 +69,14 @@ def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False
     result = t if overwrite and cnp.PyArray_ISWRITEABLE(t) else np.empty_like(t)
     if not result.size:
         return result
-    cdef double[:, ::1] steps = np.zeros((size, 3))
+    # Row i holds the reciprocal of the diagonal and the two off-diagonals that step i needs.
+    cdef double[:, ::1] coefficients = np.zeros((size, 3))
     for i in range(size):
-        steps[i, 0] = 1 / band[0, i]
+        coefficients[i, 0] = 1 / band[0, i]
         if transpose or i >= 1:
-            steps[i, 1] = band[1, i if transpose else i - 1]
+            coefficients[i, 1] = band[1, i if transpose else i - 1]
         if transpose or i >= 2:
-            steps[i, 2] = band[2, i if transpose else i - 2]
+            coefficients[i, 2] = band[2, i if transpose else i - 2]
     cdef const double* source = <const double*>address(t)
     cdef double* target = <double*>address(result)
     cdef Py_ssize_t group = max(1, LANES // right), slab_size = size * right
@@ -83,10 +88,10 @@ def band_solve(tensor, const double[:, ::1] band, int mode, bint transpose=False
             while first < stop:
                 if group == 1:
                     substitute(source + first * slab_size, target + first * slab_size, size, right,
-                               &steps[0, 0], transpose)
+                               &coefficients[0, 0], transpose)
                 else:
                     substitute_narrow(source + first * slab_size, target + first * slab_size,
-                                      min(group, stop - first), size, right, &steps[0, 0],
+                                      min(group, stop - first), size, right, &coefficients[0, 0],
                                       transpose, &panel[0])
                 first += group
 

@@ -2,6 +2,8 @@
 # products go to the register tiles, and all others to SciPy's BLAS.
 # BLAS takes 32-bit sizes and reports a bad one only on stdout, so each entry point passes its
 # sizes through `checked` while it holds the GIL.
+# BLAS is column-major, and sees each matrix as its transpose. So the operands are swapped, and an
+# upper triangle here is a lower one ("L") there.
 
 cimport numpy as cnp
 from cython cimport floating
@@ -173,7 +175,7 @@ cdef inline void gemm_before(
     Ahead ahead, bint trans_a, bint trans_b, int m, int n, int k,
     const floating* a, int lda, const floating* b, int ldb, floating beta, floating* c, int ldc,
 ) noexcept nogil:
-    """`gemm`, with a hint of what the caller reads next."""
+    """`gemm`, while prefetching `ahead`, the memory that the caller reads next."""
     if tiled_gemm(trans_a, trans_b, m, n, k, a, lda, b, ldb, beta != 0, c, ldc, False, ahead):
         return
     cdef char op_a = b"T" if trans_a else b"N"
@@ -211,7 +213,7 @@ cdef inline void trsm(
 
 
 cdef inline void mirror(double* matrix, Py_ssize_t n) noexcept nogil:
-    """Copy the upper triangle to the lower, in tiles that stay in cache."""
+    """Copy the upper triangle to the lower, 16 rows at a time, whose lines stay in cache."""
     cdef Py_ssize_t i, j, first = 0
     while first < n:
         for i in range(first, n):

@@ -15,7 +15,8 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
-    SOLVE_WIDTH = 128  # fewer right-hand sides than this do not repay a task's packing of the root
+    # Tasks split the right-hand sides. Fewer than this do not repay a task's packing of R.
+    SOLVE_WIDTH = 128
 
 
 cdef class Cholesky:
@@ -24,20 +25,23 @@ cdef class Cholesky:
     A LinAlgError says that the sum is not positive definite. With `is_factor`, the matrix is R.
     """
 
-    cdef cnp.ndarray root
+    cdef cnp.ndarray factor  # R in the upper triangle of (n, n), which is LAPACK's lower one
     cdef int n
     cdef readonly double log_determinant
 
     def __cinit__(self, matrix, double ridge=0, bint overwrite=False, bint is_factor=False):
         convert = np.asarray if overwrite else np.array
-        self.root = convert(matrix, dtype=np.float64, order="C")
-        if self.root.ndim != 2 or self.root.shape[0] != self.root.shape[1] or not self.root.size:
+        self.factor = convert(matrix, dtype=np.float64, order="C")
+        if (
+            self.factor.ndim != 2 or self.factor.shape[0] != self.factor.shape[1]
+            or not self.factor.size
+        ):
             raise ValueError(f"expected a square matrix, got shape {np.shape(matrix)}")
-        if not cnp.PyArray_ISCARRAY(self.root):
-            self.root = self.root.copy()
-        checked(self.root.size)
-        cdef int n = self.root.shape[0], info = 0
-        cdef double* data = <double*>address(self.root)
+        if not cnp.PyArray_ISCARRAY(self.factor):
+            self.factor = self.factor.copy()
+        checked(self.factor.size)
+        cdef int n = self.factor.shape[0], info = 0
+        cdef double* data = <double*>address(self.factor)
         cdef double total = 0
         cdef Py_ssize_t i
         with nogil:
@@ -53,24 +57,24 @@ cdef class Cholesky:
 
     def whiten(self, columns):
         """inv(R') @ columns."""
-        return self.divide(columns, True, False)
+        return self.substitute(columns, True, False)
 
     def restore(self, columns):
         """inv(R) @ columns."""
-        return self.divide(columns, False, True)
+        return self.substitute(columns, False, True)
 
     def solve(self, columns):
         """inv(R' R) @ columns."""
-        return self.divide(columns, True, True)
+        return self.substitute(columns, True, True)
 
     def squares(self, rows):
-        """row @ inv(R' R) @ row, for each row."""
+        """The quadratic form row @ inv(R' R) @ row, for each of the rows (count, n)."""
         cdef cnp.ndarray copy = cnp.PyArray_NewCopy(dense(rows, cnp.NPY_FLOAT64), cnp.NPY_CORDER)
         if copy.ndim != 2 or copy.shape[1] != self.n:
             raise ValueError(f"expected {self.n} columns, got shape {np.shape(rows)}")
         cdef int n = self.n, count = checked(copy.shape[0]), step = 1
         result = scratch(count, cnp.NPY_FLOAT64)
-        cdef double* root = <double*>address(self.root)
+        cdef double* factor = <double*>address(self.factor)
         cdef double* data = <double*>address(copy)
         cdef double* squares = <double*>address(result)
 
@@ -79,10 +83,10 @@ cdef class Cholesky:
             cdef int width = span[1] - first
             cdef double one = 1
             with nogil:
-                if width == 1:  # which does not repay packing the root
-                    dtrsv("L", "N", "N", &n, root, &n, data + first * n, &step)
+                if width == 1:  # one vector does not repay dtrsm's packing of R
+                    dtrsv("L", "N", "N", &n, factor, &n, data + first * n, &step)
                 else:
-                    dtrsm("L", "L", "N", "N", &n, &width, &one, root, &n, data + first * n, &n)
+                    dtrsm("L", "L", "N", "N", &n, &width, &one, factor, &n, data + first * n, &n)
                 for i in range(first, first + width):
                     squares[i] = ddot(&n, data + i * n, &step, data + i * n, &step)
 
@@ -93,32 +97,33 @@ cdef class Cholesky:
         """R @ columns."""
         cdef cnp.ndarray result = self.copy_of(columns, overwrite)
         cdef int n = self.n, width = result.shape[1]
-        cdef double* root = <double*>address(self.root)
+        cdef double* factor = <double*>address(self.factor)
         cdef double* data = <double*>address(result)
 
         def multiply_span(span):
             cdef int first = span[0], count = span[1] - span[0]
             cdef double one = 1
             with nogil:
-                dtrmm("R", "L", "N", "N", &count, &n, &one, root, &n, data + first, &width)
+                dtrmm("R", "L", "N", "N", &count, &n, &one, factor, &n, data + first, &width)
 
         if width:
             parallel_map(multiply_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))
         return result
 
     def inverse(self):
+        """inv(R' R), with both triangles filled."""
         return self.invert(True)
 
     def factor_inverse(self):
         """inv(R)."""
         return self.invert(False)
 
-    cdef invert(self, bint whole):
-        cdef cnp.ndarray result = self.root.copy()
+    cdef invert(self, bint full):
+        cdef cnp.ndarray result = self.factor.copy()
         cdef double* data = <double*>address(result)
         cdef int n = self.n, info = 0, i
         with nogil:
-            if whole:
+            if full:
                 dpotri("L", &n, data, &n, &info)
                 mirror(data, n)
             else:
@@ -139,20 +144,20 @@ cdef class Cholesky:
         checked(result.shape[1])
         return result
 
-    cdef divide(self, columns, bint whiten, bint restore):
+    cdef substitute(self, columns, bint whiten, bint restore):
         cdef cnp.ndarray result = self.copy_of(columns)
         cdef int n = self.n, width = result.shape[1]
-        cdef const double* root = <const double*>address(self.root)
+        cdef const double* factor = <const double*>address(self.factor)
         cdef double* data = <double*>address(result)
 
-        def divide_span(span):
+        def substitute_span(span):
             cdef int first = span[0], count = span[1] - span[0]
             with nogil:
                 if whiten:
-                    trsm(True, n, count, root, data + first, width)
+                    trsm(True, n, count, factor, data + first, width)
                 if restore:
-                    trsm(False, n, count, root, data + first, width)
+                    trsm(False, n, count, factor, data + first, width)
 
         if width:
-            parallel_map(divide_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))
+            parallel_map(substitute_span, split(width, 1.0 * n * n * width, width // SOLVE_WIDTH))
         return result

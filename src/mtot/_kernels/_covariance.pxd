@@ -1,8 +1,8 @@
 cdef struct Term:
     Py_ssize_t width, n_landmarks, first_column
-    const double* landmarks
-    const double* norms
-    const double* duals
+    const double* landmarks  # (n_landmarks, width)
+    const double* norms  # the landmarks' squared norms
+    const double* duals  # (n_landmarks, n_mixed)
 
 
 cdef struct Placement:

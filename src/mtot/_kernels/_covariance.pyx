@@ -1,6 +1,7 @@
 """Matérn covariances between rows, and the sums that give their gradient in the length scales.
 
-Squared distances come from one GEMM for each panel of rows, and are used while still in cache.
+Squared distances are ||a||² + ||b||² - 2 a'b. The products a'b come from one GEMM for each panel
+of rows, and are used while still in cache. All the `norms` here are squared.
 """
 
 cimport numpy as cnp
@@ -8,7 +9,7 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.string cimport memcpy, memset
 
 from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, scratch, wide_void
-from mtot._kernels._matern cimport decay, matern, reach
+from mtot._kernels._matern cimport exp_negative, matern, scaled_distance
 
 import numpy as np
 
@@ -18,45 +19,46 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
-    PANEL = 64
-    FLOPS_PER_ENTRY = 60
+    PANEL = 64  # rows of one GEMM, so that a task's buffer is (PANEL, n) and not (n, n)
+    FLOPS_PER_ENTRY = 60  # the cost of one Matérn value, for `split`
 
 
-cdef wide_void add_row(const double* products, double own, const double* norms, Py_ssize_t n,
+cdef wide_void add_row(const double* products, double row_norm, const double* norms, Py_ssize_t n,
                        double amplitude, double* total) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(n):
-        total[j] += amplitude * matern(own + norms[j] - 2 * products[j])
+        total[j] += amplitude * matern(row_norm + norms[j] - 2 * products[j])
 
 
-cdef wide_void convert_row(double* products, double own, const double* norms,
+cdef wide_void convert_row(double* products, double row_norm, const double* norms,
                            Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(n):
-        products[j] = matern(own + norms[j] - 2 * products[j])
+        products[j] = matern(row_norm + norms[j] - 2 * products[j])
 
 
-cdef wide_void weigh_row(double* products, double own, const double* norms, Py_ssize_t n,
-                         const double* pull, double* value_sums, double* slope_sums) noexcept nogil:
-    """Turn a row of products into pull * slope, and add to the sums of each column."""
+cdef wide_void weigh_row(double* products, double row_norm, const double* norms, Py_ssize_t n,
+                         const double* pair_weights, double* value_sums,
+                         double* derivative_sums) noexcept nogil:
+    """Overwrite products with pair_weights * dk/d(distance²), and add to each column's sums."""
     cdef Py_ssize_t j
-    cdef double r, pulled
+    cdef double r, weighted
     for j in range(n):
-        r = reach(own + norms[j] - 2 * products[j])
-        pulled = pull[j] * decay(r)
-        value_sums[j] += (1 + r + r * r * (1.0 / 3)) * pulled
-        products[j] = (-5.0 / 6) * (1 + r) * pulled  # the slope is in the squared distance
-        slope_sums[j] += products[j]
+        r = scaled_distance(row_norm + norms[j] - 2 * products[j])
+        weighted = pair_weights[j] * exp_negative(r)
+        value_sums[j] += (1 + r + r * r * (1.0 / 3)) * weighted
+        products[j] = (-5.0 / 6) * (1 + r) * weighted
+        derivative_sums[j] += products[j]
 
 
-cdef wide_void slope_row(double* products, double own, const double* norms,
-                         Py_ssize_t n) noexcept nogil:
-    """Turn products into what each landmark's offset is multiplied by in the gradient."""
+cdef wide_void derivative_row(double* products, double row_norm, const double* norms,
+                              Py_ssize_t n) noexcept nogil:
+    """Overwrite products with 2 dk/d(distance²), which times (z - landmark) is k's gradient."""
     cdef Py_ssize_t j
     cdef double r
     for j in range(n):
-        r = reach(own + norms[j] - 2 * products[j])
-        products[j] = (-5.0 / 3) * (1 + r) * decay(r)
+        r = scaled_distance(row_norm + norms[j] - 2 * products[j])
+        products[j] = (-5.0 / 3) * (1 + r) * exp_negative(r)
 
 
 cdef wide_void scale_columns(const double* matrix, const double* factors, Py_ssize_t rows,
@@ -121,16 +123,17 @@ cdef void add_forms(const double* panel, const double* z, Py_ssize_t first, Py_s
             forms[c] += z[(first + i) * width + c] * work[i * width + c]
 
 
-def covariance_gradient(pull, positions):
-    """Sums over all pairs of rows, times a symmetric `pull` of which one triangle is worked on.
+def covariance_gradient(pair_weights, positions):
+    """Contract the covariance's derivatives with symmetric `pair_weights` G, (n, n).
 
-    They are of matern(distance); of its derivative in the log of each column's squared scale; and
-    of the product of the two rows' positions, in each column.
+    For `positions` z (n, width) and k = matern(distance), return three sums over all pairs i, j:
+    that of G k, a scalar; that of G dk/d(distance²) (z_ic - z_jc)², which is the derivative in
+    column c's log squared scale, (width,); and that of G z_ic z_jc, (width,).
     """
-    cdef const double[:, ::1] weights = points(pull), z = points(positions)
+    cdef const double[:, ::1] weights = points(pair_weights), z = points(positions)
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
     if (weights.shape[0], weights.shape[1]) != (n, n):
-        raise ValueError(f"pull has shape {pull.shape}, but there are {n} points")
+        raise ValueError(f"pull has shape {pair_weights.shape}, but there are {n} points")
     cdef const double[::1] norms = row_squares(z.base)
 
     def sum_span(span):
@@ -140,6 +143,8 @@ def covariance_gradient(pull, positions):
         cdef double* row
         cdef double row_sum
         with nogil:
+            # By symmetry, only the lower triangle is visited, with half of the diagonal. Expanding
+            # (z_ic - z_jc)² leaves row sums and a quadratic form, which is one GEMM for a panel.
             for panel in range(begin, end):
                 first, stop = panel * PANEL, min(panel * PANEL + PANEL, n)
                 gemm(False, True, stop - first, stop, width, &z[first, 0], width, &z[0, 0], width,
@@ -163,39 +168,45 @@ def covariance_gradient(pull, positions):
 
     flops = (3.0 * width + FLOPS_PER_ENTRY) * n * n
     parts = parallel_map(sum_span, split((n + PANEL - 1) // PANEL, flops, 8))
-    (values, slopes), (sloped, linear) = map(sum, zip(*parts))
-    by_scale = np.einsum("i,ij,ij->j", slopes, z, z) - 2 * sloped
+    (values, derivatives), (cross_terms, linear) = map(sum, zip(*parts))
+    by_scale = np.einsum("i,ij,ij->j", derivatives, z, z) - 2 * cross_terms
     return 2 * float(values.sum()), 2 * by_scale, 2 * linear
 
 
 def matern_gradients(positions, landmarks, duals):
-    """Of ``matern(distances to the landmarks) @ duals``: (n_positions, n_duals, width)."""
-    cdef const double[:, ::1] z = points(positions), marks = points(landmarks)
+    """The gradients of ``matern(distances to the landmarks) @ duals``: (n, n_duals, width).
+
+    At a position z, that is Σ_l s_l duals[l] (z - landmarks[l]), with s = 2 dk/d(distance²).
+    Shapes: positions (n, width), landmarks (n_landmarks, width), duals (n_landmarks, n_duals).
+    """
+    cdef const double[:, ::1] z = points(positions), centres = points(landmarks)
     cdef const double[:, ::1] by_dual = points(np.transpose(duals))
-    cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = marks.shape[0], m = by_dual.shape[0]
-    if (marks.shape[1], by_dual.shape[1]) != (width, count):
+    cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = centres.shape[0]
+    cdef Py_ssize_t m = by_dual.shape[0]
+    if (centres.shape[1], by_dual.shape[1]) != (width, count):
         raise ValueError("the positions, landmarks and duals do not match")
-    cdef const double[::1] own_norms = row_squares(z.base), norms = row_squares(marks.base)
+    cdef const double[::1] position_norms = row_squares(z.base), norms = row_squares(centres.base)
+    # Each position takes m rows of `scaled`, so that one GEMM on about PANEL rows serves a panel.
     cdef Py_ssize_t panel = min(n, max(1, PANEL // m))
     result = np.empty((n, m, width))
     cdef double[:, :, ::1] gradients = result
 
     def on_span(span):
         cdef Py_ssize_t first = span[0], stop = span[1], rows, i, c, d
-        cdef double[:, ::1] slopes = np.empty((panel, count)), totals = np.empty((panel, m))
+        cdef double[:, ::1] derivatives = np.empty((panel, count)), totals = np.empty((panel, m))
         cdef double[:, ::1] scaled = np.empty((panel * m, count))
         with nogil:
             while first < stop:
                 rows = min(panel, stop - first)
-                gemm(False, True, rows, count, width, &z[first, 0], width, &marks[0, 0], width,
-                     0.0, &slopes[0, 0], count)
+                gemm(False, True, rows, count, width, &z[first, 0], width, &centres[0, 0], width,
+                     0.0, &derivatives[0, 0], count)
                 for i in range(rows):
-                    slope_row(&slopes[i, 0], own_norms[first + i], &norms[0], count)
-                    scale_columns(&by_dual[0, 0], &slopes[i, 0], m, count, &scaled[i * m, 0])
-                gemm(False, True, rows, m, count, <const double*>&slopes[0, 0], count,
+                    derivative_row(&derivatives[i, 0], position_norms[first + i], &norms[0], count)
+                    scale_columns(&by_dual[0, 0], &derivatives[i, 0], m, count, &scaled[i * m, 0])
+                gemm(False, True, rows, m, count, <const double*>&derivatives[0, 0], count,
                      &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
                 gemm(False, False, rows * m, width, count, <const double*>&scaled[0, 0], count,
-                     &marks[0, 0], width, 0.0, &gradients[first, 0, 0], width)
+                     &centres[0, 0], width, 0.0, &gradients[first, 0, 0], width)
                 for i in range(first, first + rows):
                     for d in range(m):
                         for c in range(width):
@@ -207,7 +218,7 @@ def matern_gradients(positions, landmarks, duals):
 
 
 cdef class MaternTerms:
-    """The curved part of a prediction: the sum over terms of matern(distances) @ duals.
+    """The nonlinear part of a prediction: the sum over terms of matern(distances) @ duals.
 
     Each term is (axes, landmarks, duals). A sample's position among the landmarks is each input's
     scores times that input's axes, side by side.
@@ -251,6 +262,7 @@ cdef class MaternTerms:
 
     cdef void place(self, Py_ssize_t j, const double* scores, Py_ssize_t size, Py_ssize_t rows,
                     double* positions) noexcept nogil:
+        """Write input j's columns of all the terms' positions, (rows, self.width)."""
         cdef const Placement* placement
         cdef Py_ssize_t t
         for t in range(self.n_terms):
@@ -260,19 +272,20 @@ cdef class MaternTerms:
 
     cdef void add(self, const double* positions, Py_ssize_t rows, double* mixed,
                   double* work) noexcept nogil:
+        """Add the terms to `mixed`, (rows, n_mixed). `work` holds (rows, most_landmarks)."""
         cdef const Term* term
-        cdef const double* own
+        cdef const double* position
         cdef Py_ssize_t t, i, c, n
         cdef double norm
         for t in range(self.n_terms):
             term = self.terms + t
-            own, n = positions + term.first_column, term.n_landmarks
-            gemm(False, True, rows, n, term.width, own, self.width, term.landmarks, term.width,
+            position, n = positions + term.first_column, term.n_landmarks
+            gemm(False, True, rows, n, term.width, position, self.width, term.landmarks, term.width,
                  0.0, work, n)
             for i in range(rows):
                 norm = 0
                 for c in range(term.width):
-                    norm += own[i * self.width + c] * own[i * self.width + c]
+                    norm += position[i * self.width + c] * position[i * self.width + c]
                 convert_row(work + i * n, norm, term.norms, n)
             gemm(False, False, rows, self.n_mixed, n, <const double*>work, n, term.duals,
                  self.n_mixed, 1.0, mixed, self.n_mixed)

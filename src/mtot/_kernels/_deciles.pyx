@@ -1,4 +1,5 @@
-"""A glance at a few samples, for variances that most of the samples cannot account for."""
+"""A quick screen for outliers: variances that are too large for a few samples' interdecile range.
+"""
 
 cimport numpy as cnp
 from libc.math cimport INFINITY
@@ -27,18 +28,19 @@ cdef double value_at(cnp.ndarray array, Py_ssize_t offset) except? -1:
     return float(cnp.PyArray_GETITEM(array, place))
 
 
-cdef inline void keep_least(double* least, Py_ssize_t count, double value) noexcept:
-    """`least` are the least values so far, in rising order."""
+cdef inline void keep_smallest(double* smallest, Py_ssize_t count, double value) noexcept:
+    """Insert `value` among the `count` smallest values so far, which are in ascending order."""
     cdef Py_ssize_t i
     for i in range(count):
-        least[i], value = min(least[i], value), max(least[i], value)
+        smallest[i], value = min(smallest[i], value), max(smallest[i], value)
 
 
 def outgrows_deciles(cnp.ndarray array not None, rows, variances, bint every_entry):
-    """Whether an entry's variance is over the square of its width between the outer deciles.
+    """Whether any entry's variance exceeds the square of its interdecile range.
 
-    Those are of these `rows`, of which there must be three. An entry that is mostly constant is
-    judged by the others' variances. Without `every_entry`, only the one that varies most counts.
+    The deciles are of these `rows`, at least three, of `array` (n_samples, ...). Where the range is
+    zero, the threshold is the sum of the other entries' variances. Without `every_entry`, only the
+    entry with the largest variance is tested.
     """
     check_mode(array, 0)
     cdef Py_ssize_t size = extent(array, 1, array.ndim), widest = 0, entry, offset, i
@@ -46,12 +48,13 @@ def outgrows_deciles(cnp.ndarray array not None, rows, variances, bint every_ent
     cdef Py_ssize_t n = len(rows), count = max(n // 10, 1) + 1
     if n < 3 or not size:
         raise ValueError(f"deciles need three rows that have entries, got {n} of {size}")
+    # Only the extreme tenth at each end is kept, so the array is read in place and never sorted.
     ends = scratch(2 * count, cnp.NPY_FLOAT64)
     cdef double* lows = <double*>address(ends)
     cdef double* negated_highs = lows + count
     cdef const cnp.npy_intp* index = <const cnp.npy_intp*>address(rows)
     cdef const double* variance = <const double*>address(variances)
-    cdef double total = 0, value, width, bar
+    cdef double total = 0, value, width, threshold
     for entry in range(size):
         total += variance[entry]
         widest = entry if variance[entry] > variance[widest] else widest
@@ -61,10 +64,10 @@ def outgrows_deciles(cnp.ndarray array not None, rows, variances, bint every_ent
             lows[i] = INFINITY
         for i in range(n):
             value = value_at(array, index[i] * array.strides[0] + offset)
-            keep_least(lows, count, value)
-            keep_least(negated_highs, count, -value)
+            keep_smallest(lows, count, value)
+            keep_smallest(negated_highs, count, -value)
         width = -negated_highs[count - 1] - lows[count - 1]
-        bar = width * width if width else total - variance[entry]
-        if variance[entry] > bar > 0:
+        threshold = width * width if width else total - variance[entry]
+        if variance[entry] > threshold > 0:
             return True
     return False

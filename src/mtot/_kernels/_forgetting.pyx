@@ -1,7 +1,8 @@
-"""Running means and ridge regressions that forget, stepped one sample at a time.
+"""Exponentially weighted means and ridge regressions, updated one sample at a time.
 
-Regression i predicts, along `axes`, how far the response is from running mean ``owners[i]``. It
-does so from how far the features are from their own mean of that memory.
+Regression i predicts, along `axes` (rank, size), the response less running mean ``owners[i]``, from
+the features less their running mean of the same memory. A memory of m samples is a forgetting
+factor of 1 - 1 / m.
 """
 
 cimport numpy as cnp
@@ -15,18 +16,18 @@ from mtot._kernels._blas cimport (
 cnp.import_array()
 
 cdef enum:
-    MOST_STACKED = 16
+    MAX_STACKED = 16  # forecasts in `stacked`, whose work arrays are on the stack
 
 
 cdef class Forgetting:
     """The memories and penalties. The state is the caller's: see `shapes`."""
 
-    cdef cnp.ndarray axes, gains, owners, keeps, penalties
+    cdef cnp.ndarray axes, gains, owners, decays, penalties
     cdef int size, rank, width, n_means, n_ridges
 
     def __cinit__(self, axes, Py_ssize_t width, memories, ridges):
         """`ridges` holds, for each regression, its owner, its memory and its penalty."""
-        owners, own_memories, penalties = zip(*ridges)
+        owners, ridge_memories, penalties = zip(*ridges)
         self.rank, self.size = checked(axes.shape[0]), checked(axes.shape[1])
         self.width, self.n_means, self.n_ridges = checked(width), len(memories), len(ridges)
         if min(self.rank, self.size, width) < 1 or not set(owners) <= set(range(self.n_means)):
@@ -34,7 +35,7 @@ cdef class Forgetting:
         self.axes = vector(axes, axes.size, cnp.NPY_FLOAT64)
         self.gains = vector([1.0 / m for m in memories], self.n_means, cnp.NPY_FLOAT64)
         self.owners = vector(owners, self.n_ridges, cnp.NPY_INTP)
-        self.keeps = vector([1 - 1.0 / m for m in own_memories], self.n_ridges, cnp.NPY_FLOAT64)
+        self.decays = vector([1 - 1.0 / m for m in ridge_memories], self.n_ridges, cnp.NPY_FLOAT64)
         self.penalties = vector(penalties, self.n_ridges, cnp.NPY_FLOAT64)
 
     def shapes(self):
@@ -47,7 +48,11 @@ cdef class Forgetting:
         }
 
     def forecasts(self, dict state, features):
-        """A row for each mean and each regression, and a spare last one."""
+        """A row for each mean and each regression, and a spare last one: (n_rows, size).
+
+        With centred features d, (width,), a regression gives mean + d' inv(gram + penalty I) C,
+        for C = cross @ axes. Solving for d takes one right-hand side, and one GEMM expands all.
+        """
         cdef int k = self.width, r = self.rank, size = self.size, i, a
         cdef const double* means = field(state, "means", (self.n_means + 1) * <Py_ssize_t>size)
         cdef const double* centres = field(state, "centres", self.n_means * k)
@@ -59,16 +64,16 @@ cdef class Forgetting:
         result = empty_matrix(self.n_means + self.n_ridges + 2, size, cnp.NPY_FLOAT64)
         buffer = scratch(k * k + k + self.n_ridges * r, cnp.NPY_FLOAT64)
         cdef double* system = <double*>address(buffer)
-        cdef double* pull = system + k * k
-        cdef double* cores = pull + k
+        cdef double* centred = system + k * k
+        cdef double* cores = centred + k
         cdef double* rows = <double*>address(result)
         memcpy(rows, means, sizeof(double) * (self.n_means + 1) * size)
         rows += (self.n_means + 1) * <Py_ssize_t>size
         for i in range(self.n_ridges):
             for a in range(k):
-                pull[a] = f[a] - centres[owners[i] * k + a]
-            self.solve(i, grams, system, pull, 1)
-            gemm(False, False, 1, r, k, <const double*>pull, k, crosses + i * k * r, r, 0.0,
+                centred[a] = f[a] - centres[owners[i] * k + a]
+            self.solve(i, grams, system, centred, 1)
+            gemm(False, False, 1, r, k, <const double*>centred, k, crosses + i * k * r, r, 0.0,
                  cores + i * r, r)
             memcpy(rows + i * <Py_ssize_t>size, means + owners[i] * size, sizeof(double) * size)
         gemm(False, False, self.n_ridges, size, r, <const double*>cores, r,
@@ -76,7 +81,7 @@ cdef class Forgetting:
         return result
 
     def effects(self, dict state, int i):
-        """Regression i's coefficients: a row for each feature, and a column for each axis."""
+        """Regression i's coefficients, inv(gram + penalty I) cross: (width, rank)."""
         cdef int k = self.width
         cdef const double* grams = field(state, "grams", self.n_ridges * k * k)
         field(state, "crosses", self.n_ridges * k * self.rank)
@@ -96,8 +101,13 @@ cdef class Forgetting:
             raise ValueError("a regression's sums are not positive definite")
         return 0
 
-    def learn(self, dict state, features, response, double reach):
-        """Take in one sample, in place. The last step is extrapolated `reach` times as far."""
+    def learn(self, dict state, features, response, double horizon):
+        """Update the state in place with one sample: features (width,) and response y (size,).
+
+        With centred features d and residual e = axes @ (y - mean), gram = decay gram + d d' and
+        cross = decay cross + d e'. Then each mean moves 1 / memory of the way to the sample.
+        The extrapolated forecast is y + horizon (y - means[0]), from before that move.
+        """
         cdef int k = self.width, r = self.rank, size = self.size, i, a, b
         cdef double* means = field(state, "means", (self.n_means + 1) * <Py_ssize_t>size)
         cdef double* centres = field(state, "centres", self.n_means * k)
@@ -109,23 +119,23 @@ cdef class Forgetting:
         cdef const double* y = <const double*>address(response)
         cdef const cnp.npy_intp* owners = <const cnp.npy_intp*>address(self.owners)
         buffer = scratch(self.n_ridges * (<Py_ssize_t>size + r), cnp.NPY_FLOAT64)
-        cdef double* gaps = <double*>address(buffer)
-        cdef double* cores = gaps + self.n_ridges * <Py_ssize_t>size
+        cdef double* deviations = <double*>address(buffer)
+        cdef double* cores = deviations + self.n_ridges * <Py_ssize_t>size
         cdef double* centre
-        cdef double keep, gain, step
+        cdef double decay, gain, step
         for i in range(self.n_ridges):
-            combine(gaps + i * <Py_ssize_t>size, 1, y, -1, means + owners[i] * size, size)
-        gemm(False, True, self.n_ridges, r, size, <const double*>gaps, size,
+            combine(deviations + i * <Py_ssize_t>size, 1, y, -1, means + owners[i] * size, size)
+        gemm(False, True, self.n_ridges, r, size, <const double*>deviations, size,
              <const double*>address(self.axes), size, 0.0, cores, r)
         for i in range(self.n_ridges):
-            keep, centre = (<const double*>address(self.keeps))[i], centres + owners[i] * k
+            decay, centre = (<const double*>address(self.decays))[i], centres + owners[i] * k
             for a in range(k):
                 step = f[a] - centre[a]
                 for b in range(k):
-                    grams[b] = keep * grams[b] + step * (f[b] - centre[b])
-                combine(crosses, keep, crosses, step, cores + i * r, r)
+                    grams[b] = decay * grams[b] + step * (f[b] - centre[b])
+                combine(crosses, decay, crosses, step, cores + i * r, r)
                 grams, crosses = grams + k, crosses + r
-        combine(means + self.n_means * <Py_ssize_t>size, 1 + reach, y, -reach, means, size)
+        combine(means + self.n_means * <Py_ssize_t>size, 1 + horizon, y, -horizon, means, size)
         for i in range(self.n_means):
             gain = (<const double*>address(self.gains))[i]
             combine(means, 1 - gain, means, gain, y, size)
@@ -133,60 +143,61 @@ cdef class Forgetting:
             means, centres = means + size, centres + k
 
 
-def stacked(const double[:, ::1] record, double ridge):
-    """The weights, none negative, with which the other rows best add up to the last.
+def stacked(const double[:, ::1] gram, double ridge):
+    """Non-negative least squares: the weights w >= 0 that minimise ||y - F w||² + ridge ||w||².
 
-    `record` holds the rows' products. This is the active set method of Lawson and Hanson (1974).
+    `gram` is [F y]'[F y], (n + 1, n + 1). The active set method is Lawson and Hanson's (1974).
     """
-    cdef int n = record.shape[0] - 1, i, worst
-    if record.shape[1] != n + 1 or not 0 < n <= MOST_STACKED:
-        raise ValueError(f"expected a square record of 2 to {MOST_STACKED + 1} rows")
+    cdef int n = gram.shape[0] - 1, i, blocking
+    if gram.shape[1] != n + 1 or not 0 < n <= MAX_STACKED:
+        raise ValueError(f"expected a square record of 2 to {MAX_STACKED + 1} rows")
     result = zeros(n)
     cdef double* weights = <double*>address(result)
-    cdef double trial[MOST_STACKED]
-    cdef bint active[MOST_STACKED]
-    cdef double share
+    cdef double trial[MAX_STACKED]
+    cdef bint active[MAX_STACKED]
+    cdef double fraction
     for i in range(n):
         active[i] = False
     for _ in range(3 * n):
-        i = steepest(record, weights, active)
+        i = steepest(gram, weights, active)
         if i < 0:
             break
-        active[i], worst = True, i
-        while worst >= 0:  # go towards the free solution, until a weight reaches zero
-            solve_active(record, ridge, active, trial)
-            share, worst = 1, -1
+        active[i], blocking = True, i
+        while blocking >= 0:  # step towards the unconstrained solution, until a weight reaches zero
+            solve_active(gram, ridge, active, trial)
+            fraction, blocking = 1, -1
             for i in range(n):
-                if active[i] and trial[i] < 0 and weights[i] <= share * (weights[i] - trial[i]):
-                    share, worst = weights[i] / (weights[i] - trial[i]), i
+                if active[i] and trial[i] < 0 and weights[i] <= fraction * (weights[i] - trial[i]):
+                    fraction, blocking = weights[i] / (weights[i] - trial[i]), i
             for i in range(n):
-                active[i] = active[i] and i != worst
-                weights[i] = max(weights[i] + share * (trial[i] - weights[i]), 0) * active[i]
+                active[i] = active[i] and i != blocking
+                weights[i] = max(weights[i] + fraction * (trial[i] - weights[i]), 0) * active[i]
     return result
 
 
-cdef int steepest(const double[:, ::1] record, const double* weights, const bint* active) noexcept:
-    """The row without weight that would help most; -1 if none would."""
-    cdef int n = record.shape[0] - 1, best = -1, i, j
-    cdef double slope, most = 1e-13 * record[n, n]
+cdef int steepest(const double[:, ::1] gram, const double* weights, const bint* active) noexcept:
+    """The inactive weight with the most negative gradient; -1 if none is beyond rounding."""
+    cdef int n = gram.shape[0] - 1, best = -1, i, j
+    cdef double descent, largest = 1e-13 * gram[n, n]
     for i in range(n):
-        slope = record[i, n]
+        descent = gram[i, n]
         for j in range(n):
-            slope -= record[i, j] * weights[j]
-        if not active[i] and slope > most:
-            best, most = i, slope
+            descent -= gram[i, j] * weights[j]
+        if not active[i] and descent > largest:
+            best, largest = i, descent
     return best
 
 
-cdef int solve_active(const double[:, ::1] record, double ridge, const bint* active,
+cdef int solve_active(const double[:, ::1] gram, double ridge, const bint* active,
                       double* weights) except -1:
-    cdef int n = record.shape[0] - 1, one = 1, info = 0, i, j
-    cdef double system[MOST_STACKED * MOST_STACKED]
+    """Solve the normal equations for the active weights. Identity rows hold the others at zero."""
+    cdef int n = gram.shape[0] - 1, one = 1, info = 0, i, j
+    cdef double system[MAX_STACKED * MAX_STACKED]
     for i in range(n):
         for j in range(n):
-            system[i * n + j] = record[i, j] * (active[i] and active[j])
+            system[i * n + j] = gram[i, j] * (active[i] and active[j])
         system[i * n + i] += ridge if active[i] else 1
-        weights[i] = record[i, n] * active[i]
+        weights[i] = gram[i, n] * active[i]
     dposv("L", &n, &one, system, &n, weights, &n, &info)
     if info:
         raise ValueError("the record of the forecasts is not positive definite")

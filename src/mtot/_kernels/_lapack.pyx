@@ -1,4 +1,4 @@
-"""QR, SVD, leading eigenvectors and roots of row-major matrices, with the GIL released."""
+"""QR, SVD, eigenvectors and pivoted Cholesky of row-major matrices, with the GIL released."""
 
 cimport numpy as cnp
 from cython cimport floating
@@ -16,7 +16,7 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
-    QR_PANEL = 32
+    QR_PANEL = 32  # reflectors in a block of geqrt's compact WY form, which is applied by GEMM
 
 
 cdef cnp.ndarray working_copy(matrix, int layout):
@@ -40,15 +40,15 @@ cdef int check_info(int info, str routine) except -1:
     return 0
 
 
-cdef int run_syevr(int n, int count, floating* a, floating* values, floating* vectors, int* found,
+cdef int run_syevr(int n, int count, floating* a, floating* values, floating* vectors, int* n_found,
                    floating* work, int lwork, int* iwork) noexcept nogil:
     cdef int first = n - count + 1, liwork = 10 * n, info = 0
     cdef floating zero = 0
     if floating is float:
-        lapack.ssyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, found, values,
+        lapack.ssyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, n_found, values,
                       vectors, &n, iwork + liwork, work, &lwork, iwork, &liwork, &info)
     else:
-        lapack.dsyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, found, values,
+        lapack.dsyevr("V", "I", "L", &n, a, &n, &zero, &zero, &first, &n, &zero, n_found, values,
                       vectors, &n, iwork + liwork, work, &lwork, iwork, &liwork, &info)
     return info
 
@@ -77,13 +77,13 @@ cdef tuple small_pairs(cnp.ndarray matrix, Py_ssize_t count):
 
 
 def eigh(matrix, Py_ssize_t count):
-    """The `count` largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    """A symmetric matrix's `count` largest eigenvalues, descending, and vectors (n, count)."""
     cdef cnp.ndarray a = working_copy(matrix, cnp.NPY_ARRAY_CARRAY)
-    cdef int n = a.shape[0], typenum = float_type(a), info, found = 0, wanted
+    cdef int n = a.shape[0], typenum = float_type(a), info, n_found = 0, wanted
     if a.shape[1] != n or not 1 <= count <= n:
         raise ValueError(f"cannot take {count} eigenvectors of a matrix of shape {matrix.shape}")
     wanted = count
-    # Divide and conquer finds all the vectors sooner than bisection finds a sixth of them.
+    # Divide and conquer finds all the vectors faster than bisection finds a sixth of them.
     cdef bint few = 6 * count < n
     if n <= SMALL_EIGH and typenum == cnp.NPY_FLOAT64 and (pairs := small_pairs(a, count)):
         return pairs
@@ -98,16 +98,16 @@ def eigh(matrix, Py_ssize_t count):
     cdef int* pi = <int*>address(iwork)
     with nogil:
         if few and typenum == cnp.NPY_FLOAT32:
-            info = run_syevr(n, wanted, <float*>pa, <float*>pw, <float*>pv, &found,
+            info = run_syevr(n, wanted, <float*>pa, <float*>pw, <float*>pv, &n_found,
                              <float*>pwork, lwork, pi)
         elif few:
-            info = run_syevr(n, wanted, <double*>pa, <double*>pw, <double*>pv, &found,
+            info = run_syevr(n, wanted, <double*>pa, <double*>pw, <double*>pv, &n_found,
                              <double*>pwork, lwork, pi)
         elif typenum == cnp.NPY_FLOAT32:
             info = run_syevd(n, <float*>pa, <float*>pw, <float*>pwork, lwork, pi)
         else:
             info = run_syevd(n, <double*>pa, <double*>pw, <double*>pwork, lwork, pi)
-    if few and (info or found != count):  # bisection can lose its count among tied values
+    if few and (info or n_found != count):  # bisection can lose its count among tied values
         values, vectors = eigh(matrix, n)
         return values[:count], vectors[:, :count].copy()
     check_info(info, "syevd")
@@ -239,7 +239,7 @@ cdef class qr:
 
 
 def gram_factor(matrix):
-    """A float64 L of few columns, with L L' equal to a Gram matrix but for rounding."""
+    """A float64 L, (n, rank), with L L' equal to a positive semidefinite matrix to rounding."""
     return pivoted_cholesky(matrix)[0]
 
 
@@ -258,9 +258,9 @@ def pivoted_cholesky(matrix):
         lapack.dpstrf("L", &n, factor, &n, pivots, &rank, &default_tolerance, pwork, &info)
     check_info(min(info, 0), "pstrf")  # a positive info only says that the rank is not full
     result = zero_matrix(n, max(rank, 1))
-    cdef double* root = <double*>address(result)
+    cdef double* lower = <double*>address(result)
     for i in range(n):  # row by row, as scattered writes cost more than strided reads
         pivots[i] -= 1
         for j in range(min(i + 1, rank)):
-            root[pivots[i] * rank + j] = factor[j * n + i]
+            lower[pivots[i] * rank + j] = factor[j * n + i]
     return result, order[:rank]

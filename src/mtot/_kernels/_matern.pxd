@@ -7,7 +7,7 @@ cdef extern from *:
     #include <string.h>
 
     /* exp(-r) for r >= 0, to rounding. The C library's is a call, which stops vectorisation. */
-    static inline double mtot_decay(double r) {
+    static inline double mtot_exp_negative(double r) {
         const double shifter = 6755399441055744.0;  /* 1.5 * 2^52 rounds a sum to an integer */
         double shifted = shifter - r * 1.4426950408889634, k = shifted - shifter, scale;
         double x = (-r - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
@@ -24,15 +24,16 @@ cdef extern from *:
 
     /* Rounding may make a square slightly negative. Beyond the cap, the covariance is below 1e-80;
        it keeps later products clear of the slow subnormal numbers. NaN stays NaN. */
-    static inline double mtot_reach(double squared) {
+    static inline double mtot_scaled_distance(double squared) {
         double r = sqrt(5 * fabs(squared));
         return r > 200 ? 200 : r;
     }
     """
-    double decay "mtot_decay"(double r) noexcept nogil
-    double reach "mtot_reach"(double squared) noexcept nogil
+    double exp_negative "mtot_exp_negative"(double r) noexcept nogil
+    double scaled_distance "mtot_scaled_distance"(double squared) noexcept nogil
 
 
 cdef inline double matern(double squared) noexcept nogil:
-    cdef double r = reach(squared)
-    return (1 + r + r * r * (1.0 / 3)) * decay(r)
+    """(1 + r + r² / 3) exp(-r), for r = sqrt(5 squared): Rasmussen and Williams, eq. 4.17."""
+    cdef double r = scaled_distance(squared)
+    return (1 + r + r * r * (1.0 / 3)) * exp_negative(r)

@@ -14,14 +14,16 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
+    # From this many columns on, tasks split the columns, and need no partial sums. Else the rows.
     WIDE = 8192
-    LANES = 64  # of partial sums in an inner product
-    FLOPS_PER_READ = 32
+    LANES = 64  # independent partial sums, so that a reduction vectorises in a fixed order
+    FLOPS_PER_READ = 32  # the cost of reading a value, for `split`
 
 
 cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weights, Py_ssize_t n,
                         Py_ssize_t width, const floating* pivot, unshared sums,
                         unshared squares) noexcept nogil:
+    """Add Σ w (x - pivot) to `sums` and Σ w (x - pivot)² to `squares`, for x (n, width)."""
     cdef Py_ssize_t i = 0, j
     cdef double a, b, c, d, wa, wb, wc, wd
     cdef const floating* row
@@ -45,7 +47,7 @@ cdef wide_void add_rows(const floating* data, Py_ssize_t ld, const double* weigh
 
 cdef wide_void centre_sums(unshared sums, unshared squares, const floating* pivot, Py_ssize_t size,
                            double weight) noexcept nogil:
-    """From sums about the pivot, to means and the squares about them."""
+    """In place: mean = pivot + sums / weight, and centred squares = squares - sums² / weight."""
     cdef Py_ssize_t j
     cdef double step, square
     for j in range(size):
@@ -57,7 +59,7 @@ cdef wide_void centre_sums(unshared sums, unshared squares, const floating* pivo
 def column_moments(tensor, weights):
     """Flat float64 arrays of the weighted mean, and of the weighted sum of squares about it.
 
-    Sums run about the heaviest sample, so a large mean cancels nothing and a constant is exact.
+    Data is shifted by the sample of largest weight, against cancellation; a constant is exact.
     NaN or inf in any sample, whatever its weight, shows in the result.
     """
     cdef int typenum = float_type(tensor)
@@ -125,17 +127,17 @@ cdef wide_void scan(const double* values, Py_ssize_t size, double* total,
 cpdef double sum_all(array) except? -1:
     """``array.sum()`` in float64. On a small array, NumPy's set-up costs ten times as much."""
     cdef cnp.ndarray values = dense(array, cnp.NPY_FLOAT64)
-    cdef double found, peak
-    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &found, &peak)
-    return found
+    cdef double total, peak
+    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &total, &peak)
+    return total
 
 
 def max_abs(array):
     """``abs(array).max()``, in the manner of `sum_all`. It is not finite if any entry is not."""
     cdef cnp.ndarray values = dense(array, cnp.NPY_FLOAT64)
-    cdef double found, peak
-    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &found, &peak)
-    return peak if found == found else found
+    cdef double total, peak
+    scan(<const double*>address(values), cnp.PyArray_SIZE(values), &total, &peak)
+    return peak if total == total else total
 
 
 cdef wide_void add_products(const floating* a, const floating* b, Py_ssize_t n, Py_ssize_t width,

@@ -12,10 +12,10 @@ cnp.import_array()
 
 cdef enum:
     MAX_MODES = 64
-    TILE = 32
-    FLOPS_PER_COPY = 16
+    TILE = 32  # a square of this side keeps its strided source lines in cache until all are used
+    FLOPS_PER_COPY = 16  # the cost of copying a value, for `split`
 
-cdef struct Walk:
+cdef struct Layout:
     # The modes in output order, neighbours merged where the source allows. Strides count items.
     int ndim
     int tiled  # the mode along which the source is fastest
@@ -27,6 +27,7 @@ cdef struct Walk:
 cdef void copy_tile(const floating* source, floating* target, Py_ssize_t rows, Py_ssize_t columns,
                     Py_ssize_t read_row, Py_ssize_t read_column,
                     Py_ssize_t write_row) noexcept nogil:
+    """Copy a strip (rows, columns), TILE columns at a time. Writes are contiguous."""
     cdef Py_ssize_t i, j, start = 0, stop
     if read_column == 1:
         for i in range(rows):
@@ -40,51 +41,52 @@ cdef void copy_tile(const floating* source, floating* target, Py_ssize_t rows, P
         start = stop
 
 
-cdef void copy_strips(const Walk* walk, const floating* source, floating* target,
+cdef void copy_strips(const Layout* layout, const floating* source, floating* target,
                       Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
     """Copy strips of TILE rows along the tiled mode by the whole of the last mode."""
-    cdef int last = walk.ndim - 1, mode
+    cdef int last = layout.ndim - 1, mode
     cdef Py_ssize_t strip, rest, count, index, read, write, rows = 1
     for strip in range(first, stop):
         rest, read, write = strip, 0, 0
         for mode in range(last - 1, -1, -1):
-            count = walk.size[mode]
-            if mode == walk.tiled:
+            count = layout.size[mode]
+            if mode == layout.tiled:
                 count = (count + TILE - 1) // TILE
                 index = rest % count * TILE
-                rows = min(<Py_ssize_t>TILE, walk.size[mode] - index)
+                rows = min(<Py_ssize_t>TILE, layout.size[mode] - index)
             else:
                 index = rest % count
             rest //= count
-            read += index * walk.read[mode]
-            write += index * walk.write[mode]
-        copy_tile(source + read, target + write, rows, walk.size[last],
-                  walk.read[walk.tiled], walk.read[last], walk.write[walk.tiled])
+            read += index * layout.read[mode]
+            write += index * layout.write[mode]
+        copy_tile(source + read, target + write, rows, layout.size[last],
+                  layout.read[layout.tiled], layout.read[last], layout.write[layout.tiled])
 
 
-cdef Walk plan(cnp.ndarray view) noexcept:
-    cdef Walk walk
+cdef Layout plan(cnp.ndarray view) noexcept:
+    """Merge the view's modes, and tile the one, other than the last, with the least stride."""
+    cdef Layout layout
     cdef Py_ssize_t size, stride, written = 1
     cdef int mode, n = 1
-    walk.size[0], walk.read[0] = 1, 0  # a leading dummy, so that there is always a mode to tile
+    layout.size[0], layout.read[0] = 1, 0  # a leading dummy, so that there is always a mode to tile
     for mode in range(view.ndim):
         size, stride = view.shape[mode], view.strides[mode] // cnp.PyArray_ITEMSIZE(view)
         if size == 1:
             continue
-        if n > 1 and walk.read[n - 1] == size * stride:
+        if n > 1 and layout.read[n - 1] == size * stride:
             n -= 1
-            size *= walk.size[n]
-        walk.size[n], walk.read[n] = size, stride
+            size *= layout.size[n]
+        layout.size[n], layout.read[n] = size, stride
         n += 1
     if n == 1:
-        walk.size[1], walk.read[1], n = 1, 1, 2
-    walk.ndim, walk.tiled = n, n - 2
+        layout.size[1], layout.read[1], n = 1, 1, 2
+    layout.ndim, layout.tiled = n, n - 2
     for mode in range(n - 1, -1, -1):
-        walk.write[mode] = written
-        written *= walk.size[mode]
-        if 0 < mode < n - 1 and abs(walk.read[mode]) < abs(walk.read[walk.tiled]):
-            walk.tiled = mode
-    return walk
+        layout.write[mode] = written
+        written *= layout.size[mode]
+        if 0 < mode < n - 1 and abs(layout.read[mode]) < abs(layout.read[layout.tiled]):
+            layout.tiled = mode
+    return layout
 
 
 def permuted(tensor, axes, shape):
@@ -118,17 +120,19 @@ cdef cnp.ndarray behaved(tensor):
 
 
 cdef reshaped(cnp.ndarray view, shape):
-    cdef Walk walk
+    cdef Layout layout
     if cnp.PyArray_SIZE(view) and not cnp.PyArray_IS_C_CONTIGUOUS(view):
-        walk = plan(view)
-        if walk.ndim != 3 or shape != (walk.size[1], walk.size[2]):
-            view = copied(view, &walk)
+        layout = plan(view)
+        if layout.ndim != 3 or shape != (layout.size[1], layout.size[2]):
+            view = copied(view, &layout)
     return cnp.PyArray_Reshape(view, shape)
 
 
-cdef cnp.ndarray copied(cnp.ndarray view, const Walk* walk):
-    cdef Py_ssize_t size = cnp.PyArray_SIZE(view), rows = walk.size[walk.tiled]
-    cdef Py_ssize_t strips = size // (rows * walk.size[walk.ndim - 1]) * ((rows + TILE - 1) // TILE)
+cdef cnp.ndarray copied(cnp.ndarray view, const Layout* layout):
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(view), rows = layout.size[layout.tiled]
+    cdef Py_ssize_t strips = (
+        size // (rows * layout.size[layout.ndim - 1]) * ((rows + TILE - 1) // TILE)
+    )
     result = scratch(size, cnp.PyArray_TYPE(view))
     cdef bint single = cnp.PyArray_TYPE(view) == cnp.NPY_FLOAT32
     cdef void* source = address(view)
@@ -138,9 +142,9 @@ cdef cnp.ndarray copied(cnp.ndarray view, const Walk* walk):
         cdef Py_ssize_t first = span[0], stop = span[1]
         with nogil:
             if single:
-                copy_strips(walk, <const float*>source, <float*>target, first, stop)
+                copy_strips(layout, <const float*>source, <float*>target, first, stop)
             else:
-                copy_strips(walk, <const double*>source, <double*>target, first, stop)
+                copy_strips(layout, <const double*>source, <double*>target, first, stop)
 
     # Few tasks, so that two threads seldom fault in the same fresh huge page.
     parallel_map(copy_span, split(strips, <double>FLOPS_PER_COPY * size, 8))

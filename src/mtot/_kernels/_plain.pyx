@@ -8,7 +8,7 @@ cnp.import_array()
 
 
 cdef Py_ssize_t count_plain(list arrays, shapes, int typenum) except -1:
-    """Their samples, if they are C-ordered ndarrays of this type and these shapes; else 0."""
+    """The sample count, if all are C-ordered ndarrays of this type and these shapes; else 0."""
     cdef cnp.ndarray x
     cdef Py_ssize_t n = 0, j
     cdef tuple shape
@@ -40,7 +40,7 @@ cdef wide_void check_finite(const void* values, Py_ssize_t size, bint single,
 
 
 def count_ready(list arrays, shapes, Py_ssize_t most):
-    """Their samples, if they are plain in one precision, finite, and at most `most`; else 0."""
+    """`count_plain` in one precision, if the count is at most `most` and all are finite; else 0."""
     if not arrays or not cnp.PyArray_CheckExact(arrays[0]):
         return 0
     cdef int typenum = float_type(arrays[0])

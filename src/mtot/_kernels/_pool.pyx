@@ -29,9 +29,9 @@ cdef extern from "pythread.h":
     unsigned long PyThread_start_new_thread(void (*function)(void*) noexcept, void* argument)
 
 cdef enum:
-    RESTORE_ATTEMPTS = 8
-    MAX_TASKS = 64
-    FEW_VALUES = 8192
+    RESTORE_ATTEMPTS = 8  # to restore BLAS's limit, as a signal may interrupt each
+    MAX_TASKS = 64  # of one `split`, and so the most threads
+    FEW_VALUES = 8192  # a smaller job stays on the calling thread
 
 cdef list idle_helpers = []
 cdef object this_thread = threading.local()
@@ -171,7 +171,7 @@ cdef void serve(void* argument) noexcept with gil:
             helper.done.set()
 
 
-cdef Helper hire():
+cdef Helper acquire_helper():
     """An idle or a new helper; None if no thread can start."""
     if idle_helpers:
         return idle_helpers.pop()
@@ -189,7 +189,7 @@ def split(Py_ssize_t count, double flops, Py_ssize_t most=MAX_TASKS):
     cdef Py_ssize_t n_tasks = 1, i
     most = min(most, count, <Py_ssize_t>MAX_TASKS)
     while 2 * n_tasks <= most and 2.0 * n_tasks * TASK_FLOPS <= flops:
-        n_tasks *= 2  # a power of two shares out evenly
+        n_tasks *= 2  # a power of two divides evenly among the usual thread counts
     return [(count * i // n_tasks, count * (i + 1) // n_tasks) for i in range(n_tasks)]
 
 
@@ -215,7 +215,7 @@ cdef run_tasks(function, list items):
     cdef list helpers = []
     job.function, job.items, job.results = function, items, [None] * len(items)
     while len(helpers) + 1 < min(budget, len(items)):
-        helper = hire()
+        helper = acquire_helper()
         if helper is None:
             break
         helpers.append(helper)
@@ -242,7 +242,7 @@ def stop_if_abandoned():
     """For a long task to call now and then: it ends the task if its map has already failed."""
     cdef Job job = this_thread.__dict__.get("job")
     if job is not None and job.error is not None:
-        raise InterruptedError  # nobody sees this, as the first error stands
+        raise InterruptedError  # never surfaces, as the map raises its first error
 
 
 def forget_helpers():

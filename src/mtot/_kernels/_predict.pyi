@@ -16,7 +16,7 @@ class Predictor:
         single: bool,
         input_scales: Sequence[Array | None],
         output_scale: Array | None,
-        curved: MaternTerms | None = None,
+        nonlinear: MaternTerms | None = None,
     ) -> None: ...
     def __call__(
         self, arrays: list[Any], n_threads: int | None = ..., out: Any = ...
@@ -24,7 +24,7 @@ class Predictor:
 
 class SumPredictor:
     def __init__(
-        self, terms: Sequence[Predictor], shares: Sequence[float], single: bool
+        self, terms: Sequence[Predictor], weights: Sequence[float], single: bool
     ) -> None: ...
     def __call__(
         self, arrays: list[Any], n_threads: int | None = ..., out: Any = ...

@@ -14,8 +14,8 @@ from mtot._kernels.threads import parallel_map, split, thread_budget
 cnp.import_array()
 
 cdef enum:
-    BLOCK = 128
-    BLOCK_ITEMS = 1048576
+    BLOCK = 128  # samples that go through all the stages together, to amortise each GEMM's packing
+    BLOCK_ITEMS = 1048576  # the most values in a block's scores or cores, which bounds the scratch
     MAX_MODES = 64
     SMALL_FLOPS = 6000000  # below this, threads and BLAS limits cost more than they save
 
@@ -33,20 +33,21 @@ cdef inline void multiply(bint single, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
 cdef class Predictor:
     """The map x -> expand(scores(x) @ mixing @ loadings) + intercept, in one precision.
 
-    `curved` adds the nonlinear members' terms to the mixed scores.
+    `mixing` is (n_scores, n_mixed), and `loadings` (n_mixed, core size) or None.
+    `nonlinear` adds the nonlinear members' terms to the mixed scores.
     It is immutable and allocates its scratch per call, so any number of threads may share it.
     """
 
     cdef list inputs, shapes
     cdef Chain output
-    cdef MaternTerms curved
+    cdef MaternTerms nonlinear
     cdef cnp.ndarray mixing, loadings
     cdef int typenum
     cdef Py_ssize_t item, block, widest, n_mixed
     cdef double flops
 
     def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single,
-                  input_scales, output_scale, MaternTerms curved=None):
+                  input_scales, output_scale, MaternTerms nonlinear=None):
         cdef Chain chain
         cdef Py_ssize_t n_scores = 0
         self.typenum, self.item = (cnp.NPY_FLOAT32, 4) if single else (cnp.NPY_FLOAT64, 8)
@@ -77,12 +78,12 @@ cdef class Predictor:
         self.flops += self.output.flops + 2.0 * self.n_mixed * n_scores
         if loadings is not None:
             self.flops += 2.0 * loadings.size
-        if curved is not None:
+        if nonlinear is not None:
             sizes = tuple([(<Chain>entry).size_out for entry in self.inputs])
-            if single or curved.sizes != sizes or curved.n_mixed != self.n_mixed:
+            if single or nonlinear.sizes != sizes or nonlinear.n_mixed != self.n_mixed:
                 raise ValueError("the nonlinear members do not match the model's bases")
-            self.curved = curved
-            self.flops += curved.flops
+            self.nonlinear = nonlinear
+            self.flops += nonlinear.flops
         self.block = min(BLOCK, max(1, BLOCK_ITEMS // max(self.widest, self.output.size_in)))
 
     def __call__(self, list arrays, n_threads=None, out=None):
@@ -128,6 +129,8 @@ cdef class Predictor:
         cdef Chain chain
         for chain in self.inputs:
             spare = max(spare, chain.scratch_size(block))
+        # One buffer: scores, mixed scores, cores, and the chains' scratch. Each input's scores are
+        # mixed at once, so all the inputs use the same space for them.
         buffer = scratch(block * (self.widest + self.n_mixed + n_core) + spare, self.typenum)
         cdef char* scores = <char*>address(buffer)
         cdef char* mixed = scores + block * self.widest * self.item
@@ -135,11 +138,12 @@ cdef class Predictor:
         cdef char* work = core + block * n_core * self.item
         cdef char* target = <char*>address(result)
         cdef char* loadings = <char*>address(self.loadings)
-        cdef MaternTerms curved = self.curved
+        cdef MaternTerms nonlinear = self.nonlinear
         cdef double* positions = NULL
-        if curved is not None:
-            curved_buffer = scratch(block * (curved.width + curved.most_landmarks), self.typenum)
-            positions = <double*>address(curved_buffer)
+        if nonlinear is not None:
+            nonlinear_buffer = scratch(block * (nonlinear.width + nonlinear.most_landmarks),
+                                       self.typenum)
+            positions = <double*>address(nonlinear_buffer)
         cdef char* mixing
         cdef char* source
         while first < stop:
@@ -152,12 +156,13 @@ cdef class Predictor:
                     multiply(single, rows, self.n_mixed, chain.size_out, scores, mixing, j > 0,
                              mixed)
                     if positions != NULL:
-                        curved.place(j, <double*>scores, chain.size_out, rows, positions)
+                        nonlinear.place(j, <double*>scores, chain.size_out, rows, positions)
                 mixing += chain.size_out * self.n_mixed * self.item
             with nogil:
                 if positions != NULL:
-                    curved.add(positions, rows, <double*>mixed, positions + block * curved.width)
-                # NaN and inf survive every product, so the few mixed scores vouch for the input.
+                    nonlinear.add(positions, rows, <double*>mixed,
+                                  positions + block * nonlinear.width)
+                # NaN and inf survive every product, so checking the mixed scores suffices.
                 if single:
                     finite = all_finite(<float*>mixed, rows * self.n_mixed)
                 else:
@@ -174,7 +179,7 @@ cdef class Predictor:
 
 
 cdef class SumPredictor:
-    """The sum of each term times its share, worked out in float64: large duals cancel each other.
+    """The weighted sum of the terms, computed in float64, as large duals cancel each other.
 
     With `single`, it takes float32 arrays and gives float32.
     """
@@ -182,7 +187,7 @@ cdef class SumPredictor:
     cdef list terms
     cdef bint single
 
-    def __cinit__(self, terms, shares, bint single):
+    def __cinit__(self, terms, weights, bint single):
         cdef Predictor term, first = terms[0]
         for term in terms:
             if (
@@ -190,7 +195,7 @@ cdef class SumPredictor:
                 or (term.shapes, term.output.shape_out) != (first.shapes, first.output.shape_out)
             ):
                 raise ValueError("the model's terms do not match")
-        self.terms = [pair for pair in zip(terms, shares, strict=True) if pair[1]][::-1]
+        self.terms = [pair for pair in zip(terms, weights, strict=True) if pair[1]][::-1]
         self.single = single
 
     def __call__(self, list arrays, n_threads=None, out=None):
@@ -207,16 +212,16 @@ cdef class SumPredictor:
         cdef cnp.ndarray result = None, part
         cdef double* total
         cdef const double* values
-        cdef double share
+        cdef double weight
         cdef Py_ssize_t i
-        for term, share in self.terms:
+        for term, weight in self.terms:
             part = term(arrays, n_threads)
             if part is None:
                 return None
             if result is None:
-                result = part if share == 1 else part * share
+                result = part if weight == 1 else part * weight
                 continue
             total, values = <double*>address(result), <const double*>address(part)
             for i in range(cnp.PyArray_SIZE(result)):
-                total[i] += share * values[i]
+                total[i] += weight * values[i]
         return dense(result, cnp.NPY_FLOAT32) if self.single else result

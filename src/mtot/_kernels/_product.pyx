@@ -22,11 +22,11 @@ cnp.import_array()
 cdef enum:
     CACHE_ITEMS = 16384  # a block of samples that stays in L2 from one product to the next
     GEMM_ROWS = 128  # fewer rows than this do not repay the packing of the other factor
-    MAX_BLOCK_ITEMS = 2097152
+    MAX_BLOCK_ITEMS = 2097152  # bounds a block that is enlarged to reach GEMM_ROWS
     MAX_ROWS = 1048576  # per call, so that any number of rows fits BLAS's int
-    FLOPS_PER_READ = 24
+    FLOPS_PER_READ = 24  # the cost of reading a value, for `split`
     NARROW_BYTES = 32  # a slice with shorter rows fills no vector
-    NARROW_PANEL = 24  # columns
+    NARROW_PANEL = 24  # columns of a panel of such slices, which fill whole vectors
 
 
 cdef cnp.ndarray as_matrix(matrix):
@@ -90,15 +90,18 @@ cdef bint apply_narrow(const Step* step, const floating* source, floating* targe
 
 
 cdef void apply_step(const Step* step, const floating* source, floating* target, Py_ssize_t left,
-                     Py_ssize_t columns, Ahead later) noexcept nogil:
-    """Multiply `left` slices, in their first `columns` columns; `later` is read after them."""
+                     Py_ssize_t columns, Ahead upcoming) noexcept nogil:
+    """Multiply `left` slices, in their first `columns` columns; prefetch `upcoming` meanwhile.
+
+    Along the last mode, the slices are the rows of one matrix. Otherwise each takes one GEMM.
+    """
     cdef const floating* matrix = <const floating*>step.matrix
     cdef Py_ssize_t ld = step.rank if step.transposed else step.size, i = 0
     cdef Py_ssize_t size = step.size * step.right
     cdef Ahead ahead = nothing_ahead()
     if step.right == 1:
         while i < left:
-            gemm_before(later, False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS),
+            gemm_before(upcoming, False, not step.transposed, min(left - i, <Py_ssize_t>MAX_ROWS),
                         step.rank, step.size, source + i * size, size, matrix, ld,
                         <floating>0, target + i * step.rank, step.rank)
             i += MAX_ROWS
@@ -107,9 +110,9 @@ cdef void apply_step(const Step* step, const floating* source, floating* target,
         if apply_narrow(step, source, target, left):
             return
     for i in range(left):
-        if later.start != NULL:
-            ahead.size = later.size // left
-            ahead.start = later.start + i * ahead.size
+        if upcoming.start != NULL:
+            ahead.size = upcoming.size // left
+            ahead.start = upcoming.start + i * ahead.size
         elif size * <Py_ssize_t>sizeof(floating) <= SLICE_AHEAD:
             ahead.start = <const char*>(source + (i + 1) * size)
             ahead.size = size * sizeof(floating)
@@ -139,6 +142,7 @@ def mode_product(tensor, matrix, int mode):
     cdef char* source = <char*>address(t)
     cdef char* target = <char*>address(result)
     cdef Py_ssize_t item = cnp.PyArray_ITEMSIZE(t)
+    # Tasks split the slices; but if those are few and wide, their columns.
     cdef bint by_column = step.left < 8 and step.right > GEMM_ROWS
 
     def multiply(span):
@@ -250,16 +254,18 @@ cdef Py_ssize_t product(list sizes, Py_ssize_t first, Py_ssize_t stop) except -1
 
 cdef wide_void run_block(Chain chain, const floating* source, floating* target, Py_ssize_t n,
                          floating* front, floating* back) noexcept nogil:
+    """Centre n samples and apply the steps. Intermediates alternate between `front` and `back`."""
     cdef Py_ssize_t i, j, size = chain.size_in
     cdef const double* shift = chain.shift
     cdef const double* factors = chain.factors_in
     cdef floating* centred = front if chain.n_steps else target
     cdef const Step* step
     cdef int k
-    cdef Ahead later = nothing_ahead()
+    cdef Ahead upcoming = nothing_ahead()
     if shift != NULL:
         # Centring waits on memory, so the next block is fetched during this one's first product.
-        later.start, later.size = <const char*>(source + n * size), n * size * sizeof(floating)
+        upcoming.start = <const char*>(source + n * size)
+        upcoming.size = n * size * sizeof(floating)
         for i in range(n):
             if factors == NULL:
                 for j in range(size):
@@ -280,8 +286,8 @@ cdef wide_void run_block(Chain chain, const floating* source, floating* target, 
     for k in range(chain.n_steps):
         step = chain.steps + k
         back = target if k == chain.n_steps - 1 else back
-        apply_step(step, source, back, n * step.left, step.right, later)
-        source, later = back, nothing_ahead()
+        apply_step(step, source, back, n * step.left, step.right, upcoming)
+        source, upcoming = back, nothing_ahead()
         front, back = back, front
 
 
@@ -299,11 +305,10 @@ cdef wide_void rescale(Chain chain, floating* target, Py_ssize_t n) noexcept nog
 
 
 cdef class Chain:
-    """Take (sample - shift) / scale_in, multiply its modes by matrices, then by scale_out, and add
-    an offset.
+    """Map each sample x to ((x - shift) / scale_in ×₁ M₁ ×₂ M₂ ...) * scale_out + offset.
 
-    Samples go through in blocks, so no intermediate is ever as large as the data. Where the shift
-    is NaN, the position is masked: it counts as zero, whatever it holds.
+    Each matrix M is (rank, size), or None. Samples go through in blocks, so no intermediate is ever
+    as large as the data. Where the shift is NaN, the position is masked: it counts as zero.
     """
 
     def __cinit__(self, tuple shape, matrices, shift, offset, bint single, scale_in=None,
@@ -355,6 +360,7 @@ cdef class Chain:
         self.has_mask = shift is not None and not all_finite(self.shift, self.size_in)
         self.shape_out = tuple(sizes)
         cdef Py_ssize_t largest = max(self.buffer_size, self.size_in, self.size_out)
+        # As many samples as stay in cache, but enough to give a last-mode GEMM its GEMM_ROWS.
         self.block = max(
             1, CACHE_ITEMS // largest, min(GEMM_ROWS // fewest_rows, MAX_BLOCK_ITEMS // largest)
         )

@@ -8,8 +8,8 @@ cnp.import_array()
 
 
 cdef void locate(const double* times, Py_ssize_t length, double end, Py_ssize_t size,
-                 Py_ssize_t* before, double* shares) noexcept nogil:
-    """For `size` even steps from 0 to `end`: the reading before each, and the next one's share.
+                 Py_ssize_t* before, double* fractions) noexcept nogil:
+    """For `size` even steps from 0 to `end`: the reading before each, and the next one's weight.
 
     Without `times`, the readings are 1 apart. Of those at one time, the last counts.
     """
@@ -19,16 +19,16 @@ cdef void locate(const double* times, Py_ssize_t length, double end, Py_ssize_t 
         at = end * k / (size - 1) if size > 1 else 0
         if times == NULL:
             i = <Py_ssize_t>min(at, length - 1.0)
-            before[k], shares[k] = i, at - i if i < length - 1 else 0
+            before[k], fractions[k] = i, at - i if i < length - 1 else 0
             continue
         while i < length - 1 and times[i + 1] <= at:
             i += 1
         before[k] = i
-        shares[k] = (at - times[i]) / (times[i + 1] - times[i]) if i < length - 1 else 0
+        fractions[k] = (at - times[i]) / (times[i + 1] - times[i]) if i < length - 1 else 0
 
 
 def resample(list runs, list times, const double[::1] ends, double[:, :, :] out):
-    """Write each run, of channels x readings, at even steps from 0 to its entry of `ends`.
+    """Interpolate run i, (n_channels, length), into out[i], at even steps from 0 to ends[i].
 
     Its `times` rise from 0, or are None. Its last value holds beyond them. Return the runs that
     are not finite.
@@ -36,28 +36,29 @@ def resample(list runs, list times, const double[::1] ends, double[:, :, :] out)
     cdef Py_ssize_t n = out.shape[0], n_channels = out.shape[1], size = out.shape[2]
     if not len(runs) == len(times) == ends.shape[0] == n:
         raise ValueError(f"expected {n} runs, each with its times and its end")
-    indices, fractions = scratch(size, cnp.NPY_INTP), scratch(size, cnp.NPY_FLOAT64)
+    indices, weight_buffer = scratch(size, cnp.NPY_INTP), scratch(size, cnp.NPY_FLOAT64)
     cdef Py_ssize_t* before = <Py_ssize_t*>address(indices)
-    cdef double* shares = <double*>address(fractions)
+    cdef double* fractions = <double*>address(weight_buffer)
     cdef cnp.ndarray run
     cdef const double* values
-    cdef const double* own_times
+    cdef const double* run_times
     cdef Py_ssize_t i, c, k, length
-    cdef list spoiled = []
+    cdef list non_finite = []
     for i in range(n):
         run = dense(runs[i], cnp.NPY_FLOAT64)
         length = run.shape[run.ndim - 1] if run.ndim else 0
         if not length or cnp.PyArray_SIZE(run) != n_channels * length or not ends[i] >= 0:
             raise ValueError(f"run {i} does not have {n_channels} channel(s), or has no end")
         stamps = vector(times[i], length, cnp.NPY_FLOAT64)
-        values, own_times = <const double*>address(run), <const double*>address(stamps)
+        values, run_times = <const double*>address(run), <const double*>address(stamps)
         if not all_finite(values, n_channels * length):
-            spoiled.append(i)
-        locate(own_times, length, ends[i], size, before, shares)
+            non_finite.append(i)
+        # Once for all the channels, which are then read along their contiguous rows.
+        locate(run_times, length, ends[i], size, before, fractions)
         for c in range(n_channels):
             for k in range(size):
                 out[i, c, k] = values[before[k]]
-                if shares[k]:
-                    out[i, c, k] += shares[k] * (values[before[k] + 1] - values[before[k]])
+                if fractions[k]:
+                    out[i, c, k] += fractions[k] * (values[before[k] + 1] - values[before[k]])
             values += length
-    return spoiled
+    return non_finite

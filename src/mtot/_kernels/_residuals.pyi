@@ -5,7 +5,7 @@ def studentize(
     bases: Bases,
     offset: Array | None,
     observed: Array,
-    units: Array,
+    inverse_stds: Array,
     floors: Array,
     factors: Array,
     dof: float,

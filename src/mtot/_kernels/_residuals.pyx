@@ -1,4 +1,4 @@
-"""The size of what a model leaves of each sample, in one read of the samples."""
+"""Sums of squared residuals in one read of the samples, without forming the residuals whole."""
 
 cimport numpy as cnp
 from cython cimport floating
@@ -17,12 +17,13 @@ cnp.import_array()
 cdef enum:
     LANES = 32  # of partial sums, which lets the loops vectorise
     LINE = 8  # values in a cache line
-    FIRST_CACHE = 4096  # values
-    FLOPS_PER_READ = 64
+    # Values in a block of centred rows, which stays in L1 to be projected and squared.
+    L1_ITEMS = 4096
+    FLOPS_PER_READ = 64  # the cost of reading a value, for `split`
 
 
 cdef tuple size_and_flops(list strips):
-    """Of one whole row."""
+    """The number of columns in all the strips, and the cost of one row of them."""
     cdef Strip last = strips[len(strips) - 1]
     cdef Py_ssize_t size = last.first + last.width
     return size, len(strips) * last.chain.flops + FLOPS_PER_READ * size
@@ -36,7 +37,11 @@ cdef wide_void add_explained(const double* fitted, const floating* observed, Py_
 
 
 def explained_by(cores, bases, observed):
-    """By how much ``expand(cores, bases)`` lowers each column's sum of squares in `observed`."""
+    """Each column's explained sum of squares, Σ y² - (y - f)² = Σ f (2 y - f): (size,).
+
+    y is `observed`, (n, size), and f is ``expand(cores, bases)``. Tasks split the strips of
+    columns, so no two write to the same sum.
+    """
     cdef list strips = strips_of(cores, list(bases))
     cdef Py_ssize_t n = len(cores), size
     size, flops = size_and_flops(strips)
@@ -68,13 +73,13 @@ def explained_by(cores, bases, observed):
 
 
 cdef struct Row:
-    const double* predicted  # but for the offset
+    const double* predicted  # without the offset
     const double* offset
     const double* observed
-    const double* following  # to be fetched meanwhile
-    const double* units  # one over each column's standard deviation
-    const float* floors  # in those units
-    float factor, dof, share
+    const double* next_row  # of observations, to prefetch
+    const double* inverse_stds  # one over each column's standard deviation
+    const float* floors  # on the variance of the standardised residuals
+    float factor, dof, inverse_dof  # the last is 1 / (dof - 1)
 
 
 cdef struct Lanes:
@@ -86,12 +91,12 @@ cdef struct Lanes:
 cdef inline void add_to_lanes(Row row, Py_ssize_t first, Py_ssize_t width, unshared_singles squares,
                               Lanes* lanes) noexcept nogil:
     """`squares` hold the residuals before, and their studentized squares after."""
-    cdef float square, others
+    cdef float square, variance
     cdef Py_ssize_t j
     for j in range(width):
         square = squares[first + j] * squares[first + j] * row.factor
-        others = (row.dof - square) * row.share
-        square /= row.floors[first + j] if others < row.floors[first + j] else others
+        variance = (row.dof - square) * row.inverse_dof
+        square /= row.floors[first + j] if variance < row.floors[first + j] else variance
         squares[first + j] = square
         lanes.counts[j] += <float>1 if square == square else <float>0
         lanes.totals[j] += square if square == square else <float>0
@@ -102,11 +107,11 @@ cdef inline void write_residuals(Row row, Py_ssize_t first, Py_ssize_t width,
                                  unshared_singles residuals) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(LANES // LINE):
-        prefetch(row.following + first + j * LINE)
+        prefetch(row.next_row + first + j * LINE)
     for j in range(width):
         residuals[first + j] = <float>(
             (row.predicted[first + j] + row.offset[first + j] - row.observed[first + j])
-            * row.units[first + j]
+            * row.inverse_stds[first + j]
         )
 
 
@@ -116,7 +121,7 @@ cdef wide_void summarize_row(Row row, Py_ssize_t size, unshared_singles squares,
     cdef Py_ssize_t rest = size % LANES, width = LANES, j
     for j in range(LANES):
         lanes.totals[j] = lanes.counts[j] = lanes.largest[j] = 0
-    for j in range(size // LANES):  # apart, as one long loop would wait on its own steps
+    for j in range(size // LANES):  # two loops, as one would have a long dependency chain
         write_residuals(row, j * LANES, LANES, squares)
         add_to_lanes(row, j * LANES, LANES, squares, &lanes)
     write_residuals(row, size - rest, rest, squares)
@@ -138,40 +143,41 @@ cdef struct Table:
     const cnp.npy_intp* rows
     const double* factors
     const cnp.npy_intp* picks
-    double* found
+    double* summaries
 
 
 cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize_t stop) except -1:
-    buffer, singles = strip.new_buffer(), scratch(strip.width + 2 * LINE, cnp.NPY_FLOAT32)
+    buffer, square_buffer = strip.new_buffer(), scratch(strip.width + 2 * LINE, cnp.NPY_FLOAT32)
     cdef double* work = <double*>aligned(buffer)
-    cdef float* squares = <float*>aligned(singles)
-    cdef double* found
+    cdef float* squares = <float*>aligned(square_buffer)
+    cdef double* summaries
     cdef Py_ssize_t first = strip.first, i, j, k
-    row.offset, row.units, row.floors = row.offset + first, row.units + first, row.floors + first
+    row.offset, row.inverse_stds = row.offset + first, row.inverse_stds + first
+    row.floors = row.floors + first
     cdef const double* observed = row.observed + first
     with nogil:
         for i in range(start, stop):
             row.predicted, row.factor = strip.row(i, start, stop, work), table.factors[i]
             row.observed = observed + table.rows[i] * table.size
-            row.following = observed + table.rows[min(i + 1, stop - 1)] * table.size
-            found = table.found + i * (3 + table.n_picks)
-            summarize_row(row, strip.width, squares, found)
+            row.next_row = observed + table.rows[min(i + 1, stop - 1)] * table.size
+            summaries = table.summaries + i * (3 + table.n_picks)
+            summarize_row(row, strip.width, squares, summaries)
             for k in range(table.n_picks):
                 j = table.picks[i * table.n_picks + k] - first
                 if <size_t>j < <size_t>strip.width:
-                    found[3 + k] = squares[j]
+                    summaries[3 + k] = squares[j]
     return 0
 
 
-def studentize(cores, bases, offset, observed, units, floors, factors, double dof, picks,
+def studentize(cores, bases, offset, observed, inverse_stds, floors, factors, double dof, picks,
                rows=None):
-    """The squared residuals of ``expand(cores, bases, offset)``, which is never formed whole.
+    """Externally studentize the residuals of ``expand(cores, bases, offset)``, never formed whole.
 
-    Each is multiplied by its row's factor, and divided by the variance of its column's others.
-    Times `units`, a column's residuals have a variance of 1, with `dof` degrees of freedom, and the
-    others' is at least `floors`. For each row, to single precision: their sum, count and maximum,
-    which leave out NaN, and then those in that row's columns of `picks`. The cores are
-    those of these `rows` of `observed`.
+    With s = factors[i] (residual * inverse_stds[j])², the studentized square of entry i, j is
+    s / max((dof - s) / (dof - 1), floors[j]). The cores are those of these `rows` of `observed`.
+
+    Return (n, 3 + n_picks), to single precision: each row's sum, count and maximum of the squares,
+    ignoring NaN, and then the squares in that row's columns of `picks`, (n, n_picks).
     """
     cdef list strips = strips_of(cores, list(bases))
     cdef cnp.ndarray columns = dense(picks, cnp.NPY_INTP)
@@ -184,33 +190,35 @@ def studentize(cores, bases, offset, observed, units, floors, factors, double do
     offset = vector(zeros(size) if offset is None else offset, size, cnp.NPY_FLOAT64)
     rows = vector(checked_rows(rows, len(observed)), n, cnp.NPY_INTP)
     observed = vector(observed, len(observed) * size, cnp.NPY_FLOAT64)
-    units, floors = vector(units, size, cnp.NPY_FLOAT64), vector(floors, size, cnp.NPY_FLOAT32)
-    factors, found = vector(factors, n, cnp.NPY_FLOAT64), zero_matrix(n, 3 + columns.shape[1])
+    inverse_stds = vector(inverse_stds, size, cnp.NPY_FLOAT64)
+    floors = vector(floors, size, cnp.NPY_FLOAT32)
+    factors, summaries = vector(factors, n, cnp.NPY_FLOAT64), zero_matrix(n, 3 + columns.shape[1])
     cdef Row row = Row(NULL, <const double*>address(offset), <const double*>address(observed), NULL,
-                       <const double*>address(units), <const float*>address(floors), 1, dof,
+                       <const double*>address(inverse_stds), <const float*>address(floors), 1, dof,
                        1 / (dof - 1))
     cdef Table table = Table(size, columns.shape[1], <const cnp.npy_intp*>address(rows),
                              <const double*>address(factors),
-                             <const cnp.npy_intp*>address(columns), <double*>address(found))
+                             <const cnp.npy_intp*>address(columns), <double*>address(summaries))
 
     def add_rows(span):
+        # Strips are the outer loop, so a strip's constants stay in cache from row to row.
         for strip in strips:
             add_strip(strip, row, table, span[0], span[1])
 
     parallel_map(add_rows, split(n, n * flops, 8))
-    return found
+    return summaries
 
 
 cdef wide_void add_squares(const double* values, Py_ssize_t size, double sign, double* total,
-                           const double* following) noexcept nogil:
-    """Meanwhile, as many values of `following` are fetched."""
+                           const double* next_row) noexcept nogil:
+    """total += sign * ||values||², while prefetching as many values of `next_row`."""
     cdef double sums[LANES]
     cdef Py_ssize_t first = 0, width = LANES, j
     for j in range(LANES):
         sums[j] = 0
     while first + LANES <= size:
         for j in range(LANES // LINE):
-            prefetch(following + first + j * LINE)
+            prefetch(next_row + first + j * LINE)
         for j in range(LANES):
             sums[j] += values[first + j] * values[first + j]
         first += LANES
@@ -224,7 +232,10 @@ cdef wide_void add_squares(const double* values, Py_ssize_t size, double sign, d
 
 
 def project_with_rest(tensor, bases, shift, scale, rows=None):
-    """`project` of these rows on orthonormal bases, flat, in float64; and the square each loses."""
+    """`project` these rows on orthonormal bases: scores z (n, rank), and squared residuals (n,).
+
+    The latter are ||x||² - ||z||², for x = (sample - shift) / scale. Both are float64.
+    """
     cdef cnp.ndarray source = dense(tensor, cnp.NPY_FLOAT64)
     shape, matrices = tensor.shape[1:], [None if basis is None else basis.T for basis in bases]
     cdef Chain centring = Chain(shape, [None] * len(shape), shift, None, False, scale)
@@ -232,7 +243,7 @@ def project_with_rest(tensor, bases, shift, scale, rows=None):
     rows = checked_rows(rows, len(tensor))
     cdef const cnp.npy_intp* index = <const cnp.npy_intp*>address(rows)
     cdef Py_ssize_t n = len(rows), size = chain.size_in, rank = chain.size_out
-    cdef Py_ssize_t block = max(1, FIRST_CACHE // size)
+    cdef Py_ssize_t block = max(1, L1_ITEMS // size)
     all_scores, all_rests = empty_matrix(n, rank, cnp.NPY_FLOAT64), zeros(n)
     cdef double* scores = <double*>address(all_scores)
     cdef double* rest = <double*>address(all_rests)

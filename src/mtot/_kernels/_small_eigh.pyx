@@ -12,10 +12,10 @@ from libc.string cimport memset
 from mtot._kernels._blas cimport unshared, wide_void
 
 cdef enum:
-    LANES = 8
+    LANES = 8  # doubles in a cache line and in the widest vector; rows are padded to a multiple
     STEPS_PER_VALUE = 30  # two are usual
 
-cdef double NEGLIGIBLE = 1e-100  # beside a largest entry of about 1; its square does not underflow
+cdef double NEGLIGIBLE = 1e-100  # for a matrix scaled to about 1; its square does not underflow
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t count) noexcept nogil:
@@ -43,7 +43,7 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
     return total
 
 
-cdef wide_void tridiagonalize(double* a, Py_ssize_t n, double* diagonal, double* beside,
+cdef wide_void tridiagonalize(double* a, Py_ssize_t n, double* diagonal, double* off_diagonal,
                               unshared w) noexcept nogil:
     """Row i of `a` becomes the v of the reflection I - v v' that cleared it."""
     cdef Py_ssize_t ld = padded(n), i, j, k
@@ -52,13 +52,13 @@ cdef wide_void tridiagonalize(double* a, Py_ssize_t n, double* diagonal, double*
     cdef double* row
     for i in range(n - 1, 0, -1):
         v = a + i * ld
-        diagonal[i], beside[i - 1] = v[i], v[i - 1]
+        diagonal[i], off_diagonal[i - 1] = v[i], v[i - 1]
         length = dot(v, v, i - 1)
         if length < NEGLIGIBLE * NEGLIGIBLE:
             clear(v, 0, n)
             continue
         length = copysign(sqrt(length + v[i - 1] * v[i - 1]), v[i - 1])
-        beside[i - 1] = -length
+        off_diagonal[i - 1] = -length
         v[i - 1] += length
         factor = 1 / sqrt(length * v[i - 1])
         clear(v, i, n)
@@ -84,7 +84,10 @@ cdef inline void rotate(unshared upper, unshared lower, double c, double s,
 
 cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
                        Py_ssize_t n) noexcept nogil:
-    """Chase a bulge down an unreduced block of diagonal d, with e beside it; turn `rows` too."""
+    """One implicit QR step on an unreduced block: diagonal d, off-diagonal e. It rotates `rows`.
+
+    The eigenvectors are stored as rows, so that each Givens rotation runs over contiguous memory.
+    """
     cdef double half = (d[size - 2] - d[size - 1]) / 2, last = e[size - 2] * e[size - 2]
     cdef double x = d[0] - d[size - 1] + last / (half + copysign(sqrt(half * half + last), half))
     cdef double bulge = e[0], coupling = e[0], square, length, c, s, change
@@ -96,7 +99,7 @@ cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
             e[k - 1] = length
         if not square > NEGLIGIBLE * NEGLIGIBLE:
             x, bulge, square, length = 1, 0, 1, 1
-        # Each step waits for the last, so the division runs beside the root and not after it.
+        # Each step waits for the last, so the division overlaps the square root.
         c, s = x / square * length, bulge / square * length
         change = s * (d[k + 1] - d[k]) + 2 * c * coupling
         d[k] += s * change
@@ -109,13 +112,13 @@ cdef wide_void qr_step(double* d, double* e, Py_ssize_t size, double* rows,
 cdef bint diagonalize(double* d, double* e, double* rows, Py_ssize_t n) noexcept nogil:
     """Leave the eigenvalues in d, and their vectors in `rows`; False if that does not converge."""
     cdef Py_ssize_t first, last = n - 1, steps = 0
-    cdef double rounding = 0  # as the norm sets it, so that the null space takes few steps
+    cdef double tolerance = 0  # relative to the norm, so that the null space deflates quickly
     for first in range(n):
         rows[first * padded(n) + first] = 1
-        rounding = max(rounding, DBL_EPSILON / 2 * (fabs(d[first]) + fabs(e[first])))
+        tolerance = max(tolerance, DBL_EPSILON / 2 * (fabs(d[first]) + fabs(e[first])))
     while last > 0 and steps < STEPS_PER_VALUE * n:
         first = last
-        while first > 0 and fabs(e[first - 1]) > rounding:
+        while first > 0 and fabs(e[first - 1]) > tolerance:
             first -= 1
         if first == last:
             last -= 1
@@ -161,7 +164,7 @@ cdef Py_ssize_t small_eigh_work(Py_ssize_t n) noexcept nogil:
 
 cdef bint small_eigh(const double* matrix, Py_ssize_t n, Py_ssize_t count, double* values,
                      double* vectors, double* work) noexcept nogil:
-    """The `count` largest eigenvalues of a finite matrix, falling, and their vectors (n x count).
+    """The `count` largest eigenvalues of a finite matrix, descending, and vectors (n, count).
 
     False in the rare case that the QR steps do not converge.
     """

@@ -20,6 +20,7 @@ cdef class Strip:
         self.first, self.width = first, self.chain.size_out
 
     cdef cnp.ndarray new_buffer(self):
+        """Room for one block of expanded rows, followed by the chain's scratch."""
         cdef Py_ssize_t block = min(self.chain.block, self.cores.shape[0])
         cdef Py_ssize_t size = block * self.width + self.chain.scratch_size(block)
         return scratch(size + 8, cnp.NPY_FLOAT64)  # with room to be `aligned`
@@ -36,6 +37,8 @@ cdef class Strip:
 
 
 cdef list strips_of(cores, list bases):
+    """Cut along the first mode into strips of about WIDTH columns, each contiguous in a flat row.
+    """
     cdef Strip strip = Strip(cores, bases, 0)
     if strip.width < 2 * WIDTH:
         return [strip]

@@ -1,4 +1,4 @@
-"""Each input's principal components, the square of what they leave, and how far out they lie."""
+"""Each input's principal components, its squared residual Q, and Mahalanobis distances."""
 
 cimport numpy as cnp
 
@@ -16,32 +16,32 @@ from mtot._kernels.threads import parallel_map, split
 cnp.import_array()
 
 cdef enum:
-    BLOCK_ITEMS = 32768
-    FEWEST_ROWS = 8  # which share one reading of the axes
-    LANES = 16
+    BLOCK_ITEMS = 32768  # values in a block of rows, which stays in cache until it is reconstructed
+    MIN_ROWS = 8  # in a block, to amortise one read of the axes
+    LANES = 16  # independent partial sums, so that the reduction vectorises
 
 
-cdef wide_void add_square(const double* a, const double* b, const cnp.npy_bool* skipped,
-                          Py_ssize_t n, double* total) noexcept nogil:
-    """Of the difference. Separate sums let it vectorise."""
+cdef wide_void squared_distance(const double* a, const double* b, const cnp.npy_bool* skipped,
+                                Py_ssize_t n, double* total) noexcept nogil:
+    """total = ||a - b||², over the entries that are not `skipped`."""
     cdef double sums[LANES]
     cdef Py_ssize_t first = 0, j
-    cdef double gap
+    cdef double difference
     for j in range(LANES):
         sums[j] = 0
     while first + LANES <= n:
         if skipped == NULL:
             for j in range(LANES):
-                gap = a[first + j] - b[first + j]
-                sums[j] += gap * gap
+                difference = a[first + j] - b[first + j]
+                sums[j] += difference * difference
         else:
             for j in range(LANES):
-                gap = (a[first + j] - b[first + j]) * (not skipped[first + j])
-                sums[j] += gap * gap
+                difference = (a[first + j] - b[first + j]) * (not skipped[first + j])
+                sums[j] += difference * difference
         first += LANES
     for j in range(first, n):
-        gap = (a[j] - b[j]) * (skipped == NULL or not skipped[j])
-        sums[j % LANES] += gap * gap
+        difference = (a[j] - b[j]) * (skipped == NULL or not skipped[j])
+        sums[j % LANES] += difference * difference
     total[0] = 0
     for j in range(LANES):
         total[0] += sums[j]
@@ -65,11 +65,16 @@ cdef class Subspace:
         if axes.shape != (self.n_scores, self.rank) or not self.rank:
             raise ValueError(f"axes of shape {axes.shape} do not suit {self.n_scores} scores")
 
-    cdef int run(self, const double* x, const cnp.npy_bool* missing, Py_ssize_t n, double* components,
-                 Py_ssize_t width, double* q, Py_ssize_t n_inputs) except -1:
+    cdef int run(self, const double* x, const cnp.npy_bool* missing, Py_ssize_t n,
+                 double* components, Py_ssize_t width, double* q, Py_ssize_t n_inputs) except -1:
+        """Write components t = axes @ project(c), and Q = ||c - expand(axes' t)||², for centred c.
+
+        x is (n, size). The outputs' row strides are `width` and `n_inputs`.
+        """
         cdef Py_ssize_t size = self.size, k = self.n_scores, first = 0, rows, i
-        cdef Py_ssize_t block = min(n, max(<Py_ssize_t>FEWEST_ROWS, BLOCK_ITEMS // size))
+        cdef Py_ssize_t block = min(n, max(<Py_ssize_t>MIN_ROWS, BLOCK_ITEMS // size))
         spare = max(self.projection.scratch_size(block), self.expansion.scratch_size(block))
+        # One buffer: centred rows, their reconstruction, their scores, and the chains' scratch.
         buffer = scratch(block * (2 * size + k) + spare, cnp.NPY_FLOAT64)
         cdef double* centred = <double*>address(buffer)
         cdef double* explained = centred + block * size
@@ -90,9 +95,9 @@ cdef class Subspace:
                 if not is_whole:
                     self.expansion.run(scores, explained, rows, work)
                 for i in range(rows):
-                    add_square(centred + i * size, explained + i * size,
-                               NULL if missing == NULL else missing + (first + i) * size, size,
-                               q + (first + i) * n_inputs)
+                    squared_distance(centred + i * size, explained + i * size,
+                                     NULL if missing == NULL else missing + (first + i) * size,
+                                     size, q + (first + i) * n_inputs)
                 first += rows
         return 0
 
@@ -113,10 +118,10 @@ cdef class Subspaces:
             self.flops += 2 * part.projection.flops + 4.0 * part.rank * part.n_scores
 
     def __call__(self, inputs, missing):
-        """The components side by side, and a column for each input's square outside its `missing`."""
+        """All the components (n, width), and each input's Q over observed entries (n, n_inputs)."""
         cdef Py_ssize_t n = len(inputs[0]), n_inputs = len(self.parts), j
         cdef list arrays = [dense(x, cnp.NPY_FLOAT64) for x in inputs]
-        cdef list skipped = [None if gap is None else dense(gap, cnp.NPY_BOOL) for gap in missing]
+        cdef list skipped = [None if m is None else dense(m, cnp.NPY_BOOL) for m in missing]
         if count_plain(arrays, self.shapes, cnp.NPY_FLOAT64) != n or len(skipped) != n_inputs:
             raise ValueError("the inputs do not suit their subspaces")
         for j in range(n_inputs):
@@ -138,13 +143,15 @@ cdef class Subspaces:
                          <double*>address(squares) + first * n_inputs + j, n_inputs)
                 column += part.rank
 
-        parallel_map(run_span, split(n, n * self.flops, n // FEWEST_ROWS))
+        parallel_map(run_span, split(n, n * self.flops, n // MIN_ROWS))
         return components, squares
 
 
 cdef class Ellipsoids:
-    """Two squared lengths of each sample: that of ``components @ plain``, and that of
-    ``components @ damped`` plus ``q @ weights``."""
+    """T² = ||components @ plain||², and leverage = ||components @ damped||² + q @ weights.
+
+    Both are (n,). The two maps are stored side by side, so that one GEMM applies both.
+    """
 
     cdef cnp.ndarray maps, weights
 
@@ -160,15 +167,15 @@ cdef class Ellipsoids:
         cdef Py_ssize_t n_inputs = self.weights.shape[0]
         q, plain, damped = vector(q, n * n_inputs, cnp.NPY_FLOAT64), zeros(n), zeros(n)
         cdef const double* row = <const double*>address(mapped)
-        cdef const double* rests = <const double*>address(q)
+        cdef const double* residual_squares = <const double*>address(q)
         cdef const double* weights = <const double*>address(self.weights)
-        cdef double* first = <double*>address(plain)
-        cdef double* second = <double*>address(damped)
+        cdef double* t2 = <double*>address(plain)
+        cdef double* leverage = <double*>address(damped)
         for i in range(n):
             for j in range(width):
-                first[i] += row[j] * row[j]
-                second[i] += row[width + j] * row[width + j]
+                t2[i] += row[j] * row[j]
+                leverage[i] += row[width + j] * row[width + j]
             for j in range(n_inputs):
-                second[i] += weights[j] * rests[i * n_inputs + j]
+                leverage[i] += weights[j] * residual_squares[i * n_inputs + j]
             row += 2 * width
         return plain, damped

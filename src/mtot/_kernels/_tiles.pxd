@@ -2,7 +2,7 @@ from cython cimport floating
 
 
 cdef enum:
-    SLICE_AHEAD = 200000  # bytes of a slice that may wait in the second cache beside another
+    SLICE_AHEAD = 200000  # bytes of a slice that may wait in L2, prefetched, beside the current one
 
 
 cdef struct Ahead:
@@ -22,7 +22,7 @@ cdef struct Block:
 
 cdef int lanes(Py_ssize_t item_size) noexcept nogil
 
-cdef void turn(const Block* block, floating* target, Py_ssize_t ld) noexcept nogil
+cdef void transpose_block(const Block* block, floating* target, Py_ssize_t ld) noexcept nogil
 
 cdef bint add_shifted(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const double* a, const double* b,
                       Py_ssize_t ldb, const double* shift, double* c) noexcept nogil

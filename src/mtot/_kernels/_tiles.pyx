@@ -43,14 +43,15 @@ cdef enum:
     THIN = 64  # a product with more rows and columns than this repays BLAS's packing
     THIN_GRAM = 256  # BLAS packs a Gram matrix's one operand twice, for half the arithmetic
     SHORT = 64  # terms in a sum that is too short for BLAS, however large the product
-    FIRST_CACHE = 24576  # bytes that stay in it beside the other operand
-    DEPTH = 128  # rows of a strip of b that stay in it
+    L1_BYTES = 24576  # bytes that stay in L1 beside the other operand
+    DEPTH = 128  # rows of a strip of b that stay in L1
     STRIP_BYTES = 20480  # and their bytes, if they come from memory
-    SECOND_CACHE = 131072
-    LOW = 16  # rows of an a that waits on the memory of b
+    L2_BYTES = 131072  # the unit in which blocks that should stay in L2 are sized
+    LOW = 16  # rows of a, up to which the product is bound by reading b from memory
     LOW_STREAMS = STREAMS // 2  # rows of b to read at once for such an a
-    TINY = 8192  # multiplications
-    DOT_DEPTH = 4096  # bytes of each row
+    TINY = 8192  # multiplications, up to which OpenBLAS's small-matrix kernels are faster
+    # Bytes of each row in one call of a dot kernel, so that the rows stay in cache.
+    DOT_DEPTH = 4096
 
 cdef const mtot_tiles* tiles = &mtot_all_tiles[mtot_count_usable_tiles() - 1]
 
@@ -71,7 +72,7 @@ cdef int lanes(Py_ssize_t item_size) noexcept nogil:
     return min(tiles.vector_bytes, 32) // item_size
 
 
-cdef void turn(const Block* b, floating* target, Py_ssize_t ld) noexcept nogil:
+cdef void transpose_block(const Block* b, floating* target, Py_ssize_t ld) noexcept nogil:
     """Write the transpose of a block of at least eight rows. Only where there are `lanes`."""
     cdef mtot_block block = mtot_block(b.rows, b.columns, b.source, b.shift, b.scale, target, b.ld,
                                        b.shift_ld, b.scale_ld, ld, b.single, floating is float)
@@ -86,6 +87,7 @@ cdef struct Plan:
 
 cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t ldb, bint upper,
                           Py_ssize_t item, bint has_hint) noexcept nogil:
+    """Choose the kernel and blocking for c (m, n) = op(a) b, vectorised along the rows of b."""
     cdef Py_ssize_t width = tiles.vector_bytes // item, row_bytes = n * item
     cdef Plan plan = Plan(tiles.broadcast[item == 8], m, DEPTH, False)
     if DEPTH * min(row_bytes, 4 * tiles.vector_bytes) > STRIP_BYTES:
@@ -96,32 +98,33 @@ cdef Plan plan_broadcasts(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t l
     is_tiny = is_tiny or (m <= 4 and k <= 16 and n > 16 * width)
     if n < lanes(item) or (is_tiny and tiles.vector_bytes == 64 and not upper):
         plan.kernel = NULL
-    elif k <= SHALLOW and n >= 2 * width and k * row_bytes <= FIRST_CACHE and not upper:
+    elif k <= SHALLOW and n >= 2 * width and k * row_bytes <= L1_BYTES and not upper:
         plan.kernel = tiles.shallow[item == 8]
-    elif (n == ldb and k * row_bytes > SLICE_AHEAD and 8 * row_bytes <= SECOND_CACHE
-          and m * row_bytes <= 2 * SECOND_CACHE):
+    elif (n == ldb and k * row_bytes > SLICE_AHEAD and 8 * row_bytes <= L2_BYTES
+          and m * row_bytes <= 2 * L2_BYTES):
         # Strips would read a large b by columns, which memory serves badly. So take a few whole
         # rows at a time, as c can wait in the cache between them.
-        plan.depth, plan.by_rows = min(plan.depth, 2 * SECOND_CACHE // row_bytes), True
-    elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * SECOND_CACHE and not upper:
-        # The hardware fetches ahead in only so many rows at once. A taller c costs more to reload.
+        plan.depth, plan.by_rows = min(plan.depth, 2 * L2_BYTES // row_bytes), True
+    elif m <= THIN and n >= 32 * width and k * ldb * item > 4 * L2_BYTES and not upper:
+        # The hardware prefetches only so many streams at once. A taller c costs more to reload.
         plan.kernel, plan.depth = tiles.streaming[item == 8], LOW_STREAMS if m <= LOW else STREAMS
     elif m > THIN and not upper:
-        # As many rows as the second cache takes, since b's strips are copied anew for each block.
-        plan.rows = max(48, 2 * SECOND_CACHE // ((k + n) * item) // 12 * 12)
+        # As many rows as fit in L2, since b's strips are copied anew for each block.
+        plan.rows = max(48, 2 * L2_BYTES // ((k + n) * item) // 12 * 12)
         plan.depth = MOST_DEPTH  # as c would cost more to reload than b does
     return plan
 
 
 cdef Plan plan_dots(bint trans_a, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, bint upper,
                     Py_ssize_t item) noexcept nogil:
+    """Choose the blocking for c (m, n) = a b', as dot products that are vectorised along k."""
     cdef Plan plan = Plan(tiles.dot[item == 8], m, DOT_DEPTH // item, False)
     if trans_a or k * item < 4 * tiles.vector_bytes:  # summing lanes would outweigh the products
         plan.kernel = NULL
-    elif (upper and m > THIN) or (n * min(k, plan.depth) * item > 4 * SECOND_CACHE and m > 4):
+    elif (upper and m > THIN) or (n * min(k, plan.depth) * item > 4 * L2_BYTES and m > 4):
         plan.kernel = NULL
     elif m > THIN:
-        plan.rows = max(4, FIRST_CACHE // (k * item) // 4 * 4)
+        plan.rows = max(4, L1_BYTES // (k * item) // 4 * 4)
     return plan
 
 
@@ -149,7 +152,7 @@ cdef bint tiled_gemm(
     """As `gemm`; but if the shape is not for the tiles, do nothing and return False."""
     cdef Py_ssize_t item = sizeof(floating), i = 0, first, piece
     # BLAS clears c in a pass of its own, which a short sum does not repay either.
-    cdef bint is_short = k <= SHORT and not trans_b and k * n * item <= SECOND_CACHE
+    cdef bint is_short = k <= SHORT and not trans_b and k * n * item <= L2_BYTES
     if not tiles.vector_bytes or (min(m, n) > (THIN_GRAM if upper else THIN) and not is_short):
         return False
     cdef Plan plan = (plan_dots(trans_a, m, n, k, upper, item) if trans_b
@@ -158,10 +161,11 @@ cdef bint tiled_gemm(
         return False
 
     cdef Py_ssize_t rows = plan.rows, n_pieces = (k + plan.depth - 1) // plan.depth
-    cdef Py_ssize_t share = ahead.size // (n_pieces * ((m + rows - 1) // rows))
+    cdef Py_ssize_t prefetch_bytes = ahead.size // (n_pieces * ((m + rows - 1) // rows))
     cdef mtot_product p
     p.shift, p.a_row, p.a_step = NULL, 1 if trans_a else lda, lda if trans_a else 1
-    p.n, p.ldb, p.ldc, p.upper, p.ahead, p.ahead_bytes = n, ldb, ldc, upper, ahead.start, share
+    p.n, p.ldb, p.ldc, p.upper = n, ldb, ldc, upper
+    p.ahead, p.ahead_bytes = ahead.start, prefetch_bytes
     while i < m:
         p.m, p.c = min(rows, m - i), c + i * ldc
         for piece in range(n_pieces):
@@ -175,6 +179,6 @@ cdef bint tiled_gemm(
                 p.ahead = <const char*>(a + (i + rows) * lda) + piece * p.ahead_bytes
             plan.kernel(&p)
             if ahead.start != NULL:
-                p.ahead += share
+                p.ahead += prefetch_bytes
         i += rows
     return True

@@ -6,22 +6,22 @@ class VarianceFunction:
     def __init__(
         self,
         variance: Array,
-        by_level: Any = ...,
-        by_sample: Any = ...,
+        mean_variance: Any = ...,
+        input_variance: Any = ...,
         variance_limits: tuple[float, float] = ...,
         base: float = ...,
         slope: float = ...,
-        edge: float = ...,
-        beyond: Array | None = ...,
+        leverage_limit: float = ...,
+        extrapolation: Array | None = ...,
     ) -> None: ...
     def __call__(
         self,
         predicted: Array,
-        novelty: Array | None = ...,
+        leverage: Array | None = ...,
         components: Array | None = ...,
         predictive_variances: Array | None = ...,
         recent: Array | None = ...,
-        share: float = ...,
+        recent_weight: float = ...,
     ) -> Array: ...
 
 def bounds_about(centres: Array, variances: Array, multiple: float) -> Array: ...

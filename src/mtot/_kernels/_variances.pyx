@@ -9,7 +9,7 @@ import numpy as np
 
 cnp.import_array()
 
-cdef double FAINT = 1e-6  # stands in for a recent variance of zero, as a share of that at fit
+cdef double RECENT_FLOOR = 1e-6  # replaces a recent inflation of zero, as a fraction of that at fit
 
 
 cdef inline const double* doubles(list held, array, Py_ssize_t size) except? NULL:
@@ -18,8 +18,9 @@ cdef inline const double* doubles(list held, array, Py_ssize_t size) except? NUL
     return <const double*>address(held[len(held) - 1])
 
 
-cdef wide_void follow_level(const double* predicted, const double* constant, const double* slope,
-                            bint is_square, Py_ssize_t n, double* noise) noexcept nogil:
+cdef wide_void noise_at_mean(const double* predicted, const double* constant, const double* slope,
+                             bint is_square, Py_ssize_t n, double* noise) noexcept nogil:
+    """noise = constant + slope * |predicted|^power, for a power of 1 or 2."""
     cdef Py_ssize_t e
     for e in range(n):
         noise[e] = constant[e] + slope[e] * fabs(predicted[e] * (predicted[e] if is_square else 1))
@@ -33,45 +34,53 @@ cdef wide_void combine(const double* first, double a, const double* second, doub
 
 
 cdef class VarianceFunction:
-    """How the variance of each entry's error follows the sample.
+    """Each entry's error variance: noise * factor * inflation + excess * extrapolation.
 
-    The *noise* is `variance`, times what the laws `by_level` and `by_sample` say; a doubt beyond
-    the first of `variance_limits` raises it, in units of the second. That is then times the sample's
-    *reach*, ``base + slope * novelty``.
+    The noise is `variance`, times any function `mean_variance` of the predicted value. The factor
+    is the sample's: see `sample_factor`. At leverage h, the inflation is base + slope * h.
 
-    Past the `edge` of the data, no residual vouches for the model. At twice that distance, it is
-    taken to miss by a further variance of `beyond`.
+    The excess is max(sqrt(h / leverage_limit) - 1, 0)². No residual tests the model past that
+    limit, so at twice its distance, the model is taken to err by a variance of `extrapolation`.
     """
 
     cdef list held
     cdef Py_ssize_t size, n_components
     cdef const double* variance
-    cdef const double* beyond
-    cdef const double* level_slope
+    cdef const double* extrapolation
+    cdef const double* mean_slope
     cdef const double* coefficients
-    cdef double base, slope, edge, intercept, least, most, doubt_edge, usual_variance
+    cdef double base, slope, leverage_limit, intercept, least, most, variance_limit, usual_variance
     cdef bint is_square
 
-    def __cinit__(self, variance, by_level=None, by_sample=None, variance_limits=(INFINITY, 1),
-                  double base=1, double slope=0, double edge=INFINITY, beyond=None):
+    def __cinit__(self, variance, mean_variance=None, input_variance=None,
+                  variance_limits=(INFINITY, 1), double base=1, double slope=0,
+                  double leverage_limit=INFINITY, extrapolation=None):
         self.held, self.size = [], variance.size
-        self.base, self.slope, self.edge = base, slope, edge
-        self.doubt_edge, self.usual_variance = variance_limits
-        self.beyond = doubles(self.held, variance if beyond is None else beyond, self.size)
-        if by_level is not None:
-            self.is_square = by_level.power == 2
-            level_slope = by_level.slope * variance ** (1 - by_level.power / 2)
-            self.level_slope = doubles(self.held, level_slope, self.size)
-            variance = variance * by_level.constant
+        self.base, self.slope, self.leverage_limit = base, slope, leverage_limit
+        self.variance_limit, self.usual_variance = variance_limits
+        self.extrapolation = doubles(
+            self.held, variance if extrapolation is None else extrapolation, self.size
+        )
+        if mean_variance is not None:
+            self.is_square = mean_variance.power == 2
+            mean_slope = mean_variance.slope * variance ** (1 - mean_variance.power / 2)
+            self.mean_slope = doubles(self.held, mean_slope, self.size)
+            variance = variance * mean_variance.constant
         self.variance = doubles(self.held, variance, self.size)
-        if by_sample is not None:
-            self.n_components = len(by_sample.coefficients) // 2
+        if input_variance is not None:
+            self.n_components = len(input_variance.coefficients) // 2
             n_features = 2 * self.n_components + 1
-            self.coefficients = doubles(self.held, by_sample.coefficients, n_features)
-            self.intercept = by_sample.intercept
-            self.least, self.most = by_sample.least, by_sample.most
+            self.coefficients = doubles(self.held, input_variance.coefficients, n_features)
+            self.intercept = input_variance.intercept
+            self.least, self.most = input_variance.least, input_variance.most
 
-    cdef double sample_factor(self, const double* components, double predictive_variance) noexcept nogil:
+    cdef double sample_factor(self, const double* components,
+                              double predictive_variance) noexcept nogil:
+        """exp(clip(`input_variance`'s linear function of components, |components| and log v)).
+
+        That is times 1 + max(v - limit, 0) / usual, for the predictive variance v and the pair
+        `variance_limits`.
+        """
         cdef Py_ssize_t c, count = self.n_components
         cdef double total = 0
         if self.coefficients != NULL:
@@ -80,48 +89,54 @@ cdef class VarianceFunction:
                 total += self.coefficients[c] * components[c]
                 total += self.coefficients[count + c] * fabs(components[c])
             total = min(max(total, self.least), self.most)
-        return exp(total) * (1 + max(predictive_variance - self.doubt_edge, 0.0) / self.usual_variance)
+        return exp(total) * (
+            1 + max(predictive_variance - self.variance_limit, 0.0) / self.usual_variance
+        )
 
-    def __call__(self, predicted, novelty=None, components=None, predictive_variances=None, recent=None,
-                 double share=0):
-        """Shaped like `predicted`. A geometric mean gives a `share` to the `recent` reach."""
+    def __call__(self, predicted, leverage=None, components=None, predictive_variances=None,
+                 recent=None, double recent_weight=0):
+        """Variances shaped like `predicted`, (n, ...). `components` is (n, k), and the rest (n,).
+
+        With `recent` inflations, it is the geometric mean of that and noise * factor * recent,
+        which has the weight `recent_weight`.
+        """
         cdef list held = []
         cdef Py_ssize_t n = len(predicted), size = self.size, i, e
         cdef const double* centres = doubles(held, np.asarray(predicted), n * size)
-        cdef const double* novelties = doubles(held, novelty, n)
-        cdef const double* own_doubts = doubles(held, predictive_variances, n)
-        cdef const double* lately = doubles(held, recent, n)
+        cdef const double* leverages = doubles(held, leverage, n)
+        cdef const double* gp_variances = doubles(held, predictive_variances, n)
+        cdef const double* recent_inflations = doubles(held, recent, n)
         cdef const double* scores = NULL
         if self.coefficients != NULL:
             scores = doubles(held, np.asarray(components), n * self.n_components)
         result = np.empty(predicted.shape)
         cdef double* target = <double*>address(result)
         cdef const double* noise
-        cdef double factor, distance, reach, excess, newer
+        cdef double factor, h, inflation, excess, recent_factor
         with nogil:
             for i in range(n):
                 noise = self.variance
-                if self.level_slope != NULL:
-                    follow_level(centres + i * size, noise, self.level_slope, self.is_square, size,
-                                 target)
+                if self.mean_slope != NULL:
+                    noise_at_mean(centres + i * size, noise, self.mean_slope, self.is_square, size,
+                                  target)
                     noise = target
                 factor = self.sample_factor(scores + i * self.n_components,
-                                            1 if own_doubts == NULL else own_doubts[i])
-                distance = 0 if novelties == NULL else novelties[i]
-                reach = self.base + self.slope * distance
-                excess = max(sqrt(distance / self.edge) - 1, 0.0) ** 2
-                if lately == NULL:
-                    combine(noise, factor * reach, self.beyond, excess, size, target)
+                                            1 if gp_variances == NULL else gp_variances[i])
+                h = 0 if leverages == NULL else leverages[i]
+                inflation = self.base + self.slope * h
+                excess = max(sqrt(h / self.leverage_limit) - 1, 0.0) ** 2
+                if recent_inflations == NULL:
+                    combine(noise, factor * inflation, self.extrapolation, excess, size, target)
                 else:
-                    newer = factor * (lately[i] or FAINT * reach)
+                    recent_factor = factor * (recent_inflations[i] or RECENT_FLOOR * inflation)
                     if excess:
                         for e in range(size):
-                            target[e] = newer * noise[e] * pow(
-                                (factor * reach + excess * self.beyond[e] / noise[e]) / newer,
-                                1 - share)
+                            target[e] = recent_factor * noise[e] * pow(
+                                (factor * inflation + excess * self.extrapolation[e] / noise[e])
+                                / recent_factor, 1 - recent_weight)
                     else:
-                        newer *= pow(factor * reach / newer, 1 - share)
-                        combine(noise, newer, self.beyond, 0, size, target)
+                        recent_factor *= pow(factor * inflation / recent_factor, 1 - recent_weight)
+                        combine(noise, recent_factor, self.extrapolation, 0, size, target)
                 target += size
         return result
 
@@ -137,7 +152,7 @@ cdef wide_void bound_row(const double* centre, const double* variance, double mu
 
 
 def bounds_about(centres, variances, double multiple):
-    """Of shape (n_samples, 2, ...): that many deviations below each centre, and above it."""
+    """centres ∓ multiple * sqrt(variances), of shape (n_samples, 2, ...)."""
     cdef list held = []
     cdef Py_ssize_t n = len(centres), size = centres.size // max(n, 1), i
     cdef const double* centre = doubles(held, centres, n * size)
@@ -151,9 +166,9 @@ def bounds_about(centres, variances, double multiple):
     return dense(result, float_type(centres))
 
 
-cdef wide_void divide_row(const double* y, const double* centre, const double* variance,
-                          Py_ssize_t n, double* mean) noexcept nogil:
-    """The mean of the squared errors over their variances, where those are numbers."""
+cdef wide_void mean_square(const double* y, const double* centre, const double* variance,
+                           Py_ssize_t n, double* mean) noexcept nogil:
+    """The mean of (y - centre)² / variance, ignoring NaN. Eight partial sums let it vectorise."""
     cdef double sums[8]
     cdef double counts[8]
     cdef double square
@@ -180,15 +195,15 @@ cdef inline double ratio(double statistic, double limit) noexcept nogil:
 def over_limits(limits, t2, q, predictive_variances, y=None, centres=None, variances=None):
     """A column for T², for each input's Q, and for any residual, each over its limit.
 
-    The last limit is that of the doubts, which count as T² where they are the larger.
+    The last limit is the predictive variance's, whose ratio replaces T²'s where it is larger.
     """
     cdef list held = []
     cdef Py_ssize_t n = len(t2), n_inputs = q.shape[1], i, j
     cdef Py_ssize_t width = 1 + n_inputs + (y is not None), size = 0
     cdef const double* limit = doubles(held, np.asarray(limits), width + 1)
-    cdef const double* own_t2 = doubles(held, t2, n)
-    cdef const double* own_q = doubles(held, q, n * n_inputs)
-    cdef const double* own_doubts = doubles(held, predictive_variances, n)
+    cdef const double* t2_values = doubles(held, t2, n)
+    cdef const double* q_values = doubles(held, q, n * n_inputs)
+    cdef const double* gp_variances = doubles(held, predictive_variances, n)
     cdef const double* observed = NULL
     cdef const double* centre = NULL
     cdef const double* variance = NULL
@@ -200,14 +215,14 @@ def over_limits(limits, t2, q, predictive_variances, y=None, centres=None, varia
     cdef double* row = <double*>address(result)
     with nogil:
         for i in range(n):
-            row[0] = ratio(own_t2[i], limit[0])
-            if own_doubts != NULL:
-                row[0] = max(row[0], own_doubts[i] / limit[width])
+            row[0] = ratio(t2_values[i], limit[0])
+            if gp_variances != NULL:
+                row[0] = max(row[0], gp_variances[i] / limit[width])
             for j in range(n_inputs):
-                row[1 + j] = ratio(own_q[i * n_inputs + j], limit[1 + j])
+                row[1 + j] = ratio(q_values[i * n_inputs + j], limit[1 + j])
             if observed != NULL:
-                divide_row(observed + i * size, centre + i * size, variance + i * size, size,
-                           row + width - 1)
+                mean_square(observed + i * size, centre + i * size, variance + i * size, size,
+                            row + width - 1)
                 row[width - 1] /= limit[width - 1]
             row += width
     return result

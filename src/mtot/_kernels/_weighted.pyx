@@ -14,7 +14,7 @@ import numpy as np
 cnp.import_array()
 
 cdef enum:
-    STRIP = 2048  # entries of a sum that stay in the first cache while its terms are added
+    STRIP = 2048  # entries of a sum that stay in L1 while its terms are added
 
 
 cdef cnp.ndarray matrix_of(array, Py_ssize_t rows, Py_ssize_t columns):
@@ -63,7 +63,7 @@ cdef wide_void weigh_row(const floating* source, const double* shift, double fac
 
 
 def weighted_rows(array, weights, shift=None, double scale=1):
-    """A float64 copy of the samples that have weight: centred, and times the weight's root."""
+    """sqrt(weights) * (array - shift) / scale in float64, for the samples of nonzero weight."""
     cdef int typenum = float_type(array)
     cdef cnp.ndarray samples = dense(array, typenum)
     check_mode(samples, 0)
@@ -71,18 +71,17 @@ def weighted_rows(array, weights, shift=None, double scale=1):
     weights = vector(weights, n, cnp.NPY_FLOAT64)
     shift = zeros(size) if shift is None else vector(shift, size, cnp.NPY_FLOAT64)
     result = np.empty((np.count_nonzero(weights), *array.shape[1:]))
-    cdef const double* shares = <const double*>address(weights)
+    cdef const double* w = <const double*>address(weights)
     cdef const double* centre = <const double*>address(shift)
     cdef double* row = <double*>address(result)
     cdef void* data = address(samples)
     with nogil:
         for i in range(n):
-            if not shares[i]:
+            if not w[i]:
                 continue
             if typenum == cnp.NPY_FLOAT32:
-                weigh_row(<const float*>data + i * size, centre, sqrt(shares[i]) / scale, size, row)
+                weigh_row(<const float*>data + i * size, centre, sqrt(w[i]) / scale, size, row)
             else:
-                weigh_row(<const double*>data + i * size, centre, sqrt(shares[i]) / scale, size,
-                          row)
+                weigh_row(<const double*>data + i * size, centre, sqrt(w[i]) / scale, size, row)
             row += size
     return result

@@ -1,4 +1,4 @@
-"""Holding BLAS at one thread while mtot shares out the work itself.
+"""Holding BLAS at one thread while mtot runs its own threads.
 
 OpenBLAS on its own threads has one limit for the process: the first thread in sets it, and the last
 one out restores it. MKL and OpenBLAS on OpenMP have a limit for each thread.
@@ -73,11 +73,13 @@ class _BlasLimit:
         """Set the limit, and return the thread count that SciPy's BLAS had before."""
         with self.lock:
             libraries = _libraries()
-            own = {library: library.get() for library in libraries if library.per_thread}
-            self._holders[threading.get_ident()] = own
+            per_thread_limits = {
+                library: library.get() for library in libraries if library.per_thread
+            }
+            self._holders[threading.get_ident()] = per_thread_limits
             if not self._shared:
                 self._shared = {lib: lib.get() for lib in libraries if not lib.per_thread}
-            before = self._shared | own
+            before = self._shared | per_thread_limits
             for library, count in before.items():
                 if count != 1:
                     library.set(1)
@@ -102,7 +104,7 @@ class _BlasLimit:
         """After a fork, drop the holds of the threads that the child does not have."""
         self.lock.release()
         here = threading.get_ident()
-        self._holders = {thread: own for thread, own in self._holders.items() if thread == here}
+        self._holders = {thread: held for thread, held in self._holders.items() if thread == here}
         if not self._holders:
             self.release()
 

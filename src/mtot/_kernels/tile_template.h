@@ -1,12 +1,13 @@
 /* Register tiles for one number type and one vector width. tiles.h includes this once for each,
    with REAL, VECTOR_BYTES, REGISTERS, TARGET and NAME defined.
 
-   A tile keeps a small block of the result in registers while it reads both operands where they lie.
+   A tile keeps a small block of the result in registers while it reads both operands in place.
    Its sizes are constants after inlining, so its loops unroll and its arrays become registers. */
 
 #define LANES ((ptrdiff_t)(VECTOR_BYTES / sizeof(REAL)))
 #define VECTOR NAME(vector)
 #define HALF NAME(half)
+/* A tile's sums, its pieces of b and one broadcast entry of a must all fit in the registers. */
 #define MOST_ROWS(vectors) ((REGISTERS - 1) / (vectors) > 9 ? 8 : (REGISTERS - 1) / (vectors) - 1)
 #define MOST_VECTORS (REGISTERS > 16 ? 4 : 3)
 #define IS_SHORT(n) (VECTOR_BYTES > 32 && (n) < LANES) /* no row is under 32 bytes */
@@ -47,7 +48,8 @@ INLINE void NAME(broadcast_tile)(const int rows, const int vectors, const mtot_p
         UNROLLED(i, rows) UNROLLED(v, vectors)
             __builtin_prefetch(c + i * ldc + at[v] + LANES - 1, 1);
     }
-    for (const REAL *end = a + p->k * a_step; a != end; a += a_step, b += ldb, ahead += ahead_step) {
+    for (const REAL *end = a + p->k * a_step; a != end;
+         a += a_step, b += ldb, ahead += ahead_step) {
         UNROLLED(line, lines) __builtin_prefetch(ahead + 64 * line, 0, 2);
         UNROLLED(v, vectors) {
             piece[v] = *(const VECTOR *)(b + (v + 1 < vectors ? v * LANES : b_last));
@@ -78,7 +80,7 @@ typedef struct {
 __attribute__((target(TARGET), noinline)) static void NAME(any_tile)(
     const mtot_product *p, const NAME(strip) *s, ptrdiff_t i, int rows, const char *ahead,
     ptrdiff_t step) {
-/* A low tile is soon done with each wide piece of b, so it must fetch more of what follows. */
+/* A tile of few rows spends little time on each piece of b, so it prefetches more lines. */
 #define LINES(R, V) (V * VECTOR_BYTES <= 128 || R == MOST_ROWS(V) ? 1 : R > 4 ? 2 : 4)
 #define TILE(R, V) case 4 * R + V: if (R <= MOST_ROWS(V) && V <= MOST_VECTORS) \
     NAME(broadcast_tile)(R, V, p, (const REAL *)p->a + i * p->a_row, s->b, s->ldb, s->b_last, \
@@ -97,7 +99,7 @@ INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, 
                                    ptrdiff_t stop, const char *ahead, ptrdiff_t step) {
     const int most = (const int[]){8, MOST_ROWS(2), MOST_ROWS(3), MOST_ROWS(4)}[s->vectors - 1];
     for (int line = 0; i < stop; line++) {
-        /* The last few tiles share their rows evenly, as a very low one would wait on its own sums. */
+        /* Split the last rows evenly: a tile of very few rows is bound by FMA latency. */
         const int left = (int)mtot_least(stop - i, 5 * most), tiles = (left + most - 1) / most;
         const int rows = (left + tiles - 1) / tiles;
         if (ahead) {
@@ -112,7 +114,7 @@ INLINE const char *NAME(work_down)(const mtot_product *p, const NAME(strip) *s, 
     return ahead;
 }
 
-/* Strips of nearly equal width, each worked down by tiles while it stays in the first cache. */
+/* Strips of nearly equal width, each worked down by tiles while it stays in L1. */
 __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *p) {
     const ptrdiff_t n_vectors = (p->n + LANES - 1) / LANES;
     const ptrdiff_t n_strips = (n_vectors + MOST_VECTORS - 1) / MOST_VECTORS;
@@ -120,7 +122,8 @@ __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *
     const ptrdiff_t step = mtot_prefetch_step(p, p->upper ? steps / 2 : steps);
     const char *ahead = p->ahead;
     /* A strip that is used often is worth an aligned copy. */
-    const int is_aligned = ((size_t)p->b | p->ldb * sizeof(REAL)) % VECTOR_BYTES == 0 && p->ldb <= 64;
+    const int is_aligned =
+        ((size_t)p->b | p->ldb * sizeof(REAL)) % VECTOR_BYTES == 0 && p->ldb <= 64;
     VECTOR copy[MOST_VECTORS * MTOT_DEPTH] __attribute__((aligned(64)));
     for (ptrdiff_t strip = 0, j = 0; strip < n_strips; strip++) {
         const int vectors = (n_vectors + strip) / n_strips;
@@ -152,7 +155,8 @@ __attribute__((target(TARGET))) static void NAME(broadcast)(const mtot_product *
    run along b without a call, and the first of each strip fetches a later strip of all its rows. */
 INLINE void NAME(along_rows)(const int is_shifted, const mtot_product *whole) {
     enum { VECTORS = MOST_VECTORS, ROWS = MOST_ROWS(VECTORS), LAST = (VECTORS - 1) * LANES };
-    const ptrdiff_t width = VECTORS * LANES, ldb = whole->ldb, first_rows = (whole->m - 1) % ROWS + 1;
+    const ptrdiff_t width = VECTORS * LANES, ldb = whole->ldb;
+    const ptrdiff_t first_rows = (whole->m - 1) % ROWS + 1;
     mtot_product p = *whole;
     const REAL *a = p.a, *b = p.b;
     REAL *c = p.c;
@@ -201,7 +205,8 @@ INLINE void NAME(shallow_rows)(const int rows, const int depth, const int add,
     const REAL *b = p->b, *source = (const REAL *)p->a + first * p->a_row;
     REAL *c = (REAL *)p->c + first * ldc;
     VECTOR a[2][MTOT_SHALLOW], sums[2], ends[2];
-    UNROLLED(i, rows) UNROLLED(k, depth) a[i][k] = source[i * p->a_row + k * p->a_step] - (VECTOR){0};
+    UNROLLED(i, rows) UNROLLED(k, depth)
+        a[i][k] = source[i * p->a_row + k * p->a_step] - (VECTOR){0};
     /* The last vector may overlap the one before, so it is read first and written last. */
     NAME(shallow_sums)(rows, depth, add, a, b + last, ldb, c + last, ldc, ends);
     for (ptrdiff_t j = 0; j < last; j += LANES) {
@@ -242,7 +247,8 @@ INLINE void NAME(dot_tile)(const int rows, const int columns, const mtot_product
     if (whole < p->k) {
         UNROLLED(i, LANES) lane[i] = (REAL)i;
         const mask kept = lane >= (REAL)(LANES - (p->k - whole));
-        UNROLLED(j, columns) piece[j] = (VECTOR)((mask)*(const VECTOR *)(b + j * ldb + p->k - LANES) & kept);
+        UNROLLED(j, columns)
+            piece[j] = (VECTOR)((mask)*(const VECTOR *)(b + j * ldb + p->k - LANES) & kept);
         UNROLLED(i, rows) {
             row = (VECTOR)((mask)*(const VECTOR *)(a + i * lda + p->k - LANES) & kept);
             UNROLLED(j, columns) sums[i][j] = row * piece[j];

@@ -44,7 +44,8 @@ INLINE void mtot_turn_doubles(const int single, const int centres, const mtot_bl
             UNROLLED(r, 4) x[r] = mtot_centred(single, centres, &b, i + r, j);
             UNROLLED(r, 4) {
                 const mtot_quad upper = x[r / 2 * 2], lower = x[r / 2 * 2 + 1];
-                pairs[r] = (mtot_quad){upper[r % 2], lower[r % 2], upper[r % 2 + 2], lower[r % 2 + 2]};
+                pairs[r] = (mtot_quad){upper[r % 2], lower[r % 2],
+                                       upper[r % 2 + 2], lower[r % 2 + 2]};
                 IN_REGISTER(pairs[r]);
             }
             UNROLLED(r, 4) {
@@ -91,7 +92,8 @@ static void mtot_turn_singly(const mtot_block *b) {
     for (ptrdiff_t i = 0; i < b->rows; i++) {
         for (ptrdiff_t j = 0; j < b->columns; j++) {
             const ptrdiff_t from = i * b->ld + j, to = j * b->target_ld + i;
-            double x = b->single ? ((const float *)b->source)[from] : ((const double *)b->source)[from];
+            double x = b->single ? ((const float *)b->source)[from]
+                                 : ((const double *)b->source)[from];
             if (b->shift) x -= b->shift[i * b->shift_ld + j];
             if (b->scale) x *= b->scale[i * b->scale_ld];
             if (b->single_target) ((float *)b->target)[to] = (float)x;
