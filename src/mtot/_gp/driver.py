@@ -30,7 +30,7 @@ from mtot._search.table import SplitSamples
 from mtot._search.validation import HeldOut
 from mtot._types import Array
 
-_REFILLS = 2
+_REFILLS = 2  # of missing responses, each under the covariance learned from the last
 _PROBES = 64  # samples on which the inputs' uses are measured
 
 
@@ -50,10 +50,10 @@ def add_nonlinear_term(
     held_outs, member_errors, outputs = _filtered(rows, members, data, settings)
     errors = np.array([linear.error, *member_errors])
     variance = fit.totals.reshape(rows.shape)
-    shares, blend = average_members([held_out, *held_outs], errors, variance, settings.average)
-    report = Report(NAMES, errors, shares, alone.uses)
-    order = np.argsort(-shares[1:], kind="stable")
-    kept = [(shares[1 + i], members[i]) for i in order if shares[1 + i]]
+    weights, blend = average_members([held_out, *held_outs], errors, variance, settings.average)
+    report = Report(NAMES, errors, weights, alone.uses)
+    order = np.argsort(-weights[1:], kind="stable")
+    kept = [(weights[1 + i], members[i]) for i in order if weights[1 + i]]
     if not kept:
         return model, [held_out], report
 
@@ -62,7 +62,7 @@ def add_nonlinear_term(
     term = assemble_members(kept, outputs, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
-    model = replace(model, terms={"nonlinear": term}, linear_share=float(shares[0]))
+    model = replace(model, terms={"nonlinear": term}, linear_share=float(weights[0]))
     return model, [held_out, blend], report._replace(uses=uses)
 
 
@@ -97,24 +97,21 @@ def _filtered(
 ) -> tuple[list[HeldOut], list[float], dict[Candidate, float]]:
     """The members' errors under the filter that suits the best of them, and that filter's ranks."""
     validation = rows.table.validation
-    best = min(members, key=lambda own: validation.squares(rows.predictions(own.held_out)).sum())
+    best = min(members, key=lambda m: validation.squares(rows.predictions(m.held_out)).sum())
     predictions = rows.predictions(best.held_out)
     filters = FilterSearch(rows.table, settings.space, settings.average)
     chosen = filters.choose(predictions)
     if settings.protects_small_entries and are_unlike(validation.variance):
-        plain, cut = (
-            validation.by_entry(validation.squares(own))
-            for own in (predictions, chosen(predictions))
-        )
-        chosen = filters.identity if does_harm(cut, plain, validation.variance) else chosen
+        plain = validation.by_entry(validation.squares(predictions))
+        filtered = validation.by_entry(validation.squares(chosen(predictions)))
+        chosen = filters.identity if does_harm(filtered, plain, validation.variance) else chosen
     held_outs = [
         validation.held_out(chosen(rows.predictions(m.held_out)), data.subsample) for m in members
     ]
     weights = validation.entry_weights.sum(axis=0)
-    errors = [np.nansum(own.variance.reshape(-1) * weights) / weights.sum() for own in held_outs]
-    outputs = {
-        Candidate((), r, chosen.smoothing): share for r, share in chosen.rank_weights().items()
-    }
+    errors = [np.nansum(h.variance.reshape(-1) * weights) / weights.sum() for h in held_outs]
+    by_ranks = chosen.rank_weights()
+    outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
     return held_outs, errors, outputs
 
 
@@ -123,14 +120,10 @@ def _held_out_variances(member: GPMember, rows: Landmarks, data: SplitSamples) -
     subsample, covariance = data.subsample, member.covariance
     inputs = [subsample.read(j, slice(None)) for j in range(len(rows.projectors))]
     positions = covariance.positions(member.components.points(unit_scores(rows.projectors, inputs)))
-    landmarks, predictive_variances = (
-        covariance.positions(member.points),
-        np.full(len(positions), np.nan),
-    )
+    landmarks, variances = covariance.positions(member.points), np.full(len(positions), np.nan)
     for i, train in enumerate(rows.splits.train):
         known, held = train[rows.rows[member.positions]] > 0, subsample.owners == i
         if known.any() and held.any():
-            predictive_variances[held] = PredictiveVariance(landmarks[known], covariance.amplitude)(
-                positions[held]
-            )
-    return predictive_variances
+            variance_at = PredictiveVariance(landmarks[known], covariance.amplitude)
+            variances[held] = variance_at(positions[held])
+    return variances

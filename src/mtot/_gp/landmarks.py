@@ -30,7 +30,7 @@ from mtot._types import Array
 
 # An exact process on the most costs about as much as an approximate one on the usual number.
 MOST_LANDMARKS, _USUAL_LANDMARKS = 3000, 2000
-_LEARNING_ROWS = (200, 600)
+_LEARNING_ROWS = (200, 600)  # the first brings the hyperparameters near, at a 27th of the cost
 
 
 class View(NamedTuple):
@@ -42,7 +42,7 @@ class Landmarks:
     def __init__(
         self, linear: LinearFit, splits: Splits, choices: InputChoices, options: Options
     ) -> None:
-        """The samples are the linear fit's, so any gaps in the response hold its predictions."""
+        """The samples are the linear fit's, so any missing responses hold its predictions."""
         self.samples, subset = linear.samples, linear.subset
         self.options, self.choices = replace(options, solver="hosvd"), choices
         self.shape = self.samples.shapes[-1]
@@ -70,20 +70,20 @@ class Landmarks:
     @cached
     def table(self) -> Table:
         """Their responses, for the members' held-out errors. Any refilling must come first."""
-        roots = np.sqrt(self.weights[self.rows])
-        response, nothing = self.response * roots[:, None], np.zeros(self.response.shape[1])
-        rows = Rows(roots, np.empty(0), response, self.rows, nothing)
+        sqrt_weights = np.sqrt(self.weights[self.rows])
+        response = self.response * sqrt_weights[:, None]
+        rows = Rows(sqrt_weights, np.empty(0), response, self.rows, np.zeros(response.shape[1]))
         return Table([rows], self.rows, self.samples, self.splits, self.options.fit_intercept)
 
     def predictions(self, held_out: Sequence[Array]) -> list[Array]:
         """A member's held-out predictions, weighted and centred as that table's responses are."""
-        roots, pairs = self.table.rows.intercept, zip(held_out, self.table.held, strict=True)
-        return self.table.centred([predicted * roots[held, None] for predicted, held in pairs])
+        sqrt_weights, pairs = self.table.rows.intercept, zip(held_out, self.table.held, strict=True)
+        return self.table.centred([y * sqrt_weights[held, None] for y, held in pairs])
 
     def view(self, choices: InputChoices) -> View:
         weights = self.weights[self.rows]
-        roots = np.sqrt(weights / weights.sum())[:, None]
-        components = Components(self.projectors, [z * roots for z in self.scores], choices)
+        sqrt_weights = np.sqrt(weights / weights.sum())[:, None]
+        components = Components(self.projectors, [z * sqrt_weights for z in self.scores], choices)
         return View(components, components.points(self.scores))
 
     def target(self, learning: Array) -> Target:
@@ -94,24 +94,20 @@ class Landmarks:
         return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
 
     def refill(self, components: Components, covariance: Covariance) -> None:
-        """Fill the response's gaps with their expectation under this covariance.
+        """Fill the missing responses with their expectation under this covariance.
 
         That leaves them out of the fit. It is done for as many samples at once as are landmarks.
         """
         missing, used = self.samples.missing_response, np.flatnonzero(self.weights)
         assert missing is not None
-        expected, count = (
-            np.zeros((len(missing), missing[0].size)),
-            math.ceil(len(used) / MOST_LANDMARKS),
-        )
+        expected = np.zeros((len(missing), missing[0].size))
+        count = math.ceil(len(used) / MOST_LANDMARKS)
         for rows in (used[i::count] for i in range(count)):
             scores, y = self.read(rows)
-            matrix, own = (
-                covariance.matrix(components.points(scores)),
-                missing[rows].reshape(y.shape),
-            )
+            matrix = covariance.matrix(components.points(scores))
+            is_missing = missing[rows].reshape(y.shape)
             expected[rows] = expected_at_missing(
-                matrix, self.weights[rows], y, own, self.options.fit_intercept
+                matrix, self.weights[rows], y, is_missing, self.options.fit_intercept
             )
         self.samples = self.samples.refilled(
             (expected + self.response_shift).reshape(missing.shape)

@@ -61,10 +61,10 @@ def _regress_exact(
     residuals = matmul(precision, rows.response * sqrt_weights)
 
     held_out = []
-    for train, held in zip(rows.table.train, rows.table.held, strict=True):
+    for train, held in zip(rows.table.train, rows.table.is_held, strict=True):
         [left_out] = (~train).nonzero()
         left_out_residuals = held_out_residuals(precision, residuals, left_out)[0]
-        held_residuals = left_out_residuals[left_out.searchsorted(held)]
+        held_residuals = left_out_residuals[held[left_out]]
         held_out.append(rows.response[held] - held_residuals / sqrt_weights[held])
     duals, fitted = residuals * sqrt_weights, rows.response - residuals / sqrt_weights
     all_rows = np.arange(len(points))

@@ -89,16 +89,16 @@ def build_folds(
 ) -> list[Fold]:
     """One for each split, with room for any of the choices."""
     if refill is None:
-        sides = data.sides
+        sides = data.subsets
         if not sides:
             found = measure(data.samples, [side for pair in data.splits.sides() for side in pair])
             sides = list(zip(found[::2], found[1::2], strict=True))
-        return _build(data._replace(sides=sides), all_choices, options)
+        return _build(data._replace(subsets=sides), all_choices, options)
 
     def build_one(weights: tuple[Array, Array]) -> Fold:
         samples = refill(weights[0], all_choices[0], options)
         train, held = measure(samples, weights)
-        return _build(data._replace(samples=samples, sides=[(train, held)]), all_choices, options)[
+        return _build(data._replace(samples=samples, subsets=[(train, held)]), all_choices, options)[
             0
         ]
 
@@ -107,7 +107,7 @@ def build_folds(
 
 def _build(data: SplitSamples, all_choices: Sequence[InputChoices], options: Options) -> list[Fold]:
     """The subsample's held-out rows are never compressed, as intervals need their residuals."""
-    samples, trainings = data.samples, [train for train, _ in data.sides]
+    samples, trainings = data.samples, [train for train, _ in data.subsets]
     all_projectors = learn_projectors(samples, trainings, all_choices, options)
     width = sum(projector.size for projector in all_projectors[0])
     # Few samples gain nothing by compression, so they are read again whenever they are needed.
@@ -116,7 +116,7 @@ def _build(data: SplitSamples, all_choices: Sequence[InputChoices], options: Opt
     is_kept[data.subsample.index] = True
 
     requests: dict[tuple[int, str], Request] = {}
-    for f, ((train, held), projectors) in enumerate(zip(data.sides, all_projectors, strict=True)):
+    for f, ((train, held), projectors) in enumerate(zip(data.subsets, all_projectors, strict=True)):
         shift = train.moments[-1].mean if options.fit_intercept else None
         weights = held.weights * held.total_weight / data.whole.total_weight
         requests[f, "train"] = Request(train.weights, projectors, shift, not are_few)

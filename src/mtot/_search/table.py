@@ -25,7 +25,7 @@ class SplitSamples(NamedTuple):
     samples: Samples
     splits: Splits
     whole: Subset
-    sides: Sequence[tuple[Subset, Subset]]  # each split's training and held-out samples, if known
+    subsets: Sequence[tuple[Subset, Subset]]  # each split's training and test set, if measured
     subsample: Subsample
 
 
@@ -33,13 +33,17 @@ class Table:
     """Rows, and which of them each split trains on and holds out."""
 
     def __init__(
-        self, pieces: Sequence[Rows], examples: Array, data: SplitSamples, fit_intercept: bool
+        self,
+        pieces: Sequence[Rows],
+        examples: Array,
+        samples: Samples,
+        splits: Splits,
+        fit_intercept: bool,
     ) -> None:
         """`examples` (n_rows,) gives for each row a sample that every split treats alike."""
-        self.rows, self.samples, self.splits = stacked(pieces), data.samples, data.splits
+        self.rows, self.samples, self.splits = stacked(pieces), samples, splits
         self.intercept = self.rows.intercept * fit_intercept
-        self.train = data.splits.train[:, examples] > 0
-        self.is_held = data.splits.held[:, examples] > 0
+        self.train, self.is_held = splits.train[:, examples] > 0, splits.held[:, examples] > 0
         self.held, self._left_out = list(map(_index, self.is_held)), list(map(_index, ~self.train))
         self._train_weights = self.train @ self.rows.intercept**2
         self.mean_train_weight = float(self._train_weights.mean())
@@ -71,7 +75,7 @@ class Table:
         examples = [pieces[0].index]
         for piece, weights in zip(pieces[1:], parts, strict=True):
             examples.append(np.full(len(piece.index), weights.argmax()))
-        return cls(pieces, np.concatenate(examples), data, fit_intercept)
+        return cls(pieces, np.concatenate(examples), samples, splits, fit_intercept)
 
     def training_sums(self, product: Callable[[slice | Array], Array]) -> tuple[Array, Array]:
         """Of a sum over rows: its value for all of them, and for each split's training rows."""
