@@ -11,7 +11,7 @@ import numpy as np
 
 from mtot._arguments import is_integer
 from mtot._compress.footprint import check_can_stream
-from mtot._compress.moments import survey
+from mtot._compress.moments import Subset, survey
 from mtot._compress.response_scale import with_scaled_response
 from mtot._data.blocks import MEGABYTE
 from mtot._data.hyperparameters import Candidate, Options, check_candidate, check_options
@@ -28,6 +28,7 @@ from mtot._io.fitted import Fitted
 from mtot._missing.filling import fill_missing, impute
 from mtot._missing.masks import find_masks
 from mtot._missing.response import fill_for_fold, fit_observed
+from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._robust.loop import Errors, without_outliers
 from mtot._robust.screening import warn_of_outliers
@@ -36,6 +37,7 @@ from mtot._search.driver import search
 from mtot._search.duplicates import warn_of_duplicates
 from mtot._search.record import Record
 from mtot._search.row_order import are_rows_sorted
+from mtot._search.selection import Selection
 from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
 from mtot._search.table import SplitSamples
@@ -150,12 +152,9 @@ def _search_and_fit(
 
     refill = functools.partial(fill_for_fold, incomplete) if samples.missing else None
     selection = search(data, settings, refill)
-    shares, held_out, options = selection.shares, selection.held_out, selection.options
-
-    tolerance = droppable_error(held_out.variance) if len(shares) > 1 else 0.0
-    fit = fit_observed(samples, data.whole, shares, options, tolerance)
-    fit = replace(fit, members={})  # each may be as large as the response
-    model, held_outs, report = Model(fit.term, imputers), [held_out], None
+    held_out, options = selection.held_out, selection.options
+    fit, term = _fit_selection(samples, data.whole, selection, settings)
+    model, held_outs, report = Model(term, imputers), [held_out], None
     if settings.nonlinear:
         model, held_outs, report = add_nonlinear_term(model, fit, selection, data, settings)
 
@@ -168,6 +167,21 @@ def _search_and_fit(
     )
     scale = 1.0 if samples.response_scale is None else samples.response_scale.reshape(-1)
     return fitted, Errors(fitted.model, subsample.index, held_outs[-1].residuals * scale)
+
+
+def _fit_selection(
+    samples: Samples, whole: Subset, selection: Selection, settings: Settings
+) -> tuple[LinearFit, LinearTerm]:
+    """The average of the selected candidates, on all the samples."""
+    weights, options, basis = selection.weights, selection.options, selection.level_basis
+    levels = settings.levels if basis is not None and samples.missing_response is None else None
+    if levels:
+        bases = [(basis,) if j == levels.input else rule for j, rule in enumerate(options.bases)]
+        options = replace(options, bases=tuple(bases))
+    tolerance = droppable_error(selection.held_out.variance) if len(weights) > 1 else 0.0
+    fit = fit_observed(samples, whole, weights, options, tolerance)
+    fit = replace(fit, members={})  # each may be as large as the response
+    return fit, fit.term.at_full_rank(levels.input) if levels else fit.term
 
 
 def _prepare(samples: Samples, weights: Array, options: Options) -> tuple[Samples, Array]:

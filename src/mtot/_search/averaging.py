@@ -42,7 +42,7 @@ def draw(weights: Array, count: int) -> Array:
 
 
 def average_candidates(squares: Mapping[Candidate, Array], n_held: float) -> dict[Candidate, float]:
-    """The members' weights. They have the winner's choice of inputs, or one of the next heaviest."""
+    """The members' weights. They have the winner's choice of inputs, or the next heaviest."""
     order = sorted(squares, key=lambda candidate: squares[candidate].sum())
     weights = plausibility(np.array([squares[candidate] for candidate in order]), n_held)
     by_inputs: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})

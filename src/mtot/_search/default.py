@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtot._compress.input_bases import learn_projectors
-from mtot._data.hyperparameters import Candidate, Options
+from mtot._data.hyperparameters import Candidate
 from mtot._linalg import squared_norm
 from mtot._search.averaging import average_candidates
 from mtot._search.designs import Designs
@@ -21,7 +20,7 @@ from mtot._search.selection import Selection
 from mtot._search.settings import Settings
 from mtot._search.sketch import sketching_matrix
 from mtot._search.small_entries import are_unlike, does_harm, standardizing
-from mtot._search.table import SplitSamples, Table
+from mtot._search.table import SplitSamples
 from mtot._types import Array
 
 _SCALING_GAIN = 0.99  # of the error; on a near tie the inputs keep their units
@@ -61,7 +60,7 @@ class _Ensemble(NamedTuple):
 
 
 def default_search(data: SplitSamples, settings: Settings) -> Selection:
-    search, options = _first_penalty(data, settings)
+    search = _first_penalty(data, settings)
     table = search.designs.table
     filters, validation = FilterSearch(table, settings.space, settings.average), table.validation
 
@@ -75,32 +74,33 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
         del ensemble  # its predictions are as large as the response
         ensemble = _ensemble(denoised.try_smoothing().try_weights(), filters, settings.average)
 
-    if settings.protects_small_entries and are_unlike(validation.variance):
-        ensemble = _harmless(ensemble, search, filters, settings.average)
-    squares, weights = ensemble.candidates(), ensemble.weights()
-    held_out = validation.held_out(ensemble.predictions, data.subsample)
-    admitted = list(squares if settings.average else weights)
-    return Selection("stepwise", squares, admitted, weights, validation.totals, held_out, options)
+    squares = admitted = ensemble.candidates()
+    is_at_risk = settings.protects_small_entries and are_unlike(validation.variance)
+    if is_at_risk and (fallback := _fallback(ensemble, search, filters, settings.average)):
+        ensemble, admitted = fallback, fallback.candidates()
+    return Selection(
+        strategy="stepwise",
+        squares=squares | admitted,
+        admitted=list(admitted if settings.average else ensemble.weights()),
+        weights=ensemble.weights(),
+        totals=validation.totals,
+        held_out=validation.held_out(ensemble.predictions, data.subsample),
+        options=search.designs.options,
+        level_basis=search.designs.level_basis(ensemble.members),
+    )
 
 
-def _first_penalty(data: SplitSamples, settings: Settings) -> tuple[InputSearch, Options]:
+def _first_penalty(data: SplitSamples, settings: Settings) -> InputSearch:
     """A search that has found the penalty for whole inputs, which are scaled if that helps."""
-
-    def designs_for(options: Options) -> Designs:
-        widest = [settings.space.plainest().inputs]
-        [projectors] = learn_projectors(data.samples, [data.whole], widest, options)
-        table = Table.read(data, projectors, options.fit_intercept)
-        return Designs(table, projectors, settings.space)
-
-    designs = designs_for(settings.options)
+    designs = Designs(data, settings, settings.options)
     sketch = sketching_matrix(designs.table.rows.response)
     search = InputSearch(designs, sketch, settings.tick).try_penalties()
     if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
-        options = replace(settings.options, scaled_inputs=rules)
-        scaled = InputSearch(designs_for(options), sketch, settings.tick).try_penalties()
+        designs = Designs(data, settings, replace(settings.options, scaled_inputs=rules))
+        scaled = InputSearch(designs, sketch, settings.tick).try_penalties()
         if scaled.error < _SCALING_GAIN * search.error:
-            return scaled, options
-    return search, settings.options
+            return scaled
+    return search
 
 
 def _ensemble(
@@ -125,10 +125,10 @@ def _is_denoised(ensemble: _Ensemble, filters: FilterSearch) -> bool:
     return bool(inside < _DENOISED * ensemble.squares.sum())
 
 
-def _harmless(
+def _fallback(
     ensemble: _Ensemble, search: InputSearch, filters: FilterSearch, average: bool
-) -> _Ensemble:
-    """The ensemble, or the plain ridges, or the baseline: the first to harm no small entry."""
+) -> _Ensemble | None:
+    """If the ensemble harms small entries: the plain ridges, or the baseline if they do too."""
     table, validation = search.designs.table, search.designs.table.validation
     factors = standardizing(validation.variance)
     sketch = sketching_matrix(table.rows.response, lambda rows: rows * factors)
@@ -140,6 +140,6 @@ def _harmless(
         return does_harm(errors, reference, validation.variance)
 
     if not harms(validation.squares(ensemble.filter.lowest_ranks()(ensemble.predictions))):
-        return ensemble
+        return None
     plain = _ensemble(search, filters, average, is_filtered=False)
     return baseline if harms(plain.squares) else plain

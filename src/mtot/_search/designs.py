@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from mtot._caching import Recent, cached
 from mtot._compress.design import InputScores
 from mtot._compress.footprint import count_scores
-from mtot._compress.input_bases import Projector
-from mtot._data.hyperparameters import Candidate, InputChoices
+from mtot._compress.input_bases import Projector, learn_projectors
+from mtot._data.hyperparameters import Candidate, InputChoices, Options
 from mtot._kernels import gram
-from mtot._linalg import leading_eigenpairs, slices_of
+from mtot._linalg import leading_eigenpairs, orthonormalize, slices_of
+from mtot._search.levels import LevelRidge
 from mtot._search.ridge import Member, TallRidge, WideRidge, ridge_on
-from mtot._search.space import Space
-from mtot._search.table import Table
+from mtot._search.settings import Settings
+from mtot._search.table import SplitSamples, Table
 from mtot._types import Array
 
 
 class Designs:
     """Only the latest few are kept, as each holds Gram matrices."""
 
-    def __init__(self, table: Table, projectors: Sequence[Projector], space: Space) -> None:
-        self.table, self.projectors, self.space = table, projectors, space
+    def __init__(self, data: SplitSamples, settings: Settings, options: Options) -> None:
+        self.space, self.levels, self.options = settings.space, settings.levels, options
+        widest = [self.space.plainest().inputs]
+        [projectors] = learn_projectors(data.samples, [data.whole], widest, options)
+        table = Table.read(data, projectors, options.fit_intercept, compress=not self.levels)
+        self.table, self.projectors = table, projectors
         self.scores = [table.rows.scores[:, j] for j in slices_of([p.size for p in projectors])]
         self._ridges: Recent[WideRidge | TallRidge] = Recent(3)
 
@@ -45,11 +51,30 @@ class Designs:
                 total += predicted
         return self.table.centred(totals)
 
+    def level_basis(self, members: Collection[Candidate]) -> Array | None:
+        """A basis for the input with many levels, on which a fit need not factor them either.
+
+        It spans the members' ridge coefficients. Filters only mix their columns, so the model is
+        the same. None if there is no such input, or if the basis would not be narrow.
+        """
+        y, coefficients = self.table.rows.response, []
+        if not self.levels or 2 * len(members) * y.shape[1] > len(self.levels.columns):
+            return None
+        for member in members:
+            ridge = cast(LevelRidge, self.ridge(member.inputs))
+            alpha = member.alpha / self.table.mean_train_weight  # the weights of all sum to 1
+            of_levels, others = ridge.coefficients(weights_of(member.inputs), alpha, y)
+            coefficients.append(np.vstack([of_levels, others[:-1][ridge.owners == ridge.input]]))
+        basis, columns = orthonormalize(np.hstack(coefficients)), self.levels.columns
+        return np.asarray(basis[np.argsort(np.r_[columns, np.delete(range(len(basis)), columns)])])
+
     def _ridge(self, inputs: InputChoices) -> WideRidge | TallRidge:
         is_truncated = [c.ranks for c in inputs] != [grid.ranks[0] for grid in self.space.inputs]
         projectors = self._with_bases if is_truncated else self.projectors
         sizes = map(count_scores, [c.ranks for c in inputs], [p.ranks for p in projectors])
         blocks = (block.scores for block in map(InputScores, projectors, self.scores, inputs))
+        if self.levels:
+            return LevelRidge(blocks, self.table, self.levels)
         return ridge_on(blocks, sum(sizes), self.table)
 
     @cached

@@ -34,16 +34,17 @@ def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Sel
         data = data._replace(
             samples=refill(data.whole.weights, space.plainest().inputs, settings.options)
         )
-    found = default_search(data, settings)
+    selection = default_search(data, settings)
+    winner = selection.winner
+    if winner.alpha > ALPHAS[1] and not selection.is_exact:
+        return selection
 
-    # A Gram matrix loses half of the digits. Where those matter, the faintest penalties are refitted.
-    winner = found.winner
-    if winner.alpha > ALPHAS[1] and not found.is_exact:
-        return found
-    alphas = [alpha for alpha in space.alpha if alpha <= winner.alpha]
-    plain = space.plainest()._replace(inputs=winner.inputs)
-    faint = replace(settings, space=replace(space.only(plain), alpha=alphas), options=found.options)
-    return exact_search(data, faint, refill, None)._replace(strategy="stepwise")
+    # A Gram matrix loses half of the digits. Where they may matter, lower penalties are refitted.
+    plain = space.only(space.plainest()._replace(inputs=winner.inputs))
+    plain = replace(plain, alpha=[alpha for alpha in space.alpha if alpha <= winner.alpha])
+    settings = replace(settings, space=plain, options=selection.options)
+    refitted = exact_search(data, settings, refill, None)._replace(strategy="stepwise")
+    return refitted if refitted.error <= selection.error / 2 else selection
 
 
 def _search_exactly(data: SplitSamples, settings: Settings, refill: Refill | None) -> Selection:

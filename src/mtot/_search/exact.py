@@ -49,13 +49,13 @@ class Scorer:
         self.squares |= {c: np.array([found[c] for found in by_fold]) for c in new}
         return [sum_all(self.squares[candidate]) for candidate in candidates]
 
-    def predictions(self, shares: Mapping[Candidate, float]) -> list[Array]:
+    def predictions(self, weights: Mapping[Candidate, float]) -> list[Array]:
         """Each split's held-out predictions by an average."""
 
         def on_fold(fold: Fold) -> Array:
             total = np.zeros(fold.validation_set.observed.shape)
-            for same, predicted in self._fits(fold, shares, lambda: None):
-                total += sum(map(shares.__getitem__, same)) * predicted
+            for same, predicted in self._fits(fold, weights, lambda: None):
+                total += sum(map(weights.__getitem__, same)) * predicted
             return total
 
         return parallel_map(on_fold, self.folds)
@@ -105,11 +105,11 @@ def exact_search(
     variance = validation.variance
     if settings.protects_small_entries and are_unlike(variance):
         admitted = _harmless(scorer, space, variance, choose)
-    shares = choose(admitted)
-    held_out = validation.held_out(scorer.predictions(shares), data.subsample)
+    weights = choose(admitted)
+    held_out = validation.held_out(scorer.predictions(weights), data.subsample)
     strategy = "grid" if start is None else "stepwise"
     return Selection(
-        strategy, scorer.squares, admitted, shares, validation.totals, held_out, settings.options
+        strategy, scorer.squares, admitted, weights, validation.totals, held_out, settings.options
     )
 
 

@@ -98,9 +98,9 @@ def build_folds(
     def build_one(weights: tuple[Array, Array]) -> Fold:
         samples = refill(weights[0], all_choices[0], options)
         train, held = measure(samples, weights)
-        return _build(data._replace(samples=samples, subsets=[(train, held)]), all_choices, options)[
-            0
-        ]
+        return _build(
+            data._replace(samples=samples, subsets=[(train, held)]), all_choices, options
+        )[0]
 
     return parallel_map(build_one, list(data.splits.sides()))
 

@@ -153,7 +153,7 @@ class FilterSearch:
 
 
 def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: list[float]) -> int:
-    """The place in `strengths`, for the truncated predictions: on for as long as the error falls."""
+    """The place in `strengths`, for the truncated predictions: more while the error falls."""
     if len(strengths) == 1:
         return 0
     truncation = ranks if ranks.bases else ModeFilter()

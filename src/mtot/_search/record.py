@@ -47,7 +47,7 @@ class Record(NamedTuple):
         results["rank"] = ranks(
             results["mean_error"], [c not in admitted for c in selection.squares]
         )
-        results["weight"] = np.array([selection.shares.get(c, 0.0) for c in selection.squares])
+        results["weight"] = np.array([selection.weights.get(c, 0.0) for c in selection.squares])
         best = rows[results["rank"].argmin()] | dict(shared)
         if any(rules := selection.options.scaled_inputs) and shared["scale_inputs"] is False:
             best["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))

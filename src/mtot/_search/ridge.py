@@ -159,10 +159,13 @@ class TallRidge:
     def _crosses(self, y: Array) -> Array:
         return self.table.training_sums(lambda rows: matmul(self.z[rows].T, y[rows]))[1]
 
+    def _penalties(self, weights: Array, alpha: float) -> Array:
+        return np.asarray(alpha * self.table.mean_train_weight / np.maximum(weights**2, 1e-100))
+
     def _solve(self, grams: Array, weights: Array, alpha: float, right: Array) -> Array:
-        penalties = alpha * self.table.mean_train_weight / np.maximum(weights**2, 1e-100)
         # An absent intercept is a column of zeros, which any penalty keeps from being singular.
-        diagonal = np.append(penalties[self.owners], float(not self.whole[-1, -1]))
+        last = float(not self.whole[-1, -1])
+        diagonal = np.append(self._penalties(weights, alpha)[self.owners], last)
         return _resolved(ridge_solutions(grams, diagonal, right))
 
 

@@ -1,4 +1,4 @@
-"""Which inputs have channels that may be in unrelated units, and so are worth a trial of scaling."""
+"""Which inputs have channels that may be in unrelated units, and so are worth scaling on trial."""
 
 from __future__ import annotations
 

@@ -14,10 +14,11 @@ class Selection(NamedTuple):
     strategy: str
     squares: Mapping[Candidate, Array]  # of all that were tried: the held-out sum on each split
     admitted: Sequence[Candidate]  # those that may win
-    shares: Mapping[Candidate, float]  # the members of the average, and their weights
+    weights: Mapping[Candidate, float]  # the members of the average, and their weights
     totals: Totals
     held_out: HeldOut  # of that average
     options: Options  # to fit it with
+    level_basis: Array | None = None  # for the input with many levels, that spans the model
 
     @property
     def winner(self) -> Candidate:

@@ -10,6 +10,7 @@ from mtot._arguments import check_choice, check_flag
 from mtot._data.hyperparameters import Options, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
+from mtot._search.levels import Levels
 from mtot._search.space import Space, check_space
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
@@ -38,6 +39,7 @@ class Settings:
     average: bool
     tries_scaling: bool
     protects_small_entries: bool
+    levels: Levels | None  # a category that the default search keeps sparse
     tick: Callable[[], object]  # reports progress
 
 
@@ -55,6 +57,9 @@ def check_settings(
         strategy = "default" if _is_default(space, options) else strategy
     elif strategy == "grid" and (size := space.size()) > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
+    levels = Levels.of(schema, samples) if strategy == "default" else None
+    if levels and len(space.inputs[levels.input].ranks) > 1:  # a truncation would mix them
+        levels = None
     return Settings(
         options=options,
         shared=shared,
@@ -65,6 +70,7 @@ def check_settings(
         tries_scaling=tries_scaling,
         # Otherwise the user has said how the entries are to be mixed.
         protects_small_entries=bool(space.automatic & {"output_ranks", "smoothing"}),
+        levels=levels,
         space=space,
         tick=tick,
     )
@@ -73,9 +79,9 @@ def check_settings(
 def _is_default(space: Space, options: Options) -> bool:
     """Whether the penalty has been left to us, and every other grid too unless it is turned off."""
     given: dict[str, Iterable[Iterable[object]]] = {
-        "input_ranks": [ranks for own in space.inputs for ranks in own.ranks],
-        "input_smoothing": [strengths for own in space.inputs for strengths in own.smoothing],
-        "input_weights": [[weight != 1 for weight in own.weight] for own in space.inputs],
+        "input_ranks": [ranks for grid in space.inputs for ranks in grid.ranks],
+        "input_smoothing": [strengths for grid in space.inputs for strengths in grid.smoothing],
+        "input_weights": [[weight != 1 for weight in grid.weight] for grid in space.inputs],
         "output_ranks": [ranks for grid in space.output_ranks for ranks in grid],
         "smoothing": [strengths for grid in space.smoothing for strengths in grid],
     }

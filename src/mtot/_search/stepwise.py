@@ -56,7 +56,7 @@ def _downhill(
 def _move_inputs(
     errors: Errors, start: Candidate, name: str, grids: Sequence[Sequence[Any]]
 ) -> Candidate:
-    """Each input alone, and then the best of those moves together, so their order does not matter."""
+    """Each input alone, then the best of those moves together, so their order does not matter."""
 
     def changed(values: Mapping[int, Any]) -> Candidate:
         inputs = list(start.inputs)

@@ -54,7 +54,11 @@ class Table:
 
     @classmethod
     def read(
-        cls, data: SplitSamples, projectors: Sequence[Projector], fit_intercept: bool
+        cls,
+        data: SplitSamples,
+        projectors: Sequence[Projector],
+        fit_intercept: bool,
+        compress: bool,
     ) -> Table:
         """Where that halves the rows, the samples outside the subsample are compressed.
 
@@ -64,7 +68,8 @@ class Table:
         shift = whole.moments[-1].mean if fit_intercept else None
         width = 1 + sum(projector.size for projector in projectors)
         kept, parts = whole.weights, []
-        if samples.n > 2 * (len(subsample.index) + width) and samples.missing_response is None:
+        compress = compress and samples.missing_response is None
+        if compress and samples.n > 2 * (len(subsample.index) + width):
             labels, others = splits.parts()[0], whole.weights.copy()
             others[subsample.index] = 0
             used = np.unique(labels[others > 0])

@@ -1,0 +1,93 @@
+"""Each form of the default search's ridge gives the numbers of a plain refit on each split."""
+
+import numpy as np
+import pytest
+from sklearn.model_selection import KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
+
+from mtot._data.splits import split_weights
+from mtot._search.levels import LevelRidge, Levels
+from mtot._search.ridge import Member, TallRidge, WideRidge
+from mtot._search.rows import Rows
+from mtot._search.table import Table
+from tests.helpers import assert_close
+
+N, ALPHA, INPUT_WEIGHTS = 48, 0.02, np.array([0.5, 2.0, 1.0])
+FORMS = {
+    "wide": WideRidge,
+    "tall": TallRidge,
+    "levels": lambda blocks, table: LevelRidge(blocks, table, Levels(1, np.arange(1, 8))),
+}
+SPLITTERS = [KFold(5), TimeSeriesSplit(3), ShuffleSplit(3, train_size=0.5, random_state=0)]
+
+
+class Problem:
+    """Weighted rows of a wide input, a table with a category, and a scalar."""
+
+    def __init__(self, cv, intercept, n_entries):
+        rng = np.random.default_rng(0)
+        weights, indicators = rng.uniform(0.2, 2, N), np.eye(7)[rng.integers(7, size=N)]
+        table = np.column_stack([rng.normal(size=N), indicators * rng.uniform(1, 2, 7)])
+        blocks = [rng.normal(size=(N, 20)), table, rng.normal(size=(N, 1))]
+        sqrt_weights = np.sqrt(weights / weights.sum())
+        self.blocks = [(z - intercept * z.mean(axis=0)) * sqrt_weights[:, None] for z in blocks]
+        self.y = (3 + rng.normal(size=(N, n_entries))) * sqrt_weights[:, None]
+        rows = Rows(sqrt_weights, np.empty(0), self.y, np.arange(N), np.zeros(n_entries))
+        splits = split_weights(cv, self.y, None, weights)
+        self.table = Table([rows], np.arange(N), None, splits, intercept)
+
+    def design(self, input_weights):
+        scaled = [z * weight for z, weight in zip(self.blocks, input_weights, strict=True)]
+        return np.column_stack([*scaled, self.table.intercept])
+
+    def inverse(self, z, alpha):
+        penalties = np.r_[np.full(z.shape[1] - 1, alpha * self.table.mean_train_weight), 0]
+        return np.linalg.pinv(z.T @ z + np.diag(penalties))
+
+    def refitted(self, input_weights, alpha):
+        z = self.design(input_weights)
+        for train, held in zip(self.table.train, self.table.held, strict=True):
+            yield z[held] @ self.inverse(z[train], alpha) @ z[train].T @ self.y[train]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("cv", [*SPLITTERS, LeaveOneOut()], ids=lambda cv: type(cv).__name__)
+def test_held_out_errors(form, intercept, cv):
+    problem = Problem(cv, intercept, 3)
+    pairs = zip(problem.refitted(INPUT_WEIGHTS, ALPHA), problem.table.held, strict=True)
+    expected = [np.sum((predicted - problem.y[held]) ** 2) for predicted, held in pairs]
+    ridge = FORMS[form](problem.blocks, problem.table)
+    assert_close(ridge.scorer(INPUT_WEIGHTS, problem.y)(ALPHA), np.array(expected), 1e-9)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("n_entries", [3, 60])
+@pytest.mark.parametrize("cv", SPLITTERS, ids=lambda cv: type(cv).__name__)
+def test_predictions_of_an_average(form, n_entries, cv):
+    problem = Problem(cv, True, n_entries)
+    members = [Member(0.25, INPUT_WEIGHTS, ALPHA), Member(0.5, np.ones(3), 1.0)]
+    first, second = (problem.refitted(*member[1:]) for member in members)
+    predictions = FORMS[form](problem.blocks, problem.table).predictions(members, problem.y)
+    for predicted, a, b in zip(predictions, first, second, strict=True):
+        assert_close(predicted, 0.25 * a + 0.5 * b, 1e-9)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("intercept", [True, False])
+def test_evidence_ratios_are_those_of_mackays_update(form, intercept):
+    problem = Problem(KFold(5), intercept, 3)
+    z, owners = problem.design(INPUT_WEIGHTS), np.repeat([0, 1, 2], [20, 8, 1])
+    inverse = problem.inverse(z, ALPHA)
+    squares = np.bincount(owners, np.sum((inverse @ z.T @ problem.y) ** 2, axis=1)[:-1])
+    expected = squares / np.bincount(owners, np.diag(inverse @ z.T @ z)[:-1])
+    ridge = FORMS[form](problem.blocks, problem.table)
+    ratios = ridge.evidence_ratios(INPUT_WEIGHTS, ALPHA, problem.y)
+    assert_close(ratios / ratios.sum(), expected / expected.sum(), 1e-8)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_penalty_that_is_lost_in_rounding_raises(form):
+    problem = Problem(KFold(5), True, 3)
+    problem.blocks[0] = np.repeat(problem.blocks[0][:, :1], 20, axis=1)
+    with pytest.raises(np.linalg.LinAlgError, match="too small"):
+        FORMS[form](problem.blocks, problem.table).scorer(INPUT_WEIGHTS, problem.y)(1e-30)
