@@ -38,7 +38,7 @@ def plausibility(squares: Array, n_held: float) -> Array:
 def draw(weights: Array, count: int) -> Array:
     """Indices at evenly spaced quantiles of the weights, so that an average has few members."""
     cumulative = np.cumsum(weights)
-    return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+    return np.asarray(cumulative.searchsorted((np.arange(count) + 0.5) / count * cumulative[-1]))
 
 
 def average_candidates(squares: Mapping[Candidate, Array], n_held: float) -> dict[Candidate, float]:

@@ -23,7 +23,7 @@ from mtot._search.small_entries import are_unlike, does_harm, standardizing
 from mtot._search.table import SplitSamples
 from mtot._types import Array
 
-_SCALING_GAIN = 0.99  # of the error; on a near tie the inputs keep their units
+_SCALING_GAIN = 0.95  # of the error. Scaling changes what `diagnose` watches too, so it must pay
 _DENOISED = 0.4  # of the error: a filter that leaves the ridge less than this calls for a new round
 
 

@@ -103,7 +103,8 @@ class FilterSearch:
     def _choose_ranks(self, grams: Sequence[_Grams], mode: int, strength: float) -> ModeFilter:
         """The whole mode if that is best, and else an average of the plausible truncations."""
         grid, validation = self.space.ranks_of(mode - 1), self.table.validation
-        ranks, squares = [rank for rank in grid[::-1] if rank], {}
+        ranks = [rank for rank in grid[::-1] if rank]
+        squares: dict[int | None, Array] = {}
         if None in grid:
             squares[None] = np.array([g.filtered(ModeFilter(strength)).error() for g in grams])
         if ranks:
@@ -133,7 +134,7 @@ class FilterSearch:
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
         """Each split's T, (size, at most count)."""
         if (mode, strength) not in self._bases:
-            roughness = Roughness([self.shape[mode - 1]], [strength])
+            roughness = Roughness((self.shape[mode - 1],), [strength])
             whitened = map(roughness.whiten, self._training_fibres(mode))
             self._bases[mode, strength] = [
                 roughness.restore(_components(rows, count)).T for rows in whitened

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     intercept: Array  # (n_rows,): the column of ones
     scores: Array  # (n_rows, n_scores): of all the inputs, at unit total variance each
     response: Array  # (n_rows, n_entries)
-    index: Array  # (n_rows,): each row's sample, or -1 if it is compressed
+    sample: Array  # (n_rows,): each row's sample, or -1 if it is compressed
     rest: Array  # (n_entries,): the sum of squares that compression has left out
 
 
@@ -80,7 +80,7 @@ def stacked(pieces: Sequence[Rows]) -> Rows:
 
 def _compressed(rows: Rows) -> Rows:
     if len(rows.scores) <= rows.scores.shape[1] + 1:
-        return rows._replace(index=np.full(len(rows.index), -1))
+        return rows._replace(sample=np.full(len(rows.sample), -1))
     q, r = axes_and_rows(np.column_stack([rows.intercept, rows.scores]))
     response = matmul(q.T, rows.response)
     rest = np.maximum(column_squares(rows.response) - column_squares(response), 0)

@@ -48,7 +48,7 @@ class Table:
         self._train_weights = self.train @ self.rows.intercept**2
         self.mean_train_weight = float(self._train_weights.mean())
         # By split and entry, the held-out squares that compression has left out of the rows.
-        firsts = np.cumsum([0, *(len(piece.index) for piece in pieces[:-1])])
+        firsts = np.cumsum([0, *(len(piece.sample) for piece in pieces[:-1])])
         self._rests = matmul(self.is_held[:, firsts] * 1.0, np.array([p.rest for p in pieces]))
         self.unreachable_squares = self._rests.sum(axis=1)
 
@@ -77,9 +77,9 @@ class Table:
                 kept, parts = kept - others, [others * (labels == part) for part in used]
         requests = [Request(w, projectors, shift, compress=w is not kept) for w in (kept, *parts)]
         pieces = read_rows(samples, requests)
-        examples = [pieces[0].index]
+        examples = [pieces[0].sample]
         for piece, weights in zip(pieces[1:], parts, strict=True):
-            examples.append(np.full(len(piece.index), weights.argmax()))
+            examples.append(np.full(len(piece.sample), weights.argmax()))
         return cls(pieces, np.concatenate(examples), samples, splits, fit_intercept)
 
     def training_sums(self, product: Callable[[slice | Array], Array]) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class Table:
         observed = self.centred([rows.response[is_held] for is_held in self.is_held])
         for f, held in enumerate(self.held):
             held_rows = Rows(
-                rows.intercept[held], np.empty(0), observed[f], rows.index[held], self._rests[f]
+                rows.intercept[held], np.empty(0), observed[f], rows.sample[held], self._rests[f]
             )
             sets.append(ValidationSet(held_rows, self.samples, self.splits.train[f] > 0))
         return Validation(sets, self.splits.n_held)

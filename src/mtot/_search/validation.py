@@ -41,7 +41,7 @@ class ValidationSet:
 
     def __init__(self, rows: Rows, samples: Samples, in_training: Array) -> None:
         """`in_training` flags the split's training samples."""
-        self.roots, self.index, self.rest = rows.intercept, rows.index, rows.rest
+        self.roots, self.index, self.rest = rows.intercept, rows.sample, rows.rest
         self.observed = rows.response.reshape(-1, *samples.shapes[-1])
         # Which values count, if not all: those that are observed here, and in training too.
         self.counted = None if samples.response_mask is None else ~samples.response_mask.reshape(-1)
