@@ -1,11 +1,20 @@
 import numpy as np
 import pytest
 
-from mtot._kernels import left_out_residuals, ridge_precision, ridge_solutions
+from mtot._kernels import left_out_residuals, ridge_inverses, ridge_precision, ridge_solutions
 from tests.helpers import assert_close
 
 rng = np.random.default_rng(0)
 Z, Y, ROOTS = rng.normal(size=(12, 20)), rng.normal(size=(12, 3)), rng.uniform(0.5, 1, 12)
+
+
+@pytest.mark.parametrize("size", [1, 23, 24, 25, 47, 130])
+def test_ridge_inverses(size):
+    rng = np.random.default_rng(size)
+    z, penalties = rng.normal(size=(2, size + 3, size)), rng.uniform(1, 2, size)
+    grams = z.transpose(0, 2, 1) @ z
+    assert_close(ridge_inverses(grams, penalties), np.linalg.inv(grams + np.diag(penalties)))
+    assert ridge_inverses(-grams, 0 * penalties) is None
 
 
 def test_ridge_solutions():

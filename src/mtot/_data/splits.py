@@ -126,8 +126,9 @@ def _k_folds(cv: int, groups: Array | None, weights: Array, shuffle: bool) -> It
             f"cv={cv} needs at least {n_folds} {kind}s, but there are only {count} {kind}(s) "
             f"with weight (n_samples={len(weights)})"
         )
-    held_out = (np.isin(units, fold) for fold in np.array_split(np.arange(count), n_folds))
-    return ((rows[~held], rows[held]) for held in held_out)
+    sizes = [len(fold) for fold in np.array_split(np.arange(count), n_folds)]
+    folds = np.repeat(np.arange(n_folds), sizes)[units]
+    return ((rows[folds != fold], rows[folds == fold]) for fold in range(n_folds))
 
 
 def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:

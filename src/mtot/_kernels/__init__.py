@@ -31,7 +31,12 @@ from mtot._kernels._predict import Predictor, SumPredictor
 from mtot._kernels._product import cheapest_order, expand, matmul, mode_product, project
 from mtot._kernels._resample import resample
 from mtot._kernels._residuals import explained_by, project_with_rest, studentize
-from mtot._kernels._ridge import left_out_residuals, ridge_precision, ridge_solutions
+from mtot._kernels._ridge import (
+    left_out_residuals,
+    ridge_inverses,
+    ridge_precision,
+    ridge_solutions,
+)
 from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._sweep import Sweeper
 from mtot._kernels._variances import VarianceFunction, bounds_about, over_limits, worst_checks
@@ -77,6 +82,7 @@ __all__ = [
     "project_with_rest",
     "qr",
     "resample",
+    "ridge_inverses",
     "ridge_precision",
     "ridge_solutions",
     "ridge_with_missing",

@@ -4,9 +4,10 @@ cimport numpy as cnp
 from libc.math cimport log
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport ddot, dtrmm, dtrsm, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dtrtri
+from scipy.linalg.cython_lapack cimport dpotrf
 
-from mtot._kernels._blas cimport address, checked, dense, mirror, scratch, trsm
+from mtot._kernels._blas cimport address, checked, dense, scratch, trsm
+from mtot._kernels._triangular cimport invert_factor, invert_product
 
 import numpy as np
 
@@ -121,17 +122,16 @@ cdef class Cholesky:
     cdef invert(self, bint full):
         cdef cnp.ndarray result = self.factor.copy()
         cdef double* data = <double*>address(result)
-        cdef int n = self.n, info = 0, i
+        cdef int n = self.n, i
+        if not result.diagonal().all():
+            raise np.linalg.LinAlgError("the Cholesky factor is singular")
         with nogil:
             if full:
-                dpotri("L", &n, data, &n, &info)
-                mirror(data, n)
+                invert_product(data, n)
             else:
-                dtrtri("L", "N", &n, data, &n, &info)
+                invert_factor(data, n, n)
                 for i in range(n):
                     memset(data + i * n, 0, i * sizeof(double))
-        if info:
-            raise np.linalg.LinAlgError(f"LAPACK's inversion failed with info={info}")
         return result
 
     cdef cnp.ndarray copy_of(self, columns, bint overwrite=False):

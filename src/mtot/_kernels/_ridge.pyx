@@ -8,12 +8,12 @@ make the matrix positive definite in floating point.
 cimport numpy as cnp
 from libc.math cimport isfinite
 from libc.string cimport memcpy
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+from scipy.linalg.cython_lapack cimport dpotrf
 
 from mtot._kernels._blas cimport (
-    address, all_below, axpy, checked, dense, dot, doubles, empty_matrix, mirror, scratch, trsm,
-    vector
+    address, all_below, axpy, checked, dense, dot, doubles, empty_matrix, scratch, trsm, vector
 )
+from mtot._kernels._triangular cimport invert_product
 
 import numpy as np
 
@@ -60,6 +60,26 @@ def ridge_solutions(grams, penalties, crosses):
     return result if solved else None
 
 
+def ridge_inverses(grams, penalties):
+    """inv(grams[f] + diag(penalties)) for each f, with shapes (k, p, p) and (p,)."""
+    cdef cnp.ndarray result = np.array(grams, np.float64, order="C")
+    if result.ndim != 3 or not result.size or result.shape[1] != result.shape[2]:
+        raise ValueError(f"expected square matrices, got shape {grams.shape}")
+    cdef Py_ssize_t k = result.shape[0], p = result.shape[1], size = checked(p * p), f, i
+    cdef cnp.ndarray diagonal = vector(penalties, p, cnp.NPY_FLOAT64)
+    cdef double* matrix
+    cdef bint solved = True
+    with nogil:
+        for f in range(k):
+            matrix = doubles(result) + f * size
+            for i in range(p):
+                matrix[i * p + i] += doubles(diagonal)[i]
+            solved = solved and factor(matrix, p)
+            if solved:
+                invert_product(matrix, p)
+    return result if solved else None
+
+
 def ridge_precision(kernel, double penalty, intercept):
     """A = inv(kernel + penalty I), of shape (n, n), with the column `intercept` unpenalised.
 
@@ -84,8 +104,7 @@ def ridge_precision(kernel, double penalty, intercept):
             a[i * n + i] += penalty
         info = not factor(a, n)
         if not info:
-            dpotri("L", &n, a, &n, &info)
-            mirror(a, n)
+            invert_product(a, n)
             for i in range(n):
                 image[i] = dot(a + i * n, u, n)
             total = dot(image, u, n)

@@ -60,7 +60,7 @@ class _Ensemble(NamedTuple):
 
 
 def default_search(data: SplitSamples, settings: Settings) -> Selection:
-    search = _first_penalty(data, settings)
+    designs, search = _first_penalty(data, settings)
     table = search.designs.table
     filters, validation = FilterSearch(table, settings.space, settings.average), table.validation
 
@@ -78,29 +78,35 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
     is_at_risk = settings.protects_small_entries and are_unlike(validation.variance)
     if is_at_risk and (fallback := _fallback(ensemble, search, filters, settings.average)):
         ensemble, admitted = fallback, fallback.candidates()
+
+    predictions = ensemble.predictions
+    if designs is not search.designs:  # intervals need the residuals of real samples
+        predictions = ensemble.filter(designs.predictions(ensemble.members))
     return Selection(
         strategy="stepwise",
         squares=squares | admitted,
         admitted=list(admitted if settings.average else ensemble.weights()),
         weights=ensemble.weights(),
         totals=validation.totals,
-        held_out=validation.held_out(ensemble.predictions, data.subsample),
-        options=search.designs.options,
-        level_basis=search.designs.level_basis(ensemble.members),
+        held_out=designs.table.validation.held_out(predictions, data.subsample),
+        options=designs.settings.options,
+        level_basis=designs.level_basis(ensemble.members),
     )
 
 
-def _first_penalty(data: SplitSamples, settings: Settings) -> InputSearch:
+def _first_penalty(data: SplitSamples, settings: Settings) -> tuple[Designs, InputSearch]:
     """A search that has found the penalty for whole inputs, which are scaled if that helps."""
-    designs = Designs(data, settings, settings.options)
-    sketch = sketching_matrix(designs.table.rows.response)
-    search = InputSearch(designs, sketch, settings.tick).try_penalties()
+    designs = Designs.read(data, settings)
+    compressed = designs.compressed()
+    sketch = sketching_matrix(compressed.table.rows.response)
+    search = InputSearch(compressed, sketch, settings.tick).try_penalties()
     if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
-        designs = Designs(data, settings, replace(settings.options, scaled_inputs=rules))
-        scaled = InputSearch(designs, sketch, settings.tick).try_penalties()
-        if scaled.error < _SCALING_GAIN * search.error:
-            return scaled
-    return search
+        options = replace(settings.options, scaled_inputs=rules)
+        scaled = Designs.read(data, replace(settings, options=options))
+        rival = InputSearch(scaled.compressed(), sketch, settings.tick).try_penalties()
+        if rival.error < _SCALING_GAIN * search.error:
+            return scaled, rival
+    return designs, search
 
 
 def _ensemble(
@@ -111,7 +117,8 @@ def _ensemble(
         members = average_candidates(search.squares, validation.n_held)
     predictions = search.designs.predictions(members)
     chosen = filters.choose(predictions) if is_filtered else filters.identity
-    predictions = chosen(predictions)
+    for split, predicted in enumerate(predictions):  # in place, as they may be large
+        predictions[split] = chosen.apply(predicted, split)
     return _Ensemble(members, search.squares, chosen, predictions, validation.squares(predictions))
 
 

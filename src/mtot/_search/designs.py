@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -12,7 +12,7 @@ from mtot._caching import Recent, cached
 from mtot._compress.design import InputScores
 from mtot._compress.footprint import count_scores
 from mtot._compress.input_bases import Projector, learn_projectors
-from mtot._data.hyperparameters import Candidate, InputChoices, Options
+from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._kernels import gram
 from mtot._linalg import leading_eigenpairs, orthonormalize, slices_of
 from mtot._search.levels import LevelRidge
@@ -25,14 +25,23 @@ from mtot._types import Array
 class Designs:
     """Only the latest few are kept, as each holds Gram matrices."""
 
-    def __init__(self, data: SplitSamples, settings: Settings, options: Options) -> None:
-        self.space, self.levels, self.options = settings.space, settings.levels, options
-        widest = [self.space.plainest().inputs]
-        [projectors] = learn_projectors(data.samples, [data.whole], widest, options)
-        table = Table.read(data, projectors, options.fit_intercept, compress=not self.levels)
-        self.table, self.projectors = table, projectors
+    def __init__(self, table: Table, projectors: Sequence[Projector], settings: Settings) -> None:
+        self.table, self.projectors, self.settings = table, projectors, settings
+        self.space, self.levels = settings.space, settings.levels
         self.scores = [table.rows.scores[:, j] for j in slices_of([p.size for p in projectors])]
         self._ridges: Recent[WideRidge | TallRidge] = Recent(3)
+
+    @classmethod
+    def read(cls, data: SplitSamples, settings: Settings) -> Designs:
+        options, widest = settings.options, [settings.space.plainest().inputs]
+        [projectors] = learn_projectors(data.samples, [data.whole], widest, options)
+        table = Table.read(data, projectors, options.fit_intercept, compress=not settings.levels)
+        return cls(table, projectors, settings)
+
+    def compressed(self) -> Designs:
+        """With the same squared errors from far fewer rows, where the table allows that."""
+        table = None if self.levels else self.table.compressed()
+        return self if table is None else Designs(table, self.projectors, self.settings)
 
     def ridge(self, inputs: InputChoices) -> WideRidge | TallRidge:
         """It serves any weights."""
@@ -45,7 +54,7 @@ class Designs:
             member = Member(weight, weights_of(trial.inputs), trial.alpha)
             groups.setdefault(self.ridge(trial.inputs), []).append(member)
         parts = (ridge.predictions(groups[ridge], self.table.rows.response) for ridge in groups)
-        totals = next(parts)
+        totals = list(next(parts))
         for part in parts:
             for total, predicted in zip(totals, part, strict=True):
                 total += predicted

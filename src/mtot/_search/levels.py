@@ -7,7 +7,7 @@ the unpenalised intercept makes up for that. Block elimination leaves the Schur 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,18 +63,18 @@ class LevelRidge(TallRidge):
 
         return held_out_squares
 
-    def predictions(self, members: Sequence[Member], y: Array) -> list[Array]:
+    def predictions(self, members: Sequence[Member], y: Array) -> Iterator[Array]:
         predict, totals = self._predictor(y), [np.zeros(y[held].shape) for held in self.table.held]
         for weight, input_weights, alpha in members:
             for total, predicted in zip(totals, predict(input_weights, alpha), strict=True):
                 total += weight * predicted
-        return totals
+        return iter(totals)
 
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
         """The effective number of parameters is p - tr(penalty inv(Gram + penalty))."""
         a, b = self.coefficients(weights, alpha, y)
         diagonal, shrunk, schur = self._eliminated(self.whole_sums, self.whole, weights, alpha)
-        [inverse] = self._solve(schur[None], weights, alpha, np.eye(len(schur))[None])
+        [inverse] = self._invert(schur[None], weights, alpha)
         variances = np.r_[
             1 / diagonal[:, 0] + column_products(shrunk.T, matmul(inverse, shrunk.T)),
             inverse.diagonal()[:-1],

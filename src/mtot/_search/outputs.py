@@ -87,13 +87,15 @@ class FilterSearch:
     def choose(self, predictions: Sequence[Array]) -> Filter:
         """Mode by mode. Smoothing waits until all are truncated, or it does their work badly."""
         modes, count = dict(enumerate(self.identity.modes, 1)), len(self.shape)
-        predictions = self.identity(predictions)
+
+        def grams_of(mode: int, split: int) -> _Grams:
+            pair = self.identity.apply(predictions[split], split), self.observed[split]
+            for other in sorted(modes.keys() - {mode}):
+                pair = modes[other].reduced(*pair, other, split)
+            return _Grams.of(*pair, mode)
+
         for step, mode in enumerate([*range(1, count), *range(count, 0, -1)], 1):
-            grams = []
-            for split, pair in enumerate(zip(predictions, self.observed, strict=True)):
-                for other in sorted(modes.keys() - {mode}):
-                    pair = modes[other].reduced(*pair, other, split)
-                grams.append(_Grams.of(*pair, mode))
+            grams = [grams_of(mode, split) for split in range(len(predictions))]
             strengths = self.space.strengths_of(mode - 1)
             modes[mode] = self._choose_ranks(grams, mode, strengths[0])
             if step >= count and (place := _choose_smoothing(grams, modes[mode], strengths)):
@@ -136,9 +138,8 @@ class FilterSearch:
         if (mode, strength) not in self._bases:
             roughness = Roughness((self.shape[mode - 1],), [strength])
             whitened = map(roughness.whiten, self._training_fibres(mode))
-            self._bases[mode, strength] = [
-                roughness.restore(_components(rows, count)).T for rows in whitened
-            ]
+            components = (_components(rows, count) for rows in whitened)
+            self._bases[mode, strength] = [roughness.restore(rows).T for rows in components]
         return self._bases[mode, strength]
 
     def _training_fibres(self, mode: int) -> list[Array]:

@@ -7,7 +7,7 @@ weight. A LinAlgError says that the penalty is too small for a Gram matrix to re
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from mtot._kernels import (
     inner,
     left_out_residuals,
     matmul,
+    ridge_inverses,
     ridge_precision,
     ridge_solutions,
     row_squares,
@@ -74,18 +75,18 @@ class WideRidge:
 
         return held_out_squares
 
-    def predictions(self, members: Sequence[Member], y: Array) -> list[Array]:
+    def predictions(self, members: Sequence[Member], y: Array) -> Iterator[Array]:
         """Each split's held-out predictions by an average. A wide y meets only its hat matrix."""
         is_wide = 4 * y.shape[1] > len(y)
-        observed = np.eye(len(y))[self.left_out] if is_wide else y[self.left_out]
-        total = observed * sum(member.weight for member in members)
+        observed = (np.eye(len(y)) if is_wide else y)[self.left_out]
+        total = np.zeros(observed.shape)
         for weight, input_weights, alpha in members:
             precision = self._precision(self._kernel(input_weights), alpha)
             duals = precision if is_wide else matmul(precision, y)
-            total -= weight * self._residuals(precision, duals)
-        spans = map(slice, self.starts, self.starts[1:])
-        by_split = [total[span][self.is_held[span]] for span in spans]
-        return [matmul(hat, y) for hat in by_split] if is_wide else by_split
+            total += weight * (observed - self._residuals(precision, duals))
+        for span in map(slice, self.starts, self.starts[1:]):
+            rows = total[span][self.is_held[span]]
+            yield matmul(rows, y) if is_wide else rows
 
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
         """For each input, tr(Y'A K_j A Y) / tr(A K_j), with K_j = Z_j Z_j'."""
@@ -140,18 +141,20 @@ class TallRidge:
 
         return held_out_squares
 
-    def predictions(self, members: Sequence[Member], y: Array) -> list[Array]:
-        crosses, is_wide = self._crosses(y), y.shape[1] > len(self.whole)
-        right = np.broadcast_to(np.eye(len(self.whole)), self.grams.shape) if is_wide else crosses
-        total = np.zeros(right.shape)
+    def predictions(self, members: Sequence[Member], y: Array) -> Iterator[Array]:
+        crosses, is_wide = self._crosses(y), 4 * y.shape[1] > len(self.whole)
+        total = np.zeros(self.grams.shape if is_wide else crosses.shape)
         for weight, input_weights, alpha in members:
-            total += weight * self._solve(self.grams, input_weights, alpha, right)
-        solutions = map(matmul, total, crosses) if is_wide else total
-        return [matmul(self.z[held], b) for held, b in zip(self.table.held, solutions, strict=True)]
+            if is_wide:
+                total += weight * self._invert(self.grams, input_weights, alpha)
+            else:
+                total += weight * self._solve(self.grams, input_weights, alpha, crosses)
+        for held, solution, cross in zip(self.table.held, total, crosses, strict=True):
+            yield matmul(self.z[held], matmul(solution, cross) if is_wide else solution)
 
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
         """For each input, ||B_j||² over its effective number of parameters: the same ratio."""
-        [inverse] = self._solve(self.whole[None], weights, alpha, np.eye(len(self.whole))[None])
+        [inverse] = self._invert(self.whole[None], weights, alpha)
         fits = np.bincount(self.owners, row_squares(matmul(inverse, matmul(self.z.T, y)))[:-1])
         traces = np.bincount(self.owners, column_products(inverse, self.whole)[:-1])
         return np.asarray(fits / np.maximum(traces * weights**2, 1e-300))
@@ -162,11 +165,15 @@ class TallRidge:
     def _penalties(self, weights: Array, alpha: float) -> Array:
         return np.asarray(alpha * self.table.mean_train_weight / np.maximum(weights**2, 1e-100))
 
+    def _diagonal(self, weights: Array, alpha: float) -> Array:
+        """An absent intercept is a column of zeros, which any penalty keeps from being singular."""
+        return np.append(self._penalties(weights, alpha)[self.owners], not self.whole[-1, -1])
+
     def _solve(self, grams: Array, weights: Array, alpha: float, right: Array) -> Array:
-        # An absent intercept is a column of zeros, which any penalty keeps from being singular.
-        last = float(not self.whole[-1, -1])
-        diagonal = np.append(self._penalties(weights, alpha)[self.owners], last)
-        return _resolved(ridge_solutions(grams, diagonal, right))
+        return _resolved(ridge_solutions(grams, self._diagonal(weights, alpha), right))
+
+    def _invert(self, grams: Array, weights: Array, alpha: float) -> Array:
+        return _resolved(ridge_inverses(grams, self._diagonal(weights, alpha)))
 
 
 def _resolved(result: Array | None) -> Array:

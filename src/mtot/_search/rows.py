@@ -42,11 +42,11 @@ def read_rows(samples: Samples, requests: Sequence[Request]) -> list[Rows]:
     readers = [request[1:] for request in requests]  # Dask sends these to each of its workers
 
     def summarize(block: Block) -> list[list[Rows]]:
-        found: list[list[Rows]] = []
+        parts: list[list[Rows]] = []
         for i, (projectors, shift, compress) in enumerate(readers):
             [chosen], y = block.weights[i].nonzero(), block.arrays[len(projectors)]
             if not len(chosen):
-                found.append([])
+                parts.append([])
                 continue
             rows = Rows(
                 np.sqrt(block.weights[i, chosen]),
@@ -55,14 +55,14 @@ def read_rows(samples: Samples, requests: Sequence[Request]) -> list[Rows]:
                 block.rows.start + chosen,
                 np.zeros(y[0].size),
             )
-            found.append([_compressed(rows) if compress else rows])
-        return found
+            parts.append([compressed(rows) if compress else rows])
+        return parts
 
     def merge(first: list[list[Rows]], second: list[list[Rows]]) -> list[list[Rows]]:
         for pieces, more, (*_, compress) in zip(first, second, readers, strict=True):
             pieces += more
             if compress and len(pieces) > 1:
-                pieces[:] = [_compressed(stacked(pieces))]
+                pieces[:] = [compressed(stacked(pieces))]
         return first
 
     width = sum(p.size for p in requests[0].projectors) + int(np.prod(samples.shapes[-1]))
@@ -78,7 +78,8 @@ def stacked(pieces: Sequence[Rows]) -> Rows:
     return Rows._make([*map(np.concatenate, columns), sum(rests)])
 
 
-def _compressed(rows: Rows) -> Rows:
+def compressed(rows: Rows) -> Rows:
+    """(R, Q'Y), for [1 Z] = Q R."""
     if len(rows.scores) <= rows.scores.shape[1] + 1:
         return rows._replace(sample=np.full(len(rows.sample), -1))
     q, r = axes_and_rows(np.column_stack([rows.intercept, rows.scores]))

@@ -14,7 +14,7 @@ from mtot._data.samples import Samples
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample
 from mtot._kernels import matmul
-from mtot._search.rows import Request, Rows, read_rows, stacked
+from mtot._search.rows import Request, Rows, compressed, read_rows, stacked
 from mtot._search.validation import Validation, ValidationSet
 from mtot._types import Array
 
@@ -47,9 +47,10 @@ class Table:
         self.held, self._left_out = list(map(_index, self.is_held)), list(map(_index, ~self.train))
         self._train_weights = self.train @ self.rows.intercept**2
         self.mean_train_weight = float(self._train_weights.mean())
+        self._examples, self._piece_rests = examples, np.array([piece.rest for piece in pieces])
+        self._piece_starts = np.cumsum([0, *(len(piece.sample) for piece in pieces[:-1])])
         # By split and entry, the held-out squares that compression has left out of the rows.
-        firsts = np.cumsum([0, *(len(piece.sample) for piece in pieces[:-1])])
-        self._rests = matmul(self.is_held[:, firsts] * 1.0, np.array([p.rest for p in pieces]))
+        self._rests = matmul(self.is_held[:, self._piece_starts] * 1.0, self._piece_rests)
         self.unreachable_squares = self._rests.sum(axis=1)
 
     @classmethod
@@ -81,6 +82,25 @@ class Table:
         for piece, weights in zip(pieces[1:], parts, strict=True):
             examples.append(np.full(len(piece.sample), weights.argmax()))
         return cls(pieces, np.concatenate(examples), samples, splits, fit_intercept)
+
+    def compressed(self) -> Table | None:
+        """With the subsample compressed too, if that halves the rows of a wide response."""
+        width = 1 + self.rows.scores.shape[1]
+        if self.samples.missing_response is not None or self.rows.response.shape[1] <= width:
+            return None
+        parts = self.splits.parts()[0][self._examples]
+        if len(parts) <= 2 * width * len(firsts := np.unique(parts, return_index=True)[1]):
+            return None
+        pieces, examples = [], []
+        for first in firsts:
+            is_in = parts == parts[first]
+            rest = self._piece_rests[is_in[self._piece_starts]].sum(axis=0)
+            rows = Rows._make([*(column[_index(is_in)] for column in self.rows[:-1]), rest])
+            pieces.append(compressed(rows))
+            examples += [self._examples[first]] * len(pieces[-1].sample)
+        return Table(
+            pieces, np.array(examples), self.samples, self.splits, bool(self.intercept.any())
+        )
 
     def training_sums(self, product: Callable[[slice | Array], Array]) -> tuple[Array, Array]:
         """Of a sum over rows: its value for all of them, and for each split's training rows."""
