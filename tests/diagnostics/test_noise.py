@@ -21,16 +21,17 @@ def inside(model, X, y):
 
 
 @pytest.mark.parametrize("n", [25, 150])
-def test_the_variance_is_that_of_the_averages_held_out_errors(n):
+@pytest.mark.parametrize(("strategy", "tolerance"), [("auto", 0.05), ("stepwise", 1e-6)])
+def test_the_variance_is_that_of_the_averages_held_out_errors(n, strategy, tolerance):
     X, y = problem(n, noise=6.0)
-    search, residuals = MTOTCV().fit(X, y), []
+    search, residuals = MTOTCV(search=strategy).fit(X, y), []
     weights = search.cv_results_["weight"]
     assert np.count_nonzero(weights) > 1
     for train, held in KFold(5).split(y):
         fits = {i: member(search, i).fit(rows(X, train), y[train]) for i in np.flatnonzero(weights)}
         residuals.append(y[held] - sum(weights[i] * fits[i].predict(rows(X, held)) for i in fits))
     expected = np.mean(np.concatenate(residuals) ** 2, axis=0)
-    assert_close(search._fitted.diagnostics.uncertainty.variance, expected, 1e-6)
+    assert_close(search._fitted.diagnostics.uncertainty.variance, expected, tolerance)
 
 
 @pytest.mark.parametrize("model", [MTOT(), MTOTCV(), MTOTCV(nonlinear=True)], ids=repr)

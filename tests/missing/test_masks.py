@@ -67,8 +67,9 @@ def test_a_round_wafer_reaches_the_noise_floor(model, slack):
     assert error < slack * metrics.mspe(study.y_test[:, ~edge], study.signal_test[:, ~edge])
 
 
-def test_search_scores_equal_refits():
-    search = MTOTCV(missing="impute", cv=[(range(150), range(150, 200))]).fit(X_MASKED, Y_MASKED)
+def test_stepwise_scores_equal_refits():
+    search = MTOTCV(missing="impute", cv=[(range(150), range(150, 200))], search="stepwise")
+    search.fit(X_MASKED, Y_MASKED)
     results = search.cv_results_
     for row in range(0, len(results["rank"]), 17):
         params = {k: results[k][row] if k in results else v for k, v in search.best_params_.items()}

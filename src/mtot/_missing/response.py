@@ -47,13 +47,19 @@ def fit_observed(
 def fill_for_fold(
     samples: Samples, train: Array, widest: InputChoices, options: Options
 ) -> Samples:
-    """Impute all the samples, using one training set alone. `train` is its sample weights.
+    """Impute all the samples, using one training set alone. `train` is its sample weights."""
+    return fill_response(fill_missing(samples, train, options)[0], train, widest, options)
 
-    EM for every candidate would cost too much, so all share one imputation of the response: that of
-    least squares on the widest scores, stopped early. A candidate's CV error is then close to that
-    of a refit, but not equal to it.
+
+def fill_response(
+    samples: Samples, train: Array, widest: InputChoices, options: Options
+) -> Samples:
+    """Impute the response for a search, from inputs that are already filled.
+
+    EM for every candidate would cost too much, so all share one imputation: that of least squares
+    on the widest scores, stopped early. A candidate's CV error is then close to that of a refit,
+    but not equal to it.
     """
-    samples, _ = fill_missing(samples, train, options)
     if samples.missing_response is None:
         return samples
     inputs = tuple(InputChoice(choice.ranks, (0.0,) * len(choice.ranks)) for choice in widest)

@@ -10,6 +10,7 @@ from mtot._compress.footprint import check_can_stream
 from mtot._compress.moments import survey
 from mtot._data.hyperparameters import Candidate
 from mtot._data.splits import Splits
+from mtot._missing.response import fill_response
 from mtot._search.default import default_search
 from mtot._search.exact import exact_search
 from mtot._search.folds import Refill
@@ -30,10 +31,8 @@ def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Sel
     # The default search fills a missing response once, from all the samples. That leaks a little.
     if settings.strategy != "default" or (missing is not None and missing.mean() > _FEW_MISSING):
         return _search_exactly(data, settings, refill)
-    if missing is not None and refill is not None:
-        data = data._replace(
-            samples=refill(data.whole.weights, space.plainest().inputs, settings.options)
-        )
+    filled = fill_response(samples, data.whole.weights, space.plainest().inputs, settings.options)
+    data = data._replace(samples=filled)
     selection = default_search(data, settings)
     winner = selection.winner
     if winner.alpha > ALPHAS[1] and not selection.is_exact:

@@ -66,7 +66,7 @@ def bases(
 def cv_error(model: Regressor, input: str | int | None = None, *, ax: Any = None) -> Figure:
     """Draw the least cross-validation error found at each rank of the response, or of one input.
 
-    A stepwise search only screens most ranks of an input. Those estimates are dotted.
+    A model from version 0.3 may also hold ranks that were only screened. Those are dotted.
 
     Parameters
     ----------
