@@ -58,7 +58,7 @@ class InputScores:
         self.scores = self.apply(scores)
         self._squares = squares = column_squares(self.scores)
         self.total_noise = projector.total_noise + (2 * projector.eps) ** 2 * sum_all(squares)
-        # Scaling to unit variance has blown up the rounding jitter of a constant input.
+        # Scaling to unit variance has amplified the rounding jitter of a constant input.
         if np.count_nonzero(squares <= self.total_noise):
             self.scores = np.where(squares <= self.noise, 0.0, self.scores)
         self.held = self.scores[:0] if held is None else self.apply(held)
@@ -70,11 +70,11 @@ class InputScores:
 
     @cached
     def grams(self) -> tuple[Array, Array]:
-        """The training rows times themselves, and the held-out rows times the training rows."""
+        """Z Z' of shape (n, n), and Z_held Z' of shape (n_held, n)."""
         return gram(self.scores, 0), matmul(self.held, self.scores.T)
 
     def apply(self, scores: Array) -> Array:
-        """From rows of the projector's scores to rows of these."""
+        """Truncate and smooth the projector's scores: (n, projector.size) to (n, size)."""
         scores = self.truncate(scores)
         if not self.roughness:
             return scores
@@ -87,7 +87,7 @@ class InputScores:
         return tensor.reshape(len(scores), self.size)
 
     def pull_back(self, coefficients: Array, factor: float, to_projector: bool) -> Array:
-        """From columns of coefficients on these scores to ones on `bases`, or on the projector."""
+        """Map (size, k) coefficients on these scores to ones on `bases`, or on the projector."""
         scaled = np.multiply(coefficients, factor / self.projector.scale, order="C")
         if not (self.roughness or to_projector):
             return scaled
@@ -99,7 +99,7 @@ class InputScores:
 
 
 class Design(Generic[_Columns]):
-    """All the inputs side by side, each times its weight: the paper's Z."""
+    """The paper's Z = [w_1 Z_1, ..., w_p Z_p], for input scores Z_j and weights w_j."""
 
     def __init__(self, inputs: Sequence[_Columns], weights: Sequence[float]) -> None:
         self.inputs, self.weights = inputs, weights
@@ -126,12 +126,12 @@ class Design(Generic[_Columns]):
         return scaled[0] if len(scaled) == 1 else np.concatenate(scaled, axis=-1)
 
     def pull_back(self: Design[InputScores], coefficients: Array, to_projector: bool) -> Array:
-        """Coefficients on scores in each input's own units."""
+        """Coefficients on scores in each input's original units."""
         parts = zip(self.inputs, slices_of(self.sizes), self.weights, strict=True)
-        found = [
+        blocks = [
             part.pull_back(coefficients[rows], weight, to_projector) for part, rows, weight in parts
         ]
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
 
 def _compose(first: Array | None, second: Array | None) -> Array | None:
@@ -152,6 +152,7 @@ def _leading(projector: Projector, ranks: Ranks) -> list[Array | None]:
 
 
 def _choose_truncation(projector: Projector, scores: Array, ranks: Ranks) -> Bases:
+    """A truncation matrix per mode: the HOSVD's, refined by HOOI if the projector asks for it."""
     if not projector.refine:
         return _leading(projector, ranks)
     wide = _leading(projector, tuple(rank and oversampled(rank) for rank in ranks))

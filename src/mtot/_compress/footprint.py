@@ -23,22 +23,22 @@ def check_can_stream(
 ) -> None:
     if samples.in_memory:
         return
-    n, width, for_bases = samples.n, 0, 0
+    n, width, basis_values = samples.n, 0, 0
     for j, rule in enumerate(options.bases):
         shape, n_scores = samples.shapes[j], 1
         for mode, size in enumerate(shape):
             ranks = [choices[j].ranks[mode] for choices in all_choices]
             rank = max(filter(None, ranks), default=0)
             given = None if isinstance(rule, str) else rule[mode]
-            most = size if given is None else given.shape[1]
+            max_rank = size if given is None else given.shape[1]
             wanted = oversampled(rank) if rule == "tucker" and len(shape) > 1 else rank
-            n_scores *= most if None in ranks else min(wanted, most)
+            n_scores *= max_rank if None in ranks else min(wanted, max_rank)
             if rank and rule in ("tucker", "hosvd"):
-                for_bases += min(size**2, n * math.prod(shape))
+                basis_values += min(size**2, n * math.prod(shape))
         width += n_scores
-    for_scores = min(n, 2 * width) * width + min(n, width) * math.prod(samples.shapes[-1])
+    score_values = min(n, 2 * width) * width + min(n, width) * math.prod(samples.shapes[-1])
     check_memory(
-        8 * (_COPIES - 1 + n_subsets) * max(for_bases, for_scores),
+        8 * (_COPIES - 1 + n_subsets) * max(basis_values, score_values),
         "the sums that this fit keeps",
         "Inputs of this size cannot stream at these ranks: lower input_ranks, or for a very long "
         "mode give its input_basis.",

@@ -54,7 +54,7 @@ class Projector:
     shape: Shape
     shift: Array | None
     stds: Array | None  # with `scale_inputs`, what each position is divided by
-    scale: float  # the root of the total variance after that, which the scores are divided by
+    scale: float  # sqrt(total variance) after that, which the scores are divided by
     bases: Bases
     reserve: Bases
     ranks: Shape  # of one sample's scores
@@ -116,10 +116,10 @@ def learn_projectors(
     for (subset, j, mode), product in sum_grams(samples, weights, centres(short)).items():
         learners[subset][j].learn_from_gram(mode, product)
     # What a Gram matrix cannot hold or cannot resolve is found by QR, in one more pass.
-    left = [
+    unresolved = [
         (subset, j, mode) for subset, j, mode in wanted if learners[subset][j].bases[mode] is None
     ]
-    for (subset, j, mode), stack in stack_fibres(samples, weights, centres(left)).items():
+    for (subset, j, mode), stack in stack_fibres(samples, weights, centres(unresolved)).items():
         learners[subset][j].learn_from_fibres(mode, stack.matrix())
     return [[learner.finish() for learner in row] for row in learners]
 
@@ -136,7 +136,7 @@ class _BasisLearner:
         if (modes := options.scaled_inputs[j]) is not None:
             self.stds = moments.stds(self.shape, modes, options.fit_intercept, self.eps)
         self.scale = math.sqrt(moments.total(self.shift, self.stds)) or 1.0
-        # The mean's own rounding is the same in every sample, so it adds up in one direction.
+        # The mean's rounding error is the same in every sample, so it adds up in one direction.
         error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
         self.rounding = Rounding(moments, self.stds, error / self.scale**2)
         by_mode = list(zip(*ranks, strict=True))
@@ -162,9 +162,9 @@ class _BasisLearner:
             self._keep_signal(mode, values[:resolved], vectors[:, :resolved])
 
     def learn_from_fibres(self, mode: int, rows: Array) -> None:
-        found = leading_vectors_by_gram(rows, 1, self._width(mode))
-        if found is not None:
-            self._keep_signal(mode, *found)
+        eigenpairs = leading_vectors_by_gram(rows, 1, self._width(mode))
+        if eigenpairs is not None:
+            self._keep_signal(mode, *eigenpairs)
             return
         _, s, vectors = truncated_svd(rows)
         count = max(1, min(self._width(mode), numerical_rank(s, max(rows.shape))))
@@ -212,7 +212,7 @@ class _BasisLearner:
 
 
 def carry_noise(noise: Array, bases: Bases) -> Array:
-    """The variance of independent errors after a projection on `bases`."""
+    """The variance of independent errors after projection: noise x_k (U_k ∘ U_k)' on each mode."""
     squares = [None if basis is None else basis * basis for basis in bases]
     return np.asarray(project(np.asarray(noise)[None], squares)[0])
 

@@ -26,7 +26,7 @@ class Centring(NamedTuple):
     scale: float
 
     def prepare(self, samples: Array) -> tuple[Array, Array | None]:
-        """The samples over their spreads, and the shift that is still to be taken off them."""
+        """The samples, standardized if there are `stds`, and the shift still to be subtracted."""
         if self.stds is None:
             return samples, self.shift
         samples = samples.astype(np.float64, copy=False)
@@ -41,17 +41,18 @@ def sum_grams(
     def summarize(block: Block) -> dict[_Key, Array]:
         if len(block.weights) > 1 and not width and (runs := _few_runs(block.weights)):
             return _grams_by_runs(block, runs, centres)
-        roots = np.sqrt(block.weights)
-        uniform = [not max_abs(row - row[0]) for row in roots]
+        sqrt_weights = np.sqrt(block.weights)
+        uniform = [not max_abs(row - row[0]) for row in sqrt_weights]
 
         def mode_gram(key: _Key) -> Array:
             (subset, j, mode), centring = key, centres[key]
             x, shift = centring.prepare(block.arrays[j])
             # Unscaled samples may go to BLAS where they lie. float32 products would resolve
             # only three digits of the spectrum.
-            each, common = (None, roots[subset, 0]) if uniform[subset] else (roots[subset], 1.0)
-            product = gram(x, mode + 1, shift=shift, scale=each, precise=True)
-            product *= (common / centring.scale) ** 2
+            row_scale = None if uniform[subset] else sqrt_weights[subset]
+            common_scale = sqrt_weights[subset, 0] if uniform[subset] else 1.0
+            product = gram(x, mode + 1, shift=shift, scale=row_scale, precise=True)
+            product *= (common_scale / centring.scale) ** 2
             return product
 
         return dict(zip(keys, block.map(mode_gram, keys), strict=True))
@@ -71,13 +72,13 @@ def _few_runs(weights: Array) -> list[slice]:
 def _grams_by_runs(
     block: Block, runs: list[slice], centres: dict[_Key, Centring]
 ) -> dict[_Key, Array]:
-    """Each run is multiplied once, about its own mean, however many subsets hold it."""
+    """Between-run plus within-run scatter, so that a run in many subsets is multiplied once."""
 
     @functools.cache
     def means(j: int) -> Array:
         x = block.arrays[j]
-        found = [column_moments(x[run], np.ones(len(x[run])))[0] for run in runs]
-        return np.reshape(found, (-1, *x.shape[1:]))
+        run_means = [column_moments(x[run], np.ones(len(x[run])))[0] for run in runs]
+        return np.reshape(run_means, (-1, *x.shape[1:]))
 
     @functools.cache
     def within(j: int, mode: int) -> list[Array]:
@@ -86,13 +87,13 @@ def _grams_by_runs(
 
         return list(map(of_run, range(len(runs))))
 
-    found = {}
+    grams = {}
     for (subset, j, mode), (shift, _, scale) in centres.items():
-        shares = np.array([block.weights[subset, run.start] for run in runs]) / scale**2
-        totals = shares * [run.stop - run.start for run in runs]
-        between = gram(means(j), mode + 1, shift=shift, scale=np.sqrt(totals))
-        found[subset, j, mode] = between + weighted_sum(within(j, mode), shares.tolist())
-    return found
+        run_weights = np.array([block.weights[subset, run.start] for run in runs]) / scale**2
+        run_totals = run_weights * [run.stop - run.start for run in runs]
+        between = gram(means(j), mode + 1, shift=shift, scale=np.sqrt(run_totals))
+        grams[subset, j, mode] = between + weighted_sum(within(j, mode), run_weights.tolist())
+    return grams
 
 
 def stack_fibres(

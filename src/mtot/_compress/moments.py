@@ -39,17 +39,17 @@ class Moments:
         return Moments(weight, self.mean + step * (other.weight / weight), squares)
 
     def about(self, shift: Array | None) -> Array:
-        """The sum of squares about another point; None is the origin."""
+        """The sum of squares about `shift`, squares + weight (mean - shift)²; None is 0."""
         if shift is self.mean:
             return self.squares
-        gap = self.mean if shift is None else self.mean - shift
-        squares: Array = gap * gap
+        offset = self.mean if shift is None else self.mean - shift
+        squares: Array = offset * offset
         squares *= self.weight
         squares += self.squares
         return squares
 
     def total(self, shift: Array | None, stds: Array | None) -> float:
-        """The sum of `about` over all the positions, each divided by its spread."""
+        """The sum of `about` over all the positions, each divided by its variance, stds²."""
         if stds is not None:
             return sum_all(self.about(shift) / stds.reshape(-1) ** 2)
         if shift is None:
@@ -58,7 +58,7 @@ class Moments:
 
     @classmethod
     def of_observed(cls, array: Array, weights: Array) -> Moments:
-        """Of an array with gaps, each position by its own observed entries, at unit weight."""
+        """Each position's moments over its non-missing values, at unit weight."""
         flat = array.reshape(len(array), -1)[weights > 0].astype(np.float64, copy=False)
         mean = observed_mean(flat, weights[weights > 0])
         return cls(1.0, mean, observed_mean((flat - mean) ** 2, weights[weights > 0]))
@@ -78,15 +78,15 @@ class Moments:
 
 
 def observed_mean(flat: Array, weights: Array, fallback: Array | float = 0.0) -> Array:
-    seen = np.sum(weights[:, None] * ~np.isnan(flat), axis=0)
+    totals = np.sum(weights[:, None] * ~np.isnan(flat), axis=0)
     # Sums run about an observed value, so that a constant position has an exact mean.
     pivot = np.fmax.reduce(flat, axis=0)
-    mean = pivot + np.nansum(weights[:, None] * (flat - pivot), axis=0) / np.where(seen, seen, 1)
-    return np.where(seen, mean, fallback)
+    sums = np.nansum(weights[:, None] * (flat - pivot), axis=0)
+    return np.where(totals, pivot + sums / np.where(totals, totals, 1), fallback)
 
 
 class Subset(NamedTuple):
-    """Some of the samples, such as one side of a split, and each array's moments among them."""
+    """A subset of the samples, such as a training set, and each array's moments over it."""
 
     weights: Array  # over all the samples; they sum to one
     total_weight: float  # what they summed to before
@@ -97,17 +97,18 @@ class Survey(NamedTuple):
     """All that the first pass finds."""
 
     whole: Subset
-    sides: list[tuple[Subset, Subset]]  # if asked for: each split's training and held-out samples
+    subsets: list[tuple[Subset, Subset]]  # if asked for: each split's training set and test set
     subsample: Subsample
 
 
 def survey(
-    samples: Samples, weights: Array, splits: Splits | None = None, with_sides: bool = False
+    samples: Samples, weights: Array, splits: Splits | None = None, with_subsets: bool = False
 ) -> Survey:
     held = None if splits is None else splits.joined().held
     index = choose_subsample(samples, weights, held)
-    sides = itertools.chain.from_iterable(splits.sides() if splits and with_sides else ())
-    (whole, *rest), arrays = _measure(samples, itertools.chain([weights], sides), (), index)
+    train_test = splits.train_test_weights() if splits and with_subsets else ()
+    all_weights = itertools.chain([weights], itertools.chain.from_iterable(train_test))
+    (whole, *rest), arrays = _measure(samples, all_weights, (), index)
     pairs = list(zip(rest[::2], rest[1::2], strict=True))
     return Survey(whole, pairs, Subsample(samples, index, arrays, held))
 
@@ -121,14 +122,14 @@ def _measure(
     samples: Samples, weights: Iterable[Array], use: Sequence[int], index: Array
 ) -> tuple[list[Subset], list[Array]]:
     """`measure`, and arrays that hold the samples at `index`: stored ones are read on the way."""
-    use, totals, shares = use or range(len(samples.arrays)), [], []
+    use, totals, normalized = use or range(len(samples.arrays)), [], []
     for row in weights:
         totals.append(sum_all(row))
-        shares.append(row / totals[-1])
+        normalized.append(row / totals[-1])
     summarize = functools.partial(_summarize, None if samples.in_memory else index)
-    found, pieces = samples.reduce(summarize, _merge, use, shares)
+    moments, pieces = samples.reduce(summarize, _merge, use, normalized)
     subsets = [
-        Subset(shares[i], total, [found[i, j] for j in use]) for i, total in enumerate(totals)
+        Subset(normalized[i], total, [moments[i, j] for j in use]) for i, total in enumerate(totals)
     ]
     return subsets, samples.arrays if samples.in_memory else joined(pieces)
 
@@ -142,12 +143,12 @@ def _merge(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
 
 
 def _block_moments(block: Block) -> dict[tuple[int, int], Moments]:
-    found = {}
+    moments = {}
     for subset, weights in enumerate(block.weights):
         total = sum_all(weights)
         for j, array in block.arrays.items():
             if not total and subset:
-                found[subset, j] = Moments(0.0, np.empty(0), np.empty(0))
+                moments[subset, j] = Moments(0.0, np.empty(0), np.empty(0))
                 continue
             mean, squares = column_moments(array, weights)
             size = math.sqrt(max_abs(squares)) + max_abs(mean)
@@ -158,5 +159,5 @@ def _block_moments(block: Block) -> dict[tuple[int, int], Moments]:
                     f"{block.labels[j]} is too {'small' if size < 1 else 'large'} to square in "
                     "float64: rescale it"
                 )
-            found[subset, j] = Moments(total, mean, squares)
-    return found
+            moments[subset, j] = Moments(total, mean, squares)
+    return moments

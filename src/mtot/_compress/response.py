@@ -1,7 +1,7 @@
 """The fourth pass, which shrinks the samples to a problem whose size does not depend on n.
 
 With scores Z = Q S W', all that a least-squares fit needs of the response Y is G = Q'Y.
-Samples are multiplied by the roots of weights that sum to one, so squares are per sample.
+Samples are multiplied by the square roots of weights that sum to one, so squares are per sample.
 """
 
 from __future__ import annotations
@@ -48,15 +48,15 @@ def project_response(
             weights = block.weights[task.subset]
             [chosen] = weights.nonzero()
             left = q = q * sqrt_weights(weights[chosen])
-            own = y
+            y_rows = y
             # Of the two, copy the narrower: the response's rows, or the directions among zeros.
-            if len(q) < len(y) and own.shape[1] * len(q) < len(y) * q.shape[1]:
-                own = y[chosen]
+            if len(q) < len(y) and y_rows.shape[1] * len(q) < len(y) * q.shape[1]:
+                y_rows = y[chosen]
             elif len(q) < len(y):
                 left = np.zeros((len(y), q.shape[1]))
                 left[chosen] = q
             left = left if precise else left.astype(y.dtype, copy=False)
-            sums[index, "Q'Y"] = gram(own, 1, left=left, shift=task.shift)
+            sums[index, "Q'Y"] = gram(y_rows, 1, left=left, shift=task.shift)
         return sums
 
     width = max(0 if task.rotation is None else len(task.rotation) for task in tasks)

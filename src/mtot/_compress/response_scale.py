@@ -1,4 +1,4 @@
-"""With `scale_output`, all the passes see the response divided by its channels' spreads."""
+"""With `scale_output`, every pass sees each response channel over its standard deviation."""
 
 from __future__ import annotations
 

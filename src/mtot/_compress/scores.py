@@ -20,16 +20,16 @@ def gather_scores(
 ) -> list[list[Array]]:
     """For each row of `weights`, each input's scores at unit total variance.
 
-    Where all the samples' rows are too many to hold, their QR triangle takes their place: it has
-    the same Z'Z, and nothing that follows can tell them apart.
+    Where all the samples' rows are too many to hold, the R of Z = QR takes their place:
+    R'R = Z'Z, which is all that later steps use.
     """
     widths = [sum(projector.size for projector in row) for row in projectors]
     n_values = sum(
-        np.count_nonzero(own) * width for own, width in zip(weights, widths, strict=True)
+        np.count_nonzero(row) * width for row, width in zip(weights, widths, strict=True)
     )
     per_sample = math.ceil(n_values / samples.n)
-    spare = 6 if samples.in_memory else 2  # rows for each score
-    limits = [samples.n if samples.can_hold(per_sample) else spare * width for width in widths]
+    aspect = 6 if samples.in_memory else 2  # rows for each score
+    limits = [samples.n if samples.can_hold(per_sample) else aspect * width for width in widths]
 
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}

@@ -1,4 +1,4 @@
-"""From the `cv` and `groups` arguments to the weight of each sample on each side of each split."""
+"""From the `cv` and `groups` arguments to the sample weights of each training and test set."""
 
 from __future__ import annotations
 
@@ -18,36 +18,36 @@ _SMALL_RESPONSE = 1 << 20  # values
 
 
 class Splits(NamedTuple):
-    """How often each sample is on each side, of shape (n_splits, n_samples); mostly 0 or 1."""
+    """Each sample's count in each training and test set: (n_splits, n_samples), mostly 0 or 1."""
 
     train: Array
     held: Array
-    weights: Array  # of the samples; those without any are on no side
+    weights: Array  # of the samples; those without any are in no set
 
-    def sides(self) -> Iterator[tuple[Array, Array]]:
-        """For each split, the weights of its training side and of its held-out one."""
+    def train_test_weights(self) -> Iterator[tuple[Array, Array]]:
+        """For each split, the sample weights of its training set and of its test set."""
         for train, held in zip(self.train, self.held, strict=True):
             yield train * self.weights, held * self.weights
 
     @property
     def n_held(self) -> float:
-        """How many samples of equal weight the held-out ones are worth."""
+        """Kish's effective sample size of the held-out samples, sum(w)² / sum(w²)."""
         held = self.held.sum(axis=0) * self.weights
         return float(held.sum() ** 2 / np.sum(held**2))
 
     def parts(self) -> tuple[Array, Array]:
-        """Samples that are always on the same sides form a part, as a fold of k-fold splits does.
+        """Samples that are always in the same sets form a part, as a fold of k-fold splits does.
 
-        This gives each sample's part, and a row for each side that counts the parts on it.
+        Returns each sample's part, and each part's count in each set: (2 * n_splits, n_parts).
         """
-        sides = [side for pair in zip(self.train, self.held, strict=True) for side in pair]
+        sets = [counts for pair in zip(self.train, self.held, strict=True) for counts in pair]
         labels = (self.weights > 0).astype(np.intp)
-        for side in sides:  # each one cuts the parts so far
-            labels = labels * (int(side.max()) + 1) + side
+        for counts in sets:  # each set refines the partition
+            labels = labels * (int(counts.max()) + 1) + counts
             labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
-        members = np.zeros(labels.max() + 1, int)
-        members[labels] = np.arange(len(labels))
-        return labels, np.array([side[members] for side in sides])
+        representatives = np.zeros(labels.max() + 1, int)
+        representatives[labels] = np.arange(len(labels))
+        return labels, np.array([counts[representatives] for counts in sets])
 
     def groups(self) -> list[Array]:
         """Runs of neighbouring splits, no more than `MOST_BLOCKS`."""
@@ -60,13 +60,13 @@ class Splits(NamedTuple):
         """
         if len(self.train) <= MOST_BLOCKS:
             return self
-        sides = []
+        counts = []
         for group in self.groups():
             train, held = self.train[group].min(axis=0), self.held[group].max(axis=0)
             if 2 * (train @ self.weights) < self.train[group[0]] @ self.weights:
                 train, held = self.train[group[0]], self.held[group[0]]
-            sides.append((train, held))
-        return _stacked(sides, self.weights)
+            counts.append((train, held))
+        return _stacked(counts, self.weights)
 
 
 def split_weights(cv: Any, y: Any, groups: Any, weights: Array, shuffle: bool = False) -> Splits:
@@ -81,14 +81,14 @@ def split_weights(cv: Any, y: Any, groups: Any, weights: Array, shuffle: bool = 
         pairs = cv
     else:
         raise TypeError(f"cv must be an integer, a splitter or (train, test) pairs, got {cv!r}")
-    sides = [_count_sides(pair, f"cv's split {i}", weights) for i, pair in enumerate(pairs)]
-    if not sides:
+    counts = [_count_samples(pair, f"cv's split {i}", weights) for i, pair in enumerate(pairs)]
+    if not counts:
         raise ValueError("cv gave no splits; a generator can be used only once, so pass a list")
-    return _stacked(sides, weights)
+    return _stacked(counts, weights)
 
 
-def _stacked(sides: Sequence[tuple[Array, Array]], weights: Array) -> Splits:
-    train, held = map(np.array, zip(*sides, strict=True))
+def _stacked(counts: Sequence[tuple[Array, Array]], weights: Array) -> Splits:
+    train, held = map(np.array, zip(*counts, strict=True))
     return Splits(train, held, weights)
 
 
@@ -131,10 +131,10 @@ def _k_folds(cv: int, groups: Array | None, weights: Array, shuffle: bool) -> It
     return ((rows[folds != fold], rows[folds == fold]) for fold in range(n_folds))
 
 
-def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
+def _count_samples(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
     n = len(weights)
     try:
-        train, held = (np.bincount(np.arange(n)[np.asarray(side)], minlength=n) for side in pair)
+        train, held = (np.bincount(np.arange(n)[np.asarray(rows)], minlength=n) for rows in pair)
     except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
             f"{label} must be a (train, test) pair of non-empty indices into {n} samples: {error}"
@@ -142,7 +142,7 @@ def _count_sides(pair: Any, label: str, weights: Array) -> tuple[Array, Array]:
     if (train * held).any():
         raise ValueError(f"{label} has samples on both its training and its test side")
     counts = [
-        (side * (weights > 0)).astype(np.min_scalar_type(side.max())) for side in (train, held)
+        (count * (weights > 0)).astype(np.min_scalar_type(count.max())) for count in (train, held)
     ]
     if not (counts[0].any() and counts[1].any()):
         raise ValueError(f"{label} has a side with no samples that have weight")

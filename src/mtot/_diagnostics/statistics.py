@@ -17,7 +17,7 @@ from mtot._diagnostics.calibration import FoldErrors, HeldOutErrors, calibrate
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.leverage import LeverageErrors
 from mtot._fit.driver import LinearFit
-from mtot._fit.training_error import expected_r_squared, explained_shares, residual_squares
+from mtot._fit.training_error import expected_r_squared, explained_fractions, residual_squares
 from mtot._model.frozen import Frozen
 from mtot._search.validation import HeldOut
 from mtot._types import Array
@@ -65,7 +65,7 @@ def _deferred_statistics(
     """The closure does not hold the fit, whose designs may be far larger than the samples."""
     term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
     loss_curve = np.maximum(fit.losses, 0) * fit.subset.total_weight
-    fractions = explained_shares(fit)
+    fractions = explained_fractions(fit)
     r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)
 
     def compute_statistics() -> FitStatistics:

@@ -1,4 +1,4 @@
-"""All that `fit` does, step by step: prepare, search, fit, add the nonlinear term, appraise."""
+"""The steps of `fit`: prepare, search, fit, add the nonlinear term, compute fit statistics."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ def _fit_with_weights(
     options: Options,
     fit: Callable[[Samples, Array], tuple[Fitted, Errors]],
 ) -> Fitted:
-    """Only a fit to a copy can put off its appraisal, as the caller may change the samples."""
+    """Only a fit to a copy can defer its statistics, as the caller may change the samples."""
     weights = check_sample_weight(sample_weight, samples.n)
     if is_copied := samples.in_memory and samples.nbytes <= _CHEAP_TO_COPY:
         samples.detach()

@@ -1,5 +1,5 @@
 """The linear term at given hyperparameters: compress -> solve -> assemble.
 
-In: samples without gaps, their moments, and the candidates to average.
+In: samples without missing values, their moments, and the candidates to average.
 Out: a `LinearFit`. Start at `driver.py`.
 """

@@ -26,9 +26,9 @@ from mtot._types import Array, Bases
 
 
 class Member(NamedTuple):
-    """A candidate that has been solved, and its share of the average."""
+    """A candidate that has been solved, and its weight in the average."""
 
-    share: float
+    weight: float
     candidate: Candidate
     design: Design[InputScores]
     factor: Factor
@@ -56,7 +56,7 @@ def assemble(
         core = core_on(member.solution.core, member.solution.bases, output_bases)
         key = member.design, member.solution.left is None
         if len(members) > 1:
-            core = member.share * core + (sums[key][1] if key in sums else 0)
+            core = member.weight * core + (sums[key][1] if key in sums else 0)
         sums[key] = member, core
 
     first = members[0].design
@@ -65,7 +65,7 @@ def assemble(
         part.projector.bases if to_projector else part.bases for part in first.inputs
     )
     means = tuple(part.projector.mean for part in first.inputs)
-    n_scores = sum([own.projector.size if to_projector else own.size for own in first.inputs])
+    n_scores = sum([part.projector.size if to_projector else part.size for part in first.inputs])
     loadings = None
     if tolerance and n_scores * core.shape[1] > _LARGE_MODEL:
         fitted = (matmul(member.rows, core) for member, core in sums.values())
@@ -90,14 +90,14 @@ def assemble(
 
 
 def common_bases(all_bases: Sequence[Bases], smoothed: bool) -> list[Array | None]:
-    """Orthonormal bases that hold every solution's; None for a mode that one leaves whole."""
+    """Orthonormal bases that span every solution's; None for a mode that one leaves whole."""
     by_mode = zip(*all_bases, strict=True)
     return [_common_basis(bases, smoothed) for bases in by_mode]
 
 
-def core_on(core: Array, own: Bases, bases: Bases) -> Array:
-    """A core on other bases that hold its own, with a flat row for each score."""
-    changes = list(map(_change_of_basis, own, bases))
+def core_on(core: Array, core_bases: Bases, bases: Bases) -> Array:
+    """The core in `bases`, whose span contains `core_bases`; of shape (len(core), prod(ranks))."""
+    changes = list(map(_change_of_basis, core_bases, bases))
     return expand(core, changes).reshape(len(core), -1)
 
 
@@ -112,16 +112,16 @@ def leading_loadings(fitted: Array, tolerance: float, n_rows: int) -> Array | No
     rank = max(1, int(np.count_nonzero(tails > tolerance)))
     if rank * (n_rows + size) > 0.9 * n_rows * size:
         return None
-    if values[rank - 1] <= BASIS_RESOLUTION * values[0]:  # too faint for the Gram matrix
+    if values[rank - 1] <= BASIS_RESOLUTION * values[0]:  # below the Gram matrix's resolution
         return leading_vectors(fitted, 1, rank)[1].T
     return (
         vectors[:, :rank] if n > size else orthonormalize(matmul(fitted.T, vectors[:, :rank]))
     ).T
 
 
-def _common_basis(own: Bases, smoothed: bool) -> Array | None:
-    bases = [basis for basis in own if basis is not None]
-    if len(bases) < len(own):
+def _common_basis(member_bases: Bases, smoothed: bool) -> Array | None:
+    bases = [basis for basis in member_bases if basis is not None]
+    if len(bases) < len(member_bases):
         return None
     if len(bases) == 1:
         return orthonormalize(bases[0]) if smoothed else bases[0]
@@ -130,10 +130,10 @@ def _common_basis(own: Bases, smoothed: bool) -> Array | None:
     return q[:, : numerical_rank(s, max(stacked.shape))]
 
 
-def _change_of_basis(own: Array | None, common: Array | None) -> Array | None:
-    if own is None or own is common:
+def _change_of_basis(basis: Array | None, common: Array | None) -> Array | None:
+    if basis is None or basis is common:
         return None
-    return own if common is None else matmul(common.T, own)
+    return basis if common is None else matmul(common.T, basis)
 
 
 def _smallest_form(terms: list[tuple[Array, Array | None]]) -> tuple[Array, Array | None]:

@@ -33,17 +33,17 @@ def compress_inputs(
     all_choices = list(dict.fromkeys(candidate.inputs for candidate in candidates))
     [projectors] = learn_projectors(samples, [subset], all_choices, options)
     [scores] = gather_scores(samples, subset.weights[None], [projectors])
-    # Where a triangle stands in for the samples, the last pass divides by every s.
+    # Where a QR factor stands in for the samples, the last pass divides by every s.
     are_samples = len(scores[0]) == np.count_nonzero(subset.weights)
 
     def factored(choices: InputChoices) -> tuple[Design[InputScores], Factor]:
         columns = list(map(InputScores, projectors, scores, choices))
         design = Design(columns, [choice.weight for choice in choices])
-        own = [candidate for candidate in candidates if candidate.inputs == choices]
-        is_plain = not any(c.alpha or uses_bcd(c, options) for c in own)
+        matching = [candidate for candidate in candidates if candidate.inputs == choices]
+        is_plain = not any(c.alpha or uses_bcd(c, options) for c in matching)
         if is_plain and (whitened := whiten_scores(design.scores, design.total_noise)):
             return design, whitened
-        least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in own)
+        least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in matching)
         least_alpha, is_averaged = least_alpha * are_samples, len(candidates) > 1
         return design, factor_scores(design.scores, design.noise, least_alpha, is_averaged)
 

@@ -37,14 +37,14 @@ class LinearFit:
 def fit_linear(
     samples: Samples,
     subset: Subset,
-    shares: Mapping[Candidate, float],
+    weights: Mapping[Candidate, float],
     options: Options,
     tolerance: float = 0.0,
     start: LinearFit | None = None,
 ) -> LinearFit:
     """`tolerance` is that of `assemble`; `start` is a fit to a similar response."""
     # The input bases U, the scores Z, and Z = Q S W'.
-    inputs = start.inputs if start else compress_inputs(samples, subset, list(shares), options)
+    inputs = start.inputs if start else compress_inputs(samples, subset, list(weights), options)
 
     # G = Q'Y, which stands for the response from here on.
     shift = subset.moments[-1].mean if options.fit_intercept else None
@@ -56,11 +56,12 @@ def fit_linear(
         problem, (design, factor) = problems[candidate.inputs], inputs.designs[candidate.inputs]
         warm = start and options.solver != "hosvd" and start.members[candidate].solution.last
         solution = solve(problem, candidate, options, warm or None)
-        share, solution = sum(served[candidate].values()), tapered(solution, served[candidate])
-        return Member(share, candidate, design, factor, problem, solution)
+        weight = sum(rank_weights[candidate].values())
+        solution = tapered(solution, rank_weights[candidate])
+        return Member(weight, candidate, design, factor, problem, solution)
 
-    served = by_widest(shares, options)
-    members = parallel_map(solve_for, list(served))
+    rank_weights = by_widest(weights, options)
+    members = parallel_map(solve_for, list(rank_weights))
 
     # The coefficients B = C x U x V, kept in that form.
     mean = (np.zeros(len(totals)) if shift is None else shift).reshape(samples.shapes[-1])
@@ -68,7 +69,7 @@ def fit_linear(
 
     losses = members[0].solution.losses
     if len(members) > 1:
-        losses = [sum(member.share * member.solution.losses[-1] for member in members)]
+        losses = [sum(member.weight * member.solution.losses[-1] for member in members)]
     converged = all(member.solution.converged for member in members)
-    by_candidate = dict(zip(served, members, strict=True))
+    by_candidate = dict(zip(rank_weights, members, strict=True))
     return LinearFit(term, samples, subset, totals, inputs, by_candidate, losses, converged)

@@ -1,4 +1,4 @@
-"""What a fit explains of its own training samples, and what it leaves."""
+"""Explained variance and residuals on the training samples."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from mtot._linalg import inner, row_factor
 from mtot._solve.problem import explained_squares
 from mtot._types import Array
 
-# A loss this close to its own rounding error is measured again, on the residuals themselves.
+# A loss this close to its rounding error is measured again, on the residuals themselves.
 _RESOLVED_DIGITS = 1e4
 
 
-def explained_shares(fit: LinearFit) -> Array:
-    """Each input's covariance with the fitted values, as a share of their variance."""
+def explained_fractions(fit: LinearFit) -> Array:
+    """Cov(F_j, F) / Var(F) for each input's term F_j of the fitted values F; (n_inputs,)."""
     term, (design, _) = fit.term, next(iter(fit.inputs.designs.values()))
     if len(design.inputs) == 1:
         return np.ones(1)
@@ -30,15 +30,15 @@ def explained_shares(fit: LinearFit) -> Array:
         if len(fit.inputs.designs) == 1:
             scores = columns.truncate(scores) if columns.roughness else columns.scores
         parts.append(matmul(scores, mixing[rows] * columns.projector.scale))
-    whole = sum(parts[1:], parts[0])
+    fitted = sum(parts[1:], parts[0])
     if term.loadings is not None:
-        whole = matmul(whole, gram(term.loadings, 0))
-    covariances = np.array([inner(part, whole) for part in parts])
+        fitted = matmul(fitted, gram(term.loadings, 0))
+    covariances = np.array([inner(part, fitted) for part in parts])
     return np.asarray(covariances / (sum_all(covariances) or 1.0))
 
 
 def expected_r_squared(fit: LinearFit, errors: Array) -> float | None:
-    """From each entry's mean squared error on new samples, where that is known; at least 0."""
+    """max(1 - sum(errors) / sum(variances), 0), over the entries whose test MSE is known."""
     errors, variances = errors.reshape(-1), fit.subset.moments[-1].squares
     if math.isnan(error := sum_all(errors)):
         known = ~np.isnan(errors)
@@ -47,7 +47,7 @@ def expected_r_squared(fit: LinearFit, errors: Array) -> float | None:
 
 
 def residual_squares(fit: LinearFit) -> tuple[Array, float]:
-    """A lone candidate's mean squared residual per entry, and what its loss is off by."""
+    """A lone candidate's mean squared residual per entry, and the correction to its loss."""
     [(_, candidate, _, _, problem, solution)] = fit.members.values()
     shape = problem.g.shape[1:]
 

@@ -13,7 +13,7 @@ from mtot._linalg.basics import EPS, EPS_SINGLE, count_above, fibres, squared_no
 from mtot._linalg.factorizations import numerical_rank, orthonormalize, thin_svd, triangle
 from mtot._types import Array
 
-# A Gram matrix resolves an eigenvector to about eps * largest / own eigenvalue. That is enough
+# A Gram matrix resolves an eigenvector to about eps * largest / its eigenvalue. That is enough
 # for a basis down to the first of these ratios, and for a least-squares solve down to the second.
 BASIS_RESOLUTION = 1e-11
 _SINGLE_RESOLUTION = 1e-4
@@ -29,19 +29,19 @@ def leading_eigenpairs(product: Array, count: int) -> tuple[Array, Array]:
     """
     if len(product) >= max(128, 12 * count):
         start, times = product[:: len(product) // (count + 2)].T, functools.partial(matmul, product)
-        if found := _by_iteration(times, start, count, 2, squared_norm(product)):
-            return found
+        if eigenpairs := _subspace_iteration(times, start, count, 2, squared_norm(product)):
+            return eigenpairs
     if len(product) >= max(48, 3 * count):
-        root = gram_factor(product)
-        if 2 * root.shape[1] <= len(product):
-            values, vectors = eigh(gram(root, 1), min(count, root.shape[1]))
+        cholesky = gram_factor(product)
+        if 2 * cholesky.shape[1] <= len(product):
+            values, vectors = eigh(gram(cholesky, 1), min(count, cholesky.shape[1]))
             if resolved := count_above(values, BASIS_RESOLUTION * values[0]):
                 values, vectors = values[:resolved], vectors[:, :resolved]
-                return values, polished(matmul(root, vectors / np.sqrt(values)))
+                return values, polished(matmul(cholesky, vectors / np.sqrt(values)))
     return eigh(product, count)
 
 
-def _by_iteration(
+def _subspace_iteration(
     times: Callable[[Array], Array], image: Array, count: int, power: int, total: float
 ) -> tuple[Array, Array] | None:
     """Subspace iteration; None as soon as it proves slow, or if it may have missed a vector.
@@ -55,7 +55,7 @@ def _by_iteration(
         basis = orthonormalize(image)
         image = times(basis)
         values, rotation = eigh(matmul(basis.T, image), count)
-        # What the values leave of the total bounds every other eigenvalue.
+        # total - sum(values**power) bounds that power of every other eigenvalue.
         powers = values**power
         if total - sum_all(powers) >= powers[-1] - BASIS_RESOLUTION * powers[0]:
             return None
@@ -74,13 +74,13 @@ def leading_vectors(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
 
     There is always one, and never more than the numerical rank allows.
     """
-    if (found := leading_vectors_by_gram(tensor, mode, rank)) is not None:
-        return found
+    if (eigenpairs := leading_vectors_by_gram(tensor, mode, rank)) is not None:
+        return eigenpairs
     rows = fibres(tensor, mode).astype(np.float64, copy=False)
     _, s, vectors = thin_svd(triangle(rows) if len(rows) > rows.shape[1] else rows)
     single = tensor.dtype == np.float32
-    most = numerical_rank(s, 1, EPS_SINGLE / 4) if single else numerical_rank(s, max(rows.shape))
-    rank = max(1, min(rank, most))
+    limit = numerical_rank(s, 1, EPS_SINGLE / 4) if single else numerical_rank(s, max(rows.shape))
+    rank = max(1, min(rank, limit))
     return s[:rank] ** 2, vectors[:, :rank]
 
 
@@ -91,9 +91,9 @@ def leading_vectors_by_gram(tensor: Array, mode: int, rank: int) -> tuple[Array,
     rank = min(rank, size, n_fibres)
     single = tensor.dtype == np.float32
     is_cheap = not single and min(size, n_fibres) >= _ITERATION_SIZE * (rank + 2)
-    if is_cheap and (found := _without_gram(tensor, mode, rank)):
-        return found
-    # Work on the smaller side: a long mode's own Gram matrix may not even fit in memory.
+    if is_cheap and (eigenpairs := _without_gram(tensor, mode, rank)):
+        return eigenpairs
+    # Use the smaller Gram matrix: a long mode's may not even fit in memory.
     rows = fibres(tensor, mode) if n_fibres < size else None
     for resolution in [_SINGLE_RESOLUTION] * single + [BASIS_RESOLUTION]:
         precise = resolution == BASIS_RESOLUTION
@@ -122,23 +122,23 @@ def _without_gram(tensor: Array, mode: int, rank: int) -> tuple[Array, Array] | 
         return along(mode_product(tensor, basis.T, mode))
 
     start = along(tensor[*[slice(None)] * mode, :: tensor.shape[mode] // (rank + 2)])
-    return _by_iteration(times, start, rank, 1, squared_norm(tensor))
+    return _subspace_iteration(times, start, rank, 1, squared_norm(tensor))
 
 
 def narrowed_rows(rows: Array, shift: Array | None = None) -> Array:
-    """The rows less `shift`, rotated into at most as many columns as there are rows."""
+    """L of shape (n, at most n) with L L' = X X', for X = rows - shift."""
     return gram_factor(gram(rows, 0, shift=shift, precise=True))
 
 
 def sketch_columns(matrix: Array, n_axes: int, n_mixes: int) -> Array:
-    """Fewer columns with about the same products between rows.
+    """A sketch S of at most n_axes + n_mixes columns, with S S' close to matrix matrix'.
 
-    They are the leading principal components, and seeded random mixes of what those leave.
+    Its columns are the leading principal components, and Gaussian projections of the residual.
     """
     if matrix.shape[1] <= n_axes + n_mixes:
         return matrix
     axes = leading_vectors(matrix, 1, n_axes)[1]
     head = matmul(matrix, axes)
-    rest = matrix - matmul(head, axes.T)
-    mixes = matmul(rest, np.random.default_rng(0).standard_normal((matrix.shape[1], n_mixes)))
-    return np.hstack([head, mixes * math.sqrt(squared_norm(rest) / (squared_norm(mixes) or 1))])
+    residual = matrix - matmul(head, axes.T)
+    tail = matmul(residual, np.random.default_rng(0).standard_normal((matrix.shape[1], n_mixes)))
+    return np.hstack([head, tail * math.sqrt(squared_norm(residual) / (squared_norm(tail) or 1))])

@@ -15,7 +15,7 @@ from mtot._types import Array
 _SOLVE_RESOLUTION = 1e-6
 # A cross-validation score needs fewer digits than a prediction does.
 _SCORE_RESOLUTION = 5e-12
-_PEELED, _PEELED_RESOLUTION = 16, 1e-8
+_N_DEFLATED, _DEFLATED_RESOLUTION = 16, 1e-8
 _NOISE_MARGIN = 10  # a ridge this far above all the data's rounding fits next to none of it
 
 
@@ -32,23 +32,23 @@ def orthonormalize(matrix: Array) -> Array:
 
 
 def axes_and_rows(matrix: Array) -> tuple[Array, Array]:
-    """Orthonormal columns, and the few rows that they multiply to give a tall matrix.
+    """Orthonormal Q (m, r) and R (r, k) with Q R = matrix, which is tall.
 
-    If it is well-conditioned, but for a few columns that are sums of others, its Gram matrix gives
-    them in a third of the time of a QR factorization.
+    If it is well-conditioned, but for a few columns that are sums of others, pivoted Cholesky QR
+    takes a third of the time of Householder QR.
     """
     product = gram(matrix, 1)
     lengths = np.sqrt(product.diagonal()) + 1e-150
-    root, pivots = pivoted_cholesky(product / lengths / lengths[:, None])
-    pivots = pivots[root[pivots, np.arange(len(pivots))] ** 2 > _SOLVE_RESOLUTION]
-    others = np.setdiff1d(np.arange(len(root)), pivots)
+    cholesky, pivots = pivoted_cholesky(product / lengths / lengths[:, None])
+    pivots = pivots[cholesky[pivots, np.arange(len(pivots))] ** 2 > _SOLVE_RESOLUTION]
+    others = np.setdiff1d(np.arange(len(cholesky)), pivots)
     if 4 * len(others) < len(pivots):
-        rows = (root[:, : len(pivots)] * lengths[:, None]).T
+        rows = (cholesky[:, : len(pivots)] * lengths[:, None]).T
         axes = Cholesky(rows[:, pivots], is_factor=True).whiten(matrix.T[pivots]).T
-        missed = (
+        residual = (
             matrix[:, others] - matmul(axes, rows[:, others]) if len(others) else np.zeros((1, 0))
         )
-        if (np.linalg.norm(missed, axis=0) <= 1e-12 * lengths[others]).all():
+        if (np.linalg.norm(residual, axis=0) <= 1e-12 * lengths[others]).all():
             return axes, rows
     factors = qr(matrix)
     return factors.q_times(np.eye(len(factors.r))), factors.r
@@ -80,71 +80,70 @@ def thin_svd(matrix: Array) -> Factor:
     return Factor(factors.q_times(u), s, w)
 
 
-class _Peeled(NamedTuple):
-    """A wide matrix as ``along @ axes.T + rest``, and the pivoted root of the rest's products."""
+class _Deflation(NamedTuple):
+    """A wide matrix as ``scores @ axes.T + E``, and the pivoted Cholesky factor of E E'."""
 
-    along: Array
+    scores: Array
     axes: Array
-    rest: Array
-    root: Array
+    residual: Array
+    cholesky: Array
     pivots: Array
 
 
-def _peeled(matrix: Array) -> _Peeled | None:
-    """None unless a few dominant directions, such as a wafer's bow, are all that a Gram matrix
-    cannot resolve. That takes a quarter of the time of a QR factorization."""
+def _deflate(matrix: Array) -> _Deflation | None:
+    """Project out a few dominant directions, such as a wafer's bow; None unless a Gram matrix then
+    resolves the residual. That takes a quarter of the time of a QR factorization."""
     m, k = matrix.shape
-    if m < 8 * _PEELED or k < 2 * m:
+    if m < 8 * _N_DEFLATED or k < 2 * m:
         return None
-    mixes = np.random.default_rng(0).uniform(-1, 1, (_PEELED, m))
-    axes = orthonormalize(matmul(mixes, matrix).T)
-    along = matmul(matrix, axes)
-    rest = matmul(along, -axes.T)
-    rest += matrix
-    root, pivots = pivoted_cholesky(gram(rest, 0))
-    diagonal = root[pivots, np.arange(len(pivots))]
-    rank = count_above(diagonal**2, _PEELED_RESOLUTION * diagonal[0] ** 2) if len(pivots) else 0
-    # The axes have taken their number from the rank, and centring may have taken one more.
-    if rank < m - _PEELED - 1:
+    test_matrix = np.random.default_rng(0).uniform(-1, 1, (_N_DEFLATED, m))
+    axes = orthonormalize(matmul(test_matrix, matrix).T)
+    scores = matmul(matrix, axes)
+    residual = matmul(scores, -axes.T)
+    residual += matrix
+    cholesky, pivots = pivoted_cholesky(gram(residual, 0))
+    diagonal = cholesky[pivots, np.arange(len(pivots))]
+    rank = count_above(diagonal**2, _DEFLATED_RESOLUTION * diagonal[0] ** 2) if len(pivots) else 0
+    # Deflation lowers the rank by the number of axes, and centring perhaps by one more.
+    if rank < m - _N_DEFLATED - 1:
         return None
-    return _Peeled(along, axes, rest, root[:, :rank], pivots[:rank])
+    return _Deflation(scores, axes, residual, cholesky[:, :rank], pivots[:rank])
 
 
 def row_factor(matrix: Array) -> Array:
-    """At most about as many columns as rows, with the same products between rows to all digits."""
-    if (parts := _peeled(matrix)) is not None:
-        return np.hstack([parts.along, parts.root])
+    """L of shape (m, at most about m) with L L' = matrix matrix' to full precision."""
+    if (parts := _deflate(matrix)) is not None:
+        return np.hstack([parts.scores, parts.cholesky])
     return np.ascontiguousarray(triangle(matrix.T).T)
 
 
 def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
     """A thin SVD that may leave out what is below rounding, or below each column's `noise`.
 
-    An SVD runs on one thread, and takes as long whatever the rank. So the range of a wide matrix
-    is first sought with threaded products, a block of random directions at a time.
+    An SVD runs on one thread, and takes as long whatever the rank. So a wide matrix first goes
+    to a blocked randomized range finder, whose products are threaded.
     """
     m, k = matrix.shape
     if not 64 <= m <= k or not matrix.any():
         return thin_svd(matrix)
-    if (parts := _peeled(matrix)) is not None:
-        q, s, u = thin_svd(np.hstack([parts.along, parts.root]))
-        mixes = np.zeros((m, len(s)))
-        mixes[parts.pivots] = Cholesky(parts.root[parts.pivots].T, is_factor=True).restore(
-            u[_PEELED:]
-        )
-        w = matmul(parts.rest.T, mixes)
-        w += matmul(parts.axes, u[:_PEELED] - matmul(parts.axes.T, w))
+    if (parts := _deflate(matrix)) is not None:
+        q, s, u = thin_svd(np.hstack([parts.scores, parts.cholesky]))
+        coefficients = np.zeros((m, len(s)))
+        factor = Cholesky(parts.cholesky[parts.pivots].T, is_factor=True)
+        coefficients[parts.pivots] = factor.restore(u[_N_DEFLATED:])
+        w = matmul(parts.residual.T, coefficients)
+        w += matmul(parts.axes, u[:_N_DEFLATED] - matmul(parts.axes.T, w))
         return Factor(q, s, w)
-    rest = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
+    residual = matrix / np.sqrt(noise + 16 * EPS**2 * squared_norm(matrix))
     rng, pieces = np.random.default_rng(0), []
-    left = squared_norm(rest)
+    remaining = squared_norm(residual)
     for blocks_to_come in reversed(range(4)):
-        pieces.append(orthonormalize(matmul(rest, rng.uniform(-1, 1, (k, m // 6)))))
-        rest -= matmul(pieces[-1], matmul(pieces[-1].T, rest))
-        previous, left = left, squared_norm(rest)
-        if left * (left / previous) ** blocks_to_come > k:  # even at this rate it would not do
+        pieces.append(orthonormalize(matmul(residual, rng.uniform(-1, 1, (k, m // 6)))))
+        residual -= matmul(pieces[-1], matmul(pieces[-1].T, residual))
+        previous, remaining = remaining, squared_norm(residual)
+        if remaining * (remaining / previous) ** blocks_to_come > k:  # decays too slowly
             break
-        if left <= k:
+        if remaining <= k:
             basis = orthonormalize(np.hstack(pieces))
             q, s, w = thin_svd(matmul(basis.T, matrix))
             return Factor(matmul(basis, q), s, w)
@@ -154,7 +153,7 @@ def truncated_svd(matrix: Array, noise: Array | float = 0.0) -> Factor:
 def numerical_rank(singular_values: Array, size: int, eps: float = EPS, scale: float = 0.0) -> int:
     """How many singular values stand clear of rounding at that scale, by default the largest's.
 
-    `size` is the matrix's longer side.
+    `size` is the matrix's larger dimension.
     """
     return count_above(singular_values, 4 * eps * size**0.5 * (scale or singular_values[0]))
 
@@ -196,16 +195,14 @@ def whiten_scores(scores: Array, total_noise: float) -> Factor | None:
         return None
     # The inverse's trace bounds its largest eigenvalue, and so the weakest direction.
     weakest = 1 / squared_norm(w)
-    if (
-        not weakest
-        > _SOLVE_RESOLUTION * sum_all(product.diagonal()) + total_noise / _SOLVE_RESOLUTION
-    ):
+    threshold = _SOLVE_RESOLUTION * sum_all(product.diagonal()) + total_noise / _SOLVE_RESOLUTION
+    if not weakest > threshold:
         return None
     return Factor(matmul(scores, w), np.ones(k), w)
 
 
 def svd_by_gram(scores: Array, ridge: float = 0.0) -> Factor | None:
-    """A thin SVD from the shorter side's Gram matrix; None unless that resolves s² + ridge."""
+    """A thin SVD from the smaller Gram matrix; None unless that resolves s² + ridge."""
     m, k = scores.shape
     if m <= k and ridge < _SOLVE_RESOLUTION * squared_norm(scores) / m:
         return None  # centred, so singular
@@ -224,7 +221,7 @@ def svd_by_gram(scores: Array, ridge: float = 0.0) -> Factor | None:
 
 @dataclass(frozen=True)
 class RowStack:
-    """Rows gathered block by block. Beyond `limit` rows, their QR triangle stands in for them."""
+    """Rows gathered block by block. Beyond `limit` rows, their QR factor R stands in for them."""
 
     pieces: tuple[Array, ...]
     limit: int

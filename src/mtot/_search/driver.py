@@ -53,10 +53,11 @@ def _search_exactly(data: SplitSamples, settings: Settings, refill: Refill | Non
     needs_guess = (settings.tries_scaling and any(unlike_modes(data, settings.options))) or (
         not is_grid and space.automatic
     )
-    if needs_guess and (some := _of_subsample(data)):
+    if needs_guess and (subset := _of_subsample(data)):
         quick = replace(settings, average=False, tick=lambda: None)
-        found = default_search(some, replace(quick, space=space.only(start)) if is_grid else quick)
-        guess, settings = found.winner, replace(settings, options=found.options)
+        quick = replace(quick, space=space.only(start)) if is_grid else quick
+        pilot = default_search(subset, quick)
+        guess, settings = pilot.winner, replace(settings, options=pilot.options)
         if not is_grid:
             settings = replace(settings, space=space.with_automatic_inputs(guess.inputs))
             alpha = min(space.alpha, key=lambda alpha: abs(np.log(alpha / guess.alpha + 1e-300)))
@@ -66,14 +67,12 @@ def _search_exactly(data: SplitSamples, settings: Settings, refill: Refill | Non
 
 
 def _of_subsample(data: SplitSamples) -> SplitSamples | None:
-    """None if no split has any of it on both sides."""
+    """The subsample as a data set; None if no split has it in both its training and test set."""
     subsample, splits = data.subsample, data.splits.joined()
     train, held = splits.train[:, subsample.index], splits.held[:, subsample.index]
     if not (usable := train.any(axis=1) & held.any(axis=1)).any():
         return None
     arrays = [subsample.read(j, slice(None)) for j in range(len(data.samples.arrays))]
-    samples, splits = (
-        data.samples.replaced(arrays),
-        Splits(train[usable], held[usable], np.ones(len(arrays[0]))),
-    )
+    samples = data.samples.replaced(arrays)
+    splits = Splits(train[usable], held[usable], np.ones(len(arrays[0])))
     return SplitSamples(samples, splits, *survey(samples, splits.weights, splits))

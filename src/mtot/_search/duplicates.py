@@ -1,4 +1,4 @@
-"""The warning for repeated scans of one item that a split has put on both of its sides.
+"""The warning for repeated scans of one item that are in both a training set and its test set.
 
 A sample's nearest neighbours, in inputs and response together, are its duplicates if all the other
 samples are several times as far. They make every held-out error look too small.
@@ -20,7 +20,7 @@ from mtot._types import Array
 
 _PROBES, _COLUMNS, _MOST_DUPLICATES = 64, 64, 32
 _RATIOS = (3.0, 10.0, 100.0)  # of the distances to the rest and to the duplicates
-_LEAST_SHARE = 0.1
+_MIN_FRACTION = 0.1
 
 _Nearest = tuple[Array, Array]  # for each probe, squared distances, and the samples at them
 
@@ -41,13 +41,14 @@ def warn_of_duplicates(
     is_across = splits.joined().train[owners[:, None], index] > 0
     has_across = np.cumsum(is_across, axis=1)[:, 1:-1] > 0
     for ratio in _RATIOS:
-        is_gap = distances[:, 2:] > ratio**2 * (distances[:, 1:-1] + 1e-12)
-        share = float(np.mean((is_gap & has_across).any(axis=1)))
-        # Even samples that lie along a line have such a gap by chance no more often than this.
+        is_separated = distances[:, 2:] > ratio**2 * (distances[:, 1:-1] + 1e-12)
+        fraction = float(np.mean((is_separated & has_across).any(axis=1)))
+        # Even samples that lie along a line are so separated by chance no more often than this.
         chance = 1 / (ratio - 1)
-        if share > max(chance + 4 * math.sqrt(chance * (1 - chance) / len(owners)), _LEAST_SHARE):
+        standard_error = math.sqrt(chance * (1 - chance) / len(owners))
+        if fraction > max(chance + 4 * standard_error, _MIN_FRACTION):
             warn(
-                f"about {share:.0%} of the samples have a near-duplicate on the other side of a "
+                f"about {fraction:.0%} of the samples have a near-duplicate on the other side of a "
                 "split, so the search will overfit and its intervals will be too narrow. If these "
                 "are repeats of one item, pass groups to fit, with a label for each item."
             )
@@ -57,7 +58,7 @@ def warn_of_duplicates(
 def _nearest(
     samples: Samples, in_use: Array, subsample: Subsample, positions: Array, count: int
 ) -> _Nearest:
-    """By a few columns of each array, all the arrays at the same variance."""
+    """Each probe's `count` nearest samples, by a few columns of each array at equal variance."""
     use, sketches, probes = range(len(samples.arrays)), [], []
     for j in use:
         rows = subsample.read(j, positions).reshape(len(positions), -1)
@@ -70,7 +71,7 @@ def _nearest(
         probes.append(centred / scale)
     points = np.hstack([*probes, np.zeros((len(positions), 1))])
 
-    own_squares = row_squares(points)[:, None]
+    probe_squares = row_squares(points)[:, None]
 
     def summarize(block: Block) -> _Nearest:
         n = block.rows.stop - block.rows.start
@@ -80,17 +81,18 @@ def _nearest(
         ]
         others = np.hstack([*parts, np.zeros((n, 1))])
         squares = np.where(in_use[block.rows], row_squares(others), np.inf)
-        distances = np.maximum(squares - 2 * matmul(points, others.T) + own_squares, 0)
+        distances = np.maximum(squares - 2 * matmul(points, others.T) + probe_squares, 0)
         index = np.broadcast_to(np.arange(block.rows.start, block.rows.stop), distances.shape)
-        return _least((distances, index), count)
+        return _top_k((distances, index), count)
 
     def merge(first: _Nearest, second: _Nearest) -> _Nearest:
-        return _least((np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])), count)
+        return _top_k((np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])), count)
 
     return samples.reduce(summarize, merge, use, (), _PROBES + points.shape[1])
 
 
-def _least(found: _Nearest, count: int) -> _Nearest:
-    count = min(count, found[0].shape[1])
-    chosen = np.argpartition(found[0], count - 1, axis=1)[:, :count]
-    return np.take_along_axis(found[0], chosen, 1), np.take_along_axis(found[1], chosen, 1)
+def _top_k(neighbours: _Nearest, count: int) -> _Nearest:
+    distances, index = neighbours
+    count = min(count, distances.shape[1])
+    chosen = np.argpartition(distances, count - 1, axis=1)[:, :count]
+    return np.take_along_axis(distances, chosen, 1), np.take_along_axis(index, chosen, 1)

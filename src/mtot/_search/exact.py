@@ -40,13 +40,13 @@ class Scorer:
         ]
 
         def on_fold(fold: Fold) -> dict[Candidate, float]:
-            found: dict[Candidate, float] = {}
+            fold_squares: dict[Candidate, float] = {}
             for same, predicted in self._fits(fold, new, self.tick):
-                found |= dict.fromkeys(same, sum_all(fold.validation_set.squares(predicted)))
-            return found
+                fold_squares |= dict.fromkeys(same, sum_all(fold.validation_set.squares(predicted)))
+            return fold_squares
 
         by_fold = parallel_map(on_fold, self.folds) if new else []
-        self.squares |= {c: np.array([found[c] for found in by_fold]) for c in new}
+        self.squares |= {c: np.array([fold_squares[c] for fold_squares in by_fold]) for c in new}
         return [sum_all(self.squares[candidate]) for candidate in candidates]
 
     def predictions(self, weights: Mapping[Candidate, float]) -> list[Array]:
@@ -86,10 +86,8 @@ def exact_search(
     """Stepwise from `start`, or without one over the whole grid."""
     folds = build_folds(data, settings.space.envelope(), settings.options, refill)
     scorer = Scorer(folds, data.splits.n_held, settings.options, settings.tick)
-    space, validation = (
-        settings.space.clipped([fold.projectors for fold in folds]),
-        scorer.validation,
-    )
+    space = settings.space.clipped([fold.projectors for fold in folds])
+    validation = scorer.validation
     if start is None:
         scorer.errors(space.grid())
     else:
@@ -130,6 +128,6 @@ def _harmless(
     unfiltered = [c for c in scorer.squares if c[1:3] == plainest[1:3]]
     for admitted in list(scorer.squares), unfiltered:
         members = map(scorer.entry_errors, choose(admitted))
-        if not any(does_harm(own, errors[baseline], variance) for own in members):
+        if not any(does_harm(member, errors[baseline], variance) for member in members):
             return admitted
     return [baseline]

@@ -1,4 +1,4 @@
-"""Each split on bases of its own, compressed so that no candidate needs the samples again."""
+"""Each split on its training set's bases, compressed so that no candidate rereads the samples."""
 
 from __future__ import annotations
 
@@ -38,11 +38,9 @@ class Fold:
         samples: Samples,
         training: Subset,
     ) -> None:
-        self.read_training, self.held_scores, self.projectors = (
-            read_training,
-            held.scores,
-            projectors,
-        )
+        self.read_training = read_training
+        self.held_scores = held.scores
+        self.projectors = projectors
         self.validation_set = ValidationSet(held, samples, training.weights > 0)
         self.shape, self.mask = samples.shapes[-1], Mask.of(samples.response_mask)
         self._problems: Recent[tuple[float, CompressedProblem, Array, Array]] = Recent(1)
@@ -73,8 +71,8 @@ class Fold:
         """With Z = Q S W': the problem of G = Q'Y, and the held-out scores, also times W."""
         train, columns = self.read_training(), slices_of([p.size for p in self.projectors])
         parts = [
-            InputScores(projector, train.scores[:, own], choice, self.held_scores[:, own])
-            for projector, own, choice in zip(self.projectors, columns, inputs, strict=True)
+            InputScores(projector, train.scores[:, cols], choice, self.held_scores[:, cols])
+            for projector, cols, choice in zip(self.projectors, columns, inputs, strict=True)
         ]
         design = Design(parts, [choice.weight for choice in inputs])
         q, s, w = factor_scores(design.scores, design.noise, least_alpha, rough=True)
@@ -89,11 +87,12 @@ def build_folds(
 ) -> list[Fold]:
     """One for each split, with room for any of the choices."""
     if refill is None:
-        sides = data.subsets
-        if not sides:
-            found = measure(data.samples, [side for pair in data.splits.sides() for side in pair])
-            sides = list(zip(found[::2], found[1::2], strict=True))
-        return _build(data._replace(subsets=sides), all_choices, options)
+        subsets = data.subsets
+        if not subsets:
+            weights = [row for pair in data.splits.train_test_weights() for row in pair]
+            measured = measure(data.samples, weights)
+            subsets = list(zip(measured[::2], measured[1::2], strict=True))
+        return _build(data._replace(subsets=subsets), all_choices, options)
 
     def build_one(weights: tuple[Array, Array]) -> Fold:
         samples = refill(weights[0], all_choices[0], options)
@@ -102,7 +101,7 @@ def build_folds(
             data._replace(samples=samples, subsets=[(train, held)]), all_choices, options
         )[0]
 
-    return parallel_map(build_one, list(data.splits.sides()))
+    return parallel_map(build_one, list(data.splits.train_test_weights()))
 
 
 def _build(data: SplitSamples, all_choices: Sequence[InputChoices], options: Options) -> list[Fold]:
@@ -120,11 +119,11 @@ def _build(data: SplitSamples, all_choices: Sequence[InputChoices], options: Opt
         shift = train.moments[-1].mean if options.fit_intercept else None
         weights = held.weights * held.total_weight / data.whole.total_weight
         requests[f, "train"] = Request(train.weights, projectors, shift, not are_few)
-        for name, own in ("kept", weights * is_kept), ("rest", weights * ~is_kept):
-            if own.any():
-                requests[f, name] = Request(own, projectors, shift, name == "rest")
-    now = [key for key in requests if key[1] != "train" or not are_few]
-    rows = dict(zip(now, read_rows(samples, [requests[key] for key in now]), strict=True))
+        for name, row_weights in ("kept", weights * is_kept), ("rest", weights * ~is_kept):
+            if row_weights.any():
+                requests[f, name] = Request(row_weights, projectors, shift, name == "rest")
+    eager = [key for key in requests if key[1] != "train" or not are_few]
+    rows = dict(zip(eager, read_rows(samples, [requests[key] for key in eager]), strict=True))
 
     def training_rows(request: Request, known: Rows | None) -> Rows:
         return known or read_rows(samples, [request])[0]

@@ -1,4 +1,4 @@
-"""The average of a few unlike models, from their held-out errors."""
+"""Ensemble weights for a few dissimilar models, from their held-out errors."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from mtot._search.small_entries import are_unlike, does_harm
 from mtot._search.validation import HeldOut
 from mtot._types import Array
 
-_LEAST_WEIGHT = 0.01  # a member with less is not worth its time at predict
+_MIN_WEIGHT = 0.01  # a member with less is not worth its time at predict
 
 
 def average_members(
@@ -25,22 +25,22 @@ def average_members(
 
     def weights_among(admitted: Array) -> Array:
         if not average:
-            return np.asarray(alone[np.where(admitted, errors, np.inf).argmin()])
+            return np.asarray(one_hot[np.where(admitted, errors, np.inf).argmin()])
         ratios = np.divide(
             errors[admitted].min(), errors, out=np.ones_like(errors), where=errors > 0
         )
-        weights = ratios**3 * admitted * (1 + alone[0])
-        weights[weights < _LEAST_WEIGHT * weights.sum()] = 0
+        weights = ratios**3 * admitted * (1 + one_hot[0])
+        weights[weights < _MIN_WEIGHT * weights.sum()] = 0
         return np.asarray(weights / weights.sum())
 
     def harms(weights: Array) -> bool:
-        blend, linear = _blend(members, weights), _blend(members, alone[0])
+        blend, linear = _blend(members, weights), _blend(members, one_hot[0])
         return does_harm(blend.variance, linear.variance, variance)
 
-    alone = np.eye(len(errors))
+    one_hot = np.eye(len(errors))
     weights = weights_among(np.ones(len(errors), bool))
     if are_unlike(variance) and harms(weights):
-        weights = weights_among(~np.array(list(map(harms, alone))))
+        weights = weights_among(~np.array(list(map(harms, one_hot))))
     return weights, _blend(members, weights)
 
 

@@ -1,4 +1,4 @@
-"""What a search shows of itself: its strategy, its winner and the table of all its candidates."""
+"""The stored result of a search: its strategy, its winner and the table of all its candidates."""
 
 from __future__ import annotations
 
@@ -64,8 +64,8 @@ class Record(NamedTuple):
             raise ValueError("the ranks in cv_results_ are not 1, 2, 3 and so on")
         for inputs, output in zip(results["input_ranks"], results["output_ranks"], strict=True):
             all_ranks = [*(inputs[key] for key in schema.keys), output]
-            for own, shape in zip(all_ranks, [*schema.shapes, schema.output_shape], strict=True):
-                check_ranks(tuple(own), shape, "a rank in cv_results_")
+            for given, shape in zip(all_ranks, [*schema.shapes, schema.output_shape], strict=True):
+                check_ranks(tuple(given), shape, "a rank in cv_results_")
         results["rank"] = np.asarray(results["rank"])
         return cls(
             check_choice(tree["search"], "search", ("grid", "stepwise")),

@@ -1,6 +1,6 @@
 """Whether the rows are in sorted or grid order, or in the order of time.
 
-A history needs contiguous folds, as neighbours share what the inputs do not show. But contiguous
+Time series need contiguous folds, as neighbours share what the inputs do not show. But contiguous
 folds of a sweep each lack a whole range of its settings. The rows count as sorted if some columns,
 the *keys*, are in order beyond chance, and neighbours are no more alike than those explain.
 """
@@ -25,8 +25,8 @@ _DEGREE = 6  # of the trend in each key
 
 def are_rows_sorted(samples: Samples, weights: Array, subsample: Subsample) -> bool:
     entries = [_spaced(math.prod(shape), _COLUMNS) for shape in samples.shapes]
-    some = np.hstack([subsample.columns(j, own) for j, own in enumerate(entries)])
-    if _next_key(some, np.zeros(len(some), int)) is None:
+    sampled = np.hstack([subsample.columns(j, columns) for j, columns in enumerate(entries)])
+    if _next_key(sampled, np.zeros(len(sampled), int)) is None:
         return False
 
     rows = np.flatnonzero(weights)
@@ -54,7 +54,7 @@ def are_rows_sorted(samples: Samples, weights: Array, subsample: Subsample) -> b
     inputs = values[:, is_free & is_input]
     leading = matmul(inputs, leading_vectors(inputs, 1, max(1, len(rows) // 10))[1])
     return not any(
-        _has_memory(
+        _is_autocorrelated(
             values[:, is_free & (owners == j)],
             np.hstack([trends, leading * (j == len(arrays) - 1)]),
         )
@@ -75,7 +75,7 @@ def _next_key(values: Array, runs: Array) -> int | None:
     steps = np.diff(values, axis=0) * (np.diff(runs) == 0)[:, None]
     starts = np.flatnonzero(np.diff(runs, prepend=-1))
     steps = np.vstack([steps, np.zeros(values.shape[1])])
-    rises, falls = (np.logical_or.reduceat(found, starts) for found in (steps > 0, steps < 0))
+    rises, falls = (np.logical_or.reduceat(moves, starts) for moves in (steps > 0, steps < 0))
     for column in np.flatnonzero(~(rises & falls).any(axis=0) & (rises | falls).any(axis=0)):
         ties = np.r_[0, np.cumsum((np.diff(runs) != 0) | (steps[:-1, column] != 0))]
         directions = 1 if not (rises[:, column].any() and falls[:, column].any()) else len(starts)
@@ -95,10 +95,10 @@ def _polynomials(key: Array) -> Array:
     return np.polynomial.chebyshev.chebvander(2 * ranks / ranks.max() - 1, _DEGREE)
 
 
-def _has_memory(values: Array, causes: Array) -> bool:
-    """Whether what the causes leave of the values is correlated between neighbouring rows."""
-    q, s, _ = thin_svd(causes)
+def _is_autocorrelated(values: Array, regressors: Array) -> bool:
+    """Whether the least-squares residuals have a lag-1 autocorrelation above 2.5 / sqrt(n)."""
+    q, s, _ = thin_svd(regressors)
     q = q[:, : numerical_rank(s, 1 << 20)]
-    rest = values - matmul(q, matmul(q.T, values))
-    correlation = inner(rest[1:], rest[:-1]) / (squared_norm(rest) + 0.01 * squared_norm(values))
-    return correlation > 2.5 / math.sqrt(len(rest))
+    residuals = values - matmul(q, matmul(q.T, values))
+    total = squared_norm(residuals) + 0.01 * squared_norm(values)
+    return inner(residuals[1:], residuals[:-1]) / total > 2.5 / math.sqrt(len(residuals))

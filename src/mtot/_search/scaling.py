@@ -6,7 +6,7 @@ from mtot._data.hyperparameters import Options, ScaleRule
 from mtot._linalg import EPS_SINGLE
 from mtot._search.table import SplitSamples
 
-_UNLIKE = 5.0  # the ratio of two channels' standard deviations at which their units may well differ
+_STD_RATIO = 5.0  # between two channels, at which their units may well differ
 
 
 def unlike_modes(data: SplitSamples, options: Options) -> tuple[ScaleRule, ...]:
@@ -15,11 +15,10 @@ def unlike_modes(data: SplitSamples, options: Options) -> tuple[ScaleRule, ...]:
     for shape, moments, basis in zip(
         data.samples.shapes, data.whole.moments, options.bases, strict=False
     ):
-        best, largest = None, _UNLIKE**2
+        best, largest = None, _STD_RATIO**2
         # Less than this is rounding, perhaps in float32.
-        variance = (moments.squares * (moments.squares > (EPS_SINGLE * moments.mean) ** 2)).reshape(
-            shape
-        )
+        varies = moments.squares > (EPS_SINGLE * moments.mean) ** 2
+        variance = (moments.squares * varies).reshape(shape)
         for mode in range(len(shape)) if isinstance(basis, str) and variance.any() else ():
             channels = variance.sum(axis=tuple(k for k in range(len(shape)) if k != mode))
             if (ratio := channels.max() / channels[channels > 0].min()) > largest:

@@ -1,4 +1,4 @@
-"""Protection for the entries of the response that are small beside the others.
+"""Protection for the low-variance entries of the response.
 
 A search minimises the error summed over all entries, in which they hardly count. Left at that, it
 would smooth a column in large units into its neighbours, or lower the rank to that column alone. So
@@ -11,14 +11,14 @@ import numpy as np
 
 from mtot._types import Array
 
-_UNLIKE = 100.0  # the ratio of two entries' variances at which the smaller may go unnoticed
+_VAR_RATIO = 100.0  # of two entries' variances, at which the smaller may go unnoticed
 _MARGIN = 0.1  # of an entry's R²: a smaller loss is no harm, and may well be chance
-_DROPPED = 2e-3  # of the held-out error
+_DROPPED_FRACTION = 2e-3  # of the held-out error
 _CONSTANT = 1e-24  # of the largest variance: an entry below this holds only rounding
 
 
 def are_unlike(variance: Array) -> bool:
-    return bool(variance.any() and variance.max() > _UNLIKE * variance[_varies(variance)].min())
+    return bool(variance.any() and variance.max() > _VAR_RATIO * variance[_varies(variance)].min())
 
 
 def standardizing(variance: Array) -> Array:
@@ -40,7 +40,7 @@ def droppable_error(errors: Array) -> float:
     """
     errors = np.nan_to_num(errors)
     least = errors.min(where=_varies(errors), initial=np.inf)
-    return _DROPPED * float(np.minimum(errors, _UNLIKE * least).sum())
+    return _DROPPED_FRACTION * float(np.minimum(errors, _VAR_RATIO * least).sum())
 
 
 def _varies(variance: Array) -> Array:

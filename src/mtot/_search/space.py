@@ -126,9 +126,9 @@ class Space:
         """The space without ranks that exceed the numerical rank on every fold."""
         inputs = []
         for j, space in enumerate(self.inputs):
-            found = np.max([projectors[j].most_ranks() for projectors in by_fold], axis=0).tolist()
+            limits = np.max([projectors[j].most_ranks() for projectors in by_fold], axis=0).tolist()
             ranks = [
-                tuple(r and min(r, most) for r, most in zip(t, found, strict=True))
+                tuple(r and min(r, limit) for r, limit in zip(t, limits, strict=True))
                 for t in space.ranks
             ]
             inputs.append(dataclasses.replace(space, ranks=list(dict.fromkeys(ranks))))
@@ -145,8 +145,8 @@ def in_step(grids: Sequence[Sequence[_Value]], from_end: bool = False) -> list[t
     """A value from every grid at each step. Ranks end alike, at 1; penalties start alike, at 0."""
     steps = range(max(map(len, grids), default=0))
     aligned = [grid[::-1] if from_end else grid for grid in grids]
-    found = [tuple(grid[min(step, len(grid) - 1)] for grid in aligned) for step in steps]
-    return found[::-1] if from_end else found
+    tuples = [tuple(grid[min(step, len(grid) - 1)] for grid in aligned) for step in steps]
+    return tuples[::-1] if from_end else tuples
 
 
 def halvings(count: int) -> list[int]:
@@ -248,7 +248,7 @@ def _sample_rank(samples: Samples, j: int, name: str) -> int:
 def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks]:
     """Full rank, then falling powers of two.
 
-    A curve, or a table with categories, stays whole if it may: ridge does better than a cut.
+    A curve, or a table with categories, stays whole if it may: ridge beats truncation.
 
     Ridge costs min(n, scores)² * scores, so the scores are capped unless the samples are few. The
     levels of the widest category do not count.
@@ -268,7 +268,7 @@ def _default_input_ranks(schema: Schema, samples: Samples, j: int) -> list[Ranks
 
 
 def _default_output_ranks(size: int) -> list[Ranks]:
-    """Full rank, then steps of about the root of two. A slight cut gains little."""
+    """Full rank, then steps of about sqrt(2). A slight truncation gains little."""
     ranks = {round(2 ** (i / 2)) for i in range(2 * size.bit_length())}
     return [
         (None,),
@@ -302,6 +302,6 @@ def _output_smoothing(value: Any, shape: Shape, named: list[bool]) -> list[list[
         modes = zip(shape, named, strict=True)
         return [[(strength,) for strength in _strengths(*mode, 2, 2**0.5)] for mode in modes]
     given = _given_smoothing(value, shape, "smoothing")
-    if all(map(is_flat, _listed(value, "smoothing", _per_mode_or_flat))):  # each mode picks its own
+    if all(map(is_flat, _listed(value, "smoothing", _per_mode_or_flat))):  # one grid per mode
         return [[(entry[mode],) for entry in given] for mode in range(len(shape))]
     return [given]

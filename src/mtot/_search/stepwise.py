@@ -12,45 +12,45 @@ Errors = Callable[[Iterable[Candidate]], list[float]]
 
 _ROUNDS = 3
 _TIE = 1e-6  # of the error: the best so far stays on a near tie, so that rounding decides nothing
-_PLATEAU = 1e-3  # a rise of the error that does not end a walk along an input's grid
+_PLATEAU = 1e-3  # a rise of the error that does not end a line search on an input's grid
 
 
 def search_stepwise(space: Space, errors: Errors, best: Candidate) -> None:
     """Move one hyperparameter at a time. `errors` scores candidates, and keeps their errors."""
     for _ in range(_ROUNDS):
         before = best
-        best = _downhill(errors, best, [best._replace(alpha=alpha) for alpha in space.alpha])
+        best = _line_search(errors, best, [best._replace(alpha=alpha) for alpha in space.alpha])
         for k, grid in enumerate(space.output_ranks):  # one HOSVD serves them all
             tuples = (_swap(best.output_ranks, k, part) for part in grid)
-            best = _least(errors, best, [best._replace(output_ranks=ranks) for ranks in tuples])
+            best = _argmin(errors, best, [best._replace(output_ranks=ranks) for ranks in tuples])
         for k, strengths in enumerate(space.smoothing):
             line = [best._replace(smoothing=_swap(best.smoothing, k, part)) for part in strengths]
-            best = _downhill(errors, best, line)
+            best = _line_search(errors, best, line)
         for name in "ranks", "smoothing", "weight":
-            best = _move_inputs(errors, best, name, [getattr(own, name) for own in space.inputs])
-        best = _least(errors, best, [best._replace(group_l1=value) for value in space.group_l1])
-        best = _least(errors, best, [best._replace(l1=value) for value in space.l1])
+            best = _move_inputs(errors, best, name, [getattr(s, name) for s in space.inputs])
+        best = _argmin(errors, best, [best._replace(group_l1=value) for value in space.group_l1])
+        best = _argmin(errors, best, [best._replace(l1=value) for value in space.l1])
         if best == before:
             return
 
 
-def _least(errors: Errors, best: Candidate, others: Sequence[Candidate]) -> Candidate:
-    error, *found = errors([best, *others])
-    return others[found.index(min(found))] if min(found) < (1 - _TIE) * error else best
+def _argmin(errors: Errors, best: Candidate, others: Sequence[Candidate]) -> Candidate:
+    error, *losses = errors([best, *others])
+    return others[losses.index(min(losses))] if min(losses) < (1 - _TIE) * error else best
 
 
-def _downhill(
+def _line_search(
     errors: Errors, start: Candidate, line: Sequence[Candidate], slack: float = -_TIE
 ) -> Candidate:
     """Either way along a line of candidates, until one is worse than the best by `slack`."""
-    best, place = start, line.index(start)
-    for direction in line[:place][::-1], line[place + 1 :]:
+    best, position = start, line.index(start)
+    for direction in line[:position][::-1], line[position + 1 :]:
         for candidate in direction:
             least, error = errors([best, candidate])
             if error >= (1 + slack) * least:
                 break
-            best = _least(errors, best, [candidate])
-    return _least(errors, start, [best])
+            best = _argmin(errors, best, [candidate])
+    return _argmin(errors, start, [best])
 
 
 def _move_inputs(
@@ -66,11 +66,11 @@ def _move_inputs(
 
     moves = []
     for j, grid in enumerate(grids):
-        found = _downhill(errors, start, [changed({j: value}) for value in grid], _PLATEAU)
-        if found != start:
-            moves.append((errors([found])[0], j, getattr(found.inputs[j], name)))
+        moved = _line_search(errors, start, [changed({j: value}) for value in grid], _PLATEAU)
+        if moved != start:
+            moves.append((errors([moved])[0], j, getattr(moved.inputs[j], name)))
     order = [(j, value) for _, j, value in sorted(moves)]
-    return _least(errors, start, [changed(dict(order[:count])) for count in range(len(order) + 1)])
+    return _argmin(errors, start, [changed(dict(order[:count])) for count in range(len(order) + 1)])
 
 
 def _swap(values: tuple[Any, ...], k: int, part: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -19,10 +19,9 @@ class HeldOut(NamedTuple):
 
     variance: Array  # the mean square at each entry; NaN where no held-out sample has it
     residuals: Array  # a flat row for each sample of the subsample; NaN where it does not count
-    n_samples: float  # how many of equal weight the held-out ones are worth
-    predictive_variances: Array | None = (
-        None  # for the subsample, what `Term.predictive_variance` gave as it was held out
-    )
+    n_samples: float  # the effective sample size of the held-out samples
+    # `Term.predictive_variance` of each sample of the subsample, while it was held out.
+    predictive_variances: Array | None = None
 
 
 class Totals(NamedTuple):
@@ -41,7 +40,7 @@ class ValidationSet:
 
     def __init__(self, rows: Rows, samples: Samples, in_training: Array) -> None:
         """`in_training` flags the split's training samples."""
-        self.roots, self.index, self.rest = rows.intercept, rows.sample, rows.rest
+        self.sqrt_weights, self.index, self.rest = rows.intercept, rows.sample, rows.rest
         self.observed = rows.response.reshape(-1, *samples.shapes[-1])
         # Which values count, if not all: those that are observed here, and in training too.
         self.counted = None if samples.response_mask is None else ~samples.response_mask.reshape(-1)
@@ -50,7 +49,7 @@ class ValidationSet:
             is_known = ~missing[self.index] & ~missing[in_training].all(axis=0)
             self.counted = is_known if self.counted is None else is_known & self.counted
         counted = np.ones(len(self.rest)) if self.counted is None else self.counted
-        squares = self.roots**2
+        squares = self.sqrt_weights**2
         self.entry_weights = squares @ counted if counted.ndim == 2 else squares.sum() * counted
 
     def residuals(self, predicted: Array | float) -> Array:
@@ -63,11 +62,11 @@ class ValidationSet:
 
 
 class Validation:
-    """All the splits' sets. A model's predictions are an array for each, shaped like `observed`."""
+    """All the test sets. A model's predictions are an array for each, shaped like `observed`."""
 
     def __init__(self, sets: Sequence[ValidationSet], n_held: float) -> None:
         self.sets, self.n_held = sets, n_held
-        self.entry_weights = np.array([own.entry_weights for own in sets])
+        self.entry_weights = np.array([test.entry_weights for test in sets])
         if not self.entry_weights.any():
             raise ValueError("y has no entry that is observed on both sides of a split")
         null = self.squares([0.0] * len(sets))
@@ -76,7 +75,7 @@ class Validation:
 
     def squares(self, predictions: Iterable[Array | float]) -> Array:
         """The sums of squared errors, of shape (n_splits, n_entries)."""
-        return np.array([own.squares(p) for own, p in zip(self.sets, predictions, strict=True)])
+        return np.array([test.squares(p) for test, p in zip(self.sets, predictions, strict=True)])
 
     def by_entry(self, squares: Array) -> Array:
         """From those, the mean squared error at each entry; NaN where none is held out."""
@@ -87,13 +86,13 @@ class Validation:
         """A sample that several splits hold out gets its residual from the first."""
         residuals = np.full((len(subsample.index), self.entry_weights.shape[1]), np.nan)
         squares = []
-        for own, predicted in zip(self.sets[::-1], predictions[::-1], strict=True):
-            found = own.residuals(predicted)
-            squares.append(column_squares(found) + own.rest)
-            if own.counted is not None:
-                found = np.where(own.counted, found, np.nan)
-            positions = subsample.index.searchsorted(own.index).clip(max=len(residuals) - 1)
-            [rows] = (subsample.index[positions] == own.index).nonzero()
-            residuals[positions[rows]] = found[rows] / own.roots[rows, None]
+        for test, predicted in zip(self.sets[::-1], predictions[::-1], strict=True):
+            split_residuals = test.residuals(predicted)
+            squares.append(column_squares(split_residuals) + test.rest)
+            if test.counted is not None:
+                split_residuals = np.where(test.counted, split_residuals, np.nan)
+            positions = subsample.index.searchsorted(test.index).clip(max=len(residuals) - 1)
+            [rows] = (subsample.index[positions] == test.index).nonzero()
+            residuals[positions[rows]] = split_residuals[rows] / test.sqrt_weights[rows, None]
         variance = self.by_entry(np.array(squares)).reshape(self.sets[0].observed.shape[1:])
         return HeldOut(variance, residuals, self.n_held)

@@ -39,8 +39,8 @@ def als_bcd(
     svds = problem.svds if candidate.is_sparse else problem.rotated_svds
     n_rows = sum(problem.sizes) if candidate.is_sparse else len(g)
     cores = np.zeros((n_rows, math.prod(ranks)))
-    first = start.core.reshape(cores.shape) if start and start.core.any() else cores
-    steps = [core_step(problem, svd, first[svd.rows], candidate, options.tol) for svd in svds]
+    start_cores = start.core.reshape(cores.shape) if start and start.core.any() else cores
+    steps = [core_step(problem, svd, start_cores[svd.rows], candidate, options.tol) for svd in svds]
     sweeper, curve = Sweeper(g, bases, steps), LossCurve(options, problem.resolution)
 
     while not curve.has_ended:  # line 9

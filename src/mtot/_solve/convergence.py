@@ -8,7 +8,7 @@ from mtot._data.hyperparameters import Options
 
 
 def has_settled(loss: float, gain: float, tol: float, resolution: float) -> bool:
-    """|gain| <= tol * loss, or within the loss's own rounding error, `resolution`."""
+    """|gain| <= tol * loss, or within the loss's rounding error, `resolution`."""
     return abs(gain) <= tol * max(loss, 0.0) + resolution
 
 
@@ -21,11 +21,11 @@ class LossCurve:
         self.converged = self.has_ended = False
 
     def append(self, loss: float, gain: float | None = None) -> None:
-        """`gain` is how much the loss is still falling; by default, its fall in this sweep."""
-        fall = self.losses[-1] - loss if self.losses else math.inf
-        is_rounding = -self.resolution <= fall <= 0
+        """`gain` is the decrease to test for convergence; by default, that of this sweep."""
+        decrease = self.losses[-1] - loss if self.losses else math.inf
+        is_rounding = -self.resolution <= decrease <= 0
         if not is_rounding:
             self.losses.append(loss)
-        gain = fall if gain is None else gain
+        gain = decrease if gain is None else gain
         self.converged = is_rounding or has_settled(loss, gain, self.tol, self.resolution)
         self.has_ended = self.converged or len(self.losses) == self.max_iter

@@ -39,6 +39,8 @@ def _stretched(x: Array, shape: Shape) -> Array:
 
 
 def khatri_rao(factors: Sequence[Array], rank: int) -> Array:
+    """The column-wise Kronecker product, of shape (product of the lengths, rank)."""
+
     def pair(a: Array, b: Array) -> Array:
         return np.asarray(a[:, None] * b).reshape(-1, rank)
 
@@ -54,33 +56,32 @@ def fit_cp(
     factors = [rng.standard_normal((size, rank)) for size in x.shape[1:] + y.shape[1:]]
     total, loss = squared_norm(y), math.inf
 
-    def overlap(*groups: Sequence[Array]) -> Array:
+    def hadamard_gram(*groups: Sequence[Array]) -> Array:
         grams = (gram(factor, 1) for group in groups for factor in group)
         return functools.reduce(np.multiply, grams, np.ones((rank, rank)))
 
-    def contracted(t: Array, own: Sequence[Array], k: int) -> Array:
+    def contract_others(t: Array, mode_factors: Sequence[Array], k: int) -> Array:
         """The tensor times every factor but the k-th, of shape (n, size, rank)."""
-        rest = khatri_rao([*own[:k], *own[k + 1 :]], rank)
+        rest = khatri_rao([*mode_factors[:k], *mode_factors[k + 1 :]], rank)
         rows = fibres(t, k + 1).reshape(n, -1, t.shape[k + 1])
         return np.asarray(np.matmul(rows.transpose(0, 2, 1), rest))
 
     for _ in range(max_iter):
         u, v = factors[:split], factors[split:]
-        pulled, outputs = matmul(y.reshape(n, -1), khatri_rao(v, rank)), overlap(v)
+        y_scores, outputs = matmul(y.reshape(n, -1), khatri_rao(v, rank)), hadamard_gram(v)
         for k in range(split):
-            c, size = contracted(x, u, k), len(u[k])
+            c, size = contract_others(x, u, k), len(u[k])
             normal = gram(c.reshape(n, -1), 1) * np.tile(outputs, (size, size))
-            normal += alpha * np.kron(np.eye(size), outputs * overlap(u[:k], u[k + 1 :]))
-            u[k] = _solve(normal, np.einsum("npr,nr->pr", c, pulled).reshape(-1)).reshape(
-                size, rank
-            )
+            normal += alpha * np.kron(np.eye(size), outputs * hadamard_gram(u[:k], u[k + 1 :]))
+            rhs = np.einsum("npr,nr->pr", c, y_scores).reshape(-1)
+            u[k] = _solve(normal, rhs).reshape(size, rank)
         u = [factor / np.maximum(np.linalg.norm(factor, axis=0), 1e-300) for factor in u]
         left = khatri_rao(u, rank)
         scores = matmul(x.reshape(n, -1), left)
-        inputs = gram(scores, 1) + alpha * overlap(u)
+        inputs = gram(scores, 1) + alpha * hadamard_gram(u)
         for k in range(len(v)):
-            target = np.einsum("npr,nr->pr", contracted(y, v, k), scores)
-            v[k] = _solve(inputs * overlap(v[:k], v[k + 1 :]), target.T).T
+            target = np.einsum("npr,nr->pr", contract_others(y, v, k), scores)
+            v[k] = _solve(inputs * hadamard_gram(v[:k], v[k + 1 :]), target.T).T
         factors = u + v
         previous, loss = loss, total - inner(target, v[-1])
         if converged := has_settled(loss, previous - loss, tol, 1e-12 * total):

@@ -17,7 +17,7 @@ def scale_rows(tensor: Array, factors: Array) -> Array:
 
 
 def shrink(g: Array, s: Array, alpha: float) -> Array:
-    """What ridge does to the problem: its best cores then lose as much as these rows leave out."""
+    """diag(s / sqrt(s² + alpha)) G, whose best Tucker approximation solves the ridge problem."""
     return scale_rows(g, (s / np.sqrt(s**2 + alpha)).astype(g.dtype)) if alpha else g
 
 

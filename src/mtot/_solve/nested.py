@@ -14,7 +14,7 @@ from mtot._types import Array, Ranks, Shape
 
 
 def family_of(candidate: Candidate) -> Candidate:
-    """What the candidates share that differ only in how far they truncate the same modes."""
+    """The key common to candidates that differ only in how far they truncate the same modes."""
     ranks = tuple(rank and 1 for rank in candidate.output_ranks)
     return Candidate(candidate.inputs, ranks, *candidate[2:])
 
@@ -25,31 +25,29 @@ def widest_of(family: Sequence[Candidate]) -> Candidate:
 
 
 def by_widest(
-    shares: Mapping[Candidate, float], options: Options
+    weights: Mapping[Candidate, float], options: Options
 ) -> dict[Candidate, dict[Ranks, float]]:
-    """The candidates to solve, each with the shares of the output ranks that it serves."""
+    """The candidates to solve, each with the weights of the output ranks that it serves."""
     families: dict[Candidate, list[Candidate]] = {}
-    for candidate in shares:
+    for candidate in weights:
         is_nested = options.solver == "hosvd" and not uses_bcd(candidate, options)
         families.setdefault(family_of(candidate) if is_nested else candidate, []).append(candidate)
-    return {widest_of(own): {c.output_ranks: shares[c] for c in own} for own in families.values()}
+    return {widest_of(f): {c.output_ranks: weights[c] for c in f} for f in families.values()}
 
 
-def taper(shape: Shape, shares: Mapping[Ranks, float]) -> Array:
-    """For each entry of a core, the sum of the shares of the ranks that keep it."""
+def taper(shape: Shape, weights: Mapping[Ranks, float]) -> Array:
+    """For each entry of a core, the sum of the weights of the ranks that keep it."""
     total = np.zeros(shape)
-    for ranks, share in shares.items():
-        total[tuple(map(slice, ranks))] += share
+    for ranks, weight in weights.items():
+        total[tuple(map(slice, ranks))] += weight
     return total
 
 
-def tapered(solution: Solution, shares: Mapping[Ranks, float]) -> Solution:
-    """The mean of a solution's truncations, and of their losses."""
-    if len(shares) == 1:
+def tapered(solution: Solution, weights: Mapping[Ranks, float]) -> Solution:
+    """The weighted mean of a solution's truncations, and of their losses."""
+    if len(weights) == 1:
         return solution
-    kept, whitened = (
-        taper(solution.core.shape[1:], shares) / sum(shares.values()),
-        solution.last.core,
-    )
+    kept = taper(solution.core.shape[1:], weights) / sum(weights.values())
+    whitened = solution.last.core
     loss = solution.losses[-1] + inner(whitened, whitened * (1 - kept))
     return replace(solution, core=solution.core * kept, losses=[loss])

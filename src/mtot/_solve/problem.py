@@ -79,24 +79,24 @@ class CompressedProblem:
         assert self.w is not None
         if len(self.sizes) == 1 and self.w.any():
             return [InputSVD(None, self.s, self.w, slice(None))]
-        found = []
+        svds = []
         for rows in slices_of(self.sizes):
             scores = (self.w[rows] * self.s).T
             q, s, w = svd_by_gram(scores) or thin_svd(scores)
             # Inputs are at unit variance, so one of a far smaller size is all rounding error.
             if rank := numerical_rank(s, max(scores.shape), scale=max(s[0], 1e-3)):
-                found.append(InputSVD(q[:, :rank], s[:rank], w[:, :rank], rows))
-        return found
+                svds.append(InputSVD(q[:, :rank], s[:rank], w[:, :rank], rows))
+        return svds
 
     @cached
     def rotated_svds(self) -> list[InputSVD]:
         """The same, for cores in the coordinates W'C, in which all the inputs share the rows."""
         assert self.w is not None
-        found = []
+        svds = []
         for q, s, w, rows in self.svds:
             rotation = np.eye(len(s)) if q is None else matmul(self.w[rows].T, w)
-            found.append(InputSVD(q, s, rotation, slice(None)))
-        return found
+            svds.append(InputSVD(q, s, rotation, slice(None)))
+        return svds
 
 
 class Sweep(NamedTuple):
@@ -124,7 +124,7 @@ def fitted_rows(problem: CompressedProblem, solution: Solution) -> Array:
 
 
 def explained_squares(problem: CompressedProblem, solution: Solution) -> Array:
-    """At each entry, flat, how much of the response's mean square the solution takes away."""
+    """The reduction in mean square that the solution gives at each entry; (n_entries,)."""
     return explained_by(_fitted_core(problem, solution), solution.bases, problem.g)
 
 

@@ -17,7 +17,7 @@ from mtot._solve.problem import CompressedProblem, Solution, Sweep, fitted_rows
 from mtot._types import Array, Ranks
 
 # Values far inside a large mask are barely determined, and drift for thousands of sweeps while the
-# loss creeps. So their refilling stops at this multiple of `tol`.
+# loss stalls. So their EM iteration stops at this multiple of `tol`.
 _MASK_SLACK = 100
 
 
@@ -76,8 +76,8 @@ def _solve_around_mask(
 ) -> Solution:
     """The masked positions start as copies of their nearest neighbours.
 
-    A solver that moves the output bases then refills them with its own predictions after each
-    sweep: EM with momentum, on g alone.
+    A solver that moves the output bases then refills them with its predictions after each
+    sweep: EM with Nesterov momentum and restarts, on g alone.
     """
     assert problem.mask is not None
     filled = dataclasses.replace(problem, g=problem.mask.extend(problem.g), mask=None)
@@ -94,13 +94,13 @@ def _solve_around_mask(
 
     solution, loss, predicted = solve_with(flat[:, columns], start)
     losses, converged = [loss], solution.converged and not refills
-    earlier, streak, tol = predicted, 0, _MASK_SLACK * options.tol
+    previous, streak, tol = predicted, 0, _MASK_SLACK * options.tol
     while refills and not converged and len(losses) < options.max_iter:
-        ahead = predicted + streak / (streak + 3) * (predicted - earlier)
-        step = solve_with(ahead, solution.last)
+        extrapolated = predicted + streak / (streak + 3) * (predicted - previous)
+        step = solve_with(extrapolated, solution.last)
         if streak and step[1] > loss:  # the momentum has overshot; a plain step cannot
             step, streak = solve_with(predicted, solution.last), 0
-        earlier, streak = predicted, streak + 1
+        previous, streak = predicted, streak + 1
         solution, loss, predicted = step
         converged = has_settled(loss, losses[-1] - loss, tol, problem.resolution)
         losses.append(loss)
