@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from mtot import MTOT, MTOTCV, datasets, load, plot
-from tests.helpers import assert_close, problem
+from tests.helpers import FIXTURES, assert_close, problem
 
 plt.switch_backend("agg")
 X, y = problem(noise=1.0)
@@ -79,8 +79,8 @@ def test_cv_error(input):
     assert line.get_xdata()[0] == min(ranks[0] or size for ranks in tried)
 
 
-def test_cv_error_shows_the_ranks_that_were_only_screened(tmp_path):
-    SEARCH.save(tmp_path / "model")
+def test_cv_error_shows_the_ranks_that_format_3_only_screened(tmp_path):
+    load(FIXTURES / "format3" / "categorical.npz").save(tmp_path / "model")
     dotted = plot.cv_error(load(tmp_path / "model"), "curve").axes[0].lines[-1]
     assert dotted.get_linestyle() == ":"
     assert len(dotted.get_xdata()) > 1

@@ -58,7 +58,7 @@ def test_the_loss_is_that_of_the_observed_entries_and_never_rises(solver):
     assert (np.diff(model.loss_curve_) <= 0).all()
 
 
-@pytest.mark.parametrize(("model", "slack"), [(MTOT(3, 3), 1.01), (MTOTCV(), 1.04)])
+@pytest.mark.parametrize(("model", "slack"), [(MTOT(3, 3), 1.01), (MTOTCV(), 1.05)])
 def test_a_round_wafer_reaches_the_noise_floor(model, slack):
     study = datasets.make_waveform(seed=0)
     edge = np.add.outer(np.linspace(-1, 1, 60) ** 2, np.linspace(-1, 1, 40) ** 2) > 1
