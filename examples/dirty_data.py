@@ -1,6 +1,6 @@
 """
-Training data with wild values
-==============================
+Training data with outliers
+===========================
 
 A logger writes -9999 when a sensor fails, and a few measurements are of the wrong part.
 ``robust=True`` finds those samples, and fits as if they were not there.

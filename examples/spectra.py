@@ -1,6 +1,6 @@
 """
-Spectra with gaps
-=================
+Spectra with missing values
+===========================
 
 The end of a reaction is predicted from its start, on real fluorescence spectra that TensorLy ships.
 The data is that of Nikolajsen, Booksh, Hansen and Bro (2003): 64 reactions, each measured at
@@ -21,7 +21,7 @@ test = np.arange(len(spectra)) % 4 == 0
 model = MTOTCV(missing="impute").fit(early[~test], late[~test])
 print(model.summary())
 
-# PCR takes no gaps, so it sees the zeros that the data set holds in their place.
+# PCR takes no missing values, so it sees the zeros that the data set holds for them.
 pcr = baselines.PCR().fit(np.nan_to_num(early[~test]), np.nan_to_num(late[~test]))
 for name, predicted in (
     ("MTOTCV", model.predict(early[test])),

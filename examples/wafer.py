@@ -15,7 +15,7 @@ import numpy as np
 
 from mtot import MTOTCV, datasets, metrics
 
-# Both are measured with noise: 0.3 of the overlay's spread, and 1e-5 of the shape's.
+# Both are measured with noise: 0.3 of the overlay's deviation, and 1e-5 of the shape's.
 study, rng = datasets.make_wafer(noise=1e-6, seed=0), np.random.default_rng(1)
 noise = 1e-5 * study.X_train["shape"].std()
 for X in study.X_train, study.X_test:

@@ -40,7 +40,7 @@ class MTOTCV(Regressor):
     input_weights : list, "auto" or None, default="auto"
         Weights from which each input chooses its own. None weighs all alike.
     input_smoothing : float, list or "auto", default="auto"
-        Roughness penalties from which each input chooses its own.
+        Roughness penalties from which each input chooses its own. By default they choose alike.
     nonlinear : bool, default=False
         Add Gaussian-process members, on the inputs' scores, to the average. They need no setting,
         and cost time at fit and at predict. Above 3000 samples they use 2000 as landmarks.
@@ -48,8 +48,9 @@ class MTOTCV(Regressor):
         False refits only the winner, which is then ``MTOT(**best_params_)``, or the best
         nonlinear member if that has less error.
     search : {"auto", "grid", "stepwise"}, default="auto"
-        Try every combination, or vary one input or mode at a time. ``"auto"`` tries all if
-        `input_ranks` or `alphas` is given and there are at most 1000.
+        Try every combination, or vary one hyperparameter at a time; both fit each candidate on
+        each fold. ``"auto"`` runs a faster search, whose errors are only close to those of refits,
+        if no grid, solver or basis is given. Otherwise it tries all, if they are at most 1000.
     cv : int, splitter or list of (train, test) indices, default=5
         An int makes that many contiguous folds, of whole groups if `fit` is given `groups`; rows
         in sorted or grid order are shuffled. The default of 5 falls to the number of groups or
@@ -57,8 +58,8 @@ class MTOTCV(Regressor):
     input_basis : {"hosvd", "tucker", "identity"}, matrices, list or dict, default="hosvd"
         As for `MTOT`. The default bases are nested, so one decomposition serves every rank.
     scale_inputs : "auto", bool, int, tuple, list or dict, default="auto"
-        As for `MTOT`. ``"auto"`` tries it on short modes and on tables with categories, where the
-        channels' spreads differ over fivefold, and keeps it if it lowers the held-out error.
+        As for `MTOT`. ``"auto"`` tries it along the mode whose channels' standard deviations
+        differ most, and keeps it if that clearly lowers the held-out error.
     scale_output : bool, int or tuple, default=False
         As for `MTOT`. The held-out errors are then in units of the channels' variances.
     fit_intercept : bool, default=True
@@ -66,9 +67,9 @@ class MTOTCV(Regressor):
     solver : {"hosvd", "auto", "joint", "bcd"}, default="hosvd"
         As for `MTOT`. The default does not iterate, so one solve serves every output rank.
     missing : {"raise", "impute"}, default="raise"
-        Whether NaN is an error or a gap, as for `MTOT`.
+        Whether NaN is an error or a missing value, as for `MTOT`.
     robust : bool, default=False
-        Set aside wild samples, as for `MTOT`.
+        Set aside outliers, as for `MTOT`.
     align : {"auto", "pad", "stretch"} or None, default=None
         Take runs of unequal length, as for `MTOT`. `best_params_` has the way that was taken.
     tol : float, default=1e-6
@@ -85,7 +86,7 @@ class MTOTCV(Regressor):
     best_params_, best_score_ : dict, float
         The winner's arguments for `MTOT`, and minus its held-out error.
     cv_results_ : dict
-        Columns for a DataFrame, with a row for each candidate that was scored exactly.
+        Columns for a DataFrame, with a row for each candidate that was scored.
     search_ : {"grid", "stepwise"}
         The search that ran.
     linear_ : MTOTCV
@@ -255,7 +256,10 @@ class MTOTCV(Regressor):
 
     @property
     def linear_(self) -> MTOTCV:
-        """The linear part, as the estimator that ``nonlinear=False`` would have fitted.
+        """The linear part, as an estimator of its own.
+
+        It is what ``nonlinear=False`` would have fitted, unless ``robust=True``: the outliers are
+        then those of the whole model.
 
         With nonlinear members, only this has `coefficient`, `coef_`, `cores_` and `contributions`.
         The bases, the ranks, `transform` and the search's results describe it too. It leaves out
@@ -281,11 +285,12 @@ class MTOTCV(Regressor):
 
     @property
     def cv_results_(self) -> dict[str, Any]:
-        """Columns for a DataFrame, with one row for each candidate that was scored exactly.
+        """Columns for a DataFrame, with one row for each candidate that was scored.
 
         They are its hyperparameters, ``mean_error`` (the mean squared error of a held-out entry),
         ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model. The winner has
-        rank 1; candidates that would sacrifice small entries come last.
+        rank 1; candidates that would sacrifice small entries come last. In the default search, the
+        errors are estimates of those of refits.
         """
         return dict(self._require_fit().search.results)
 
@@ -297,7 +302,7 @@ class MTOTCV(Regressor):
 
 @contextlib.contextmanager
 def _progress(show: Any) -> Iterator[Callable[[], object]]:
-    """A function to call each time that a choice of inputs has been scored on a fold."""
+    """A function to call for each fit that the search makes."""
     if not check_flag(show, "progress"):
         yield lambda: None
         return

@@ -27,13 +27,13 @@ from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
 from mtot._missing.filling import fill_missing, impute
 from mtot._missing.masks import find_masks
-from mtot._missing.response import fill_for_fold, fit_observed
+from mtot._missing.response import fill_for_fold, fill_response, fit_observed
 from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._robust.loop import Errors, without_outliers
 from mtot._robust.screening import warn_of_outliers
 from mtot._search.default import default_search
-from mtot._search.driver import search
+from mtot._search.driver import runs_default_search, search
 from mtot._search.duplicates import warn_of_duplicates
 from mtot._search.record import Record
 from mtot._search.row_order import are_rows_sorted
@@ -150,6 +150,11 @@ def _search_and_fit(
     if groups is None:
         warn_of_duplicates(samples, weights, splits, subsample)
 
+    if runs_default_search(samples, settings):
+        widest = settings.space.plainest().inputs
+        data = data._replace(
+            samples=fill_response(samples, data.whole.weights, widest, settings.options)
+        )
     refill = functools.partial(fill_for_fold, incomplete) if samples.missing else None
     selection = search(data, settings, refill)
     held_out, options = selection.held_out, selection.options

@@ -9,8 +9,8 @@ import numpy as np
 from mtot._compress.footprint import check_can_stream
 from mtot._compress.moments import survey
 from mtot._data.hyperparameters import Candidate
+from mtot._data.samples import Samples
 from mtot._data.splits import Splits
-from mtot._missing.response import fill_response
 from mtot._search.default import default_search
 from mtot._search.exact import exact_search
 from mtot._search.folds import Refill
@@ -23,16 +23,18 @@ from mtot._search.table import SplitSamples
 _FEW_MISSING = 0.05  # of the response's values
 
 
+def runs_default_search(samples: Samples, settings: Settings) -> bool:
+    """It needs a missing response filled once, from all the samples. That leaks a little."""
+    missing = samples.missing_response
+    return settings.strategy == "default" and (missing is None or missing.mean() <= _FEW_MISSING)
+
+
 def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Selection:
     """`refill` is given if there are missing values."""
-    samples, space = data.samples, settings.space
-    check_can_stream(samples, space.envelope(), settings.options, 2 * len(data.splits.train))
-    missing = samples.missing_response
-    # The default search fills a missing response once, from all the samples. That leaks a little.
-    if settings.strategy != "default" or (missing is not None and missing.mean() > _FEW_MISSING):
+    space = settings.space
+    check_can_stream(data.samples, space.envelope(), settings.options, 2 * len(data.splits.train))
+    if not runs_default_search(data.samples, settings):
         return _search_exactly(data, settings, refill)
-    filled = fill_response(samples, data.whole.weights, space.plainest().inputs, settings.options)
-    data = data._replace(samples=filled)
     selection = default_search(data, settings)
     winner = selection.winner
     if winner.alpha > ALPHAS[1] and not selection.is_exact:
