@@ -14,6 +14,7 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._types import Array
 
+_SAME = 1e-4  # of a split's error
 _DRAWS = 16  # each costs a solve
 _MOST_CHOICES = 2  # of inputs; each costs a factorization
 
@@ -44,7 +45,10 @@ def draw(weights: Array, count: int) -> Array:
 def average_candidates(squares: Mapping[Candidate, Array], n_held: float) -> dict[Candidate, float]:
     """The members' weights. They have the winner's choice of inputs, or the next heaviest."""
     order = sorted(squares, key=lambda candidate: squares[candidate].sum())
-    weights = plausibility(np.array([squares[candidate] for candidate in order]), n_held)
+    by_split = np.array([squares[candidate] for candidate in order])
+    weights = plausibility(by_split, n_held)
+    # Those that tie on every split are one model. Its copies would only make the average larger.
+    weights[1:] *= (abs(np.diff(by_split, axis=0)) > _SAME * by_split[1:]).any(axis=1)
     by_inputs: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
     for candidate, weight in zip(order, weights, strict=True):
         by_inputs[candidate.inputs] += weight

@@ -69,9 +69,10 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
     ensemble = _ensemble(search, filters, settings.average)
 
     # Where the filter takes out most of the noise, the inputs need less of a penalty.
-    if _is_denoised(ensemble, filters):
-        denoised = search.retargeted(sketching_matrix(table.rows.response, ensemble.filter.flat))
+    if (outside := _outside_filter(ensemble, filters)) is not None:
+        sketch = sketching_matrix(table.rows.response, ensemble.filter.flat)
         del ensemble  # its predictions are as large as the response
+        denoised = search.retargeted(sketch, outside, search.unsmoothed())
         ensemble = _ensemble(denoised.try_smoothing().try_weights(), filters, settings.average)
 
     squares = admitted = ensemble.candidates()
@@ -99,12 +100,15 @@ def _first_penalty(data: SplitSamples, settings: Settings) -> tuple[Designs, Inp
     designs = Designs.read(data, settings)
     compressed = designs.compressed()
     sketch = sketching_matrix(compressed.table.rows.response)
-    search = InputSearch(compressed, sketch, settings.tick).try_penalties()
+
+    def search_on(designs: Designs) -> InputSearch:
+        return InputSearch(designs, sketch, designs.table.unreachable_squares).try_penalties()
+
+    search = search_on(compressed)
     if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
         options = replace(settings.options, scaled_inputs=rules)
         scaled = Designs.read(data, replace(settings, options=options))
-        rival = InputSearch(scaled.compressed(), sketch, settings.tick).try_penalties()
-        if rival.error < _SCALING_GAIN * search.error:
+        if (rival := search_on(scaled.compressed())).error < _SCALING_GAIN * search.error:
             return scaled, rival
     return designs, search
 
@@ -122,14 +126,16 @@ def _ensemble(
     return _Ensemble(members, search.squares, chosen, predictions, validation.squares(predictions))
 
 
-def _is_denoised(ensemble: _Ensemble, filters: FilterSearch) -> bool:
-    """Whether ||F (Y - P)||² is well below ||Y - F P||², for the filter F and predictions P."""
+def _outside_filter(ensemble: _Ensemble, filters: FilterSearch) -> Array | None:
+    """By split, ||Y - F P||² - ||F (Y - P)||² for the filter F, if that is most of the error."""
     if not any(mode.bases or mode.smoothing for mode in ensemble.filter.modes):
-        return False
-    inside = 0.0
-    for split, predicted in enumerate(ensemble.predictions):
-        inside += squared_norm(ensemble.filter.apply(filters.observed[split], split) - predicted)
-    return bool(inside < _DENOISED * ensemble.squares.sum())
+        return None
+    total = ensemble.squares.sum(axis=1)
+    inside = [
+        squared_norm(ensemble.filter.apply(filters.observed[split], split) - predicted)
+        for split, predicted in enumerate(ensemble.predictions)
+    ]
+    return np.maximum(total - inside, 0) if sum(inside) < _DENOISED * total.sum() else None
 
 
 def _fallback(
@@ -139,7 +145,8 @@ def _fallback(
     table, validation = search.designs.table, search.designs.table.validation
     factors = standardizing(validation.variance)
     sketch = sketching_matrix(table.rows.response, lambda rows: rows * factors)
-    standardized = search.retargeted(sketch, search.start.inputs)
+    standardized = search.retargeted(sketch, 0.0, search.start.inputs)
+    standardized.squares = {standardized.best: np.zeros(1)}  # its errors are in other units
     baseline = _ensemble(standardized, filters, average=False, is_filtered=False)
 
     def harms(squares: Array) -> bool:

@@ -6,7 +6,7 @@ All the inputs move in step, but for their weights, so neither their order nor t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,9 @@ _WORTH_A_THREAD = 100  # rows
 class InputSearch:
     """A coordinate search for the least held-out error of Y S', with S a sketching matrix."""
 
-    def __init__(self, designs: Designs, sketch: Array, tick: Callable[[], object]) -> None:
-        self.designs, self.space, self.tick = designs, designs.space, tick
+    def __init__(self, designs: Designs, sketch: Array, rest: Array | float) -> None:
+        """`rest` is each split's error that the target does not show, and no ridge changes."""
+        self.designs, self.space, self.rest = designs, designs.space, rest
         self.target = matmul(designs.table.rows.response, sketch.T)
         self.start = self.best = designs.space.plainest().as_ridge()
         self.squares: dict[Candidate, Array] = {}  # of each trial, by split
@@ -69,12 +70,14 @@ class InputSearch:
                     break
         return self
 
-    def retargeted(self, sketch: Array, inputs: InputChoices | None = None) -> InputSearch:
-        """A search with another sketch, from these inputs or the best ones without smoothing."""
-        search = InputSearch(self.designs, sketch, self.tick)
-        inputs = inputs or _changed(self.best, "smoothing", [c[1] for c in self.start.inputs])
+    def retargeted(self, sketch: Array, rest: Array | float, inputs: InputChoices) -> InputSearch:
+        """A search with another sketch, at the best penalty for these inputs."""
+        search = InputSearch(self.designs, sketch, rest)
         search.best = search._best_penalty(inputs, self.best)
         return search
+
+    def unsmoothed(self) -> InputChoices:
+        return _changed(self.best, "smoothing", [choice.smoothing for choice in self.start.inputs])
 
     def _try_in_turn(self, name: str, steps: Iterable[Sequence[Any]], slack: float) -> None:
         """Each step takes over more of the penalty's work, so a higher penalty is not tried."""
@@ -122,7 +125,7 @@ class InputSearch:
             held_out_squares = self.designs.ridge(inputs).scorer(weights_of(inputs), self.target)
 
             def score(place: int) -> Array | None:
-                self.tick()
+                self.designs.settings.tick()
                 try:
                     return held_out_squares(ALPHAS[place])
                 except np.linalg.LinAlgError:
@@ -133,7 +136,7 @@ class InputSearch:
                 errors[place] = math.inf
                 if squares is not None:
                     trial = self.start._replace(inputs=inputs, alpha=ALPHAS[place])
-                    self.squares[trial] = squares + self.designs.table.unreachable_squares
+                    self.squares[trial] = squares + self.rest
                     errors[place] = math.fsum(self.squares[trial])
         return [errors.get(place, math.inf) for place in places]
 
