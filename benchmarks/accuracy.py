@@ -1,6 +1,7 @@
 """MTOTCV, linear and not, against tuned ridge, PLS and kernel ridge, and against sigComp."""
 
 import numpy as np
+from sklearn.model_selection import GroupKFold, KFold
 
 from asv_benches.public_data import fit_default, squared_error
 from benchmarks import peers
@@ -38,6 +39,22 @@ def public_sets():
         yield name, f"{ridge / null:.4g}", *(f"{v:.3f}" for v in table[-1])
     for label, *cells in summary_rows(table):
         yield label, "", *cells
+
+
+def estimates():
+    table = []
+    for name in PUBLIC_SETS:
+        train, _ = load_set(name)
+        splitter = KFold(5) if train.groups is None else GroupKFold(5)
+        splits = list(splitter.split(train.y, groups=train.groups))
+        search, squares = fit_default(name, train, cv=splits), []
+        for fit, held in splits:
+            model = MTOT(**search.best_params_).fit(train[fit].X, train.y[fit])
+            squares.append((model.predict(train[held].X) - train.y[held]) ** 2)
+        ratio = -search.best_score_ / np.nanmean(np.concatenate(squares), dtype=float)
+        table.append([ratio, max(ratio, 1 / ratio)])
+        yield name, *(f"{value:.3f}" for value in table[-1])
+    yield from summary_rows(table)
 
 
 def studies():
@@ -85,6 +102,11 @@ TABLES = {
         "Ridge's test error over the training mean's, and the others' over ridge's",
         ["set", "ridge", "PLS", "RBF", "default", "nonlinear", "nonlinear / RBF"],
         public_sets,
+    ),
+    "estimates": (
+        "The winner's error in cv_results_ over that of refits on the same splits",
+        ["set", "ratio", "factor either way"],
+        estimates,
     ),
     "studies": (
         "Test error with nonlinear=True over that without, on three seeds",

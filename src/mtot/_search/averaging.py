@@ -16,7 +16,7 @@ from mtot._types import Array
 
 _SAME = 1e-4  # of a split's error
 _DRAWS = 16  # each costs a solve
-_MOST_CHOICES = 2  # of inputs; each costs a factorization
+_SECOND_CHOICE = 0.5  # of the weight of the winner's inputs; less is not worth a factorization
 
 
 def plausibility(squares: Array, n_held: float) -> Array:
@@ -49,9 +49,11 @@ def average_candidates(squares: Mapping[Candidate, Array], n_held: float) -> dic
     weights = plausibility(by_split, n_held)
     # Those that tie on every split are one model. Its copies would only make the average larger.
     weights[1:] *= (abs(np.diff(by_split, axis=0)) > _SAME * by_split[1:]).any(axis=1)
-    by_inputs: dict[InputChoices, float] = collections.defaultdict(float, {order[0].inputs: np.inf})
+    by_inputs: dict[InputChoices, float] = collections.defaultdict(float)
     for candidate, weight in zip(order, weights, strict=True):
         by_inputs[candidate.inputs] += weight
-    kept = sorted(by_inputs, key=by_inputs.__getitem__, reverse=True)[:_MOST_CHOICES]
+    kept, least = [order[0].inputs], _SECOND_CHOICE * by_inputs.pop(order[0].inputs)
+    if by_inputs and max(by_inputs.values()) >= least:
+        kept.append(max(by_inputs, key=by_inputs.__getitem__))
     drawn = draw(weights * [candidate.inputs in kept for candidate in order], _DRAWS)
     return {order[i]: count / _DRAWS for i, count in collections.Counter(drawn.tolist()).items()}
