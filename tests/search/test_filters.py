@@ -19,7 +19,7 @@ def chosen_for(shape, monkeypatch, **params):
     y = (x[:, :2] @ effects).reshape(60, *shape) + rng.normal(size=(60, *shape))
 
     def recording(self, predictions):
-        calls.append((self, predictions, choose(self, predictions)))
+        calls.append((self, list(predictions), choose(self, predictions)))
         return calls[-1][-1]
 
     monkeypatch.setattr(FilterSearch, "choose", recording)
@@ -37,7 +37,7 @@ def test_the_changes_by_rank_are_those_of_filtering(shape, monkeypatch):
         return search.table.validation.squares(filtered).sum(axis=1)
 
     assert first.bases
-    for rank in 1, first.ranks[-1], None:
+    for rank in 1, max(first.ranks), None:
         mode = first._replace(ranks=[rank]) if rank else ModeFilter(first.smoothing)
         assert_close(squares(first) + first.changes[rank], squares(mode), 1e-9)
 

@@ -129,6 +129,7 @@ def test_the_average_is_one_tucker_model_of_the_weighted_candidates(params):
     weights = search.cv_results_["weight"]
     assert np.count_nonzero(weights) > 2
     assert weights.sum() == pytest.approx(1)
+    assert weights[search.cv_results_["rank"].argmin()] > 0
     parts = (
         weights[row] * member(search, row).fit(X, y).predict(X) for row in np.flatnonzero(weights)
     )

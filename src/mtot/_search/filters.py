@@ -22,9 +22,9 @@ class ModeFilter(NamedTuple):
     """The mean of one mode's filters at a few ranks."""
 
     smoothing: float = 0.0
-    ranks: Sequence[int | None] = (None,)  # rising
+    ranks: Sequence[int | None] = (None,)  # the best, and then others in rising order
     bases: Sequence[Array] = ()  # each split's T, (size, rank), if the mode is truncated
-    # For each rank that was tried, the best first: each split's squared error, less this filter's.
+    # For each rank that was tried: each split's squared error, less this filter's.
     changes: Mapping[int | None, Array | float] = {None: 0.0}
 
     def apply(self, tensor: Array, mode: int, split: int) -> Array:
@@ -89,8 +89,7 @@ class Filter(NamedTuple):
 
         The best ranks come first, then those in the average, and those that differ in one mode.
         """
-        best = tuple(next(iter(mode.changes)) for mode in self.modes)
-        tuples = [best, *self.rank_weights()]
+        best, *_ = tuples = list(self.rank_weights())
         for k, mode in enumerate(self.modes):
             tuples += [(*best[:k], rank, *best[k + 1 :]) for rank in mode.changes]
         return {
@@ -99,8 +98,9 @@ class Filter(NamedTuple):
         }
 
     def lowest_ranks(self) -> Filter:
-        """The member of the average that leaves out most."""
-        return self._replace(modes=[mode._replace(ranks=mode.ranks[:1]) for mode in self.modes])
+        """The filter with the lowest of each mode's ranks."""
+        modes = [m._replace(ranks=[min(filter(None, m.ranks), default=None)]) for m in self.modes]
+        return self._replace(modes=modes)
 
 
 def taper(ranks: Sequence[int | None], count: int) -> Array:

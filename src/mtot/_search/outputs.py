@@ -30,7 +30,7 @@ from mtot._solve.problem import Mask
 from mtot._types import Array
 
 _MOST_COMPONENTS = 48  # unless the user asks for more
-_DRAWS = 8  # of a mode's rank, for the average
+_DRAWS = 7  # of a mode's rank, which join the best one in the average
 
 
 class _Grams(NamedTuple):
@@ -126,11 +126,11 @@ class FilterSearch:
             drawn = [best]
             if self.average:  # with a prior of 1 / rank, or a long plateau would outweigh the rest
                 weights = plausibility(by_rank + validation.totals.squares, validation.n_held)
-                drawn = [ranks[i] for i in draw(weights / ranks, _DRAWS)]
-            chosen = ModeFilter(strength, drawn, [basis[:, : drawn[-1]] for basis in bases])
+                drawn += [ranks[i] for i in draw(weights / ranks, _DRAWS)]
+            chosen = ModeFilter(strength, drawn, [basis[:, : max(drawn)] for basis in bases])
             tapers = taper(drawn, most)
             error = np.array([(t := tapers[: len(b)]) @ (m @ t - 2 * b) for m, b in parts])
-        listed = [best, *chosen.ranks, *(rank for rank in grid if rank in squares)]
+        listed = [*chosen.ranks, *(rank for rank in grid if rank in squares)]
         return chosen._replace(changes={rank: squares[rank] - error for rank in listed})
 
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
