@@ -1,7 +1,7 @@
 """The inner loops of the default search: ridge regression on every split, at one penalty.
 
-A search makes dozens of these calls, mostly on matrices that fit in the cache. So each runs over all
-the splits without the GIL, and allocates once. They return None if the penalty is too small to
+A search makes dozens of these calls, mostly on matrices that fit in the cache. So each runs over
+all the splits without the GIL, and allocates once. They return None if the penalty is too small to
 make the matrix positive definite in floating point.
 """
 
@@ -83,8 +83,8 @@ def ridge_inverses(grams, penalties):
 def ridge_precision(kernel, double penalty, intercept):
     """A = inv(kernel + penalty I), of shape (n, n), with the column `intercept` unpenalised.
 
-    That is the limit of adding c u u' to the kernel as c grows, for u = intercept (n,), which may be
-    zero. With B the inverse at c = 1, it is B - B u u' B / (u' B u).
+    That is the limit of adding c u u' to the kernel as c grows, for u = intercept (n,), which may
+    be zero. With B the inverse at c = 1, it is B - B u u' B / (u' B u).
     """
     cdef cnp.ndarray result = np.array(kernel, np.float64, order="C")
     if result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:

@@ -31,7 +31,7 @@ class _Ensemble(NamedTuple):
     """A weighted average of plain ridges, with a filter on its predictions."""
 
     members: Mapping[Candidate, float]
-    trials: Mapping[Candidate, Array]  # all that were tried: their squared errors, by split
+    trials: Mapping[Candidate, Array]  # all that were tried: their errors by split, less its own
     filter: Filter
     predictions: list[Array]  # held out, and filtered
     squares: Array  # their squared errors, (n_splits, n_entries)
@@ -47,8 +47,7 @@ class _Ensemble(NamedTuple):
 
     def candidates(self) -> dict[Candidate, Array]:
         """Squared errors by split: the ensemble's, plus what one's trial and ranks change of it."""
-        mean = sum(weight * self.trials[member] for member, weight in self.members.items())
-        rest, smoothing = self.squares.sum(axis=1) - mean, self.filter.smoothing
+        total, smoothing = self.squares.sum(axis=1), self.filter.smoothing
         best = min(self.members, key=lambda member: self.trials[member].sum())
         changes = self.filter.changes_by_ranks()
         pairs = [(trial, ranks) for ranks in self.filter.rank_weights() for trial in self.members]
@@ -56,7 +55,7 @@ class _Ensemble(NamedTuple):
         pairs += [(best, ranks) for ranks in changes]
         squares = np.array([self.trials[trial] + changes[ranks] for trial, ranks in pairs])
         keys = (Candidate(trial.inputs, ranks, smoothing, *trial[3:]) for trial, ranks in pairs)
-        return dict(zip(keys, np.maximum(squares + rest, 0), strict=True))
+        return dict(zip(keys, np.maximum(total + squares, 0), strict=True))
 
 
 def default_search(data: SplitSamples, settings: Settings) -> Selection:
@@ -120,10 +119,12 @@ def _ensemble(
     if average and not validation.totals.is_exact(search.squares[search.best]):
         members = average_candidates(search.squares, validation.n_held)
     predictions = search.designs.predictions(members)
+    sketched = search.squares_of(predictions)
+    trials = {trial: squares - sketched for trial, squares in search.squares.items()}
     chosen = filters.choose(predictions) if is_filtered else filters.identity
     for split, predicted in enumerate(predictions):  # in place, as they may be large
         predictions[split] = chosen.apply(predicted, split)
-    return _Ensemble(members, search.squares, chosen, predictions, validation.squares(predictions))
+    return _Ensemble(members, trials, chosen, predictions, validation.squares(predictions))
 
 
 def _outside_filter(ensemble: _Ensemble, filters: FilterSearch) -> Array | None:
@@ -146,8 +147,8 @@ def _fallback(
     factors = standardizing(validation.variance)
     sketch = sketching_matrix(table.rows.response, lambda rows: rows * factors)
     standardized = search.retargeted(sketch, 0.0, search.start.inputs)
-    standardized.squares = {standardized.best: np.zeros(1)}  # its errors are in other units
     baseline = _ensemble(standardized, filters, average=False, is_filtered=False)
+    baseline = baseline._replace(trials={standardized.best: np.zeros(1)})  # others' units differ
 
     def harms(squares: Array) -> bool:
         errors, reference = map(validation.by_entry, (squares, baseline.squares))

@@ -14,6 +14,7 @@ import numpy as np
 from mtot._data.hyperparameters import Candidate, InputChoices
 from mtot._kernels import matmul
 from mtot._kernels.threads import parallel_map
+from mtot._linalg import squared_norm
 from mtot._search.designs import Designs, weights_of
 from mtot._search.space import in_step
 from mtot._types import Array
@@ -32,7 +33,7 @@ class InputSearch:
 
     def __init__(self, designs: Designs, sketch: Array, rest: Array | float) -> None:
         """`rest` is each split's error that the target does not show, and no ridge changes."""
-        self.designs, self.space, self.rest = designs, designs.space, rest
+        self.designs, self.space, self.sketch, self.rest = designs, designs.space, sketch, rest
         self.target = matmul(designs.table.rows.response, sketch.T)
         self.start = self.best = designs.space.plainest().as_ridge()
         self.squares: dict[Candidate, Array] = {}  # of each trial, by split
@@ -41,6 +42,14 @@ class InputSearch:
     @property
     def error(self) -> float:
         return self._error_of(self.best)
+
+    def squares_of(self, predictions: Sequence[Array]) -> Array:
+        """By split, the error that this search would give to these held-out predictions."""
+        squares = []
+        for held, predicted in zip(self.designs.table.validation.sets, predictions, strict=True):
+            residuals = (predicted - held.observed).reshape(len(predicted), -1)
+            squares.append(squared_norm(matmul(residuals, self.sketch.T)))
+        return np.asarray(np.array(squares) + self.rest)
 
     def try_penalties(self) -> InputSearch:
         """For the plainest inputs: a coarse grid, and then downhill in ever shorter steps."""
