@@ -53,7 +53,7 @@ def public_rows():
 TABLES = {
     "public": (
         "Test error, and last the time, over those of the default on clean data",
-        ["set", "wild y", "robust", "wild X", "robust", "clean, robust", "its time"],
+        ["set", "outliers in y", "robust", "outliers in X", "robust", "clean, robust", "its time"],
         public_rows,
     ),
 }
