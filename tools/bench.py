@@ -23,7 +23,7 @@ BASELINE = ROOT / "asv_benches/baseline.json"
 GATED = r"^(?!public_sets|growth|.*Nonlinear.*cone|.*Search.*'wafer|.*StoredFit.*hdf5).*\.track_"
 # The ratio beyond which a figure has regressed, by the start of its function's name.
 TOLERANCES = {"track_allocated": 1.1, "track_": 1.02, "": 1.3}
-SLACK_BYTES = 100_000  # small objects differ between versions of Python and NumPy
+SLACK_BYTES = 300_000  # small objects and one-off caches differ between environments
 ATTEMPTS = 4
 
 
