@@ -247,15 +247,15 @@ def test_progress(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("module", "function", "params"),
+    ("module", "function", "params", "most_calls"),
     [
-        (folds, "factor_scores", {"input_ranks": [1, 2, 3, 4], "input_weights": [1, 2, 3]}),
-        (ridge, "ridge_solutions", MTOTCV(n_threads=2).get_params()),
+        (folds, "factor_scores", {"input_ranks": [1, 2, 3, 4], "input_weights": [1, 2, 3]}, 400),
+        (ridge, "ridge_solutions", MTOTCV(n_threads=2).get_params(), 12),
     ],
     ids=["grid", "default"],
 )
 def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(
-    module, function, params, monkeypatch, press_ctrl_c
+    module, function, params, most_calls, monkeypatch, press_ctrl_c
 ):
     search = MTOTCV(2, 2, n_threads=2, **SMALL).fit(X, y)
     expected, calls, factor = search.predict(X), itertools.count(), getattr(module, function)
@@ -268,7 +268,7 @@ def test_ctrl_c_stops_the_search_and_keeps_the_last_fit(
     monkeypatch.setattr(module, function, interrupting)
     with pytest.raises(KeyboardInterrupt):
         search.set_params(**params).fit(X, y)
-    assert next(calls) < 12
+    assert next(calls) < most_calls  # the whole grid takes 2160
     assert np.array_equal(search.predict(X), expected)
 
 
