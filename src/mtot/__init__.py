@@ -1,6 +1,7 @@
 """Multiple tensor-on-tensor regression: predict a tensor from any mix of tensors."""
 
 from mtot import baselines, datasets, metrics, plot, tensor
+from mtot._align.long_table import split_runs
 from mtot._data.inputs import Inputs
 from mtot._estimators.loading import load
 from mtot._estimators.mtot import MTOT
@@ -22,5 +23,6 @@ __all__ = [
     "load",
     "metrics",
     "plot",
+    "split_runs",
     "tensor",
 ]

@@ -92,7 +92,7 @@ class _Baseline(Estimator):
         fitted: _FittedBaseline = self._require_fit()
         samples = check_new_data(fitted.schema, X, type(self).__name__, y)
         predicted = fitted.model.apply(self._merge(_read(samples)[:-1]))
-        weights = check_sample_weight(sample_weight, samples.n)
+        weights = check_sample_weight(sample_weight, samples.n, samples.index)
         return float(r_squared(samples, weights, lambda block: predicted[block.rows], False))
 
     def _to_fields(self) -> dict[str, Any]:

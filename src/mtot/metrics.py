@@ -161,7 +161,7 @@ def _compare(
 ) -> tuple[Array, Array, Array]:
     """True values, errors and weights, each (n_samples, n_entries). NaN gets zero weight."""
     omit = check_choice(missing, "missing", ("raise", "omit")) == "omit"
-    check_paired(truth, y_pred, name)
+    truth, y_pred, index = check_paired(truth, y_pred, name)
     arrays = {name: as_floats(truth, name), "y_pred": as_floats(y_pred, "y_pred")}
     true, predicted = arrays.values()
     if true.shape != predicted.shape or not true.ndim or not true.size:
@@ -176,7 +176,7 @@ def _compare(
             raise ValueError(f"{label} contains NaN or masked entries; see missing='omit'")
     true = true.reshape(len(true), -1).astype(np.float64, copy=False)
     errors = true - predicted.reshape(true.shape)
-    weights = check_sample_weight(sample_weight, len(true))[:, None] * ~np.isnan(errors)
+    weights = check_sample_weight(sample_weight, len(true), index)[:, None] * ~np.isnan(errors)
     if not weights.any():
         raise ValueError(f"{name} and y_pred have no observed entry in common")
     return np.nan_to_num(true), np.nan_to_num(errors), weights

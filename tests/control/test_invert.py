@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.optimize import Bounds, LinearConstraint, lsq_linear, minimize
 
 from mtot import MTOT, MTOTCV
-from tests.helpers import assert_close, curved_problem, each, problem, rows
+from tests.helpers import assert_close, curved_problem, each, peak_bytes, problem, rows
 from tests.stored_models import FEW
 
 
@@ -266,3 +266,68 @@ def test_an_answer_does_not_depend_on_earlier_calls():
     model.update(X, y + X["knobs"][:, :1])
     check("knobs", bounds=(None, high), level=0.5)
     check("other")
+
+
+KNOBS = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "c"])
+SPLIT = {"pair": KNOBS[["a", "b"]], "c": KNOBS["c"]}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        Bounds(0, [0.3, 0.2, 0.1]),
+        [(0, 0.3), (None, 0.2), (0, 0.1)],
+        (None, {"b": 0.2, "c": 0.3, "a": 0.1}),
+        (0, pd.Series({"b": 0.2, "c": 0.3, "a": 0.1})),
+        (0, pl.DataFrame({"b": [0.2], "c": [0.3], "a": [0.1]})),
+        {"b": (0, 0.2), "c": (0, 0.3), "a": (0, 0.1)},
+    ],
+)
+@pytest.mark.parametrize("n", [1, 3])
+def test_every_form_of_bounds_names_the_same_settings(bounds, n):
+    for X, vary in (KNOBS, ["c", "b", "a"]), (SPLIT, {"c": True, "pair": ["b", "a"]}):
+        model = MTOT().fit(X, KNOBS.sum(axis=1))
+        start = X[:n] if X is KNOBS else rows(X, slice(n))
+        plan = model.invert(start, vary, 9.0, bounds=bounds, level=None)
+        assert_close(plan if X is KNOBS else pd.concat(plan, axis=1), [[0.1, 0.2, 0.3]] * n)
+
+
+@pytest.mark.parametrize(
+    ("X", "vary", "bounds", "words"),
+    [
+        (KNOBS, ["c", "b", "a"], (0, [1, 2, 3]), "in the order of its columns at fit"),
+        (KNOBS, ["a", "b"], [(-1, 0), (1, 2)], r"is read as \(low, high\)"),
+        (dict(KNOBS[:2]), ["a", "b"], (0, [1, 2]), "is broadcast to each varied input"),
+    ],
+)
+def test_bounds_with_two_readings_warn(X, vary, bounds, words):
+    model = MTOT().fit(KNOBS if X is KNOBS else dict(KNOBS), KNOBS.sum(axis=1))
+    with pytest.warns(UserWarning, match=words):
+        model.invert(X, vary, 9.0, bounds=bounds, level=None)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(("dtype", "word"), [(bool, "booleans"), (int, "integers")])
+def test_a_switch_or_a_count_does_not_become_a_fraction_in_silence(frame, dtype, word):
+    X = frame({"purge": (KNOBS["a"] > 0).to_numpy(dtype), "dose": KNOBS["b"].to_numpy()})
+    model = MTOT().fit(X, 2.0 * (KNOBS["a"] > 0) + KNOBS["b"])
+    with pytest.warns(UserWarning, match=f"column 'purge' of X holds {word}"):
+        model.invert(X, "purge", 1.0)
+
+
+def test_imputed_values_come_back_with_the_plan():
+    X = KNOBS.assign(b=KNOBS["a"] + 0.1 * KNOBS["b"], d=KNOBS["a"] + 0.1 * KNOBS["c"])
+    model, planned = MTOT(missing="impute").fit(X, X["a"] + 2 * X["b"]), X[:3].copy()
+    planned.loc[1, "b"] = np.nan
+    plan = model.invert(planned, "a", 0.5, level=None)
+    assert_close(model.predict(plan), [0.5] * 3, 1e-7)
+    assert plan["b"][[0, 2]].equals(X["b"][[0, 2]])
+
+
+def test_one_target_is_not_repeated_for_each_sample():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4))
+    model = MTOT(4, 4).fit(X[:40], X[:40] @ rng.normal(size=(4, 5000)))
+    model.invert(X[:1], 0, 0.0, level=None)
+    assert peak_bytes(lambda: model.invert(X, 0, 0.0, level=None)) < 8 * 300 * 5000 / 4

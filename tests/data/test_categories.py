@@ -57,8 +57,7 @@ def test_text_among_numbers(table):
     assert (model.n_features_in_, list(model.feature_names_in_)) == (2, ["tool", "dose"])
     names = [name.removeprefix("mtot0_") for name in model.get_feature_names_out()]
     assert names == ["tool_bake", "tool_clean", "tool_etch", "dose"]
-    with pytest.raises(ValueError, match="another order"):
-        model.predict(FRAME[["dose", "tool"]])
+    assert_close(model.predict(FRAME[["dose", "tool"]]), plain.predict(numbers))
     with pytest.raises(ValueError, match="must have 2 column"):
         model.predict(numbers)
 

@@ -184,13 +184,11 @@ def test_bad_data_at_predict(new, message):
 def test_columns_and_dimensions_must_be_those_at_fit():
     frame = pd.DataFrame(X["curve"], columns=list("abcdefg"))
     model = MTOT().fit(frame, y)
-    with pytest.raises(ValueError, match="columns.*of X.*another order"):
-        model.predict(frame[list("gfedcba")])
     with pytest.raises(ValueError, match=r"missing \['a'\], unseen \['z'\]"):
         model.predict(frame.rename(columns={"a": "z"}))
     square = xr.DataArray(X["image"][:, :4], dims=["n", "row", "column"])
-    with pytest.raises(ValueError, match="another order"):
-        MTOT().fit(square, y).predict(square.transpose("n", "column", "row"))
+    with pytest.raises(ValueError, match=r"unseen \['dimension line'\]"):
+        MTOT().fit(square, y).predict(square.rename(row="line"))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Labels in another order are refused, other labels warn, and neither changes an answer."""
+"""Labels in another order are followed, and other labels warn."""
 
 import pickle
 
@@ -48,11 +48,11 @@ def test_columns_of_every_kind_of_table(at_fit, later, fit):
     model = fit(table(at_fit, CURVE), table(at_fit, y[:, 0]))
     assert_close(model.predict(table(later, CURVE)), model.predict(CURVE))
     backwards = table(later, CURVE[:, ::-1], "gfedcba")
-    for inputs in backwards, Inputs(backwards)[[3, 1]], Inputs(backwards)[::-1]:
-        with pytest.raises(ValueError, match="columns.* of X.*another order"):
-            model.predict(inputs)
-    with pytest.raises(ValueError, match="columns of y.*another order"):
-        model.score(CURVE, table(later, y[:, 0, ::-1], "edcba"))
+    for rows in [3, 1], slice(None, None, -1):
+        assert_close(model.predict(Inputs(backwards)[rows]), model.predict(CURVE[rows]))
+    assert_close(
+        model.score(backwards, table(later, y[:, 0, ::-1], "edcba")), model.score(CURVE, y[:, 0])
+    )
 
 
 def test_other_labels_only_warn(fit):
@@ -82,15 +82,9 @@ def test_coordinates_in_another_order(change, fit):
     square = field(y)
     model = fit(square, square)
     assert model.score(square.assign_coords(lat=square.lat.astype("f4")), square) > 0.99
-    calls = [
-        lambda: model.predict(change(square)),
-        lambda: model.score(square, change(square)),
-        lambda: metrics.mspe(square, change(square)),
-        lambda: mtot.plot.prediction(square, change(square)),
-    ]
-    for call in calls:
-        with pytest.raises(ValueError, match="another order"):
-            call()
+    assert_close(model.predict(change(square)), model.predict(square))
+    assert model.score(square, change(square)) == pytest.approx(model.score(square, square))
+    assert metrics.mspe(square, change(square)) == 0
 
 
 @pytest.mark.parametrize(
@@ -100,8 +94,7 @@ def test_every_kind_of_coordinate(ticks, fit):
     curve = xr.DataArray(CURVE, {"step": ticks}, ("sample", "step"))
     model = fit(curve, y)
     assert_close(model.predict(curve), model.predict(CURVE))
-    with pytest.raises(ValueError, match="'step' coordinates of X.*another order"):
-        model.predict(curve[:, ::-1])
+    assert_close(model.predict(curve[:, ::-1]), model.predict(CURVE))
 
 
 def test_samples_in_another_order(fit):
@@ -145,3 +138,37 @@ def test_a_dataset_gives_the_variables_that_have_samples():
     assert_close(model.predict(data), expected)
     assert_close(model.predict(data.isel(time=[4])), expected[4:5])
     assert Inputs(data.drop_vars("height")).names == ("image", "curve")
+
+
+def test_repeated_labels_in_another_order_are_refused():
+    frame = pd.DataFrame(CURVE, columns=list("aabcdef"))
+    model = MTOT().fit(frame, y)
+    assert_close(model.predict(frame), model.predict(CURVE))
+    with pytest.raises(ValueError, match="some repeat"):
+        model.predict(frame.iloc[:, ::-1])
+
+
+def test_rows_that_were_dropped_apart_warn_but_a_lag_does_not():
+    frame, series = pd.DataFrame(CURVE, index=DAYS), pd.Series(y[:, 0, 0], index=DAYS)
+    with pytest.warns(UserWarning, match="share only some of their sample labels.*row 10"):
+        MTOT().fit(frame.drop(DAYS[10]), series.drop(DAYS[40]))
+    MTOT().fit(frame[:-1], series[1:])
+
+
+def test_the_index_that_pandas_leaves_in_an_arrow_table_is_no_column():
+    frame = pd.DataFrame(CURVE, columns=list("abcdefg")).sample(frac=1, random_state=0)
+    model = MTOT().fit(pa.Table.from_pandas(frame), y[frame.index])
+    assert_close(model.predict(CURVE), MTOT().fit(CURVE, y).predict(CURVE))
+
+
+def test_a_column_with_an_array_in_each_row():
+    tensors = pa.FixedShapeTensorArray.from_numpy_ndarray(IMAGE)
+    for column, plain in [
+        (tensors, IMAGE),
+        (pa.array(CURVE.tolist()), CURVE),
+        (pl.DataFrame({"curve": CURVE.tolist()}), CURVE),
+        (pl.DataFrame({"curve": CURVE}), CURVE),
+    ]:
+        assert_close(MTOT().fit(column, y).predict(column), MTOT().fit(plain, y).predict(plain))
+    with pytest.raises(TypeError, match="column 'curve' of X holds an array in each row"):
+        MTOT().fit(pl.DataFrame({"curve": CURVE, "dose": X["dose"]}), y)

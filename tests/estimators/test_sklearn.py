@@ -177,3 +177,18 @@ def test_r2_of_one_sample_is_undefined(model):
     for arguments in (rows(X, [0]), y[:1]), (X, y, np.arange(60) == 3):
         with pytest.warns(UndefinedMetricWarning, match="fewer than two samples"):
             assert np.isnan(model.score(*arguments))
+
+
+def test_groups_are_routed_as_the_inner_splitter_asks():
+    (inputs, response), lots = problem(), np.arange(60) // 5
+    with config_context(enable_metadata_routing=True):
+        inner = GroupKFold(3).set_split_request(groups="lots")
+        for model, outer, key in (MTOTCV(), GroupKFold(3), "groups"), (MTOTCV(cv=inner), 3, "lots"):
+            scores = cross_val_score(model, Inputs(inputs), response, cv=outer, params={key: lots})
+            assert scores.min() > 0.5
+
+
+def test_a_selector_is_told_that_categories_have_several_coefficients():
+    table = pd.DataFrame({"tool": list("abc") * 10, "dose": np.arange(30.0)})
+    with pytest.raises(ValueError, match="encode the categorical columns"):
+        SelectFromModel(MTOT()).fit(table, table["dose"]).get_support()

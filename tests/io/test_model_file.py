@@ -12,11 +12,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.model_selection import KFold
+from threadpoolctl import threadpool_limits
 
 import mtot
 from mtot import MTOT, MTOTCV
 from mtot._io.fields import from_fields, to_fields
-from tests.helpers import FIXTURES, assert_close, each, problem
+from mtot._kernels.threads import thread_budget
+from tests.helpers import FIXTURES, assert_close, curved_problem, each, problem
 
 X, y = problem(noise=1.0)
 FITTED = "cores_", "input_bases_", "loss_curve_", "converged_", "cv_results_", "best_params_"
@@ -76,8 +78,7 @@ def test_columns_and_splitters_are_remembered(tmp_path):
     frame = pd.DataFrame(X["curve"], columns=list("abcdefg"))
     loaded = via_file(MTOTCV(cv=KFold(3)).fit(frame, y), tmp_path)
     assert loaded.cv == repr(KFold(3))
-    with pytest.raises(ValueError, match="another order"):
-        loaded.predict(frame[list("gfedcba")])
+    assert_close(loaded.predict(frame[list("gfedcba")]), loaded.predict(frame))
 
 
 @pytest.mark.parametrize(
@@ -236,7 +237,7 @@ def test_a_pipe_is_not_replaced(tmp_path):
 
 
 def test_format_1_columns_and_dimensions_are_still_checked():
-    for columns, wrong in (("a", "b"), ["b", "a"]), (("dimension t",), ["x"]):
+    for columns, wrong in (("a", "b"), ["c", "a"]), (("dimension t",), ["x"]):
         tree = to_fields(MTOT().fit(X["curve"][:, :2], y)._fitted) | {"format": 1}
         tree["inputs"][0]["columns"], model = columns, MTOT()
         model._fitted = from_fields(tree)
@@ -244,3 +245,43 @@ def test_format_1_columns_and_dimensions_are_still_checked():
         labels = {"columns": wrong} if len(wrong) == 2 else {"dims": ["n", *wrong]}
         with pytest.raises(ValueError, match="differ from those at fit"):
             model.predict(kind(X["curve"][:, :2], **labels))
+
+
+def test_an_open_binary_file_is_written_and_read(tmp_path):
+    model, buffer = MTOT(2, 2).fit(X, y), io.BytesIO()
+    model.save(buffer)
+    with pytest.raises(ValueError, match=r"seek\(0\)"):
+        mtot.load(buffer)
+    buffer.seek(0)
+    np.testing.assert_array_equal(mtot.load(buffer).predict(X), model.predict(X))
+    assert not buffer.closed
+    with open(tmp_path / "text", "w") as text, pytest.raises(TypeError, match="binary"):
+        model.save(text)
+
+
+def test_a_stored_thread_count_yields_to_this_machine(tmp_path):
+    model = MTOT(2, 2, n_threads=7).fit(X, y)
+    model.save(tmp_path / "model")
+    for loaded in mtot.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
+        assert loaded.get_params() == model.get_params()
+        with threadpool_limits(1), thread_budget(loaded.n_threads) as count:
+            assert count == 1
+        assert b"AtMost" not in pickle.dumps(loaded)
+
+
+@pytest.mark.parametrize("damage", ["gone", "masked"])
+def test_terms_that_disagree_are_refused(damage):
+    tree = to_fields(MTOTCV(nonlinear=True).fit(*curved_problem(60, (3,)))._fitted)
+    if damage == "gone":
+        del tree["terms"]["nonlinear"]
+    else:
+        tree["terms"]["nonlinear"]["inputs"][0]["mean"] = np.full(30, np.nan)
+    with pytest.raises(ValueError, match="term"):
+        from_fields(tree)
+
+
+def test_the_results_of_a_search_cannot_be_changed_from_outside():
+    model = MTOTCV().fit(X, y)
+    before = model.best_score_
+    model.cv_results_["mean_error"][:] = -1
+    assert model.best_score_ == before == -model.cv_results_["mean_error"].min()

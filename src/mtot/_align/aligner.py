@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mtot._align.grid import Grid
+from mtot._align.long_table import unstacked
 from mtot._align.runs import Runs, read_runs
 from mtot._data.inputs import split_inputs
 from mtot._data.ragged import first_unequal, refuse_if_unequal, runs_in, shape_of
-from mtot._data.sample_axis import check_sample_order
+from mtot._data.sample_axis import with_index
 from mtot._data.schema import Schema
+from mtot._data.tables import unwrapped
 from mtot._types import Array, Shape
 
 
@@ -30,14 +32,11 @@ class Parts(NamedTuple):
         return values[0] if self.labels == ["X"] else values
 
 
-def training_runs(X: Any, y: Any, n: int) -> tuple[Parts, dict[int, Runs]]:
-    parts = Parts(None, [X], ["X"]) if _is_lone(X, n) else _split(X, n, None)
-    runs = {
-        j: read_runs(value, label)
-        for j, (value, label) in enumerate(zip(parts.values, parts.labels, strict=True))
-        if _holds_runs(value)
-    }
-    _check_order(parts, list(runs), y)
+def training_runs(X: Any, n: int) -> tuple[Parts, dict[int, Runs]]:
+    parts, runs = Parts(None, [X], ["X"]) if _is_lone(X, n) else _split(X, n, None), {}
+    for j, (value, label) in enumerate(zip(parts.values, parts.labels, strict=True)):
+        if _holds_runs(value := unstacked(unwrapped(value), label, n)):
+            runs[j] = read_runs(value, label)
     return parts, runs
 
 
@@ -51,16 +50,17 @@ class Aligner(NamedTuple):
     grids: dict[int, Grid]  # by the inputs' positions at fit
     imputes: bool
 
-    def __call__(self, schema: Schema, X: Any, y: Any = None) -> Any:
+    def __call__(self, schema: Schema, X: Any) -> Any:
         """X with its runs on the grids. What else is amiss is left for the validation to name."""
         parts, arrays = self.parts(schema, X), {}
         keys = list(parts.names or range(len(parts.values)))
         for j, grid in self.grids.items():
             if schema.keys[j] in keys:
                 k = keys.index(schema.keys[j])
-                runs = read_runs(parts.values[k], parts.labels[k], grid.channels)
-                arrays[k] = grid(runs, self.imputes)
-        _check_order(parts, list(arrays), y)
+                value = unstacked(unwrapped(parts.values[k]), parts.labels[k])
+                runs = read_runs(value, parts.labels[k], grid.channels)
+                arrays[k] = with_index(grid(runs, self.imputes), runs.index)
+                grid.warn_of_unusual_durations(runs)
         return parts.joined(arrays)
 
     def parts(self, schema: Schema, X: Any) -> Parts:
@@ -124,9 +124,3 @@ def _is_lone(X: Any, n: int) -> bool:
     return any(shape[:1] != (n,) for shape in shapes) or (
         not isinstance(X, Mapping) and all(len(shape) == 2 for shape in shapes)
     )
-
-
-def _check_order(parts: Parts, aligned: list[int], y: Any) -> None:
-    """The validation will not see the keys of runs, so it cannot compare them with other labels."""
-    if aligned:
-        check_sample_order([*parts.values, y], [*parts.labels, "y"])

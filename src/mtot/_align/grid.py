@@ -10,12 +10,16 @@ import numpy as np
 from mtot._align.runs import Channels, Runs
 from mtot._arguments import check_choice, check_count, check_flag, check_number
 from mtot._data.labels import Labels
+from mtot._exceptions import warn
 from mtot._kernels import resample
 from mtot._machine import check_memory
 from mtot._types import Array, Shape
 
 WAYS = ("pad", "stretch")
 _LONGEST = 4.0  # times the median duration; one stuck run must not set the grid for all
+_UNUSUAL = 1.5  # a new run warns if it is this many times shorter or longer than any at fit
+_LEAST_SPREAD = 0.1  # in steps: durations that differ by less are all the same
+_BRIDGED, _LEAST_BRIDGED = 20, 2  # NaN are interpolated over a twentieth of the steps, or over 2
 
 
 class Grid(NamedTuple):
@@ -25,8 +29,11 @@ class Grid(NamedTuple):
     channels: Channels
     steps: int
     end: float
-    # A stretched run's duration is one more channel, scaled by this to vary as the others do.
+    # A stretched run's duration is one more channel, times this.
     duration_factor: float = 1.0
+    # Format 3 kept neither: the least and the greatest duration at fit,
+    durations: tuple[float, float] | None = None
+    bridged: int | None = None  # and the most consecutive NaN that are interpolated
 
     @classmethod
     def learn(cls, runs: Runs, way: str, counted: Array, imputes: bool) -> Grid:
@@ -34,18 +41,21 @@ class Grid(NamedTuple):
         assert runs.channels is not None
         durations = runs.durations[counted]
         lengths = np.array([run.shape[-1] for run in runs.values])[counted]
+        steps, end = round(np.median(lengths)), 1.0
         if way == "pad":
-            if not (moves := durations > 0).any():
-                return cls(way, runs.channels, 1, 0.0)
-            step = float(np.median(durations[moves] / (lengths[moves] - 1)))
-            end = min(durations.max(), _LONGEST * np.median(durations[moves]))
-            count = math.ceil(round(end / step, 6))  # or rounding might add a step
-            return cls(way, runs.channels, count + 1, count * step)
-        grid = cls(way, runs.channels, round(np.median(lengths)), 1.0)
+            steps, end = _clock_steps(durations, lengths)
+        extremes = float(durations.min()), float(durations.max())
+        bridged = max(steps // _BRIDGED, _LEAST_BRIDGED)
+        grid = cls(way, runs.channels, steps, end, 1.0, extremes, bridged)
+        if way == "pad":
+            return grid
+        if np.ptp(durations) <= _LEAST_SPREAD * np.median(durations) / steps:
+            return grid._replace(duration_factor=0.0)
+        # It varies as much as all the other channels together, as an input of its own would.
         ranges = _interdecile_ranges(grid(runs, imputes)[counted])
-        usual = math.sqrt(np.mean(ranges[:-1] ** 2))
+        others = math.sqrt(np.sum(ranges[:-1] ** 2) / steps)
         of_duration = float(ranges[-1, 0] or np.ptp(durations))
-        return grid._replace(duration_factor=usual / of_duration if usual and of_duration else 1.0)
+        return grid._replace(duration_factor=others / of_duration or 1.0)
 
     @property
     def shape(self) -> Shape:
@@ -54,6 +64,7 @@ class Grid(NamedTuple):
     @property
     def labels(self) -> Labels:
         names = self.channels.names or [f"channel {c}" for c in range(self.channels.size)]
+        names = [f"{self.channels.dim} {tick}" for tick in self.channels.ticks or ()] or names
         is_stretched = self.way == "stretch"
         time = (
             "share of the run" if is_stretched else "seconds" if self.channels.is_dated else "time"
@@ -73,11 +84,28 @@ class Grid(NamedTuple):
             ends, result[:, count] = runs.durations, self.duration_factor * runs.durations[:, None]
         for i in resample(runs.values, runs.times, ends, result[:, :count]):
             interpolated = _interpolated(
-                runs.values[i].reshape(count, -1), runs.times[i], runs.name(i), imputes
+                runs.values[i].reshape(count, -1),
+                runs.times[i],
+                runs.name(i),
+                imputes,
+                self.bridged,
             )
             resample([interpolated], [runs.times[i]], ends[i : i + 1], result[i : i + 1, :count])
         is_single = n and all(run.dtype == np.float32 for run in runs.values)
         return result.astype(np.float32) if is_single else result
+
+    def warn_of_unusual_durations(self, runs: Runs) -> None:
+        shortest, longest = self.durations or (0.0, self.end if self.way == "pad" else np.inf)
+        for is_unusual, word, limit in (
+            (runs.durations < shortest / _UNUSUAL, "shorter", shortest),
+            (runs.durations > longest * _UNUSUAL, "longer", longest),
+        ):
+            if count := np.count_nonzero(is_unusual):
+                first = int(is_unusual.argmax())
+                warn(
+                    f"{count} run(s) are far {word} than any at fit, so the model may be wrong for "
+                    f"them: {runs.name(first)} lasts {runs.durations[first]:.4g}, not {limit:.4g}"
+                )
 
     def to_fields(self) -> dict[str, Any]:
         return self._asdict() | {"channels": self.channels._asdict()}
@@ -85,20 +113,38 @@ class Grid(NamedTuple):
     @classmethod
     def from_fields(cls, tree: dict[str, Any], shape: Shape) -> Grid:
         channels = tree["channels"]
-        names = None if channels["names"] is None else tuple(map(str, channels["names"]))
+        names, ticks = (channels[k] and tuple(map(str, channels[k])) for k in ("names", "ticks"))
+        durations = tree["durations"] and [check_number(x, "durations") for x in tree["durations"]]
         grid = cls(
             check_choice(tree["way"], "the way of aligning", WAYS),
             Channels(
                 check_count(channels["size"], "channels"),
                 names,
                 check_flag(channels["is_dated"], "dated"),
+                channels["dim"] and str(channels["dim"]),
+                ticks,
+                check_flag(channels["reads_ranges"], "reads_ranges"),
             ),
             check_count(tree["steps"], "steps"),
-            *(check_number(tree[name], name) for name in ("end", "duration_factor")),
+            check_number(tree["end"], "end"),
+            check_number(tree["duration_factor"], "duration_factor"),
+            (durations[0], durations[1]) if durations else None,
+            tree["bridged"] and check_count(tree["bridged"], "bridged"),
         )
-        if grid.shape != shape or (names is not None and len(names) != grid.channels.size):
+        sizes = {len(labels) for labels in (names, ticks) if labels is not None}
+        if grid.shape != shape or sizes - {grid.channels.size}:
             raise ValueError(f"the grid of the runs does not suit shape {shape}")
         return grid
+
+
+def _clock_steps(durations: Array, lengths: Array) -> tuple[int, float]:
+    """How many steps at the usual spacing of the readings cover the runs, and where they end."""
+    if not (moves := durations > 0).any():
+        return 1, 0.0
+    step = float(np.median(durations[moves] / (lengths[moves] - 1)))
+    end = min(durations.max(), _LONGEST * np.median(durations[moves]))
+    count = math.ceil(round(end / step, 6))  # or rounding might add a step
+    return count + 1, count * step
 
 
 def _interdecile_ranges(samples: Array) -> Array:
@@ -109,8 +155,13 @@ def _interdecile_ranges(samples: Array) -> Array:
     return np.asarray(np.nan_to_num(high - low), float)
 
 
-def _interpolated(run: Array, times: Array | None, name: str, imputes: bool) -> Array:
-    """Interpolate NaN linearly in (channels, readings). A channel of only NaN stays missing."""
+def _interpolated(
+    run: Array, times: Array | None, name: str, imputes: bool, most: int | None
+) -> Array:
+    """Interpolate NaN linearly in (channels, readings), where at most `most` are consecutive.
+
+    The rest stay missing, so that the model's imputer fills them and the intervals widen.
+    """
     if np.isinf(run).any():
         raise ValueError(f"{name} contains inf")
     if not imputes:
@@ -120,5 +171,7 @@ def _interpolated(run: Array, times: Array | None, name: str, imputes: bool) -> 
     times, run = np.arange(run.shape[1]) if times is None else times, run.copy()
     for channel, missing in zip(run, np.isnan(run), strict=True):
         if not missing.all():
-            channel[missing] = np.interp(times[missing], times[~missing], channel[~missing])
+            stretch = np.cumsum(~missing)  # the same for consecutive NaN
+            short = missing & (np.bincount(stretch, missing)[stretch] <= (most or np.inf))
+            channel[short] = np.interp(times[short], times[~missing], channel[~missing])
     return run

@@ -6,56 +6,57 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtot._control.naming import (
-    broadcast,
-    by_label,
-    columns_of,
-)
-from mtot._data.labels import check_labels, labels_of
+from mtot._data.broadcasting import Layout, broadcast
+from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._kernels import max_abs
 from mtot._types import Array
 
 
 class Goals(NamedTuple):
-    """Each of shape (n_samples, n_entries). A target is an interval of no width."""
+    """Each of shape (n_samples, n_entries), or (1, n_entries) if it is the same for all."""
 
-    low: Array
+    low: Array  # the interval that costs nothing: the limits, or a target within them
     high: Array
     weights: Array
+    at_least: Array | None  # the limits; None if neither is given
+    at_most: Array | None
+
+    def of_sample(self, i: int) -> Goals:
+        """Each of shape (n_entries,)."""
+        return Goals._make(None if x is None else x[i if len(x) > 1 else 0] for x in self)
 
 
 def check_goals(
     schema: Schema,
-    n: int,
+    samples: Samples,
     is_predicted: Array,
     target: Any,
     at_least: Any,
     at_most: Any,
     weights: Any,
 ) -> Goals:
-    shape = n, is_predicted.size
+    layout = Layout(samples.n, samples.index, schema.output_shape, schema.output_labels)
 
-    def read(value: Any, name: str, default: float) -> Array | float:
+    def read(value: Any, name: str, default: float) -> Array:
         if value is None:
-            return default
-        value = by_label(value, columns_of(schema.output_labels), name)
-        check_labels(labels_of(value), schema.output_labels, name, "at fit")
-        values = broadcast(value, name, (n, *schema.output_shape)).reshape(shape)
+            return np.full((1, is_predicted.size), default)
+        values = broadcast(value, name, layout).reshape(-1, is_predicted.size)
         if max_abs(values) < np.inf:
             return values
         if (np.isinf(values) & (values != default)).any():
             raise ValueError(f"{name} must be finite, or NaN where any value will do")
         return np.where(np.isnan(values), 0.0 if name == "weights" else default, values)
 
-    if target is None and at_least is None and at_most is None:
+    has_limits = at_least is not None or at_most is not None
+    if target is None and not has_limits:
         raise ValueError("invert needs a target, at_least or at_most")
-    low, high = read(at_least, "at_least", -np.inf), read(at_most, "at_most", np.inf)
-    if np.count_nonzero(low > high):
+    least, most = read(at_least, "at_least", -np.inf), read(at_most, "at_most", np.inf)
+    if has_limits and np.count_nonzero(least > most):
         raise ValueError("at_least is above at_most")
-    aim = np.minimum(np.maximum(read(target, "target", np.nan), low), high)
-    low, high = np.fmax(low, aim, out=np.empty(shape)), np.fmin(high, aim, out=np.empty(shape))
+    aim = np.minimum(np.maximum(read(target, "target", np.nan), least), most)
+    low, high = np.fmax(least, aim), np.fmin(most, aim)
     if np.count_nonzero((weights := read(weights, "weights", 1.0)) < 0):
         raise ValueError("weights must not be negative")
-    is_limited = (low > -np.inf) | (high < np.inf)
-    return Goals(low, high, weights * (is_limited & is_predicted.reshape(-1)))
+    weights = weights * (((low > -np.inf) | (high < np.inf)) & is_predicted.reshape(-1))
+    return Goals(low, high, weights, *((least, most) if has_limits else (None, None)))

@@ -1,18 +1,16 @@
-"""One sample's settings, which minimise the expected weighted squared deviation from the goals.
-
-That is the predicted deviation, plus the variance of the predicted change. Each Gauss-Newton step
-solves a quadratic program, so for a linear model and a target the first one is the answer.
-"""
+"""One sample's settings: from a feasible start, by a descent along some directions."""
 
 from __future__ import annotations
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
 from mtot._caching import Latest
+from mtot._control.descent import Descent, Point
 from mtot._control.goals import Goals
-from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step, least_step_within
+from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step
 from mtot._control.settings import Settings
 from mtot._control.trust_region import TrustRegion
 from mtot._kernels import gram, matmul
@@ -20,9 +18,14 @@ from mtot._model.linear import Jacobian
 from mtot._model.model import Model
 from mtot._types import Array
 
-_STEPS, _HALVINGS = 100, 30  # Gauss-Newton steps, and halvings in each line search
-_TOLERANCE, _NONLINEAR_TOLERANCE = 1e-13, 1e-7  # of the initial cost
 _FEASIBILITY = 1e-8  # the allowed violation, in standard deviations of the settings
+
+
+class Answer(NamedTuple):
+    settings: Array
+    misses_at_least: float = 0.0  # by this much, at the worst entry
+    misses_at_most: float = 0.0
+    neglects_entries: bool = False  # whose units are too small to count beside the penalty
 
 
 class Inverter:
@@ -34,8 +37,11 @@ class Inverter:
         stds: Array,
         directions: Array,
         trust_region: TrustRegion | None,
+        noise_variance: Array,
     ) -> None:
         self.settings, self.stds = settings, stds
+        # An entry that the settings move by less than a hundredth of its noise is not worth a word.
+        self.least_slopes = 1e-4 * np.nan_to_num(noise_variance.reshape(-1))
         self.directions, self.trust_region = directions, trust_region
         # Bounds and constraints alike, in units of the settings' standard deviations.
         self.lengths = np.r_[stds, np.linalg.norm(settings.rows * stds, axis=1) + 1e-300]
@@ -46,89 +52,78 @@ class Inverter:
         self.is_movable = np.abs(self.rows).max(axis=1, initial=0) > 1e-9
         self._latest = Latest()
 
-    def solve(self, model: Model, i: int, sample: list[Array], goals: Goals) -> Array:
+    def solve(self, model: Model, i: int, sample: list[Array], goals: Goals) -> Answer:
         """The settings for sample i, whose inputs have a first axis of one."""
-        entries, low, high = self.settings.entries, self.settings.low[i], self.settings.high[i]
-        given = np.concatenate([sample[j].reshape(-1)[index] for j, index in entries.items()])
-        values = self._nearest_feasible(i, given)
-        if len(self.directions):
-            inputs = sample if (values == given).all() else self._with(sample, values)
-            ellipsoids = self.trust_region.ellipsoids(inputs, sample) if self.trust_region else []
-            if inputs is not sample and ellipsoids:
-                values, ellipsoids = self._brought_inside(i, values, ellipsoids)
-            sample_goals = Goals(*(field[i] for field in goals))
-            values = self._descend(model, i, sample, values, ellipsoids, sample_goals)
-        return np.asarray(np.minimum(np.maximum(values, low), high))
+        settings, region = self.settings, self.trust_region
+        given = settings.of(sample)
+        start = self._nearest_feasible(i, given)
+        inputs = sample if (start == given).all() else settings.put_into(sample, start)
+        ellipsoids = region.ellipsoids(inputs, sample) if region else []
+        if inputs is not sample and ellipsoids:
+            start, ellipsoids = self._brought_inside(i, start, ellipsoids)
+            inputs = settings.put_into(sample, start)
+        point = Point(np.zeros(len(self.directions)), inputs, model.predict(inputs).reshape(-1))
+        descent = self._descent(model, i, sample, start, point, ellipsoids, goals)
 
-    def _descend(
+        move, misses, lifted = point.move, (0.0, 0.0), None
+        if len(move):
+            lifted = descent.lifted_weights(point, self.least_slopes)
+            if lifted is not None and region is None:
+                descent = descent._replace(goals=goals._replace(weights=lifted))
+            move = descent.minimum(point)
+        if goals.at_least is not None:
+            point = descent.point_at(move)
+            if any(misses := descent.missed_limits(point)) and len(move):
+                point = descent.within_limits(point)
+                move, misses = point.move, descent.missed_limits(point)
+        values = self._nearest_feasible(i, start + move @ self.directions)
+        values = np.minimum(np.maximum(values, settings.low[i]), settings.high[i])
+        return Answer(values, *misses, lifted is not None and region is not None)
+
+    def _descent(
         self,
         model: Model,
         i: int,
         sample: list[Array],
         start: Array,
+        first: Point,
         ellipsoids: list[Ellipsoid],
         goals: Goals,
-    ) -> Array:
-        """Minimise ``Σ weights * misses² + move' penalty move``, by Gauss-Newton with backtracking.
+    ) -> Descent:
+        """The problem in terms of a move, for which the settings are ``start + move @ directions``.
 
-        The settings are ``start + move @ directions``. A step must stay within the ellipsoids, and
-        keep the predictive variance within its limit, or no higher than at the start.
+        A point is trusted if its predictive variance is within its limit, or no higher than before.
         """
-        region, inputs = self.trust_region, self._with(sample, start)
-        move, is_linear = np.zeros(len(self.directions)), model.linear_terms is not None
-        penalty, most_ratio = np.zeros((len(move),) * 2), np.inf
+        region, is_linear = self.trust_region, model.linear_terms is not None
+        penalty, most_ratio, latest = np.zeros((len(first.move),) * 2), np.inf, Latest()
         if region is not None:
-            penalty = region.variance_penalty(
-                goals.weights, [] if is_linear else model.jacobians(inputs)
-            )
-            most_ratio = max(1.0, region.variance_ratio(sample), region.variance_ratio(inputs))
+            jacobians = [] if is_linear else model.jacobians(first.inputs)
+            penalty = region.variance_penalty(goals.weights, jacobians)
+            most_ratio = max(1.0, *map(region.variance_ratio, (sample, first.inputs)))
 
-        def cost_at(inputs: list[Array], move: Array) -> tuple[float, Array]:
-            predicted = model.predict(inputs).reshape(-1)
-            misses = predicted - np.minimum(np.maximum(predicted, goals.low), goals.high)
-            misses = np.where(goals.weights, misses, 0)
-            return float(misses * goals.weights @ misses + move @ penalty @ move), misses
+        def point_at(move: Array) -> Point:
+            inputs = self.settings.put_into(sample, start + move @ self.directions)
+            return Point(move, inputs, model.predict(inputs).reshape(-1))
 
-        (cost, misses), is_target = cost_at(inputs, move), goals.low == goals.high
-        tolerance = cost * (_TOLERANCE if is_linear else _NONLINEAR_TOLERANCE)
-        # Without a trust region, further steps take out the bias of the solver's damping.
-        is_one_step = is_linear and region is not None and (is_target >= (goals.weights > 0)).all()
-        for _ in range(_STEPS if cost else 0):
-            if is_linear:
-                left, rows = self._latest.get(
-                    "jacobian", model, lambda: self._jacobian(model, sample)
-                )
-            else:
-                left, rows = self._jacobian(model, inputs)
-            weights = goals.weights * (is_target | (misses != 0))
-            hessian = left @ matmul(rows * weights, rows.T) @ left.T + penalty
-            gradient = left @ (rows @ (weights * misses)) + penalty @ move
-            linear = self._step_constraints(i, start + move @ self.directions)
-            step = least_step_within(
-                hessian, gradient, *linear, [e.moved(move) for e in ellipsoids]
-            )
-            if is_one_step:
-                return np.asarray(start + step @ self.directions)
-            if -(2 * gradient + hessian @ step) @ step <= tolerance:
-                break
-            for _ in range(_HALVINGS):
-                trial = self._with(sample, start + (move + step) @ self.directions)
-                trial_cost, trial_misses = cost_at(trial, move + step)
-                if trial_cost < cost and (
-                    region is None or region.variance_ratio(trial) <= most_ratio
-                ):
-                    break
-                step = step / 2
-            else:
-                break
-            gain, cost, misses = cost - trial_cost, trial_cost, trial_misses
-            inputs, move = trial, move + step
-            if gain <= tolerance:
-                break
-        return np.asarray(start + move @ self.directions)
+        def jacobian_at(point: Point) -> tuple[Array, Array]:
+            cache, key = (self._latest, model) if is_linear else (latest, point.move.tobytes())
+            return cache.get("jacobian", key, lambda: self._jacobian(model, point.inputs))
+
+        return Descent(
+            goals,
+            penalty,
+            ellipsoids,
+            is_linear,
+            point_at,
+            jacobian_at,
+            lambda move: self._step_constraints(i, start + move @ self.directions),
+            lambda point: region is None or region.variance_ratio(point.inputs) <= most_ratio,
+        )
 
     def _jacobian(self, model: Model, inputs: list[Array]) -> tuple[Array, Array]:
         """The Jacobian along the directions, as factors (n_directions, r) and (r, n_entries)."""
+        if not len(self.directions):
+            return np.empty((0, 1)), np.zeros((1, len(self.least_slopes)))
         lefts, rows = zip(*map(self._factored, model.jacobians(inputs)), strict=True)
         return np.hstack(lefts), np.vstack(rows)
 
@@ -138,15 +133,6 @@ class Inverter:
         size = min(mixed.shape)
         left, right = (np.eye(size), mixed) if len(mixed) == size else (mixed, np.eye(size))
         return left, jacobian.outer.respond(right).reshape(size, -1)
-
-    def _with(self, sample: list[Array], values: Array) -> list[Array]:
-        inputs = list(sample)
-        for (j, index), columns in zip(
-            self.settings.entries.items(), self.settings.columns, strict=True
-        ):
-            inputs[j] = inputs[j].copy()
-            inputs[j].put(index, values[columns])
-        return inputs
 
     def _violations(self, i: int, values: Array) -> Array:
         """The scaled violation of each lower limit, then of each upper one; negative if met."""
@@ -180,7 +166,7 @@ class Inverter:
                 step = least_step(np.eye(size), np.zeros(size), self.rows[used], floors[used])[0]
                 values = values + step @ self.directions
         if not self._violations(i, values).max() <= _FEASIBILITY:
-            raise ValueError(
+            raise InfeasibleError(
                 f"no settings meet the bounds and the constraints together, for sample {i}"
             )
         return np.asarray(values)

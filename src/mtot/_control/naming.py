@@ -1,17 +1,15 @@
-"""How the arguments of `invert` name inputs and columns, and give values for them."""
+"""How the arguments of `invert` name inputs and columns."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import is_integer
-from mtot._data.arrays import as_floats, is_a
 from mtot._data.labels import Labels
 from mtot._data.schema import Schema
-from mtot._types import Array, Shape
+from mtot._types import Shape
 
 
 def describe(schema: Schema, j: int, place: int) -> str:
@@ -60,24 +58,3 @@ def input_position(schema: Schema, key: Any) -> int:
         return schema.position(key)
     except ValueError:
         raise ValueError(f"{key!r} is no input: they are {list(schema.keys)}") from None
-
-
-def by_label(value: Any, columns: list[Any] | None, name: str) -> Any:
-    """A dict or a Series, such as ``table.min()``, is matched to the columns; NaN is the rest."""
-    if columns is None or not (isinstance(value, Mapping) or is_a(value, "pandas", "Series")):
-        return value
-    given, labels = {str(key): item for key, item in value.items()}, list(map(str, columns))
-    if unknown := [key for key in given if key not in labels]:
-        raise ValueError(f"{name} has {unknown[:5]}, which are not among the columns {labels[:20]}")
-    return [given.get(label, np.nan) for label in labels]
-
-
-def broadcast(value: Any, name: str, shape: Shape) -> Array:
-    values = as_floats(value, name)
-    try:
-        np.copyto(result := np.empty(shape), values)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {values.shape}, which does not broadcast to {shape}"
-        ) from None
-    return result

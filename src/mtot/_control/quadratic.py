@@ -38,16 +38,22 @@ class Ellipsoid(NamedTuple):
         return 1.0 if a + 2 * b <= slack else (math.sqrt(b * b + a * slack) - b) / a
 
 
-def least_step(hessian: Array, gradient: Array, rows: Array, floors: Array) -> tuple[Array, Array]:
+def least_step(
+    hessian: Array, gradient: Array, rows: Array, floors: Array, reach: float = np.inf
+) -> tuple[Array, Array]:
     """Minimise ``s'Hs / 2 + g's`` where ``rows @ s >= floors``; return s and the multipliers.
 
     In whitened coordinates that is the nearest point of a polyhedron, whose dual is non-negative
     least squares (Lawson and Hanson, 1974). `rows` has shape (n_constraints, len(s)).
-    """
-    from scipy.optimize import nnls  # slow to import, and only needed here
 
+    A Newton step beyond `reach` would leave the constraints no digits, so it is damped to that
+    length, as by Levenberg and Marquardt.
+    """
     cholesky = Cholesky(hessian, _DAMPING * sum_all(hessian.diagonal()) or 1.0)
     step, multipliers = -cholesky.solve(gradient[:, None])[:, 0], np.zeros(len(rows))
+    if max_abs(step) > reach:
+        cholesky = Cholesky(hessian, max_abs(gradient) / reach)
+        step = -cholesky.solve(gradient[:, None])[:, 0]
     violations = floors - rows @ step
     if np.count_nonzero(violations > _SLACK):
         normals = cholesky.whiten(rows.T)
@@ -61,7 +67,7 @@ def least_step(hessian: Array, gradient: Array, rows: Array, floors: Array) -> t
             np.zeros(len(step) + 1),
         )
         goal[-1] = 1
-        duals = nnls(system, goal, maxiter=50 * len(violations))[0]
+        duals = _non_negative_least_squares(system, goal)
         if (residual := 1 - system[-1] @ duals) < 1e-13:
             raise InfeasibleError
         multipliers = duals / lengths * (unit / residual)
@@ -78,14 +84,19 @@ def least_step(hessian: Array, gradient: Array, rows: Array, floors: Array) -> t
 
 
 def least_step_within(
-    hessian: Array, gradient: Array, rows: Array, floors: Array, ellipsoids: Sequence[Ellipsoid]
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    floors: Array,
+    ellipsoids: Sequence[Ellipsoid],
+    reach: float,
 ) -> Array:
-    """As `least_step`, within ellipsoids that contain the origin.
+    """As `least_step`, within ellipsoids, whose limits it may exceed by 1e-4 of them.
 
     By sequential quadratic programming: a violated ellipsoid adds its tangent plane to the rows,
     and its curvature times its Lagrange multiplier to the Hessian.
     """
-    step = least_step(hessian, gradient, rows, floors)[0]
+    step = least_step(hessian, gradient, rows, floors, reach)[0]
     duals, active = np.zeros(len(ellipsoids)), np.zeros(len(ellipsoids), bool)
     for _ in range(_ROUNDS):
         points = [e.matrix @ step + e.centre for e in ellipsoids]
@@ -106,10 +117,23 @@ def least_step_within(
             qp_gradient -= curvature @ step
         previous = step
         step, multipliers = least_step(
-            qp_hessian, qp_gradient, np.vstack([rows, *tangents]), np.r_[floors, tangent_floors]
+            qp_hessian,
+            qp_gradient,
+            np.vstack([rows, *tangents]),
+            np.r_[floors, tangent_floors],
+            reach,
         )
         duals[active] = multipliers[len(rows) :]
         has_settled = np.abs(step - previous).max() <= _TOLERANCE * np.abs(step).max()
         if has_settled and ratios.max() < 1 + _TOLERANCE:
             break
-    return step * min(e.step_fraction(step) for e in ellipsoids)
+    return step
+
+
+def _non_negative_least_squares(system: Array, goal: Array) -> Array:
+    from scipy.optimize import lsq_linear, nnls  # slow to import, and only needed here
+
+    try:
+        return np.asarray(nnls(system, goal, maxiter=50 * system.shape[1])[0])
+    except (RuntimeError, np.linalg.LinAlgError):  # that of SciPy 1.12 to 1.14 may give up
+        return np.asarray(lsq_linear(system, goal, (0, np.inf), "bvls", tol=1e-14).x)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mtot._caching import Latest, cached
+from mtot._control.bounds import check_bounds
 from mtot._control.naming import (
-    broadcast,
-    by_label,
     column_place,
     columns_of,
     describe,
@@ -20,9 +19,11 @@ from mtot._control.naming import (
     is_input,
     raw_shape,
 )
+from mtot._data.broadcasting import Layout, broadcast
+from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._linalg import slices_of
-from mtot._types import Array, Shape
+from mtot._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +44,32 @@ class Settings:
         """Which settings the bounds fix for all samples, and the rows that allow one value."""
         return (self.low == self.high).all(axis=0), self.rows[self.row_low == self.row_high]
 
+    def of(self, sample: list[Array]) -> Array:
+        """The settings, (n_settings,), of a sample whose inputs have a first axis of one."""
+        return np.concatenate([sample[j].take(index) for j, index in self.entries.items()])
 
-class _Bound(NamedTuple):
-    position: int  # of the input
-    column: int | None
-    pair: Any
+    def put_into(self, sample: list[Array], values: Array) -> list[Array]:
+        """A copy of the sample, with these settings."""
+        inputs = list(sample)
+        for (j, index), columns in zip(self.entries.items(), self.columns, strict=True):
+            inputs[j] = inputs[j].copy()
+            inputs[j].put(index, values[columns])
+        return inputs
 
 
-def check_settings(schema: Schema, n: int, latest: Latest, *arguments: Any) -> Settings:
+def check_settings(schema: Schema, samples: Samples, latest: Latest, *arguments: Any) -> Settings:
     """From `vary`, `bounds` and `constraints`; memoized for the latest arguments."""
     try:
-        key: object = pickle.dumps((n, arguments))
+        key: object = pickle.dumps((samples.n, samples.index, arguments))
     except Exception:  # pickling may fail in any way, which only costs the shortcut
         key = object()
-    return latest.get("settings", key, lambda: _check(schema, n, *arguments))
+    return latest.get("settings", key, lambda: _check(schema, samples, *arguments))
 
 
-def _check(schema: Schema, n: int, vary: Any, bounds: Any, constraints: Any) -> Settings:
+def _check(schema: Schema, samples: Samples, vary: Any, bounds: Any, constraints: Any) -> Settings:
     places = _check_vary(schema, vary)
     entries = {j: _encoded(schema, j, index) for j, index in places.items()}
-    low, high = _check_bounds(schema, n, places, bounds)
+    low, high = check_bounds(schema, samples, places, bounds)
     rows = _check_constraints(constraints, low.shape[1])
     columns = slices_of([len(index) for index in places.values()])
     return Settings(places, entries, low, high, *rows, columns)
@@ -95,77 +102,14 @@ def _check_vary(schema: Schema, vary: Any) -> dict[int, Array]:
 
 def _choose(schema: Schema, j: int, chosen: Any) -> Array:
     """The places that a mask, or some column labels, stand for."""
-    shape = raw_shape(schema, j)
     if _is_mask(chosen):
-        try:
-            return np.flatnonzero(np.broadcast_to(chosen, shape))
-        except ValueError:
-            raise ValueError(
-                f"vary's mask for input {schema.keys[j]!r} has shape {np.shape(chosen)}, which "
-                f"does not suit one sample's {shape}"
-            ) from None
+        layout = Layout(1, None, raw_shape(schema, j), schema.labels[j])
+        return np.flatnonzero(
+            broadcast(chosen, f"vary's mask for input {schema.keys[j]!r}", layout) == 1
+        )
     return np.array(
         list(dict.fromkeys(column_place(schema, j, key) for key in _listed(chosen))), int
     )
-
-
-def _check_bounds(schema: Schema, n: int, places: dict[int, Array], bounds: Any) -> Array:
-    """The lower and upper bounds, of shape (2, n, n_settings)."""
-    by_input = {j: np.empty((2, n, len(index))) for j, index in places.items()}
-    for limits in by_input.values():
-        limits[0], limits[1] = -np.inf, np.inf
-    if not isinstance(bounds, Mapping):
-        pending = [] if bounds is None else [_Bound(j, None, bounds) for j in places]
-    else:
-        pending = [bound for item in bounds.items() for bound in _bounds_of(schema, places, *item)]
-    for j, column, pair in pending:
-        owner = f"input {schema.keys[j]!r}" if column is None else describe(schema, j, column)
-        name = f"bounds for {owner}"
-        if j not in places or (column is not None and column not in places[j]):
-            raise ValueError(f"there are {name}, which is not varied")
-        if hasattr(pair, "lb"):  # scipy.optimize.Bounds
-            pair = pair.lb, pair.ub
-        if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
-            raise ValueError(f"{name} must be a pair (low, high), got {pair!r}")
-        labels = columns_of(schema.labels[j]) if column is None else None
-        for limit, value in zip(by_input[j], pair, strict=True):
-            if value is not None:
-                value = by_label(value, labels, name)
-                where = slice(None) if column is None else places[j] == column
-                values = _on_places(value, name, n, raw_shape(schema, j), places[j], column)
-                limit[:, where] = np.where(np.isnan(values), limit[:, where], values)
-    both = np.concatenate(list(by_input.values()), axis=2)
-    if (both[0] > both[1]).any() or np.isposinf(both[0]).any() or np.isneginf(both[1]).any():
-        raise ValueError("no value meets the bounds: a low one is above its high one")
-    return both
-
-
-def _bounds_of(schema: Schema, places: dict[int, Array], key: Any, pair: Any) -> list[_Bound]:
-    """One item of a dict of bounds: an input's pair, its dict by column, or a column's pair."""
-    if is_input(schema, key):
-        j = input_position(schema, key)
-        if isinstance(pair, Mapping):
-            return [
-                _Bound(j, column_place(schema, j, label), bound) for label, bound in pair.items()
-            ]
-        return [_Bound(j, None, pair)]
-    owners = [j for j in places if str(key) in map(str, columns_of(schema.labels[j]) or ())]
-    if len(owners) != 1:
-        raise ValueError(
-            f"bounds has {key!r}, which is neither an input nor a column of one varied input"
-        )
-    return [_Bound(owners[0], column_place(schema, owners[0], key), pair)]
-
-
-def _on_places(
-    value: Any, name: str, n: int, shape: Shape, places: Array, column: int | None
-) -> Array:
-    """A bound broadcasts to its input; or has one value for each of the input's settings."""
-    if column is not None:
-        return broadcast(value, name, (n,))[:, None]
-    if len(places) < np.prod(shape) and np.shape(value)[-1:] == places.shape != shape[-1:]:
-        return broadcast(value, name, (n, len(places)))
-    return broadcast(value, name, (n, *shape)).reshape(n, int(np.prod(shape)))[:, places]
 
 
 def _check_constraints(constraints: Any, size: int) -> tuple[Array, Array, Array]:
@@ -176,9 +120,8 @@ def _check_constraints(constraints: Any, size: int) -> tuple[Array, Array, Array
             raise TypeError(
                 f"constraints must be scipy.optimize.LinearConstraints, got {constraint!r}"
             )
-        matrix = np.atleast_2d(
-            constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-        ).astype(float)
+        dense = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+        matrix = np.atleast_2d(np.asarray(dense, float))
         if matrix.shape[1:] != (size,) or not np.isfinite(matrix).all():
             raise ValueError(
                 f"a constraint needs a finite column for each of the {size} settings, but has "
@@ -201,7 +144,8 @@ def _encoded(schema: Schema, j: int, places: Array) -> Array:
 
 
 def _is_mask(value: Any) -> bool:
-    return not isinstance(value, str) and np.asarray(value).dtype == bool
+    is_nullable = str(getattr(value, "dtype", "")) == "boolean"
+    return not isinstance(value, str) and (is_nullable or np.asarray(value).dtype == bool)
 
 
 def _listed(value: Any) -> list[Any]:

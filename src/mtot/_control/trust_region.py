@@ -106,14 +106,18 @@ class TrustRegion:
         )
 
 
-def principal_moves(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:
-    """The principal axes at these entries, in the inputs' units: (n_settings, n_components)."""
+def principal_axes(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:
+    """The gradients of the principal components at these entries: (n_settings, n_components)."""
     components = diagnostics.calibration().monitor.components
-    scales = (components.input_scales[j] for j in entries)
-    squares = [
-        np.ones(len(index)) if scale is None else scale.take(index) ** 2
-        for scale, index in zip(scales, entries.values(), strict=True)
-    ]
-    return np.asarray(
-        components.by_entry(components.mixing, entries) * np.concatenate(squares)[:, None]
+    return components.by_entry(components.mixing, entries)
+
+
+def setting_scales(diagnostics: Diagnostics, entries: Mapping[int, Array]) -> Array:
+    """What the monitor divides these entries by, (n_settings,)."""
+    scales = diagnostics.calibration().monitor.components.input_scales
+    return np.concatenate(
+        [
+            np.ones(len(index)) if (scale := scales[j]) is None else scale.take(index)
+            for j, index in entries.items()
+        ]
     )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import datetime
 import sys
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from mtot._data.ragged import refuse_if_unequal
+from mtot._data.ragged import refuse_if_unequal, runs_in
 from mtot._exceptions import warn
 from mtot._types import Array
 
@@ -76,6 +77,10 @@ def as_numeric(value: Any, label: str) -> Any:
         return _from_pandas(value, label)
     if is_a(value, "polars", "DataFrame"):
         _check_polars_columns(value, label)
+    if is_a(value, "pyarrow", "Table", "RecordBatch") and value.num_columns:
+        return _from_columns(zip(value.column_names, value.columns, strict=True), label)
+    if is_a(value, "pyarrow", "Array", "ChunkedArray") and hasattr(value.type, "permutation"):
+        return _from_arrow_tensors(value, label)
     if not isinstance(value, np.memmap) and not _is_stored(value):
         return _from_array_like(value, label)
     _check_kind(value.dtype.kind, value.dtype, label)
@@ -119,6 +124,9 @@ def take_rows(value: Any, rows: Any) -> Any:
     """Index by sample position, keeping the kind of array."""
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.iloc[rows]
+    if isinstance(value, Mapping):  # of runs
+        items = list(value.items())
+        return dict(items[row] for row in np.arange(len(items))[rows])
     if isinstance(rows, slice) and (rows.step or 1) > 0:
         return value[rows]
     if isinstance(value, np.ndarray) or is_dask(value) or is_a(value, "xarray", "DataArray"):
@@ -201,15 +209,37 @@ def _from_pandas(value: Any, label: str) -> Array:
     dtypes = value.dtypes.items() if value.ndim == 2 else [(None, value.dtype)]
     single = True
     for column, dtype in dtypes:
-        if dtype == np.dtype(object):
+        if dtype.kind == "O" and dtype.name != "category" and "str" not in dtype.name:
+            if value.ndim == 2:
+                return _from_columns(value.items(), label)
             return _from_objects(value.to_numpy(dtype=object, na_value=np.nan), label)
         _check_kind(dtype.kind, dtype, label if column is None else f"column {column!r} of {label}")
         single = single and str(dtype).lower() == "float32"
     return np.asarray(value.to_numpy(dtype=FLOAT32 if single else FLOAT64, na_value=np.nan))
 
 
+def _from_columns(columns: Iterable[tuple[Any, Any]], label: str) -> Array:
+    """Column by column, so that an error names the one at fault."""
+    arrays = []
+    for name, column in columns:
+        if runs_in(column) or (array := as_floats(column, f"column {name!r} of {label}")).ndim > 1:
+            raise nested_column(f"column {name!r} of {label}")
+        arrays.append(array)
+    return np.column_stack(arrays)
+
+
+def _from_arrow_tensors(column: Any, label: str) -> Array:
+    """NumPy would get flat lists, without the shape that the type holds."""
+    column = column.combine_chunks() if hasattr(column, "chunks") else column
+    if column.null_count or column.storage.flatten().null_count:
+        raise ValueError(f"{label} holds tensors with nulls: pass a NumPy array with NaN for those")
+    return _from_array_like(column.to_numpy_ndarray(), label)
+
+
 def _from_objects(array: Array, label: str) -> Array:
     refuse_if_unequal(array if array.ndim else array.item(), label)
+    if rows := runs_in(array):  # an array in each row, all of one shape
+        return np.array([as_floats(row, label) for row in rows])
     types = set(map(type, array.flat))
     for kind, classes in _OBJECT_KINDS.items():
         if any(issubclass(item_type, classes) for item_type in types):

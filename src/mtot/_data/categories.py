@@ -64,7 +64,7 @@ class Encoding:
         parts, labels = [], _labels(self.columns, label)
         for k, (column, levels, name) in enumerate(zip(columns, self.levels, labels, strict=True)):
             if levels is not None:
-                parts.append(_indicators(_items(column), levels, name, unseen_is_missing))
+                parts.append(_indicators(items_of(column), levels, name, unseen_is_missing))
             else:
                 parts.append(_as_days(column, name) if k in self.times else as_floats(column, name))
             if parts[-1].ndim > 1 + (levels is not None):
@@ -78,14 +78,14 @@ def has_categories(value: Any) -> bool:
         return False
     if is_a(value, "pandas", "DataFrame") and all(d.kind in "fiub" for d in set(value.dtypes)):
         return False  # without making a Series of each column
-    return any(map(_is_categorical, _split(value)[1])) or bool(_time_columns(value))
+    return any(map(_is_categorical, split_columns(value)[1])) or bool(_time_columns(value))
 
 
 def learn_encoding(value: Any, label: str) -> Encoding | None:
     """Learn the input's encoding; None if it is all numeric."""
     if not has_categories(value):
         return None
-    names, columns = _split(value)
+    names, columns = split_columns(value)
     levels = (
         _learn_levels(column, column_label) if _is_categorical(column) else None
         for column, column_label in zip(columns, _labels(names, label), strict=True)
@@ -103,7 +103,7 @@ def _as_days(column: Any, label: str) -> Array:
     """Durations in days, and dates in days since 1970, in UTC if they have a time zone."""
     if is_a(column, "pandas", "Series") and getattr(column.dtype, "tz", None):
         column = column.dt.tz_convert(None)
-    if is_a(column, "polars", "Series") and _type_name(column) == "time":
+    if is_a(column, "polars", "Series") and type_name(column) == "time":
         column = column.cast(sys.modules["polars"].Duration)
     times = np.asarray(column)
     if times.dtype.kind not in "Mm":
@@ -112,7 +112,7 @@ def _as_days(column: Any, label: str) -> Array:
     return np.asarray(since / np.timedelta64(1, "D"))
 
 
-def _split(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
+def split_columns(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
     """Return (names, columns): no names for a single column, and no columns for a non-table."""
     if isinstance(value, np.ndarray):
         return None, [value] if value.ndim == 1 else []
@@ -131,7 +131,7 @@ def _split(value: Any) -> tuple[tuple[str, ...] | None, list[Any]]:
 
 def _as_columns(value: Any, encoding: Encoding, label: str) -> list[Any]:
     """New data may also be a plain array, or nested lists, with the columns in their order."""
-    columns = _split(value)[1]
+    columns = split_columns(value)[1]
     if not columns and np.ndim(value := np.array(value, dtype=object)) == 2:
         columns = list(value.T)
     if len(columns) != len(encoding.levels):
@@ -146,19 +146,19 @@ def _labels(columns: Sequence[str] | None, label: str) -> list[str]:
     return [label] if columns is None else [f"column {name!r} of {label}" for name in columns]
 
 
-def _type_name(column: Any) -> str:
+def type_name(column: Any) -> str:
     return str(column.dtype if hasattr(column, "dtype") else getattr(column, "type", "")).lower()
 
 
 def _is_categorical(column: Any) -> bool:
-    name = _type_name(column)
+    name = type_name(column)
     if name == "object":
-        return any(isinstance(item, str) for item in _items(column))
+        return any(isinstance(item, str) for item in items_of(column))
     return name == "str" or name.startswith(_CATEGORICAL_DTYPES + _TEXT_DTYPES)
 
 
-def _items(column: Any) -> list[Any]:
-    if is_a(column, "pyarrow", "Array", "ChunkedArray") and "pandas." in _type_name(column):
+def items_of(column: Any) -> list[Any]:
+    if is_a(column, "pyarrow", "Array", "ChunkedArray") and "pandas." in type_name(column):
         # Arrow's form of a bin or a period, which only pandas restores.
         column = column.combine_chunks() if hasattr(column, "chunks") else column
         column = column.dictionary_decode() if hasattr(column, "indices") else column
@@ -166,7 +166,7 @@ def _items(column: Any) -> list[Any]:
         return [next(values) if is_valid else None for is_valid in column.is_valid().to_pylist()]
     if isinstance(column, np.ndarray) and column.dtype.kind in "Mm":
         return list(column)  # `tolist` would give bare counts
-    if is_a(column, "pandas", "Series", "Categorical") and _type_name(column) == "category":
+    if is_a(column, "pandas", "Series", "Categorical") and type_name(column) == "category":
         column = getattr(column, "array", column)
         levels = [*column.categories, None]  # `to_list` changes their type if one is missing
         return [levels[code] for code in column.codes.tolist()]
@@ -177,10 +177,10 @@ def _items(column: Any) -> list[Any]:
 
 
 def _learn_levels(column: Any, label: str) -> tuple[str, ...]:
-    levels = tuple(sorted({text for text in map(level_text, _items(column)) if text is not None}))
+    levels = tuple(sorted({text for text in map(level_text, items_of(column)) if text is not None}))
     if not levels:
         raise ValueError(f"{label} is categorical, but all its values are missing")
-    if _type_name(column).startswith(_CATEGORICAL_DTYPES):
+    if type_name(column).startswith(_CATEGORICAL_DTYPES):
         return levels
     remedy = "If these really are categories, give the column a categorical type."
     if 2 * sum(map(_is_number, levels)) > len(levels):

@@ -12,6 +12,7 @@ from mtot._arguments import is_integer
 from mtot._data.arrays import as_numeric, is_a, take_rows
 from mtot._data.categories import has_categories
 from mtot._data.labels import labels_of
+from mtot._data.matching import in_one_row_order
 from mtot._data.ragged import as_column, first_unequal, runs_in
 from mtot._data.sample_axis import dataset_inputs, sample_index
 
@@ -51,6 +52,7 @@ class Inputs:
 
     def __init__(self, X: Any) -> None:
         names, values, labels = split_inputs(X)
+        values = in_one_row_order(values, labels)[0]
         arrays = list(map(_as_indexable, values, labels))
         self.shape = (count_samples(arrays, labels),)
         self.names: tuple[str, ...] | None = names

@@ -6,14 +6,13 @@ A *form* holds those as plain values, which a model file stores as they are.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_choice
 from mtot._data.arrays import is_a
-from mtot._data.sample_axis import pandas_index, sample_index
+from mtot._data.sample_axis import pandas_index
 from mtot._types import Shape
 
 Form = dict[str, Any]
@@ -46,14 +45,13 @@ def form_of(y: Any) -> Form | None:
     return None
 
 
-def labelled(values: Any, form: Form, inputs: Sequence[Any]) -> Any:
-    """Wrap `values` as `form` says, with the sample index of the first input that has one."""
-    source = next((x for x in inputs if sample_index(x) is not None), None)
+def labelled(values: Any, form: Form, index: Any) -> Any:
+    """Wrap `values` as `form` says, with this pandas index, if any, for the samples."""
     if form["container"] == "xarray":
-        return _as_data_array(values, form, source)
+        return _as_data_array(values, form, index)
     values = np.asarray(values)
     if form["container"] == "pandas":
-        return _as_pandas(values, form, sample_index(source))
+        return _as_pandas(values, form, index)
     if form["container"] == "polars":
         import polars
 
@@ -81,7 +79,7 @@ def _array_form(y: Any) -> Form:
     return {"container": "xarray", **header, "coords": coords, "stacked": stacked}
 
 
-def _as_data_array(values: Any, form: Form, source: Any) -> Any:
+def _as_data_array(values: Any, form: Form, index: Any) -> Any:
     import pandas
     import xarray
 
@@ -89,12 +87,12 @@ def _as_data_array(values: Any, form: Form, source: Any) -> Any:
     array = xarray.DataArray(values, coords, form["dims"], form["name"], dict(form["attrs"]))
     array.name = form["name"]  # or an unnamed one would take the Dask array's name
     for dim, names in form["stacked"].items():
-        index = pandas.MultiIndex.from_arrays([array[name].data for name in names], names=names)
+        stacked = pandas.MultiIndex.from_arrays([array[name].data for name in names], names=names)
         attrs = {name: array[name].attrs for name in names}
-        array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
+        array = array.assign_coords(xarray.Coordinates.from_pandas_multiindex(stacked, dim))
         for name in names:
             array[name].attrs.update(attrs[name])
-    index, dim = sample_index(source), form["dims"][0]
+    dim = form["dims"][0]
     if isinstance(index, pandas.MultiIndex):
         return array.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
     return array if index is None else array.assign_coords({dim: index.rename(dim)})

@@ -9,13 +9,15 @@ import numpy as np
 
 
 def runs_in(value: Any) -> list[Any] | None:
-    """The items of a list, a dict, or a column of objects; None unless those are arrays."""
+    """The items of a list, a dict, or a column of objects or lists; None unless they are arrays."""
     if isinstance(value, Mapping) and not hasattr(value, "toarray"):  # a sparse dok_array is a dict
         items = list(value.values())
     elif isinstance(value, list | tuple) or (
         str(getattr(value, "dtype", "")) == "object" and getattr(value, "ndim", 0) == 1
     ):
         items = list(value)
+    elif _type_name(value).startswith(("list", "large_list")):  # in polars or Arrow
+        items = list(np.asarray(value))
     else:
         return None
     first = items[0] if items else None
@@ -42,6 +44,11 @@ def refuse_if_unequal(value: Any, label: str) -> None:
     shapes = (f"sample {keys[i]!r} has shape {shape_of(items[i])}" for i in (0, other))
     remedy = " If these are runs of unequal length, fit with align='auto'." * label.startswith("X")
     raise ValueError(f"{label} is ragged: {', but '.join(shapes)}.{remedy}")
+
+
+def _type_name(column: Any) -> str:
+    is_arrow = hasattr(type(column), "null_count") and hasattr(type(column), "type")
+    return str(column.type if is_arrow else getattr(column, "dtype", "")).lower()
 
 
 def as_column(items: Sequence[Any]) -> Any:

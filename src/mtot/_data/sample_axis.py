@@ -1,4 +1,4 @@
-"""Find the sample dimension of labelled data, and check the order of its samples."""
+"""Find the sample dimension of labelled data, and the labels along it."""
 
 from __future__ import annotations
 
@@ -9,32 +9,26 @@ from typing import Any
 import numpy as np
 
 from mtot._data.arrays import is_a
+from mtot._data.tables import index_columns
 from mtot._exceptions import warn
+from mtot._types import Array
 
-_SPATIAL_DIMS = {
-    "x",
-    "y",
-    "z",
-    "lat",
-    "lon",
-    "latitude",
-    "longitude",
-    "level",
-    "lev",
-    "depth",
-    "height",
-}
-_SAMPLE_DIMS = {
-    "sample",
-    "observation",
-    "obs",
-    "case",
-    "subject",
-    "trial",
-    "run",
-    "batch",
-    "member",
-}
+_SPATIAL_DIMS = set("x y z lat lon latitude longitude level lev depth height".split())  # noqa: SIM905
+_SAMPLE_DIMS = set("sample observation obs case subject trial run batch member".split())  # noqa: SIM905
+
+
+class Indexed(np.ndarray):
+    """An array that carries the sample labels of the runs that it was made from."""
+
+    sample_labels: Any = None
+
+
+def with_index(array: Array, index: Any) -> Array:
+    if index is None:
+        return array
+    indexed = array.view(Indexed)
+    indexed.sample_labels = index
+    return indexed
 
 
 def dataset_inputs(
@@ -55,33 +49,11 @@ def dataset_inputs(
     def plausibility(x: Any) -> tuple[int, ...]:
         first = x.dims[0]
         is_shared = all(first in other.dims for other in fitted)
-        is_named = first == "time" or _is_sample_dim(x, first)
+        is_named = first == "time" or is_sample_dim(x, first)
         return is_shared, len(x) == n_samples, is_named, first not in later, x.size
 
     dim = max(fitted or variables.values(), key=plausibility).dims[0]
     return {name: x.transpose(dim, ...) for name, x in variables.items() if dim in x.dims}
-
-
-def check_sample_order(values: Sequence[Any], labels: Sequence[str]) -> None:
-    """Warn if two arrays carry the same sample labels in different orders."""
-    earlier: list[tuple[Any, str]] = []
-    for value, label in zip(values, labels, strict=True):
-        index = sample_index(value)
-        if index is None or any(index.equals(other) for other, _ in earlier):
-            continue
-        for other, other_label in earlier:
-            # `equals` is False for the same labels in another dtype or time zone.
-            if (
-                index.nlevels == other.nlevels
-                and set(index) == set(other)
-                and list(index) != list(other)
-            ):
-                warn(
-                    f"{label} has the sample labels of {other_label} in another order, but rows "
-                    "are matched by position: reorder it, or pass plain arrays"
-                )
-                return
-        earlier.append((index, label))
 
 
 def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> None:
@@ -94,11 +66,11 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
     leading = {x.dims[0] for x, _ in arrays}
     for x, label in arrays:
         first = str(x.dims[0]).lower()
-        if _is_sample_dim(x, x.dims[0]):
+        if is_sample_dim(x, x.dims[0]):
             continue
         for dim in x.dims[1:]:
             # A curve over time is an ordinary input, so the name "time" alone says little.
-            if dim in leading or _has_dates(x, dim) or (dim == "time" and first in _SPATIAL_DIMS):
+            if dim in leading or has_dates(x, dim) or (dim == "time" and first in _SPATIAL_DIMS):
                 warn(
                     f"{label} has the dimensions {x.dims}, so its samples are taken along "
                     f"{x.dims[0]!r}. If they run along {dim!r}, use .transpose({dim!r}, ...); "
@@ -108,14 +80,17 @@ def check_samples_come_first(values: Sequence[Any], labels: Sequence[str]) -> No
 
 
 def sample_index(value: Any) -> Any:
+    """The labels of an array's samples, as a pandas index; None if it has none."""
     if isinstance(value, np.ndarray):
-        return None
+        return getattr(value, "sample_labels", None)
     if is_a(value, "pandas", "DataFrame", "Series"):
         return value.index
     if isinstance(value, Mapping) and "pandas" in sys.modules:  # of runs
         return sys.modules["pandas"].Index(list(value))
     if is_a(value, "xarray", "DataArray") and value.ndim:
         return pandas_index(value, value.dims[0])
+    if (columns := index_columns(value)) and "pandas" in sys.modules:
+        return value.select(columns).to_pandas().index
     return None
 
 
@@ -125,12 +100,12 @@ def pandas_index(array: Any, name: Any) -> Any:
     return index.index if is_a(index, "xarray.indexes", "PandasIndex") else None
 
 
-def _is_sample_dim(array: Any, dim: Any) -> bool:
+def is_sample_dim(array: Any, dim: Any) -> bool:
     name = str(dim).lower()
-    return name in _SAMPLE_DIMS or name.removesuffix("s") in _SAMPLE_DIMS or _has_dates(array, dim)
+    return name in _SAMPLE_DIMS or name.removesuffix("s") in _SAMPLE_DIMS or has_dates(array, dim)
 
 
-def _has_dates(array: Any, dim: Any) -> bool:
+def has_dates(array: Any, dim: Any) -> bool:
     index = pandas_index(array, dim)
     return is_a(index, "pandas", "DatetimeIndex", "PeriodIndex") or is_a(
         index, "xarray", "CFTimeIndex"

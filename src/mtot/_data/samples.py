@@ -30,6 +30,7 @@ class Samples:
     def __init__(self, arrays: Sequence[Any], labels: Sequence[str]) -> None:
         self.labels = list(labels)
         self.n = int(arrays[0].shape[0])
+        self.index: Any = None  # the samples' labels, as the validation found them
         self.shapes: list[Shape] = [tuple(map(int, array.shape[1:])) for array in arrays]
         self.stored_single = list(map(is_single, arrays))
         self.dtype: np.dtype[Any] = FLOAT32 if all(self.stored_single) else FLOAT64

@@ -13,32 +13,40 @@ from mtot._data.arrays import as_finite, as_numeric, is_dask
 from mtot._data.categories import learn_encoding
 from mtot._data.inputs import count_samples, split_inputs
 from mtot._data.labelling import form_of
-from mtot._data.labels import check_input_labels, check_labels, labels_of
+from mtot._data.labels import labels_of
+from mtot._data.matching import in_row_order, matched
 from mtot._data.ragged import refuse_if_unequal
-from mtot._data.sample_axis import check_sample_order, check_samples_come_first
+from mtot._data.sample_axis import check_samples_come_first
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.sources import open_samples
+from mtot._data.tables import index_columns, unwrapped
+from mtot._exceptions import warn
 from mtot._types import Array, Shape
 
 
-def check_response(y: Any) -> Any:
+def response_shape(y: Any) -> Shape:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
-    return as_numeric(y, "y")
+    return tuple(y.shape if hasattr(y, "shape") else as_numeric(y, "y").shape)
 
 
 def check_training_data(X: Any, y: Any) -> tuple[Schema, Samples]:
     """The samples hold the inputs, then the response."""
-    response = check_response(y)
-    names, values, labels = split_inputs(X, n_samples=next(iter(response.shape), None))
-    check_samples_come_first([*values, y], [*labels, "y"])
+    n = next(iter(response_shape(y)), None)
+    names, values, labels = split_inputs(X, n_samples=n)
+    labels = [*labels, "y"]
+    check_samples_come_first([*values, y], labels)
+    (*values, y), index = matched([*values, y], labels, [None] * len(labels))
+    for value, label in zip([*values, y], labels, strict=True):
+        if columns := index_columns(value):
+            warn(f"{label} has the index of a pandas frame, {columns}, which is taken as data")
     arrays, encodings = list(values), {}
-    for j, (value, label) in enumerate(zip(values, labels, strict=True)):
+    for j, (value, label) in enumerate(zip(values, labels, strict=False)):
         if (encoding := learn_encoding(value, label)) is not None:
             arrays[j], encodings[j] = encoding.encode(value, label, False), encoding
-    samples = _open([*arrays, response], [*labels, "y"])
-    check_sample_order([*values, y], samples.labels)
+    samples = _open([*arrays, y], labels)
+    samples.index = index
     *shapes, output_shape = samples.shapes
     input_labels = tuple(map(labels_of, values))
     schema = Schema(
@@ -70,11 +78,8 @@ def check_new_data(
         if len(schema.shapes) == 1:
             refuse_if_unequal(X, "X")
         raise ValueError(f"X has {len(values)} input(s), but had {len(schema.shapes)} at fit")
-    for value, label, fitted in zip(values, labels, schema.labels, strict=True):
-        check_input_labels(labels_of(value), fitted, label)
-    for y in response:
-        check_labels(labels_of(y), schema.output_labels, "y", "at fit")
-    values, labels = [*values, *response], [*labels, *["y"] * len(response)]
+    labels, known = [*labels, *["y"] * len(response)], [*schema.labels, schema.output_labels]
+    values, index = matched([*values, *response], labels, known[: len(labels)])
     arrays = list(values)
     for j, encoding in schema.encodings.items():
         arrays[j] = encoding.encode(values[j], labels[j], unseen_is_missing=imputes)
@@ -83,21 +88,25 @@ def check_new_data(
         arrays, labels, [*schema.shapes, schema.output_shape], strict=False
     ):
         _check_shape(tuple(array.shape), shape, label, owner)
-    check_sample_order(values, labels)
-    return _open(arrays, labels, may_be_empty=not any(x.shape[0] for x in arrays))
+    samples = _open(arrays, labels, may_be_empty=not any(x.shape[0] for x in arrays))
+    samples.index = index
+    return samples
 
 
-def check_paired(truth: Any, y_pred: Any, name: str) -> None:
-    """Check the labels of a response against those of its prediction."""
-    check_labels(labels_of(y_pred), labels_of(truth), "y_pred", f"of {name}")
-    check_sample_order([truth, y_pred], [name, "y_pred"])
+def check_paired(truth: Any, y_pred: Any, name: str) -> tuple[Any, Any, Any]:
+    """A response, its prediction in the same order, and the labels of their samples."""
+    known = [None, labels_of(unwrapped(truth))]
+    (truth, y_pred), index = matched([truth, y_pred], [name, "y_pred"], known, f"of {name}")
+    return truth, y_pred, index
 
 
-def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
+def check_sample_weight(sample_weight: Any, n_samples: int, index: Any = None) -> Array:
+    """`index` has the labels of the samples, if any."""
     if not n_samples:
         raise ValueError("X has no samples")
     if sample_weight is None:
         return np.ones(n_samples)
+    sample_weight = in_row_order(sample_weight, index, "sample_weight")
     weights = as_finite(sample_weight, "sample_weight").astype(np.float64)
     if weights.shape not in ((), (n_samples,)):
         raise ValueError(f"sample_weight must have shape ({n_samples},), got {weights.shape}")

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from mtot._align.aligner import Aligner, refuse_runs, training_runs
 from mtot._align.grid import WAYS, Grid
 from mtot._arguments import check_choice
+from mtot._data.sample_axis import with_index
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
-from mtot._data.validation import check_response, check_sample_weight, check_training_data
+from mtot._data.validation import check_sample_weight, check_training_data, response_shape
 from mtot._estimators.training import ridge_error
 
 
@@ -24,23 +25,27 @@ class Training(NamedTuple):
 def aligned_training_data(
     X: Any, y: Any, sample_weight: Any, groups: Any, params: Mapping[str, Any]
 ) -> Training:
-    shape = y.shape if hasattr(y, "shape") else check_response(y).shape
-    n, method = next(iter(shape), 0), params["align"]
+    n, method = next(iter(response_shape(y)), 0), params["align"]
     if method is None:
         refuse_runs(X, n)
         return Training(*check_training_data(X, y))
     check_choice(method, "align", ("auto", *WAYS))
-    parts, all_runs = training_runs(X, y, n)
+    parts, all_runs = training_runs(X, n)
     if not all_runs:
         return Training(*check_training_data(X, y))
     for runs in all_runs.values():
         if len(runs.values) != n:
             raise ValueError(f"{runs.label} has {len(runs.values)} runs, but y has {n} samples")
-    weights, imputes = check_sample_weight(sample_weight, n), params["missing"] == "impute"
+    imputes = params["missing"] == "impute"
+    counted = {
+        j: check_sample_weight(sample_weight, n, runs.index) > 0 for j, runs in all_runs.items()
+    }
 
     def aligned(method: str) -> Training:
-        grids = {j: Grid.learn(runs, method, weights > 0, imputes) for j, runs in all_runs.items()}
-        arrays = {j: grids[j](runs, imputes) for j, runs in all_runs.items()}
+        grids = {j: Grid.learn(runs, method, counted[j], imputes) for j, runs in all_runs.items()}
+        arrays = {
+            j: with_index(grids[j](runs, imputes), runs.index) for j, runs in all_runs.items()
+        }
         schema, samples = check_training_data(parts.joined(arrays), y)
         aligner = Aligner(grids, imputes)
         return Training(aligner.labelled(schema), samples, aligner, method)
@@ -50,6 +55,6 @@ def aligned_training_data(
     return min(
         map(aligned, WAYS),
         key=lambda training: ridge_error(
-            training.schema, training.samples, weights, groups, params
+            training.schema, training.samples, sample_weight, groups, params
         ),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from mtot._io.fitted import Fitted
 from mtot._machine import fits_in_memory
 from mtot._model.linear import as_matrices
 from mtot._types import Array, Shape
+
+_SELECTORS = "sklearn.feature_selection"
 
 
 class FittedAttributes(Estimator):
@@ -116,6 +119,13 @@ class FittedAttributes(Estimator):
         if not fits_in_memory(16 * n_outputs * sum(mean.size for mean in model.means)):
             # An AttributeError, as tools probe for this attribute with `hasattr`.
             raise AttributeError("coef_ is too large for memory: use contributions() or cores_")
+        # A selector would pair the columns with features by position, and has no way to be told.
+        is_selector = sys._getframe(1).f_globals.get("__name__", "").startswith(_SELECTORS)
+        if is_selector and any(e.is_indicator.any() for e in fitted.schema.encodings.values()):
+            raise ValueError(
+                "coef_ has a column for each category, so features cannot be selected by it: "
+                "encode the categorical columns first"
+            )
         parts = [
             fitted.model.coefficient(j, f"input {key!r}")
             for j, key in enumerate(fitted.schema.keys)

@@ -12,10 +12,10 @@ from mtot._arguments import check_count, check_level
 from mtot._control.drift import DriftTerm
 from mtot._control.goals import check_goals
 from mtot._control.invert import best_settings
+from mtot._control.problem import Problem
 from mtot._control.settings import check_settings
 from mtot._control.update import drift_of, new_drift, updated
 from mtot._data.rewriting import rewritten
-from mtot._data.validation import check_new_data
 from mtot._estimators.reading import Reader
 from mtot._io.fitted import Fitted
 from mtot._kernels import max_abs
@@ -71,7 +71,7 @@ class Controller(Reader):
             frozen = fitted.model
             with thread_budget(self.n_threads):
                 drift = new_drift(fitted.schema, frozen, fitted.diagnostics)
-        runs = self._measured_runs(fitted, frozen, drift, fitted.aligned(X, y), y)
+        runs = self._measured_runs(fitted, frozen, drift, fitted.aligned(X), y)
         with thread_budget(self.n_threads, y.size if _is_small(y) else sys.maxsize):
             self._fitted = fitted.with_model(updated(frozen, drift, runs, delay))
         return self
@@ -103,11 +103,13 @@ class Controller(Reader):
             An input's name or position, a list of them, or a dict from an input to its column
             labels or to a boolean mask. With one table, column labels alone do.
         target, at_least, at_most : array, optional
-            They broadcast to the response, of shape (n_samples, ...). NaN means any value. A dict
-            or a Series is matched to the response's columns.
-        bounds : (low, high) or dict, optional
-            They broadcast to each varied input; None is no bound. A dict has such a pair for some
-            inputs, or for some columns.
+            They broadcast to the response, of shape (n_samples, ...), and are matched by any
+            labels. NaN means any value. A linear model meets the limits whenever it can, before
+            the target; an answer that misses them warns.
+        bounds : (low, high), dict, scipy.optimize.Bounds or list of pairs, optional
+            A pair broadcasts to each varied input, and is matched by any labels; None is no bound.
+            A dict has such a pair for some inputs, or for some columns. SciPy's forms have an
+            entry for each setting, in the order of `vary`.
         constraints : scipy.optimize.LinearConstraint or list of them, optional
             On each sample's varied entries, in the order of `vary`, and in C order within a mask.
         weights : array, optional
@@ -143,29 +145,27 @@ class Controller(Reader):
         fitted: Fitted = self._require_fit()
         schema, model, latest = fitted.schema, fitted.model, fitted.diagnostics.latest
         level = None if level is None else check_level(level)
-        owner, imputes = type(self).__name__, model.imputers is not None
-        samples = check_new_data(schema, fitted.aligned(X), owner, imputes=imputes)
-        settings = check_settings(schema, samples.n, latest, vary, bounds, constraints)
+        samples = self._open(fitted, X)
+        settings = check_settings(schema, samples, latest, vary, bounds, constraints)
         if fitted.aligner and (runs := settings.places.keys() & fitted.aligner.grids):
             raise ValueError(
                 f"input {schema.keys[min(runs)]!r} holds runs, which cannot be varied: to choose "
                 "a profile, pass it as an array of one length, at fit too"
             )
         is_predicted = ~np.isnan(model.linear.output_mean)
-        goals = check_goals(schema, samples.n, is_predicted, target, at_least, at_most, weights)
+        goals = check_goals(schema, samples, is_predicted, target, at_least, at_most, weights)
         with thread_budget(self.n_threads, samples.n * schema.size):
-            changes = best_settings(
+            problem = Problem(
                 schema,
                 model,
                 fitted.diagnostics,
                 fitted.variances,
                 fitted.n_samples,
-                samples,
                 settings,
-                goals,
                 level,
             )
-        return rewritten(X, schema, changes)
+            changes = best_settings(problem, samples, goals)
+        return rewritten(X, schema, changes, samples.index)
 
     def _measured_runs(
         self, fitted: Fitted, frozen: Model, drift: DriftTerm, X: Any, y: Any
@@ -183,7 +183,7 @@ class Controller(Reader):
             ):
                 yield features, predicted, y
                 return
-        samples = self._open(fitted, X, y)
+        samples = self._open_aligned(fitted, X, y)
         samples.dtype = np.dtype(np.float64)
         for block in samples.blocks(drift.unit.size):
             *_, measured = block.arrays.values()

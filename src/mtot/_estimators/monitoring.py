@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -65,11 +66,9 @@ class Assessor(Reader):
         arguments = fitted.model, check_level(level), check_flag(band, "band")
         multiples = fitted.diagnostics.remembered(interval_multiples, *arguments)
         shape = 2, *fitted.schema.output_shape
-        bounds = self._assess(
-            fitted, [fitted.aligned(X)], lambda assessment: assessment.bounds(multiples), shape
-        )
+        bounds = self._assess(fitted, [X], lambda assessment: assessment.bounds(multiples), shape)
         if check_flag(labels, "labels"):
-            label = labeller(fitted, X)
+            label = functools.partial(labeller(fitted), index=self._open(fitted, X).index)
             return label(bounds[:, 0]), label(bounds[:, 1])
         return bounds[:, 0], bounds[:, 1]
 
@@ -121,7 +120,7 @@ class Assessor(Reader):
         ([False, True, False], ['', 'q_image', ''])
         """
         fitted: Fitted = self._require_fit()
-        schema, data = fitted.schema, [fitted.aligned(X, y), *([] if y is None else [y])]
+        schema, data = fitted.schema, [X, *([] if y is None else [y])]
         arguments = fitted.model, check_level(level), y is not None
         limits = fitted.diagnostics.remembered(control_limits, *arguments)
         if check_flag(per_entry, "per_entry"):
@@ -150,6 +149,7 @@ class Assessor(Reader):
         With `is_eager` the result is a float64 ndarray, even for Dask inputs.
         """
         model, diagnostics, schema = fitted.model, fitted.diagnostics, fitted.schema
+        data = [fitted.aligned(data[0]), *data[1:]]
         arrays, shapes = schema.unchecked(data[0]), schema.shapes
         if len(data) > 1:
             arrays, shapes = [*arrays, data[1]], (*shapes, schema.output_shape)
@@ -161,6 +161,6 @@ class Assessor(Reader):
         def on_block(block: Block) -> Array:
             return function(Assessment.of_block(model, diagnostics, block))
 
-        samples, width = self._open(fitted, *data), 2 * schema.size + math.prod(shape)
+        samples, width = self._open_aligned(fitted, *data), 2 * schema.size + math.prod(shape)
         out = np.empty((samples.n, *shape)) if is_eager else None
         return self._map(samples, on_block, shape, out, width)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -276,7 +277,7 @@ class MTOTCV(Regressor):
         That is the candidate with the least error, of those that do not sacrifice the response's
         small entries.
         """
-        return dict(self._require_fit().search.best)
+        return copy.deepcopy(dict(self._require_fit().search.best))
 
     @property
     def best_score_(self) -> float:
@@ -292,7 +293,7 @@ class MTOTCV(Regressor):
         rank 1; candidates that would sacrifice small entries come last. In the default search, the
         errors are estimates of those of refits.
         """
-        return dict(self._require_fit().search.results)
+        return copy.deepcopy(dict(self._require_fit().search.results))
 
     @property
     def search_(self) -> str:

@@ -10,6 +10,7 @@ from typing import Any, Self
 from mtot._estimators.sklearn_hooks import SklearnHooks
 from mtot._exceptions import not_fitted
 from mtot._io.old_pickles import without_stand_ins
+from mtot._kernels.threads import AtMost
 
 
 @functools.cache
@@ -59,6 +60,8 @@ class Estimator(SklearnHooks):
         state = self._mtot_class()._defaults() | without_stand_ins(state)
         if "_fitted" in state:
             state["_fitted"] = self._from_fields(state["_fitted"])
+        if type(state.get("n_threads")) is int:
+            state["n_threads"] = AtMost(state["n_threads"])
         vars(self).update(state)
 
     @classmethod

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -61,19 +61,19 @@ class Regressor(Assessor, Controller):
         (40, 60, 40)
         """
         fitted: Fitted = self._require_fit()
-        if labels is not False and check_flag(labels, "labels"):
-            if out is not None:
-                raise ValueError("labels=True returns a new object, so it cannot go with out")
-            return labeller(fitted, X)(self.predict(X))
-        if fitted.aligner is not None:
-            X = fitted.aligned(X)
-        # Plain finite arrays are checked and predicted in one compiled call.
-        result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads, out)
-        if result is not None:
-            return result
-        samples = self._open(fitted, X)
+        X = X if fitted.aligner is None else fitted.aligned(X)
+        if labels is False or not check_flag(labels, "labels"):
+            # Plain finite arrays are checked and predicted in one compiled call.
+            result = fitted.model.predictor(fitted.schema.unchecked(X), self.n_threads, out)
+            if result is not None:
+                return result
+        elif out is not None:
+            raise ValueError("labels=True returns a new object, so it cannot go with out")
+        label = labeller(fitted) if labels else None
+        samples = self._open_aligned(fitted, X)
         check_out(out, samples, fitted.schema.output_shape)
-        return self._map(samples, fitted.model.predict_block, fitted.schema.output_shape, out)
+        result = self._map(samples, fitted.model.predict_block, fitted.schema.output_shape, out)
+        return label(result, index=samples.index) if label else result
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, per_entry: bool = False) -> Any:
         """Return R², with squared errors and variances summed over all entries of the response.
@@ -109,8 +109,8 @@ class Regressor(Assessor, Controller):
         True
         """
         fitted: Fitted = self._require_fit()
-        samples = self._open(fitted, fitted.aligned(X, y), y)
-        weights = check_sample_weight(sample_weight, samples.n)
+        samples = self._open(fitted, X, y)
+        weights = check_sample_weight(sample_weight, samples.n, samples.index)
         per_entry = check_flag(per_entry, "per_entry")
         predict, imputes = fitted.model.predict_block, fitted.model.imputers is not None
         with thread_budget(self.n_threads):
@@ -141,14 +141,14 @@ class Regressor(Assessor, Controller):
         (40, 11)
         """
         fitted: Fitted = self._require_fit()
-        samples = self._open(fitted, fitted.aligned(X))
+        samples = self._open(fitted, X)
         function = functools.partial(_scores_block, fitted)
         scores = self._map(samples, function, (len(fitted.shown.mixing),))
         config = getattr(self, "_sklearn_output_config", {})
         container = config.get("transform") or configured_container()
         if container == "default":
             return scores
-        return as_table(scores, self.get_feature_names_out(), container, fitted.inputs_in(X))
+        return as_table(scores, self.get_feature_names_out(), container, samples.index)
 
     def fit_transform(self, X: Any, y: Any, **fit_params: Any) -> Any:
         """Call `fit`, and return `transform(X)`."""
@@ -236,7 +236,7 @@ class Regressor(Assessor, Controller):
         True
         """
         fitted = self._require_linear("contributions")
-        samples = self._open(fitted, fitted.aligned(X))
+        samples = self._open(fitted, X)
         shape = fitted.schema.output_shape
         terms = [
             functools.partial(_contribution_block, fitted.model, j)
@@ -293,13 +293,14 @@ class Regressor(Assessor, Controller):
         """
         return summarize(type(self).__name__, self._require_fit())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the fitted model to one ``.npz`` file, atomically and without pickle.
 
         Parameters
         ----------
-        path : str or path
-            The file's exact name. `mtot.load` reads it back.
+        path : str, path or binary file
+            The file's exact name; or an open file, which is written from its present position and
+            left open. `mtot.load` reads it back.
 
         See Also
         --------

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import check_choice
-from mtot._data.arrays import is_a
 from mtot._io.fitted import Fitted
 from mtot._types import Array
 
@@ -36,10 +35,8 @@ def configured_container() -> str:
     return "default" if sklearn is None else str(sklearn.get_config()["transform_output"])
 
 
-def as_table(scores: Any, names: Array, container: str, inputs: list[Any]) -> Any:
+def as_table(scores: Any, names: Array, container: str, index: Any) -> Any:
     library = importlib.import_module(check_choice(container, "transform_output", CONTAINERS))
     if container == "polars":
         return library.DataFrame(np.asarray(scores), schema=list(names), orient="row")
-    indexed = (x for x in inputs if is_a(x, "pandas", "DataFrame", "Series"))
-    index = next((x.index for x in indexed), None)
     return library.DataFrame(np.asarray(scores), index=index, columns=names)

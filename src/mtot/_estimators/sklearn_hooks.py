@@ -43,16 +43,15 @@ class SklearnHooks:
     def get_metadata_routing(self) -> Any:
         """Return the metadata that `fit`, `predict` and `score` ask scikit-learn to route to them.
 
-        `groups` is asked for where `cv` is a splitter that needs it.
+        `groups` is asked for as the splitter in `cv` asks for it, and else not at all.
         """
         routing = import_extra("sklearn.utils.metadata_routing", "sklearn", "metadata routing")
         requests, given = routing.MetadataRequest(type(self).__name__), self._requests()
+        splitter = routing.get_routing_for_object(getattr(self, "cv", None))
+        defaults = {"groups": splitter.split.requests.get("groups") or False}
         for method in "fit", "predict", "score":
             for name in self._metadata_of(method):
-                needs_groups = name == "groups" and routing.get_routing_for_object(
-                    getattr(self, "cv", None)
-                ).consumes("split", ["groups"])
-                alias = given.get(method, {}).get(name, True if needs_groups else None)
+                alias = given.get(method, {}).get(name, defaults.get(name))
                 getattr(requests, method).add_request(param=name, alias=alias)
         return requests
 

@@ -15,6 +15,7 @@ from mtot._compress.moments import Subset, survey
 from mtot._compress.response_scale import with_scaled_response
 from mtot._data.blocks import MEGABYTE
 from mtot._data.hyperparameters import Candidate, Options, check_candidate, check_options
+from mtot._data.matching import in_row_order
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._data.splits import split_weights
@@ -71,17 +72,20 @@ def search_and_fit(
     tick: Callable[[], object],
 ) -> Fitted:
     settings = check_settings(params, schema, samples, tick)
+    groups = in_row_order(groups, samples.index, "groups")
     fit = functools.partial(_search_and_fit, schema, groups, settings)
     return _fit_with_weights(schema, samples, sample_weight, settings.options, fit)
 
 
 def ridge_error(
-    schema: Schema, raw: Samples, weights: Array, groups: Any, params: Mapping[str, Any]
+    schema: Schema, raw: Samples, sample_weight: Any, groups: Any, params: Mapping[str, Any]
 ) -> float:
     """The least held-out error of plain ridge, on the folds of `params` if it has any."""
     shared = {name: params[name] for name in _SHARED_WITH_RIDGE if name in params}
     settings = check_settings(_RIDGE | shared, schema, raw, lambda: None)
+    weights = check_sample_weight(sample_weight, raw.n, raw.index)
     incomplete, weights = _prepare(raw, weights, settings.options)
+    groups = in_row_order(groups, raw.index, "groups")
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
     samples = fill_missing(incomplete, weights, settings.options)[0]
     data = SplitSamples(samples, splits, *survey(samples, weights, splits))
@@ -96,7 +100,7 @@ def _fit_with_weights(
     fit: Callable[[Samples, Array], tuple[Fitted, Errors]],
 ) -> Fitted:
     """Only a fit to a copy can defer its statistics, as the caller may change the samples."""
-    weights = check_sample_weight(sample_weight, samples.n)
+    weights = check_sample_weight(sample_weight, samples.n, samples.index)
     if is_copied := samples.in_memory and samples.nbytes <= _CHEAP_TO_COPY:
         samples.detach()
 

@@ -114,14 +114,25 @@ def _read_model(tree: dict[str, Any]) -> Model:
     if any(entry["imputer"] for entry in tree["inputs"]):
         inputs = zip(tree["inputs"], linear.means, strict=True)
         imputers = [Imputer.from_fields(entry, mean.shape) for entry, mean in inputs]
-    terms = {name: _TERMS[name].from_fields(entry) for name, entry in tree["terms"].items()}
-    if not check_number(tree["linear_share"], "linear_share") <= 1 or not (
-        terms or tree["linear_share"] == 1
-    ):
+    terms: dict[str, Any] = {
+        name: _TERMS[name].from_fields(entry) for name, entry in tree["terms"].items()
+    }
+    if not check_number(tree["linear_share"], "linear_share") <= 1:
         raise ValueError("linear_share is not between 0 and 1")
+    if "nonlinear" in terms:
+        _check_masks(terms["nonlinear"].trend, linear)
+    elif tree["linear_share"] != 1:
+        raise ValueError("the nonlinear term is missing")
     model = Model(linear, imputers, terms, float(tree["linear_share"]))
     _ = model.predictor  # compiling it checks the cores against the bases, and term against term
     return model
+
+
+def _check_masks(term: LinearTerm, linear: LinearTerm) -> None:
+    """A term must not ignore a position, or predict NaN at one, unless the linear term does."""
+    pairs = zip((*term.means, term.output_mean), (*linear.means, linear.output_mean), strict=True)
+    if any((np.isnan(ours) > np.isnan(known)).any() for ours, known in pairs):
+        raise ValueError("the terms mask different positions")
 
 
 def _read_variances(values: list[Any], shapes: list[Shape]) -> list[Array]:

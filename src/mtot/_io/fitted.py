@@ -8,7 +8,6 @@ from typing import Any
 
 from mtot._align.aligner import Aligner
 from mtot._caching import cached
-from mtot._data.inputs import split_inputs
 from mtot._data.schema import Schema
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
@@ -55,15 +54,9 @@ class Fitted(Frozen):
     def aligned_by(self, aligner: Aligner | None) -> Fitted:
         return self if aligner is None else replace(self, aligner=aligner)
 
-    def aligned(self, X: Any, y: Any = None) -> Any:
+    def aligned(self, X: Any) -> Any:
         """X with any runs resampled on their grids, as validation and the model expect."""
-        return X if self.aligner is None else self.aligner(self.schema, X, y)
-
-    def inputs_in(self, X: Any) -> list[Any]:
-        """The inputs as the user passed them, and so with their sample labels."""
-        if self.aligner is None:
-            return split_inputs(X, None, self.schema.names)[1]
-        return self.aligner.parts(self.schema, X).values
+        return X if self.aligner is None else self.aligner(self.schema, X)
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)

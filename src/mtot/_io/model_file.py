@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import zipfile
 import zlib
@@ -31,13 +32,37 @@ _CORRUPTION_ERRORS = (
 
 
 def write_model(
-    path: str | os.PathLike[str], class_name: str, params: dict[str, Any], fitted: Fitted
+    path: str | os.PathLike[str] | IO[bytes],
+    class_name: str,
+    params: dict[str, Any],
+    fitted: Fitted,
 ) -> None:
     npz.write(path, to_fields(fitted) | {"class": class_name, "params": params})
 
 
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str] | IO[bytes], max_bytes: int) -> Iterator[IO[bytes]]:
+    """A file to seek in. An open one stays open; a stream is read into memory first."""
+    if isinstance(path, str | bytes | os.PathLike):
+        with open(path, "rb") as file:
+            yield file
+        return
+    npz.check_binary(path, "read")
+    if hasattr(path, "seekable") and path.seekable():
+        yield path
+        return
+    contents = io.BytesIO()
+    while chunk := path.read(1 << 20):
+        if contents.write(chunk) and contents.tell() > max_bytes:
+            raise ValueError(f"cannot load {path}: it is longer than max_bytes={max_bytes:,}")
+    contents.seek(0)
+    yield contents
+
+
 def read_model(file: IO[bytes], max_bytes: int) -> tuple[str, dict[str, Any], Fitted]:
-    is_zip = b"PK\x03\x04".startswith(file.read(4))
+    if not (start := file.read(4)) and file.tell():
+        raise RefusedError("the file is at its end: call its seek(0) first")
+    is_zip = b"PK\x03\x04".startswith(start)
     header = (reader := npz.Reader(file, max_bytes)).header() if is_zip else None
     if header is None:
         raise RefusedError("it is not an mtot model file")
@@ -47,7 +72,7 @@ def read_model(file: IO[bytes], max_bytes: int) -> tuple[str, dict[str, Any], Fi
 
 
 @contextlib.contextmanager
-def explaining_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+def explaining_damage(path: object) -> Iterator[None]:
     """Turn whatever goes wrong in reading a file into a ValueError that names it."""
     try:
         yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
@@ -22,13 +23,29 @@ class LimitError(ValueError):
     """An archive needs more bytes than the caller allows."""
 
 
-def write(path: str | os.PathLike[str], tree: Any) -> None:
-    """Write the tree, replacing the file atomically."""
+def write(path: str | os.PathLike[str] | IO[bytes], tree: Any) -> None:
+    """Write the tree to an open file, or replace the file of that name atomically."""
     arrays: dict[str, Any] = {}
     text = json.dumps(_encode(tree, arrays), separators=(",", ":"))
     arrays[HEADER] = np.frombuffer(text.encode(), np.uint8)
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    if isinstance(path, str | os.PathLike):
+        with replacing(path) as file:
+            np.savez(file, **arrays)
+        return
+    check_binary(path, "write")
+    # An archive's offsets count from its own start, whatever the stream's position or kind.
+    np.savez(archive := io.BytesIO(), **arrays)
+    remaining = archive.getbuffer()
+    while remaining:  # an unbuffered file may take only a part
+        remaining = remaining[path.write(remaining) or len(remaining) :]
+
+
+def check_binary(file: Any, method: str) -> None:
+    if not hasattr(file, method) or isinstance(file, io.TextIOBase):
+        raise TypeError(
+            f"path must be a file's name, or a file that is open to {method} in binary mode, "
+            f"got {type(file).__name__}"
+        )
 
 
 class Reader:

@@ -42,7 +42,15 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     """Format 3 had one count of degrees of freedom, for the model and its linear part alike."""
-    return tree | {"linear_dof": tree["dof"]}
+    inputs = [entry | {"grid": _grid_of_format_3(entry.get("grid"))} for entry in tree["inputs"]]
+    return tree | {"linear_dof": tree["dof"], "inputs": inputs}
+
+
+def _grid_of_format_3(grid: dict[str, Any] | None) -> dict[str, Any] | None:
+    if grid is None:
+        return None
+    channels = grid["channels"] | {"dim": None, "ticks": None, "reads_ranges": False}
+    return grid | {"channels": channels, "durations": None, "bridged": None}
 
 
 def _with_the_winner_first(search: dict[str, Any]) -> dict[str, Any]:

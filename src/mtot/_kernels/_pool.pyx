@@ -42,6 +42,13 @@ cpdef int current_budget() except -1:
     return this_thread.__dict__.get("budget", 0)
 
 
+class AtMost(int):
+    """An `n_threads` that was chosen on another machine, and so yields to this one's limits."""
+
+    def __reduce__(self):
+        return int, (int(self),)
+
+
 cdef class thread_budget:
     """A context in which the kernels use `n_threads`, and BLAS one; an enclosing budget wins.
 
@@ -50,12 +57,13 @@ cdef class thread_budget:
     """
 
     cdef int n_threads
-    cdef bint is_outermost, is_small
+    cdef bint is_outermost, is_small, is_cap
 
     def __cinit__(self, n_threads=None, Py_ssize_t values=FEW_VALUES):
         self.is_small = values < FEW_VALUES
         if n_threads is not None:
             self.n_threads = min(check_count(n_threads, "n_threads"), MAX_TASKS)
+            self.is_cap = isinstance(n_threads, AtMost)
 
     def __enter__(self):
         self.is_outermost = not current_budget()
@@ -64,7 +72,10 @@ cdef class thread_budget:
         elif self.is_outermost:
             try:
                 limit = blas_limit.acquire()
-                this_thread.budget = self.n_threads or min(limit, usable_cpus(), MAX_TASKS)
+                if self.n_threads and not self.is_cap:
+                    this_thread.budget = self.n_threads
+                else:
+                    this_thread.budget = min(limit, usable_cpus(), self.n_threads or MAX_TASKS)
             except BaseException:
                 leave_budget()
                 raise

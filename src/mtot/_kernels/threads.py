@@ -7,6 +7,7 @@ slices. It also avoids OpenMP, which is not fork-safe.
 import os
 
 from mtot._kernels._pool import (
+    AtMost,
     current_budget,
     forget_helpers,
     parallel_map,
@@ -18,6 +19,7 @@ from mtot._kernels.blas_limit import blas_limit
 from mtot._machine import usable_cpus
 
 __all__ = [
+    "AtMost",
     "current_budget",
     "parallel_map",
     "split",

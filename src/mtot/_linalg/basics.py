@@ -20,6 +20,20 @@ def rounding_of(single: bool) -> float:
     return EPS_SINGLE if single else EPS
 
 
+def resolution_of(single: bool) -> float:
+    """The relative standard deviation up to which an entry is constant, but for rounding.
+
+    A float64 value has often been computed, as gross less tare is, at the cost of a few digits. In
+    float32 there are none to spare.
+    """
+    return 4 * EPS_SINGLE if single else 1024 * EPS
+
+
+def is_constant(stds: Array, means: Array, single: bool) -> Array:
+    """Which entries do not vary. This is the one rule, for the fit and all that follows it."""
+    return np.asarray(stds <= resolution_of(single) * np.abs(means))
+
+
 def squared_norm(array: Array) -> float:
     return inner(array, array)
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mtot._data.blocks import Block
-from mtot._data.sample_axis import sample_index
 from mtot._diagnostics.assessment import Assessment
 from mtot._estimators.regressor import Regressor
 from mtot._linalg import slices_of
@@ -103,7 +102,7 @@ def control_chart(
         charts.append(("residual", ratios[-1], residual, axes_in(schema, None)))
 
     figure, axes = subplots(len(charts), 2, (5.5, 2.0), ax, width_ratios=(2, 1))
-    order = _sample_axis([*fitted.inputs_in(X), y], n)
+    order = _sample_axis(model._open(fitted, X, *([] if y is None else [y])).index, n)
     for (left, right), (title, values, detail, modes) in zip(axes, charts, strict=True):
         _draw_check(left, title, values, order, sample)
         draw_values(right, detail, modes, figure)
@@ -120,7 +119,7 @@ def _explain(
 ) -> tuple[Array, list[Array], Array | None]:
     """Each input's part of T², its PCA residual in its original units, and the residual."""
     fitted = fitted_model(model)
-    samples = model._open(fitted, fitted.aligned(X), *([] if y is None else [y]))
+    samples = model._open(fitted, X, *([] if y is None else [y]))
     arrays = samples.take(np.array([sample]), range(len(samples.arrays)))
     block = Block(
         dict(enumerate(arrays)), samples.labels, slice(sample, sample + 1), np.ones((1, 1))
@@ -145,8 +144,7 @@ def _explain(
     )
 
 
-def _sample_axis(arrays: list[Any], n: int) -> Axis:
-    index = next((i for i in map(sample_index, arrays) if i is not None), None)
+def _sample_axis(index: Any, n: int) -> Axis:
     if index is None:
         return Axis.of("sample", None, n)
     return Axis.of(

@@ -52,7 +52,7 @@ def prediction(
     >>> model = MTOT().fit(study.X_train, study.y_train)
     >>> figure = plot.prediction(study.y_test, model.predict(study.X_test))
     """
-    check_paired(y_true, y_pred, "y_true")
+    y_true, y_pred, _ = check_paired(y_true, y_pred, "y_true")
     true, predicted = as_numeric(y_true, "y_true"), as_numeric(y_pred, "y_pred")
     shape = tuple(true.shape)
     if shape != tuple(predicted.shape) or not shape:
