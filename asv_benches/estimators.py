@@ -1,6 +1,7 @@
 """Fits, searches and predictions on the paper's studies."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -89,9 +90,10 @@ def _updated_scanner():
 class Loop(Quick):
     def setup(self):
         self.model, self.run = _updated_scanner()
+        self.measured = itertools.cycle([self.run[1], self.run[1] + 0.1])  # repeats are skipped
 
     def time_update(self):
-        self.model.update(*self.run)
+        self.model.update(self.run[0], next(self.measured))
 
     def time_invert(self):
         self.model.invert(self.run[0], "corrections", 0.0, bounds=(-5, 5))

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -143,7 +144,9 @@ def by_invert(model, X_train, X, bounds, limits_rates=False):
         most = np.repeat(RATE_LIMITS, steps)
         constraints = LinearConstraint(changes, before - most, before + most)
     limits = {"at_least": reference.TARGET, "bounds": bounds, "constraints": constraints}
-    return model.invert(X, "plan", **limits)["plan"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the answer misses at_least")  # the shortfall says so
+        return model.invert(X, "plan", **limits)["plan"]
 
 
 def bioreactor_rows(seeds=range(5)):
@@ -173,13 +176,14 @@ def cost_rows():
     old, new, one = ({k: x[rows] for k, x in X.items()} for rows in np.s_[:300, 300:, -1:])
     frozen = MTOTCV().fit(old, y[:300])
     updated = copy.copy(frozen).update(new, y[300:] + 1)
-    learner, measured = copy.copy(updated), y[-1:] + 1
+    learner = copy.copy(updated)
+    measured = itertools.cycle(y[-1:] + 1 + rng.normal(size=(7, 1, 60, 40)))  # repeats are skipped
     seconds, _ = race(
         {
             "predict, frozen": lambda: frozen.predict(one),
             "predict, updated": lambda: updated.predict(one),
-            "update": lambda: learner.update(one, measured),
-            "update, then predict": lambda: learner.update(one, measured).predict(one),
+            "update": lambda: learner.update(one, next(measured)),
+            "update, then predict": lambda: learner.update(one, next(measured)).predict(one),
             "invert, frozen": lambda: frozen.invert(one, "settings", y[0], bounds=(-1, 1)),
             "invert, updated": lambda: updated.invert(one, "settings", y[0], bounds=(-1, 1)),
         }

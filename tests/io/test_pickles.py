@@ -50,8 +50,7 @@ def test_all_that_was_fitted_is_there(released):
     assert released["tot"].rank_ in (1, 2)
     frame = pd.DataFrame(X["curve"], columns=list("abcdefg"))
     assert_close(released["columns"].predict(frame), EXPECTED["columns"])
-    with pytest.raises(ValueError, match="another order"):
-        released["columns"].predict(frame[list("gfedcba")])
+    assert_close(released["columns"].predict(frame[list("gfedcba")]), EXPECTED["columns"])
 
 
 def test_unfitted_estimators_scorers_and_inputs(released):

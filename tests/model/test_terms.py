@@ -1,6 +1,7 @@
 """What a model asks of its terms: a prediction, a Jacobian, and nothing compiled."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ class Shift(Term):
     """A term in plain Python, which adds the idle input to every entry."""
 
     n_parameters = 0
-    jacobian = in_original_units = to_fields = None
+    jacobian = to_fields = None
 
     def predict(self, inputs):
         return inputs[2][:, None, None]
@@ -52,7 +53,7 @@ class Shift(Term):
 
 def test_a_term_need_not_be_compiled(estimator):
     other, fitted = copy.copy(estimator), estimator._fitted
-    other._fitted = fitted.with_model(fitted.model.with_term("shift", Shift()))
+    other._fitted = replace(fitted, model=fitted.model.with_term("shift", Shift()))
     expected = estimator.predict(NEW) + NEW["idle"][:, None, None]
     assert_close(other.predict(NEW), expected)
     assert_close(np.mean(other.predict_interval(NEW), axis=0), expected)
@@ -65,5 +66,4 @@ def test_the_terms_order_does_not_matter(estimator):
     swapped = model.without("nonlinear").with_term("nonlinear", model.terms["nonlinear"])
     inputs = list(NEW.values())
     assert_close(swapped.predict(inputs), model.predict(inputs))
-    assert swapped.recent_errors.n_runs == 150
     assert np.array_equal(swapped.predictive_variance(inputs), model.predictive_variance(inputs))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step_within
 from mtot._kernels import column_products, matmul, max_abs
@@ -24,6 +25,7 @@ _LEAST_WEIGHT = 1e-7  # of the heaviest entry's; the normal equations would lose
 _REACH = 1e5  # of one step, in standard deviations, or in moves so far
 _MET = 1e-8  # a limit may be missed by this fraction of its entry's size and slope
 _MARGIN = 1 - 1e-3  # of the ellipsoids' limits, so that a step need not be cut back to them
+_OVERSHOOT, _SIGNS = 1.01, np.array([[1.0], [-1.0]])
 
 
 class Point(NamedTuple):
@@ -32,15 +34,50 @@ class Point(NamedTuple):
     predicted: Array  # (n_entries,)
 
 
+class Slopes:
+    """The Jacobian along the directions, as factors (n_directions, r) and (r, n_entries)."""
+
+    def __init__(self, left: Array, rows: Array) -> None:
+        self.left, self.rows = left, rows
+
+    @cached
+    def squares(self) -> Array:
+        """Each entry's squared gradient norm, (n_entries,)."""
+        return column_products(matmul(self.left.T @ self.left, self.rows), self.rows).clip(0)
+
+    @cached
+    def unit_gradients(self) -> Array:
+        """(n_entries, n_directions); zero for an entry that does not move."""
+        return np.asarray(
+            matmul(self.rows.T, self.left.T) / (np.sqrt(self.squares)[:, None] + 1e-300)
+        )
+
+
 class Descent(NamedTuple):
     goals: Goals  # of one sample
     penalty: Array  # (n_directions, n_directions)
     ellipsoids: list[Ellipsoid]
     is_linear: bool
     point_at: Callable[[Array], Point]
-    jacobian_at: Callable[[Point], tuple[Array, Array]]  # (n_directions, r) and (r, n_entries)
+    jacobian_at: Callable[[Point], Slopes]
     constraints_at: Callable[[Array], tuple[Array, Array]]  # ``rows @ step >= floors``
     is_trusted: Callable[[Point], bool]
+
+    def solve(self, start: Point) -> tuple[Array, tuple[float, float]]:
+        """The best move, and by how much it misses `at_least` and `at_most`."""
+        goals = self.goals
+        if goals.at_least is None:
+            return self.minimum(start) if len(start.move) else start.move, (0.0, 0.0)
+        if not len(start.move):
+            return start.move, self.missed_limits(start)
+        # Steps under the limits have no line search, which a nonlinear model needs for a target.
+        is_direct = self.is_linear or (self.ellipsoids and not (goals.low == goals.high).any())
+        if is_direct and (point := self.within_limits(start)):
+            return point.move, (0.0, 0.0)
+        point = self.point_at(self.minimum(start))
+        if any(misses := self.missed_limits(point)) and (better := self.within_limits(point)):
+            return better.move, (0.0, 0.0)
+        return point.move, misses
 
     def minimum(self, point: Point) -> Array:
         """The best move from a feasible point, with the limits as goals only."""
@@ -74,46 +111,43 @@ class Descent(NamedTuple):
                 break
         return point.move
 
-    def within_limits(self, point: Point) -> Point:
-        """The best point that meets the limits, or else `point`, which is the `minimum`."""
-        goals, best, current = self.goals, None, point
-        assert goals.at_least is not None
-        assert goals.at_most is not None
+    def within_limits(self, point: Point) -> Point | None:
+        """The best point that meets the limits, by linearizing them again and again; if found."""
+        goals, best = self.goals, None
+        target_weights = goals.weights * (goals.low == goals.high)
         for _ in range(_LIMIT_STEPS):
-            left, rows = self.jacobian_at(current)
-            slopes = matmul(left, rows).T
-            lengths = np.tile(np.linalg.norm(slopes, axis=1), 2)
-            excesses = np.r_[goals.at_least - current.predicted, current.predicted - goals.at_most]
-            used = (excesses > -np.inf) & (lengths > 0)
-            normals, floors = self.constraints_at(current.move)
-            normals = np.vstack([normals, np.vstack([slopes, -slopes])[used] / lengths[used, None]])
-            floors = np.r_[floors, excesses[used] / lengths[used]]
-            quadratic = self._quadratic(current, goals.weights * (goals.low == goals.high))
+            slopes, excesses = self.jacobian_at(point), self._excesses(point)
+            sides, entries = np.nonzero((excesses > -np.inf) & (slopes.squares > 0))
+            excesses = excesses[sides, entries] / np.sqrt(slopes.squares[entries])
+            if not self.is_linear:  # aim a little beyond, or a curved limit is never quite reached
+                excesses = np.maximum(excesses, excesses * _OVERSHOOT)
+            normals, floors = self.constraints_at(point.move)
+            normals = np.concatenate([normals, slopes.unit_gradients[entries] * _SIGNS[sides]])
+            floors = np.concatenate([floors, excesses])
             try:
-                step = self._step(current, *quadratic, normals, floors, _MARGIN)
+                quadratic = self._quadratic(point, target_weights)
+                step = self._step(point, *quadratic, normals, floors, _MARGIN)
             except InfeasibleError:
                 break
-            if self.is_linear and (floors - normals @ step).max(initial=0) > _MET:
+            if np.count_nonzero(floors - normals @ step > _MET):
                 break
-            current = self.point_at(current.move + step)
-            if not any(self.missed_limits(current)) and self.is_trusted(current):
-                if best is not None and self._gain(best, current) <= 0:
+            point = self.point_at(point.move + step)
+            if not any(self.missed_limits(point)) and self.is_trusted(point):
+                if best is not None and self._gain(best, point) <= 0:
                     break
-                best = current
+                best = point
                 if self.ellipsoids:
                     break
             if max_abs(step) <= _MET:
                 break
-        return point if best is None else best
+        return best
 
     def missed_limits(self, point: Point) -> tuple[float, float]:
         """By how much `at_least` and `at_most` are missed at the worst entry, beyond rounding."""
-        goals, predicted = self.goals, point.predicted
-        excesses = np.fmax([goals.at_least - predicted, predicted - goals.at_most], 0)
-        if excesses.any():
-            slopes = np.sqrt(self._squared_slopes(point))
-            excesses *= excesses > _MET * (slopes + 1e-4 * np.abs(predicted))
-        below, above = excesses.max(axis=1).tolist()
+        if not np.count_nonzero((excesses := self._excesses(point)) > 0):
+            return 0.0, 0.0
+        rounding = _MET * (np.sqrt(self.jacobian_at(point).squares) + 1e-4 * abs(point.predicted))
+        below, above = np.where(excesses > rounding, excesses, 0).max(axis=1).tolist()
         return below, above
 
     def lifted_weights(self, point: Point, least_slopes: Array) -> Array | None:
@@ -121,7 +155,9 @@ class Descent(NamedTuple):
 
         An entry counts if its squared slope exceeds `least_slopes`, below which it is rounding.
         """
-        slopes, weights = self._squared_slopes(point), self.goals.weights
+        if len(weights := self.goals.weights) == 1:
+            return None
+        slopes = self.jacobian_at(point).squares
         effects = weights * slopes
         least = _LEAST_WEIGHT * effects.max()
         if not np.count_nonzero(is_small := (effects < least) & (effects > 0)):
@@ -130,9 +166,11 @@ class Descent(NamedTuple):
         is_small &= (sizes < least) & (slopes > least_slopes)
         return weights * (least / np.where(is_small, sizes, least)) if is_small.any() else None
 
-    def _squared_slopes(self, point: Point) -> Array:
-        left, rows = self.jacobian_at(point)
-        return column_products(matmul(left.T @ left, rows), rows).clip(0)
+    def _excesses(self, point: Point) -> Array:
+        """How far each entry is below `at_least`, and above `at_most`: (2, n_entries)."""
+        return np.array(
+            [self.goals.at_least - point.predicted, point.predicted - self.goals.at_most]
+        )
 
     def _misses(self, point: Point) -> Array:
         return np.where(self.goals.weights, point.predicted - self._nearest(point), 0)
@@ -142,7 +180,8 @@ class Descent(NamedTuple):
 
     def _quadratic(self, point: Point, weights: Array) -> tuple[Array, Array]:
         """Half the Hessian, J W J' + penalty, and half the gradient."""
-        left, rows = self.jacobian_at(point)
+        slopes = self.jacobian_at(point)
+        left, rows = slopes.left, slopes.rows
         hessian = left @ matmul(rows * weights, rows.T) @ left.T + self.penalty
         return hessian, left @ (rows @ (weights * self._misses(point))) + self.penalty @ point.move
 
@@ -155,7 +194,9 @@ class Descent(NamedTuple):
         floors: Array,
         margin: float = 1.0,
     ) -> Array:
-        ellipsoids = [e.moved(point.move) for e in self.ellipsoids]
+        ellipsoids = self.ellipsoids
+        if np.count_nonzero(point.move):
+            ellipsoids = [e.moved(point.move) for e in ellipsoids]
         aims = (
             [e._replace(limit=e.limit * margin) for e in ellipsoids] if margin < 1 else ellipsoids
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Goals(NamedTuple):
 
     def of_sample(self, i: int) -> Goals:
         """Each of shape (n_entries,)."""
-        return Goals._make(None if x is None else x[i if len(x) > 1 else 0] for x in self)
+        return Goals._make([None if x is None else x[i % len(x)] for x in self])
 
 
 def check_goals(
@@ -40,7 +41,7 @@ def check_goals(
 
     def read(value: Any, name: str, default: float) -> Array:
         if value is None:
-            return np.full((1, is_predicted.size), default)
+            return _constant(default, is_predicted.size)
         values = broadcast(value, name, layout).reshape(-1, is_predicted.size)
         if max_abs(values) < np.inf:
             return values
@@ -60,3 +61,9 @@ def check_goals(
         raise ValueError("weights must not be negative")
     weights = weights * (((low > -np.inf) | (high < np.inf)) & is_predicted.reshape(-1))
     return Goals(low, high, weights, *((least, most) if has_limits else (None, None)))
+
+
+@functools.lru_cache(4)
+def _constant(value: float, size: int) -> Array:
+    """Read-only, and of shape (1, size)."""
+    return np.broadcast_to(value, (1, size))

@@ -69,13 +69,12 @@ def _solve(problem: Problem, i: int, sample: list[Array], goals: Goals) -> Answe
 
 def _warn_of_misses(answers: list[Answer], confidence: float | None) -> None:
     for name in "at_least", "at_most":
-        misses = np.array([getattr(answer, f"misses_{name}") for answer in answers])
-        if misses.any():
+        if any(misses := [getattr(answer, f"misses_{name}") for answer in answers]):
             region = "" if confidence is None else f", and the trust region of level={confidence}"
             warn(
                 f"the answer misses {name} for {np.count_nonzero(misses)} of {len(misses)} "
-                f"sample(s), by up to {misses.max():.3g} for sample {misses.argmax()}: no settings "
-                f"were found that meet all the limits within the bounds and constraints{region}"
+                f"sample(s), by up to {max(misses):.3g} for sample {np.argmax(misses)}: no "
+                f"settings were found that meet the limits within the bounds and constraints{region}"
             )
     if any(answer.neglects_entries for answer in answers):
         warn(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._caching import Latest
-from mtot._control.descent import Descent, Point
+from mtot._control.descent import Descent, Point, Slopes
 from mtot._control.goals import Goals
 from mtot._control.quadratic import Ellipsoid, InfeasibleError, least_step
 from mtot._control.settings import Settings
@@ -65,19 +65,13 @@ class Inverter:
         point = Point(np.zeros(len(self.directions)), inputs, model.predict(inputs).reshape(-1))
         descent = self._descent(model, i, sample, start, point, ellipsoids, goals)
 
-        move, misses, lifted = point.move, (0.0, 0.0), None
-        if len(move):
-            lifted = descent.lifted_weights(point, self.least_slopes)
-            if lifted is not None and region is None:
-                descent = descent._replace(goals=goals._replace(weights=lifted))
-            move = descent.minimum(point)
-        if goals.at_least is not None:
-            point = descent.point_at(move)
-            if any(misses := descent.missed_limits(point)) and len(move):
-                point = descent.within_limits(point)
-                move, misses = point.move, descent.missed_limits(point)
+        lifted = descent.lifted_weights(point, self.least_slopes)
+        if lifted is not None and region is None:
+            descent = descent._replace(goals=goals._replace(weights=lifted))
+        move, misses = descent.solve(point)
         values = self._nearest_feasible(i, start + move @ self.directions)
-        values = np.minimum(np.maximum(values, settings.low[i]), settings.high[i])
+        if len(settings.rows):
+            values = np.minimum(np.maximum(values, settings.low[i]), settings.high[i])
         return Answer(values, *misses, lifted is not None and region is not None)
 
     def _descent(
@@ -96,18 +90,25 @@ class Inverter:
         """
         region, is_linear = self.trust_region, model.linear_terms is not None
         penalty, most_ratio, latest = np.zeros((len(first.move),) * 2), np.inf, Latest()
+        jacobians = [] if is_linear else model.jacobians(first.inputs)
         if region is not None:
-            jacobians = [] if is_linear else model.jacobians(first.inputs)
             penalty = region.variance_penalty(goals.weights, jacobians)
-            most_ratio = max(1.0, *map(region.variance_ratio, (sample, first.inputs)))
+            ends = [sample] if first.inputs is sample else [sample, first.inputs]
+            most_ratio = np.inf if is_linear else max(1.0, *map(region.variance_ratio, ends))
 
         def point_at(move: Array) -> Point:
             inputs = self.settings.put_into(sample, start + move @ self.directions)
             return Point(move, inputs, model.predict(inputs).reshape(-1))
 
-        def jacobian_at(point: Point) -> tuple[Array, Array]:
+        def jacobian_at(point: Point) -> Slopes:
             cache, key = (self._latest, model) if is_linear else (latest, point.move.tobytes())
-            return cache.get("jacobian", key, lambda: self._jacobian(model, point.inputs))
+            return cache.get(
+                "jacobian",
+                key,
+                lambda: self._jacobian(
+                    jacobians if point is first and jacobians else model.jacobians(point.inputs)
+                ),
+            )
 
         return Descent(
             goals,
@@ -117,15 +118,16 @@ class Inverter:
             point_at,
             jacobian_at,
             lambda move: self._step_constraints(i, start + move @ self.directions),
-            lambda point: region is None or region.variance_ratio(point.inputs) <= most_ratio,
+            lambda point: (
+                is_linear or region is None or region.variance_ratio(point.inputs) <= most_ratio
+            ),
         )
 
-    def _jacobian(self, model: Model, inputs: list[Array]) -> tuple[Array, Array]:
-        """The Jacobian along the directions, as factors (n_directions, r) and (r, n_entries)."""
+    def _jacobian(self, jacobians: list[Jacobian]) -> Slopes:
         if not len(self.directions):
-            return np.empty((0, 1)), np.zeros((1, len(self.least_slopes)))
-        lefts, rows = zip(*map(self._factored, model.jacobians(inputs)), strict=True)
-        return np.hstack(lefts), np.vstack(rows)
+            return Slopes(np.empty((0, 1)), np.zeros((1, len(self.least_slopes))))
+        lefts, rows = zip(*map(self._factored, jacobians), strict=True)
+        return Slopes(np.hstack(lefts), np.vstack(rows))
 
     def _factored(self, jacobian: Jacobian) -> tuple[Array, Array]:
         """One term's two factors, with r the lesser of n_directions and the term's rank."""

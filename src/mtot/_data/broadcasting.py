@@ -36,6 +36,8 @@ class _Axis(NamedTuple):
 
 
 def is_labelled(value: Any) -> bool:
+    if isinstance(value, np.ndarray | float | int):
+        return False
     return (
         isinstance(value, Mapping)
         or is_a(value, "pandas", "Series")

@@ -222,7 +222,7 @@ def _indicators(
             raise ValueError(
                 f"{message} Refit with them, or with missing='impute' to treat them as gaps."
             )
-        warn(f"{message} They are treated as gaps.")
+        warn(f"{message} They are treated as gaps, and update does not learn from them.")
     indicators = np.asarray(np.array(codes, int)[:, None] == np.arange(len(levels)), FLOAT32)
     indicators[np.less(codes, 0)] = np.nan
     return indicators

@@ -23,7 +23,7 @@ TABLE_WIDTH = 10  # a vector of at most this many values is treated as a table, 
 
 def is_short_vector(shape: Shape) -> bool:
     """Whether an input is taken to hold unrelated columns, even if they have no names."""
-    return len(shape) < 2 and math.prod(shape) <= TABLE_WIDTH
+    return math.prod(shape) == max(shape, default=1) <= TABLE_WIDTH
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,13 @@ class Schema:
         modes = range(len(self.output_shape if j is None else self.shapes[j]))
         return [labels is not None and labels.is_named(mode) for mode in modes]
 
-    def is_table(self, j: int) -> bool:
-        """Whether input j holds columns that may be in unrelated units."""
-        return is_short_vector(self.shapes[j]) or self.named_modes(j) == [True]
+    def is_table(self, j: int | None) -> bool:
+        """Whether input j, or the response, holds columns that may be in unrelated units."""
+        shape = self.output_shape if j is None else self.shapes[j]
+        named = [
+            is_named for is_named, size in zip(self.named_modes(j), shape, strict=True) if size > 1
+        ]
+        return is_short_vector(shape) or named == [True]
 
     @cached
     def widest_category(self) -> tuple[int, Array]:

@@ -83,9 +83,20 @@ class Assessment:
             recent_factors,
             recent_weight(recent),
         )
+        if recent:
+            variance *= recent.profile
         if imputation_variance is not None:
             variance += imputation_factor * imputation_variance
         return variance
+
+    def noise_variance(self, row: int, predicted: Array) -> Array:
+        """What the fit expects of one sample's noise, given its prediction; leverage aside."""
+        components = variances = None
+        if self.diagnostics.errors.input_variance is not None:
+            components, variances = self.distances.components[row], self.predictive_variances
+        variances = None if variances is None else variances[row : row + 1]
+        function = self.diagnostics.variance_function
+        return function(predicted[None], None, components, variances, np.ones(1), 1.0)[0, ...]
 
     def bounds(self, multiples: Multiples) -> Array:
         """Lower and upper bounds, of shape (n_samples, 2, ...).

@@ -66,6 +66,12 @@ class Diagnostics(Frozen):
         )
 
     @cached
+    def is_heteroscedastic(self) -> bool:
+        if self.deferred is None or not self.has_intervals:
+            return False
+        return self.errors.mean_variance is not None or self.errors.input_variance is not None
+
+    @cached
     def needs_distances(self) -> bool:
         """Whether the variance depends on the monitor's components or leverage."""
         if self.deferred is None:
@@ -121,7 +127,8 @@ class Diagnostics(Frozen):
 
     def in_original_units(self, scale: Array) -> Diagnostics:
         scaled = (
-            replace(u, variance=np.asarray(u.variance * scale**2)) for u in self.uncertainties
+            replace(u, variance=np.asarray(u.variance * np.square(scale, dtype=float)))
+            for u in self.uncertainties
         )
         return replace(self, uncertainties=tuple(scaled))
 

@@ -81,4 +81,5 @@ def recent_weight(recent: RecentErrors | None) -> float:
 
 def _blend(at_fit: float, from_recent: float, recent: RecentErrors) -> float:
     weight = recent_weight(recent)
+    at_fit = at_fit or from_recent  # a fit without any error says nothing of their distribution
     return float(at_fit ** (1 - weight) * (from_recent or 1e-6 * at_fit) ** weight)

@@ -2,28 +2,39 @@
 
 from __future__ import annotations
 
+import os
 import sys
+import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from mtot._arguments import check_count, check_level
-from mtot._control.drift import DriftTerm
 from mtot._control.goals import check_goals
 from mtot._control.invert import best_settings
+from mtot._control.naming import describe
 from mtot._control.problem import Problem
 from mtot._control.settings import check_settings
-from mtot._control.update import drift_of, new_drift, updated
+from mtot._control.update import Runs, Updater
 from mtot._data.rewriting import rewritten
+from mtot._diagnostics.assessment import Assessment
 from mtot._estimators.reading import Reader
+from mtot._exceptions import warn
 from mtot._io.fitted import Fitted
 from mtot._kernels import max_abs
 from mtot._kernels.threads import thread_budget
+from mtot._linalg import is_constant
 from mtot._model.model import Model
 from mtot._types import Array
 
 _SMALL_BYTES = 1 << 16  # a y up to this size goes straight to the compiled predictors
+
+# Updates of one estimator take turns. The locks are kept apart, so that it stays plain data.
+_LOCKS: weakref.WeakKeyDictionary[object, Any] = weakref.WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
 class Controller(Reader):
@@ -32,12 +43,13 @@ class Controller(Reader):
 
         Error forecasts with short and long memories are weighted by their past accuracy, so there
         is nothing to tune. Intervals and the residual check adapt too. A `predict` in another
-        thread sees the old model or the new; if this fails, nothing changes. `fit` starts afresh.
+        thread sees the old model or the new, and updates from several threads take turns. If this
+        fails, nothing changes. `fit` starts afresh.
 
         Parameters
         ----------
         X : array, list or dict of arrays, or Inputs
-            As at fit: one run or many, in the order of time.
+            As at fit: one run or many, in the order in which their measurements came.
         y : array of shape (n_samples, ...)
             Their measured responses. NaN marks a site that was not measured.
         delay : int, default=1
@@ -63,17 +75,20 @@ class Controller(Reader):
         >>> print((after - before).mean().round(1))
         2.0
         """
-        fitted: Fitted = self._require_fit()
         delay = check_count(delay, "delay")
-        if (drift := drift_of(fitted.model)) is not None:
-            frozen = fitted.model.without("drift")
-        else:
-            frozen = fitted.model
-            with thread_budget(self.n_threads):
-                drift = new_drift(fitted.schema, frozen, fitted.diagnostics)
-        runs = self._measured_runs(fitted, frozen, drift, fitted.aligned(X), y)
-        with thread_budget(self.n_threads, y.size if _is_small(y) else sys.maxsize):
-            self._fitted = fitted.with_model(updated(frozen, drift, runs, delay))
+        with _LOCKS.setdefault(self, threading.RLock()):
+            fitted: Fitted = self._require_fit()
+            frozen, updater = fitted.model, fitted.updater
+            if updater is None:
+                with thread_budget(self.n_threads):
+                    updater = Updater.beside(fitted.schema, frozen, fitted.diagnostics)
+            else:
+                frozen = frozen.without("drift")
+            runs = self._measured_runs(fitted, frozen, updater, fitted.aligned(X), y)
+            with thread_budget(self.n_threads, y.size if _is_small(y) else sys.maxsize):
+                updated = fitted.updated(frozen, updater.after(runs, delay))
+            if self._fitted is fitted:  # or else another thread's fit has started afresh
+                self._fitted = updated
         return self
 
     def invert(
@@ -168,31 +183,49 @@ class Controller(Reader):
         return rewritten(X, schema, changes, samples.index)
 
     def _measured_runs(
-        self, fitted: Fitted, frozen: Model, drift: DriftTerm, X: Any, y: Any
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """Block by block: the drift's features, the frozen predictions, and the responses."""
-        inputs = fitted.schema.unchecked(X)
-        # Plain finite arrays are checked in the compiled calls.
-        if _is_small(y):
-            predicted, features = frozen.predictor(inputs), drift.features.predictor(inputs)
-            if (
-                predicted is not None
-                and features is not None
-                and y.shape == predicted.shape
-                and max_abs(y) < np.inf
-            ):
-                yield features, predicted, y
+        self, fitted: Fitted, frozen: Model, updater: Updater, X: Any, y: Any
+    ) -> Iterator[Runs]:
+        def runs(inputs: list[Array], features: Array, predicted: Array, y: Array) -> Runs:
+            _warn_of_new_settings(fitted, inputs)
+            if not fitted.diagnostics.is_heteroscedastic:
+                return Runs(features, predicted, y, None)
+            assessment = Assessment(frozen, fitted.diagnostics, inputs)
+            return Runs(features, predicted, y, assessment.noise_variance)
+
+        if _is_small(y):  # plain finite arrays are checked in the compiled calls
+            inputs = fitted.schema.unchecked(X)
+            predicted, features = frozen.predictor(inputs), updater.features.predictor(inputs)
+            is_ready = predicted is not None and y.shape == predicted.shape and max_abs(y) < np.inf
+            if is_ready and predicted is not None and features is not None:
+                yield runs(inputs, features, predicted, y)
                 return
         samples = self._open_aligned(fitted, X, y)
         samples.dtype = np.dtype(np.float64)
-        for block in samples.blocks(drift.unit.size):
+        for block in samples.blocks(updater.unit.size):
             *_, measured = block.arrays.values()
             if np.isinf(measured).any():
                 block.reject(len(block.arrays) - 1, nan_allowed=True)
             inputs = [frozen.filled(block, j) for j in range(len(block.arrays) - 1)]
-            features = drift.features.predict(inputs)
+            features = updater.features.predict(inputs)
             assert features is not None
-            yield features, frozen.predict(inputs), measured
+            # What a new tool does differently is no drift of the known ones.
+            for j, encoding in fitted.schema.encodings.items():
+                features[np.isnan(block.arrays[j][:, encoding.is_indicator]).any(axis=1)] = np.nan
+            yield runs(inputs, features, frozen.predict(inputs), measured)
+
+
+def _warn_of_new_settings(fitted: Fitted, inputs: list[Array]) -> None:
+    linear = fitted.model.linear
+    for j, entries in fitted.constant_entries.items():
+        means = linear.means[j].take(entries)
+        moves = np.abs(inputs[j].reshape(len(inputs[j]), -1)[:, entries] - means).max(axis=0)
+        if not (is_still := is_constant(moves, means, single=True)).all():
+            entry, encoding = entries[is_still.argmin()], fitted.schema.encodings.get(j)
+            name = describe(fitted.schema, j, entry if encoding is None else encoding.owners[entry])
+            warn(
+                f"{name} never varied in training, but has moved. update cannot learn its effect, "
+                "and takes it for drift: fit again, with runs in which it varies"
+            )
 
 
 def _is_small(y: Any) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mtot._control.update import drift_of
 from mtot._gp.report import Report
 from mtot._io.fitted import Fitted
 from mtot._types import Shape
@@ -41,8 +40,8 @@ def summarize(owner: str, fitted: Fitted) -> str:
         lines.append(f"not converged after {len(statistics.loss_curve)} sweeps")
     if fitted.nonlinear is not None:
         lines += _nonlinear_lines(fitted.nonlinear, schema.titles)
-    if (drift := drift_of(fitted.model)) is not None:
-        lines += drift.summary()
+    if fitted.updater is not None:
+        lines += fitted.updater.summary()
     return "\n".join(lines)
 
 

@@ -7,6 +7,7 @@ The keys are part of the file format. Most are spelled out, but those of `Record
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from mtot._align.aligner import Aligner
 from mtot._arguments import check_count, check_flag, check_number
 from mtot._control.drift import DriftTerm
+from mtot._control.update import Updater
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import Diagnostics
 from mtot._diagnostics.statistics import FitStatistics
@@ -76,6 +78,7 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         "search": fitted.search and fitted.search._asdict(),
         "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
         "members": fitted.nonlinear and fitted.nonlinear._asdict(),
+        "updater": fitted.updater and fitted.updater.to_fields(),
     }
 
 
@@ -83,7 +86,12 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
     """Rebuild a model from the fields of this or an earlier format, checking every one."""
     check_format(tree)
     tree = upgraded(tree)
-    model = _read_model(tree)
+    model, updater = _read_model(tree), None
+    if (tree["updater"] is not None) != ("drift" in model.terms):
+        raise ValueError("the drift term or its updater is missing")
+    if tree["updater"] is not None:
+        updater = Updater.from_fields(tree["updater"], model.linear)
+        model = replace(model, track_errors=updater.recent_errors)
     shapes = [mean.shape for mean in model.linear.means]
     schema = read_schema(tree, shapes, model.linear.output_mean.shape)
     n_samples, outliers = check_count(tree["n_samples"], "n_samples"), tree["outliers"]
@@ -106,6 +114,7 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
         None if tree["members"] is None else Report.from_fields(tree["members"], len(shapes)),
         None if outliers is None else outliers.tobytes(),
         Aligner.from_fields(tree["inputs"], shapes, model.imputers is not None),
+        updater,
     )
 
 
@@ -119,8 +128,14 @@ def _read_model(tree: dict[str, Any]) -> Model:
     }
     if not check_number(tree["linear_share"], "linear_share") <= 1:
         raise ValueError("linear_share is not between 0 and 1")
+    if "drift" in terms:
+        _check_masks(terms["drift"].as_linear.output_mean, linear.output_mean)
     if "nonlinear" in terms:
-        _check_masks(terms["nonlinear"].trend, linear)
+        trend = terms["nonlinear"].trend
+        for pair in zip(
+            (*trend.means, trend.output_mean), (*linear.means, linear.output_mean), strict=True
+        ):
+            _check_masks(*pair)
     elif tree["linear_share"] != 1:
         raise ValueError("the nonlinear term is missing")
     model = Model(linear, imputers, terms, float(tree["linear_share"]))
@@ -128,10 +143,9 @@ def _read_model(tree: dict[str, Any]) -> Model:
     return model
 
 
-def _check_masks(term: LinearTerm, linear: LinearTerm) -> None:
+def _check_masks(mean: Array, linear_mean: Array) -> None:
     """A term must not ignore a position, or predict NaN at one, unless the linear term does."""
-    pairs = zip((*term.means, term.output_mean), (*linear.means, linear.output_mean), strict=True)
-    if any((np.isnan(ours) > np.isnan(known)).any() for ours, known in pairs):
+    if mean.shape != linear_mean.shape or (np.isnan(mean) > np.isnan(linear_mean)).any():
         raise ValueError("the terms mask different positions")
 
 

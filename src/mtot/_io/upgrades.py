@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mtot._io.old_drift import split_drift
 from mtot._search.record import ranks
 
 
@@ -43,7 +44,10 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     """Format 3 had one count of degrees of freedom, for the model and its linear part alike."""
     inputs = [entry | {"grid": _grid_of_format_3(entry.get("grid"))} for entry in tree["inputs"]]
-    return tree | {"linear_dof": tree["dof"], "inputs": inputs}
+    terms, updater = dict(tree["terms"]), None
+    if "drift" in terms:
+        terms["drift"], updater = split_drift(terms["drift"])
+    return tree | {"linear_dof": tree["dof"], "inputs": inputs, "terms": terms, "updater": updater}
 
 
 def _grid_of_format_3(grid: dict[str, Any] | None) -> dict[str, Any] | None:

@@ -39,6 +39,7 @@ from mtot._kernels._ridge import (
 )
 from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._sweep import Sweeper
+from mtot._kernels._tracking import clipped_means, log_errors, next_profile
 from mtot._kernels._variances import VarianceFunction, bounds_about, over_limits, worst_checks
 from mtot._kernels._weighted import weighted_rows, weighted_sum
 
@@ -57,6 +58,7 @@ __all__ = [
     "band_solve",
     "bounds_about",
     "cheapest_order",
+    "clipped_means",
     "column_moments",
     "column_products",
     "count_ready",
@@ -68,10 +70,12 @@ __all__ = [
     "gram_factor",
     "inner",
     "left_out_residuals",
+    "log_errors",
     "matern_gradients",
     "matmul",
     "max_abs",
     "mode_product",
+    "next_profile",
     "outgrows_deciles",
     "over_limits",
     "permuted",

@@ -6,6 +6,7 @@ factor of 1 - 1 / m.
 """
 
 cimport numpy as cnp
+from libc.math cimport fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dposv
 
@@ -132,7 +133,7 @@ cdef class Forgetting:
             for a in range(k):
                 step = f[a] - centre[a]
                 for b in range(k):
-                    grams[b] = decay * grams[b] + step * (f[b] - centre[b])
+                    grams[b] = flushed(decay * grams[b] + step * (f[b] - centre[b]))
                 combine(crosses, decay, crosses, step, cores + i * r, r)
                 grams, crosses = grams + k, crosses + r
         combine(means + self.n_means * <Py_ssize_t>size, 1 + horizon, y, -horizon, means, size)
@@ -204,11 +205,16 @@ cdef int solve_active(const double[:, ::1] gram, double ridge, const bint* activ
     return 0
 
 
+cdef inline double flushed(double value) noexcept nogil:
+    """What is forgotten decays to subnormal numbers, on which arithmetic is many times slower."""
+    return 0 if fabs(value) < 1e-150 else value
+
+
 cdef wide_void combine(double* out, double a, const double* x, double b, const double* y,
                        int size) noexcept nogil:
     cdef int i
     for i in range(size):
-        out[i] = a * x[i] + b * y[i]
+        out[i] = flushed(a * x[i] + b * y[i])
 
 
 cdef double* field(dict state, str name, Py_ssize_t size) except NULL:

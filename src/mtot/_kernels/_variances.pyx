@@ -10,6 +10,7 @@ import numpy as np
 cnp.import_array()
 
 cdef double RECENT_FLOOR = 1e-6  # replaces a recent inflation of zero, as a fraction of that at fit
+cdef double FIT_FLOOR = 1e-4  # of the recent variance: a fit that was exact must not hold it down
 
 
 cdef inline const double* doubles(list held, array, Py_ssize_t size) except? NULL:
@@ -131,11 +132,12 @@ cdef class VarianceFunction:
                     recent_factor = factor * (recent_inflations[i] or RECENT_FLOOR * inflation)
                     if excess:
                         for e in range(size):
-                            target[e] = recent_factor * noise[e] * pow(
+                            target[e] = recent_factor * noise[e] * pow(max(
                                 (factor * inflation + excess * self.extrapolation[e] / noise[e])
-                                / recent_factor, 1 - recent_weight)
+                                / recent_factor, FIT_FLOOR), 1 - recent_weight)
                     else:
-                        recent_factor *= pow(factor * inflation / recent_factor, 1 - recent_weight)
+                        recent_factor *= pow(max(factor * inflation / recent_factor, FIT_FLOOR),
+                                             1 - recent_weight)
                         combine(noise, recent_factor, self.extrapolation, 0, size, target)
                 target += size
         return result

@@ -36,17 +36,22 @@ class Model(Frozen):
     imputers: Sequence[Filler] | None = None  # one for each input, with missing="impute"
     terms: Mapping[str, Term] = field(default_factory=dict)  # the others, by their names in a file
     linear_share: float = 1.0
+    # After `update`, a function that gives the whole model's latest errors.
+    track_errors: Callable[[], RecentErrors | None] | None = None
 
-    def with_term(self, name: str, term: Term) -> Model:
+    def with_term(
+        self, name: str, term: Term, track_errors: Callable[[], RecentErrors | None] | None = None
+    ) -> Model:
         """The model with one more term, whose name must be new."""
-        extended = Model(self.linear, self.imputers, {**self.terms, name: term}, self.linear_share)
+        terms = {**self.terms, name: term}
+        extended = Model(self.linear, self.imputers, terms, self.linear_share, track_errors)
         extended._submodels[name] = self  # which is compiled already
         return extended
 
     def without(self, name: str) -> Model:
         if name not in self._submodels:
             terms = {key: term for key, term in self.terms.items() if key != name}
-            self._submodels[name] = replace(self, terms=terms)
+            self._submodels[name] = replace(self, terms=terms, track_errors=None)
         return self._submodels[name]
 
     @cached
@@ -62,8 +67,7 @@ class Model(Frozen):
 
     @cached
     def recent_errors(self) -> RecentErrors | None:
-        by_term = (term.recent_errors for term in self.terms.values())
-        return next((errors for errors in by_term if errors and errors.n_runs), None)
+        return self.track_errors() if self.track_errors else None
 
     def coefficient(self, j: int, label: str) -> Array:
         """The dense coefficient of input j, in a linear model."""

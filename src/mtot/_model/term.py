@@ -18,6 +18,7 @@ class RecentErrors(NamedTuple):
     entries: Array  # a sample of single entries' values
     largest: Array  # the maximum in each run
     means: Array  # the mean in each run
+    profile: Array  # shaped like the response: each entry's variance, relative to the others'
     growth: Callable[[Sequence[Array]], Array]  # at new inputs, the variance relative to the fit's
 
 
@@ -31,10 +32,6 @@ class Term(ABC):
     @abstractmethod
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
         """The Jacobian with respect to the inputs, at each sample."""
-
-    @abstractmethod
-    def in_original_units(self, scale: Array) -> Self:
-        """Convert a term that was fitted to y / scale into one for y."""
 
     @abstractmethod
     def to_fields(self) -> dict[str, Any]:
@@ -56,10 +53,9 @@ class Term(ABC):
         """The same map, if it is linear."""
         return None
 
-    @property
-    def recent_errors(self) -> RecentErrors | None:
-        """The whole model's recent errors, if this term tracks them."""
-        return None
+    def in_original_units(self, scale: Array) -> Self:
+        """Convert a term that was fitted to y / scale into one for y; if a fit can make it."""
+        raise NotImplementedError
 
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
         """The predictive variance, (n_samples,), relative to that amid dense data; if known."""

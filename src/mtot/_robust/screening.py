@@ -13,7 +13,7 @@ import numpy as np
 from mtot._compress.moments import Subset
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
-from mtot._data.schema import Schema, is_short_vector
+from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample, choose_subsample
 from mtot._exceptions import warn
 from mtot._kernels import outgrows_deciles
@@ -82,9 +82,7 @@ def warn_of_outliers(schema: Schema, samples: Samples, whole: Subset, subsample:
 
 
 def _is_table(schema: Schema, j: int) -> bool:
-    if j < len(schema.shapes):
-        return schema.is_table(j)
-    return is_short_vector(schema.output_shape) or schema.named_modes(None) == [True]
+    return schema.is_table(j if j < len(schema.shapes) else None)
 
 
 def _is_any_suspect(schema: Schema, whole: Subset, subsample: Subsample) -> bool:

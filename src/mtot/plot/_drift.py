@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mtot._control.drift import NAMES
-from mtot._control.learner import CORRECTION, ERROR, FROZEN, UPDATED
-from mtot._control.update import drift_of
+from mtot._control.learner import NAMES
+from mtot._diagnostics.recent_errors import CORRECTION, ERROR, FROZEN, UPDATED
 from mtot._estimators.regressor import Regressor
 from mtot.plot._canvas import axes_in, draw_values, fitted_model, subplots
 
@@ -43,9 +42,9 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
     >>> figure = plot.drift(model.update(study.X_test, study.y_test))
     """
     fitted = fitted_model(model)
-    if (term := drift_of(fitted.model)) is None:
+    if (updater := fitted.updater) is None:
         raise ValueError("model has not been updated: call its update with measured runs")
-    log, count = term.learner.log, term.learner.tally.count
+    log, count = updater.errors.log, updater.errors.n_runs
     runs = np.arange(count - len(log), count) + 1
     figure, [[rmse, offset], [means, weights]] = subplots(2, 2, (5.5, 2.6), ax, width_ratios=(3, 2))
     rmse.plot(runs, np.sqrt(log[:, FROZEN]), color="0.6", label="frozen")
@@ -56,7 +55,9 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
     means.plot(runs, log[:, CORRECTION], label="its forecast")
     means.set(xlabel="run", ylabel="mean over the entries")
     means.legend()
-    correction = np.asarray(term.as_linear.output_mean + 0 * fitted.model.linear.output_mean)
+    term = fitted.model.terms["drift"].as_linear
+    assert term is not None
+    correction = np.asarray(term.output_mean + 0 * fitted.model.linear.output_mean)
     title = "The correction now, at the mean inputs"
     if correction.ndim > 2:
         slices = correction.reshape(*correction.shape[:2], -1)
@@ -65,7 +66,7 @@ def drift(model: Regressor, *, ax: Any = None) -> Figure:
         correction = slices[:, :, largest]
     draw_values(offset, correction, axes_in(fitted.schema, None), figure)
     offset.set_title(title, fontsize="medium")
-    weights.barh(NAMES, 100 * term.learner.weights)
+    weights.barh(NAMES, 100 * updater.learner.weights)
     weights.invert_yaxis()
     weights.set(xlabel="weight (%)", xlim=(0, 100))
     return figure

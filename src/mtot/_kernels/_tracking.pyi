@@ -1,0 +1,9 @@
+from mtot._types import Array
+
+def log_errors(
+    frozen: Array, error: Array, precision: Array, profile: Array, row: Array, turn: int
+) -> Array | None: ...
+def next_profile(profile: Array, ratios: Array, mean: float, gain: float, most: float) -> Array: ...
+def clipped_means(
+    values: Array, most: float, instead: float, decay: float
+) -> tuple[float, float]: ...
