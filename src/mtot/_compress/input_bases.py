@@ -22,6 +22,7 @@ from mtot._linalg import (
     leading_eigenpairs,
     leading_vectors_by_gram,
     numerical_rank,
+    resolution_of,
     rounding_of,
     truncated_svd,
 )
@@ -34,13 +35,17 @@ class Rounding:
     Its `total` bounds that along any direction, and is mostly all that is needed.
     """
 
-    def __init__(self, moments: Moments, stds: Array | None, relative: float) -> None:
+    def __init__(self, moments: Moments, stds: Array | None, relative: Array | float) -> None:
+        """`relative` is the error's variance over the mean square, of all or of each entry."""
         self.moments, self.stds, self.relative = moments, stds, relative
-        self.total = relative * moments.total(None, stds)
+        if isinstance(relative, float):
+            self.total = relative * moments.total(None, stds)
+        else:
+            self.total = float(self.by_entry((-1,)).sum())
 
     def by_entry(self, shape: Shape) -> Array:
-        noise = self.relative * self.moments.about(None).reshape(shape)
-        return noise if self.stds is None else noise / self.stds**2
+        noise = (self.relative * self.moments.about(None)).reshape(shape)
+        return noise if self.stds is None else noise / self.stds.reshape(shape) ** 2
 
 
 @dataclass(frozen=True)
@@ -132,12 +137,17 @@ class _BasisLearner:
     ) -> None:
         self.shape, self.rule = samples.shapes[j], options.bases[j]
         self.shift = moments.mean if options.fit_intercept else None
-        self.eps, self.stds = rounding_of(samples.stored_single[j]), None
+        single = samples.stored_single[j]
+        self.eps, self.stds = rounding_of(single), None
         if (modes := options.scaled_inputs[j]) is not None:
-            self.stds = moments.stds(self.shape, modes, options.fit_intercept, self.eps)
+            self.stds = moments.stds(self.shape, modes, options.fit_intercept, single)
         self.scale = math.sqrt(moments.total(self.shift, self.stds)) or 1.0
         # The mean's rounding error is the same in every sample, so it adds up in one direction.
-        error = self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
+        error: Array | float = (
+            self.eps**2 + options.fit_intercept * EPS**2 * math.prod(self.shape) / 8
+        )
+        if np.count_nonzero(are_constant := moments.are_constant(single)):
+            error = error + are_constant * resolution_of(single) ** 2  # all that they hold
         self.rounding = Rounding(moments, self.stds, error / self.scale**2)
         by_mode = list(zip(*ranks, strict=True))
         self.ranks = [max(filter(None, wanted), default=None) for wanted in by_mode]

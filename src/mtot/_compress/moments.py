@@ -16,6 +16,7 @@ from mtot._data.samples import Samples, joined, pieces_of
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample, choose_subsample
 from mtot._kernels import column_moments, inner, max_abs, sum_all
+from mtot._linalg import is_constant
 from mtot._types import Array, Shape
 
 # Squares of values beyond this range overflow or vanish in float64.
@@ -56,6 +57,9 @@ class Moments:
             return sum_all(self.squares) + self.weight * inner(self.mean, self.mean)
         return sum_all(self.about(shift))
 
+    def are_constant(self, single: bool) -> Array:
+        return is_constant(np.sqrt(self.squares / self.weight), self.mean, single)
+
     @classmethod
     def of_observed(cls, array: Array, weights: Array) -> Moments:
         """Each position's moments over its non-missing values, at unit weight."""
@@ -63,17 +67,19 @@ class Moments:
         mean = observed_mean(flat, weights[weights > 0])
         return cls(1.0, mean, observed_mean((flat - mean) ** 2, weights[weights > 0]))
 
-    def stds(self, shape: Shape, modes: Sequence[int], centred: bool, eps: float) -> Array:
+    def stds(self, shape: Shape, modes: Sequence[int], centred: bool, single: bool) -> Array:
         """At each position, the standard deviation of its channel along `modes`.
 
-        A channel that varies only by rounding, of relative size `eps`, gets its magnitude instead.
+        A constant channel gets its magnitude instead. `single` says that it was stored in float32.
         """
         pooled = tuple(mode for mode in range(len(shape)) if mode not in modes)
         variance, square = (
             self.about(shift).reshape(shape).mean(axis=pooled, keepdims=True) / self.weight
             for shift in (self.mean if centred else None, None)
         )
-        variance = np.where(variance > (4 * eps) ** 2 * square, variance, square)
+        variance = np.where(
+            is_constant(np.sqrt(variance), np.sqrt(square), single), square, variance
+        )
         return np.asarray(np.sqrt(np.where(variance, variance, 1)) * np.ones(shape))
 
 

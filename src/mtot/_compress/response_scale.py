@@ -7,7 +7,6 @@ import numpy as np
 from mtot._compress.moments import Moments, measure
 from mtot._data.hyperparameters import Options
 from mtot._data.samples import Samples
-from mtot._linalg import rounding_of
 from mtot._types import Array
 
 
@@ -19,6 +18,6 @@ def with_scaled_response(samples: Samples, weights: Array, options: Options) -> 
         moments = Moments.of_observed(y, weights)
     else:
         [moments] = measure(samples, [weights], [len(samples.arrays) - 1])[0].moments
-    eps = rounding_of(samples.stored_single[-1])
-    scale = moments.stds(samples.shapes[-1], options.scaled_output, options.fit_intercept, eps)
+    single = samples.stored_single[-1]
+    scale = moments.stds(samples.shapes[-1], options.scaled_output, options.fit_intercept, single)
     return samples.with_response_scale(scale.astype(samples.dtype))

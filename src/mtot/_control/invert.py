@@ -74,7 +74,7 @@ def _warn_of_misses(answers: list[Answer], confidence: float | None) -> None:
             warn(
                 f"the answer misses {name} for {np.count_nonzero(misses)} of {len(misses)} "
                 f"sample(s), by up to {max(misses):.3g} for sample {np.argmax(misses)}: no "
-                f"settings were found that meet the limits within the bounds and constraints{region}"
+                f"settings were found that meet the limits within bounds and constraints{region}"
             )
     if any(answer.neglects_entries for answer in answers):
         warn(

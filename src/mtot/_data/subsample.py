@@ -21,6 +21,7 @@ _MIN_BUDGET, _MAX_BUDGET = 4 * MEGABYTE, 64 * MEGABYTE  # clip the budget, a six
 _CAP_BYTES, _MIN_LARGE_SAMPLES = 256 * MEGABYTE, 40
 _MIN_THINNED = 20  # samples that thinning keeps, however unequal the weights
 _MIN_PER_SPLIT = 30  # samples of each test set that are drawn first, so that all are represented
+_LARGEST_FOLD = 0.75  # of the subsample
 _CHUNK_BYTES = 2 * MEGABYTE
 
 
@@ -32,19 +33,31 @@ class Subsample:
     ) -> None:
         """`held` has the test-set weights, (n_splits, n_samples); None for contiguous folds."""
         self.index, self._arrays, self._held = index, arrays, held
+        self.stored_single = samples.stored_single
         self.missing = {j: missing[index] for j, missing in samples.missing.items()}
 
     @cached
     def owners(self) -> Array:
-        """The fold in which each sample is held out, or -1."""
+        """The split that first holds out each sample, or -1; without splits, contiguous blocks."""
         if self._held is None:
-            return np.arange(len(self.index)) // math.ceil(len(self.index) / MOST_BLOCKS)
+            return self._contiguous_blocks()
         return first_holders(self._held[:, self.index])
+
+    @cached
+    def folds(self) -> Array:
+        """The `owners`; or contiguous blocks, where the weights leave little but one of those."""
+        is_uneven = np.bincount(self.owners + 1)[1:].max(initial=0) > _LARGEST_FOLD * len(
+            self.index
+        )
+        return self._contiguous_blocks() if is_uneven else self.owners
+
+    def _contiguous_blocks(self) -> Array:
+        return np.arange(len(self.index)) // math.ceil(len(self.index) / MOST_BLOCKS)
 
     @property
     def n_held_out(self) -> int:
         """The number of samples in folds that leave at least two training samples."""
-        sizes = np.bincount(self.owners + 1)[1:].tolist()
+        sizes = np.bincount(self.folds + 1)[1:].tolist()
         return sum([n for n in sizes if len(self.index) - n > 1])
 
     def chunks(self, j: int) -> list[slice]:

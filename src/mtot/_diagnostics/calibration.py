@@ -22,6 +22,7 @@ from mtot._diagnostics.error_learning import ErrorSummary, Studentizer, error_qu
 from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
 from mtot._diagnostics.monitor_learning import learn_monitor
 from mtot._diagnostics.noise import MeanVariance
+from mtot._diagnostics.sparse_entries import with_sparse_entries
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels import VarianceFunction
@@ -47,19 +48,21 @@ class FoldErrors:
     def __init__(self, fit: LinearFit, held_out: HeldOut) -> None:
         self.residuals = held_out.residuals
         self.predictive_variances = held_out.predictive_variances
-        self.uncertainty = Uncertainty(with_floor(held_out.variance, fit), None, held_out.n_samples)
+        self.variance = with_floor(held_out.variance, fit)  # of the residuals
+        variance = with_floor(with_sparse_entries(self.variance, fit), fit)
+        self.uncertainty = Uncertainty(variance, None, held_out.n_samples)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))
         rows = slice(None) if len(positions) == len(self.residuals) else positions
-        residuals, uncertainty, dof = self.residuals[rows], self.uncertainty, self.uncertainty.dof
+        residuals, variance, dof = self.residuals[rows], self.variance, self.uncertainty.dof
         predicted = subsample.read(-1, rows).reshape(residuals.shape) + residuals
-        if mean_variance := MeanVariance.learn(residuals, predicted, uncertainty.variance):
-            factors = VarianceFunction(uncertainty.variance, mean_variance)(predicted)
-            factors /= uncertainty.variance.reshape(-1)
+        if mean_variance := MeanVariance.learn(residuals, predicted, variance):
+            factors = VarianceFunction(variance, mean_variance)(predicted)
+            factors /= variance.reshape(-1)
             residuals = np.divide(residuals, np.sqrt(factors, out=factors), out=factors)
             dof = len(residuals)
-        studentizer = Studentizer(uncertainty.variance, dof, len(self.residuals))
+        studentizer = Studentizer(variance, dof, len(self.residuals))
         ones = np.ones(len(residuals))
         zero, zero_rows = np.zeros((1, residuals.shape[1])), np.zeros(len(residuals), int)
         summary = studentizer(positions, (residuals, [None], None), zero, ones, zero_rows)
@@ -88,7 +91,7 @@ def calibrate(
     known = errors if diagnostics.has_intervals else []
     summaries = [(held_out.summary(subsample, inputs), held_out.uncertainty) for held_out in known]
     deferred = Deferred(
-        functools.partial(_learn, inputs, summaries, subsample.owners, alpha, options.impute)
+        functools.partial(_learn, inputs, summaries, subsample.folds, alpha, options.impute)
     )
     if sum(rows.scores.nbytes for rows in inputs) > _MOST_HELD:
         deferred.get()

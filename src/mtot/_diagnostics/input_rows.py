@@ -14,11 +14,17 @@ from mtot._data.subsample import Subsample
 from mtot._diagnostics.diagnostics import MOST_PROBES
 from mtot._kernels import matmul, project_with_rest, sum_all
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import column_squares, orthonormalize, sketch_columns, slices_of, squared_norm
+from mtot._linalg import (
+    column_squares,
+    is_constant,
+    orthonormalize,
+    sketch_columns,
+    slices_of,
+    squared_norm,
+)
 from mtot._model.linear import LinearTerm
 from mtot._types import Array, Bases
 
-FLOAT32_ROUNDING = 1e-12  # of a squared mean: less is lost if the data is ever cast to float32
 _PROBE_MIXES = 8  # probes that are random combinations; the rest are principal axes
 _MOST_VALUES = 1 << 20  # in an input's subsample, for it to be kept unprojected
 _NEGLIGIBLE = 1e-6  # fraction of the variance
@@ -37,22 +43,23 @@ class InputRows(NamedTuple):
     observed: Array  # the fraction of each sample's entries that were not imputed
     is_table: bool  # of columns in unrelated units, each of which matters
     is_indicator: Array | None  # for a table with categories, which of its columns are one-hot
+    single: bool  # whether it was stored in float32
 
     def standardized(self) -> InputRows:
-        """A table with each column over its standard deviation, and rare categories masked.
+        """Constants made exact; and a table's columns over their stds, with rare categories masked.
 
         A known category must raise no alarm, however rare it is in the subsample.
         """
-        if not self.is_table:
-            return self
         scale = 1.0 if self.scale is None else self.scale
-        magnitude = np.abs(np.nan_to_num(self.mean / scale).reshape(-1) + self.scores.mean(axis=0))
-        stds = self.scores.std(axis=0)
-        stds = np.where(
-            stds > FLOAT32_ROUNDING**0.5 * magnitude, stds, np.where(magnitude, magnitude, 1)
-        )
-        scale = np.asarray(scale * stds.reshape(self.mean.shape))
-        rows = self._replace(scale=scale, scores=self.scores / stds)
+        mean, stds = np.nan_to_num(self.mean / scale).reshape(-1), self.scores.std(axis=0)
+        if not self.is_table:
+            is_still = is_constant(np.sqrt(stds @ stds), np.sqrt(mean @ mean), self.single)
+            return self._replace(scores=0 * self.scores + self.scores[0]) if is_still else self
+        magnitude = np.abs(mean + self.scores.mean(axis=0))
+        is_still = is_constant(stds, magnitude, self.single)
+        stds = np.where(is_still, np.where(magnitude, magnitude, 1), stds)
+        scores = np.where(is_still, self.scores[0], self.scores) / stds
+        rows = self._replace(scale=np.asarray(scale * stds.reshape(self.mean.shape)), scores=scores)
         if self.is_indicator is None:
             return rows
         counts = np.sum(
@@ -93,7 +100,17 @@ def input_rows(
         )
     observed = np.maximum(observed, _LEAST_OBSERVED)
     is_indicator = schema.encodings[j].is_indicator if j in schema.encodings else None
-    return InputRows(mean, scale, bases, scores, outside, observed, table, is_indicator)
+    return InputRows(
+        mean,
+        scale,
+        bases,
+        scores,
+        outside,
+        observed,
+        table,
+        is_indicator,
+        subsample.stored_single[j],
+    )
 
 
 def _if_unbiased(bases: Bases, mean: Array, n: int) -> Bases:

@@ -10,6 +10,7 @@ import numpy as np
 from mtot._data.subsample import Subsample
 from mtot._diagnostics.error_learning import ErrorSummary, Studentizer
 from mtot._diagnostics.input_rows import InputRows
+from mtot._diagnostics.sparse_entries import with_sparse_entries
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
 from mtot._fit.driver import LinearFit
 from mtot._kernels import matmul, project
@@ -101,4 +102,4 @@ def _uncertainty(fit: LinearFit, squares: Array, n: float, centred: bool) -> Unc
         entry_dof = entry_dof * ~fit.samples.response_mask
     variance = np.asarray(squares * ((n + fixed) / np.where(entry_dof >= 1, entry_dof, np.nan)))
     factor = design.pull_back(w * (hat / s * math.sqrt(fraction / (n + fixed))), to_projector=False)
-    return Uncertainty(with_floor(variance, fit), factor, max(dof, 1.0))
+    return Uncertainty(with_floor(with_sparse_entries(variance, fit), fit), factor, max(dof, 1.0))

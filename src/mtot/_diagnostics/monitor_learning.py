@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._data.subsample import blocks_of
-from mtot._diagnostics.input_rows import FLOAT32_ROUNDING, InputRows
+from mtot._diagnostics.input_rows import InputRows
 from mtot._diagnostics.monitor import Distances, Monitor, ScoreCovariance, Subspace
 from mtot._diagnostics.quantiles import tabulate
 from mtot._kernels import expand, gram, matmul
@@ -24,6 +24,7 @@ from mtot._linalg import (
     leading_eigenpairs,
     leading_vectors,
     narrowed_rows,
+    resolution_of,
     squared_norm,
 )
 from mtot._model.linear import ranks_of
@@ -33,6 +34,8 @@ _MOST_LEARNING_ROWS = 400  # samples that the principal axes are learned from
 _MOST_COMPONENTS, _MOST_IN_ALL = 64, 256  # for each input, and for all together
 _FEW_COMPONENTS, _STORED_VALUES = 16, 1 << 18  # more than a few must fit in this many values
 _RESOLUTION = 1e-10  # of an input's variance: less is rounding
+# Q's floor allows for a cast to float32, unless that would take more than this of the variance.
+_MOST_ROUNDING = 1e-3
 
 
 class _Axes(NamedTuple):
@@ -165,8 +168,12 @@ def _subspace(rows: InputRows, axes: _Axes, total: float) -> Subspace:
     centre = expand(axes.centre.reshape(1, *ranks_of(rows.mean.shape, rows.bases)), rows.bases)[0]
     scale = 1.0 if rows.scale is None else rows.scale
     mean = np.asarray(rows.mean + centre * scale)
-    floor = _RESOLUTION * total + FLOAT32_ROUNDING * squared_norm(
+    rounding = (2 * resolution_of(True)) ** 2 * squared_norm(
         np.asarray(np.nan_to_num(mean / scale))
+    )
+    is_constant = not axes.axes.any()
+    floor = _RESOLUTION * total + (
+        rounding if is_constant else min(rounding, _MOST_ROUNDING * total)
     )
     return Subspace(mean, rows.scale, rows.bases, axes.axes, float(floor))
 

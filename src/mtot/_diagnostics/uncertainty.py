@@ -12,10 +12,10 @@ from mtot._diagnostics.noise import InputVariance, MeanVariance
 from mtot._diagnostics.quantiles import exceeded_with, read_table
 from mtot._fit.driver import LinearFit
 from mtot._kernels import column_products, matmul, max_abs, sum_all
+from mtot._linalg import resolution_of
 from mtot._model.frozen import Frozen
 from mtot._types import Array, Shape
 
-_ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6  # relative errors, in float64 and in float32
 EDGE_PROBABILITY = 0.05  # the edge of the data is the held-out samples' 95th percentile
 CONSTANT_FRACTION = 0.1  # a constant entry's variance, over the least of any other entry
 
@@ -121,8 +121,8 @@ def with_floor(variance: Array, fit: LinearFit) -> Array:
     """Floor the variance at rounding error, and a constant entry's at a tenth of the least."""
     mean = fit.subset.moments[-1].mean.reshape(variance.shape)
     total = sum_all(fit.totals) / fit.totals.size
-    relative = _SINGLE_ROUNDING if fit.term.single else _ROUNDING
-    absolute = max(_ROUNDING**2 * total, 1e-300)
+    relative = 4 * resolution_of(fit.term.single)  # a prediction adds rounding of its own
+    absolute = max((4 * resolution_of(False)) ** 2 * total, 1e-300)
     if variance.min() > (relative * max_abs(mean)) ** 2 + absolute:
         return variance
     rounding = (relative * mean) ** 2 + absolute

@@ -23,7 +23,7 @@ from mtot._data.validation import check_sample_weight
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.leverage import training_leverage
 from mtot._diagnostics.statistics import FitStatistics, statistics_by_folds, statistics_by_leverage
-from mtot._fit.driver import LinearFit
+from mtot._fit.driver import LinearFit, fit_linear
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
 from mtot._missing.filling import fill_missing, impute
@@ -188,7 +188,8 @@ def _fit_selection(
         bases = [(basis,) if j == levels.input else rule for j, rule in enumerate(options.bases)]
         options = replace(options, bases=tuple(bases))
     tolerance = droppable_error(selection.held_out.variance) if len(weights) > 1 else 0.0
-    fit = fit_observed(samples, whole, weights, options, tolerance)
+    fit_to = fit_linear if selection.keeps_imputed else fit_observed
+    fit = fit_to(samples, whole, weights, options, tolerance)
     fit = replace(fit, members={})  # each may be as large as the response
     return fit, fit.term.at_full_rank(levels.input) if levels else fit.term
 

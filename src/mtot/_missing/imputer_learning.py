@@ -16,7 +16,7 @@ import numpy as np
 from mtot._compress.moments import Moments, observed_mean
 from mtot._data.hyperparameters import SHORTEST_SMOOTH_MODE, ScaleRule
 from mtot._kernels import column_moments, matmul, ridge_with_missing
-from mtot._linalg import leading_vectors, rounding_of, squared_norm
+from mtot._linalg import leading_vectors, squared_norm
 from mtot._missing.imputer import Imputer, Interpolator
 from mtot._types import Array
 
@@ -38,8 +38,8 @@ class _Trial(NamedTuple):
 def learn_imputer(array: Array, weights: Array, scaled: ScaleRule = None) -> Imputer:
     """Fit an imputer to the samples of non-zero weight in `array`, (n_samples, ...)."""
     if scaled is not None:
-        eps = rounding_of(array.dtype == np.float32)
-        scale = Moments.of_observed(array, weights).stds(array.shape[1:], scaled, True, eps)
+        single = array.dtype == np.float32
+        scale = Moments.of_observed(array, weights).stds(array.shape[1:], scaled, True, single)
         return replace(learn_imputer(array / scale, weights), scale=scale)
     data = array[weights > 0].astype(np.float64, copy=False)
     weights = weights[weights > 0] / weights.sum()

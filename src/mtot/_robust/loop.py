@@ -30,6 +30,8 @@ _FAR, _VERY_FAR = 5.0, 20.0
 _ILL_FITTED = 2.0  # times the upper quartile of the training errors
 _SEPARATION = 1.5  # times the next smaller error
 _LEAST_QUARTILE = 1e-4  # floor on the upper quartile, in interdecile ranges of the response
+_UNUSUAL, _EXPLAINED = 3.0, 0.25  # a response's distance in upper quartiles; its error over that
+_MANY, _HARM = 0.1, 1.2  # a fraction of the samples; and the growth of the others' errors
 _FEWEST = 8  # samples, to have a quartile
 
 
@@ -46,33 +48,47 @@ def without_outliers(
     schema: Schema, samples: Samples, weights: Array, fit: Callable[[Array], tuple[_Fit, Errors]]
 ) -> tuple[_Fit, Array]:
     """The last fit, and a mask of the samples that it gave no weight."""
-    screened_out, distances, bulk = screen(schema, samples, weights)
-    weights = weights * ~screened_out
+    screening = screen(schema, samples, weights)
+    weights = weights * ~screening.absurd
+    samples, judged, widths = samples.ignoring(weights), weights > 0, screening.widths
     # Among few samples, outlying responses spoil every fit and so mask each other. Those far from
     # the median therefore start excluded, and come back if they are well predicted.
-    distances = np.where(weights, distances, np.nan)
-    outliers = _are_far(distances, _upper_quartile(distances))
-    samples = samples.ignoring(weights)
-    for fits_left in reversed(range(_MOST_FITS)):
-        fitted, errors = fit(weights * ~outliers)
-        flagged = (
-            _flag_outliers(samples, weights > 0, outliers, errors, bulk.width)
-            if fits_left
-            else outliers
-        )
+    distances = np.where(judged, screening.distances, np.nan)
+    usual = _upper_quartile(np.where(screening.suspects | (distances == 0), np.nan, distances))
+    suspects, isolated = screening.suspects & judged, screening.isolated & judged
+    outliers = suspects | _are_far(np.where(suspects, np.nan, distances), usual)
+    # A far input that explains a far response is a rare recipe, which obeys the law of the others.
+    explained = np.where(distances > _UNUSUAL * usual, _EXPLAINED * distances, np.nan)
+
+    def flag(excluded: Array, errors: Errors) -> tuple[Array, Array]:
+        flagged, sizes = _flag_outliers(samples, judged, excluded, errors, widths)
+        return (flagged | (isolated & excluded)) & ~(suspects & (sizes < explained)), sizes
+
+    fitted, errors = fit(weights * ~outliers)
+    flagged, sizes = flag(outliers, errors)
+    if np.count_nonzero(flagged & suspects) > _MANY * np.count_nonzero(judged):
+        # So many may be a second regime. It is one if the others lose nothing by its presence.
+        rival, rival_errors = fit(weights * (suspects | ~outliers))
+        rival_flagged, rival_sizes = flag(outliers & ~suspects, rival_errors)
+        if _upper_quartile(rival_sizes[~outliers]) < _HARM * _upper_quartile(sizes[~outliers]):
+            fitted, flagged, outliers = rival, rival_flagged, outliers & ~suspects
+    for fits_left in reversed(range(_MOST_FITS - 1)):
         if np.array_equal(flagged, outliers):
             break
         outliers = flagged
-    return fitted, outliers | screened_out
+        fitted, errors = fit(weights * ~outliers)
+        flagged = flag(outliers, errors)[0] if fits_left else outliers
+    return fitted, outliers | screening.absurd
 
 
 def _flag_outliers(
     samples: Samples, judged: Array, excluded: Array, errors: Errors, widths: Array
-) -> Array:
-    """The next mask of outliers, (n_samples,). Training residuals are divided by 1 - leverage.
+) -> tuple[Array, Array]:
+    """The next mask of outliers, and each sample's error; both (n_samples,).
 
-    A sample in the fit needs a large training error, and not only a large held-out one. Otherwise
-    it belongs to a regime that only its fold holds, and that the model can learn.
+    Training residuals are divided by 1 - leverage. A sample in the fit needs a large training
+    error, and not only a large held-out one. Otherwise it belongs to a regime that only its fold
+    holds, and that the model can learn.
     """
     on_block = functools.partial(_sizes_and_leverage, errors, widths)
     sizes, leverage = samples.map(on_block, (2,), np.empty((samples.n, 2)), 2 * len(widths)).T
@@ -87,7 +103,7 @@ def _flag_outliers(
     if len(errors.rows):
         usual_held_out = _upper_quartile(held_out[~excluded])
         is_far |= _are_far(held_out, usual_held_out) & (sizes > _ILL_FITTED * usual)
-    return np.asarray((is_far | excluded) & ~(held_out <= _FAR * usual_held_out))
+    return np.asarray((is_far | excluded) & ~(held_out <= _FAR * usual_held_out)), sizes
 
 
 def _upper_quartile(sizes: Array) -> float:

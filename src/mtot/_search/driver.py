@@ -20,7 +20,7 @@ from mtot._search.selection import Selection
 from mtot._search.settings import Settings
 from mtot._search.table import SplitSamples
 
-_FEW_MISSING = 0.05  # of the response's values
+_FEW_MISSING, _MOST_MISSING = 0.05, 0.5  # of the response's values
 
 
 def runs_default_search(samples: Samples, settings: Settings) -> bool:
@@ -34,7 +34,12 @@ def search(data: SplitSamples, settings: Settings, refill: Refill | None) -> Sel
     space = settings.space
     check_can_stream(data.samples, space.envelope(), settings.options, 2 * len(data.splits.train))
     if not runs_default_search(data.samples, settings):
-        return _search_exactly(data, settings, refill)
+        exact, missing = _search_exactly(data, settings, refill), data.samples.missing_response
+        if settings.strategy != "default" or missing is None or missing.mean() <= _MOST_MISSING:
+            return exact
+        # In a sampling plan, a sample's few sites may say more of its others than the inputs do.
+        imputed = default_search(data, settings)._replace(keeps_imputed=True)
+        return imputed if imputed.error <= exact.error else exact
     selection = default_search(data, settings)
     winner = selection.winner
     if winner.alpha > ALPHAS[1] and not selection.is_exact:

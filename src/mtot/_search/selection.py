@@ -19,6 +19,7 @@ class Selection(NamedTuple):
     held_out: HeldOut  # of that average
     options: Options  # to fit it with
     level_basis: Array | None = None  # for the input with many levels, that spans the model
+    keeps_imputed: bool = False  # whether the response is fitted as its imputer filled it
 
     @property
     def winner(self) -> Candidate:

@@ -46,7 +46,9 @@ class ValidationSet:
         self.counted = None if samples.response_mask is None else ~samples.response_mask.reshape(-1)
         if samples.missing_response is not None:
             missing = samples.missing_response.reshape(samples.n, -1)
-            is_known = ~missing[self.index] & ~missing[in_training].all(axis=0)
+            # With under half its part of an entry's values, a split says little of the final fit.
+            is_learned = (~missing[in_training]).mean(axis=0) > (~missing).mean(axis=0) / 2
+            is_known = ~missing[self.index] & is_learned
             self.counted = is_known if self.counted is None else is_known & self.counted
         counted = np.ones(len(self.rest)) if self.counted is None else self.counted
         squares = self.sqrt_weights**2
