@@ -98,6 +98,9 @@ class Loop(Quick):
     def time_invert(self):
         self.model.invert(self.run[0], "corrections", 0.0, bounds=(-5, 5))
 
+    def time_invert_within_limits(self):
+        self.model.invert(self.run[0], "corrections", 0.0, at_least=-30.0, at_most=30.0)
+
 
 class Search(Slow, OnStudies):
     params = [*RANKS, "noisy wafer"]

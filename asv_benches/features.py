@@ -49,6 +49,11 @@ def missing(X, y, rng):
     return MTOTCV(missing="impute"), X
 
 
+def sampling_plan(X, y, rng):
+    y[rng.random(y.shape) < 0.9] = np.nan
+    return MTOTCV(missing="impute"), X
+
+
 def table(X, y, rng):
     frame = pd.DataFrame(X["settings"] * np.logspace(-2, 3, 6), columns=list("abcdef"))
     frame["tool"] = pd.Categorical(rng.choice(list("PQRSTUVW"), N))
@@ -68,7 +73,8 @@ def own_grid(X, y, rng):
 
 # Each returns an estimator and its inputs, and may spoil the response in place.
 CASES = {
-    case.__name__: case for case in (lasso, align, robust, missing, table, named_scalars, own_grid)
+    case.__name__: case
+    for case in (lasso, align, robust, missing, sampling_plan, table, named_scalars, own_grid)
 }
 
 
@@ -111,6 +117,16 @@ class Predict(Quick):
 
     def time_batch(self, _):
         self.model.predict(self.X_test)
+
+
+class LongTable(Quick):
+    def setup(self):
+        traces = process()[0]["traces"][:100].transpose(2, 0, 1)
+        steps, wafers = np.indices(traces.shape[:2]).reshape(2, -1)
+        self.log = pd.DataFrame(traces.reshape(-1, 4)).assign(wafer=wafers, step=steps)
+
+    def time_split_runs(self):
+        mtot.split_runs(self.log, "wafer", "step")
 
 
 class Files(Quick):

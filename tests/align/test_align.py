@@ -58,7 +58,7 @@ def test_stretching_keeps_the_duration():
         found[:, 2] / found[0, 2],
         np.outer(np.subtract(lengths, 1) / (lengths[0] - 1), found[0, 2] ** 0),
     )
-    assert 0.7 < found[:, 2].var(axis=0).sum() / found[:, :2].var(axis=0).sum() < 1.4
+    assert 0.5 < found[:, 2].std() / found[:, :2].std(axis=0).mean() < 2
 
 
 def test_the_unit_of_time_does_not_matter_even_if_few_runs_differ():

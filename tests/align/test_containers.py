@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from mtot import MTOT, MTOTCV, split_runs
+from benchmarks.runs import by_hand
+from mtot import MTOT, MTOTCV, Inputs, split_runs
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -146,3 +147,18 @@ def test_a_long_outage_widens_the_interval():
     run[0, 5:16] = np.nan
     low, high = model.predict_interval([RUNS[0], run])
     assert (high - low)[1] > 1.5 * (high - low)[0]
+
+
+@pytest.mark.parametrize("spread", [0, 2])
+def test_the_duration_counts_as_an_input_of_its_own_would(spread):
+    rng = np.random.default_rng(0)
+    lengths, levels = rng.integers(10, 20, 300), rng.normal(size=(300, 30, 1))
+    units = 10 ** rng.uniform(-spread, spread, (30, 1))
+    runs = [
+        (own + rng.normal(size=(30, n))) * units for own, n in zip(levels, lengths, strict=True)
+    ]
+    response = 1.5 * lengths + levels.sum(axis=(1, 2)) / 5 + 0.5 * rng.normal(size=300)
+    aligned = MTOTCV(align="stretch").fit(runs[:80], response[:80]).score(runs[80:], response[80:])
+    X = Inputs([by_hand(runs, "stretch", 15), lengths])
+    separate = MTOTCV().fit(X[:80], response[:80]).score(X[80:], response[80:])
+    assert 1 - aligned < 1.25 * (1 - separate)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from mtot._kernels import Forgetting, stacked
+from mtot._kernels import Forgetting, clipped_means, log_errors, next_profile, stacked
 from tests.helpers import assert_close
 
 
@@ -43,3 +43,27 @@ def test_stacked_weights_match_scipy(seed):
 def test_a_record_that_is_too_large_is_refused():
     with pytest.raises(ValueError, match="square record"):
         stacked(np.eye(18), 1.0)
+
+
+def test_what_is_forgotten_becomes_zero_and_not_subnormal():
+    kernel = Forgetting(np.eye(2), 1, [3], [(0, 3, 0.3)])
+    state = {name: np.ones(shape) for name, shape in kernel.shapes().items()}
+    for _ in range(2500):
+        kernel.learn(state, np.zeros(1), np.zeros(2), 1.0)
+    assert not any(array.any() for array in state.values())
+
+
+def test_the_log_of_a_run_leaves_out_what_is_missing_or_constant():
+    rng, row = np.random.default_rng(0), np.zeros(9)
+    frozen, error, precision, profile = rng.uniform(1, 2, (4, 21))
+    frozen[0] = error[0] = np.nan
+    frozen[1] = 0
+    ratios = log_errors(frozen, error, precision, profile, row, 1)
+    expected = (error**2 * precision / profile)[2:]
+    assert_close(ratios, [0, 0, *expected])
+    means = np.mean(np.array([frozen**2, error**2, frozen, frozen - error])[:, 1:], axis=1)
+    assert_close(row, [expected.mean(), expected.max(), *means, *expected[[1, 7, 13]]])
+    assert log_errors(0 * frozen, error, precision, profile, row, 1) is None
+    moved = profile[2:] * (0.9 + 0.1 * np.minimum(expected / 2, 1.5))
+    assert_close(next_profile(profile, ratios, 2, 0.1, 1.5), [*profile[:2], *moved])
+    assert_close(clipped_means(np.array([1.0, 9, 4]), 5, 2, 0.5), [5.25 / 1.75, 7 / 3])

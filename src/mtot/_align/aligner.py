@@ -16,6 +16,8 @@ from mtot._data.schema import Schema
 from mtot._data.tables import unwrapped
 from mtot._types import Array, Shape
 
+_EMPHASES = (0.1, 0.5, 2.5)  # of the duration, beside all the other channels together
+
 
 class Parts(NamedTuple):
     """X, input by input."""
@@ -80,6 +82,12 @@ class Aligner(NamedTuple):
             for j, existing in enumerate(schema.labels)
         ]
         return replace(schema, labels=tuple(labels))
+
+    def duration_weights(self) -> list[dict[int, Array]]:
+        """Candidates for the weights of the stretched inputs' channels."""
+        grids = {j: g for j, g in self.grids.items() if g.way == "stretch" and g.duration_factor}
+        emphases = _EMPHASES if grids else [1.0]
+        return [{j: grid.weights(emphasis) for j, grid in grids.items()} for emphasis in emphases]
 
     def summary(self, schema: Schema) -> list[str]:
         ways = {"pad": "padded", "stretch": "stretched"}

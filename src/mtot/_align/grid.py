@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     channels: Channels
     steps: int
     end: float
-    # A stretched run's duration is one more channel, times this.
+    # A stretched run's duration is one more channel, scaled by this to vary as the others do.
     duration_factor: float = 1.0
     # Format 3 kept neither: the least and the greatest duration at fit,
     durations: tuple[float, float] | None = None
@@ -51,11 +51,15 @@ class Grid(NamedTuple):
             return grid
         if np.ptp(durations) <= _LEAST_SPREAD * np.median(durations) / steps:
             return grid._replace(duration_factor=0.0)
-        # It varies as much as all the other channels together, as an input of its own would.
         ranges = _interdecile_ranges(grid(runs, imputes)[counted])
-        others = math.sqrt(np.sum(ranges[:-1] ** 2) / steps)
+        usual = math.sqrt(np.mean(ranges[:-1] ** 2))
         of_duration = float(ranges[-1, 0] or np.ptp(durations))
-        return grid._replace(duration_factor=others / of_duration or 1.0)
+        return grid._replace(duration_factor=usual / of_duration or 1.0)
+
+    def weights(self, emphasis: float) -> Array:
+        """For each channel, (channels, 1): at an emphasis of 1 the duration equals all the rest."""
+        count = self.channels.size
+        return np.append(np.ones(count), emphasis * math.sqrt(count))[:, None]
 
     @property
     def shape(self) -> Shape:

@@ -141,6 +141,8 @@ class _BasisLearner:
         self.eps, self.stds = rounding_of(single), None
         if (modes := options.scaled_inputs[j]) is not None:
             self.stds = moments.stds(self.shape, modes, options.fit_intercept, single)
+        if (weights := options.entry_weights.get(j)) is not None:
+            self.stds = (np.ones(self.shape) if self.stds is None else self.stds) / weights
         self.scale = math.sqrt(moments.total(self.shift, self.stds)) or 1.0
         # The mean's rounding error is the same in every sample, so it adds up in one direction.
         error: Array | float = (

@@ -18,6 +18,7 @@ from mtot._types import Array
 
 _MODEL_DIRECTIONS = 24  # the most that come from the coefficient
 _DEGREE = 2  # of the smooth patterns
+_WEAK = 0.03  # of the first axis's strength
 
 
 class DriftPrior(NamedTuple):
@@ -48,9 +49,10 @@ class DriftPrior(NamedTuple):
         mean_square = inner(measured, measured) / len(measured)
         if not mean_square:
             return np.zeros(len(error))
-        # Add back the correction outside the axes, which only measured entries have learned.
+        # Add back the correction outside the strong axes, which only measured entries have learned.
         # Otherwise the part of each error that the prior shrinks away never reaches the rest.
-        local = correction - matmul(matmul(correction[None], self.axes.T), self.axes)[0]
+        kept = self.strengths**2 / (self.strengths**2 + (_WEAK * self.strengths[0]) ** 2 + 1e-300)
+        local = correction - matmul(matmul(correction[None], self.axes.T) * kept, self.axes)[0]
         noise = precision[is_measured] ** -0.5 + 1e-4 * mean_square**0.5
         stds = self.strengths * math.sqrt(np.count_nonzero(precision) * mean_square)
         factors = self.axes[:, is_measured].T * stds / noise[:, None]

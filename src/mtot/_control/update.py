@@ -131,7 +131,8 @@ class Updater:
             predicted = runs.predicted[k] + correction.reshape(self.unit.shape) * self.unit
             varying = (self.unit**2 / runs.noise_variance(k, predicted)).reshape(-1)
             precision = np.where(varying > 0, varying, precision)
-        clipping = self.errors.add(frozen, error, precision, learner.delay)
+        errors = self.errors.copy() if n_repeats else self.errors  # a repeat is no new evidence
+        clipping = errors.add(frozen, error, precision, learner.delay)
         if is_partial:
             error = self.prior.completed(error, correction, precision / self.errors.scale)
         error = screen.absorbed(error, clipping)

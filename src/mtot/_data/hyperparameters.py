@@ -68,6 +68,7 @@ class Options:
     max_iter: int
     scaled_inputs: tuple[ScaleRule, ...]
     scaled_output: ScaleRule
+    entry_weights: Mapping[int, Array]  # see `Schema`
 
 
 def uses_bcd(candidate: Candidate, options: Options) -> bool:
@@ -87,6 +88,7 @@ def check_options(params: Mapping[str, Any], schema: Schema) -> Options:
         scaled_output=_check_scaled(
             params["scale_output"], len(schema.output_shape), "scale_output"
         ),
+        entry_weights=schema.entry_weights,
     )
 
 

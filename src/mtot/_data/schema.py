@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,6 +37,8 @@ class Schema:
     output_labels: Labels | None
     encodings: dict[int, Encoding]  # of the inputs that have categorical columns
     output_form: Form | None
+    # During a fit, by input: factors on its entries, which apply after any scaling.
+    entry_weights: dict[int, Array] = field(default_factory=dict)
 
     @property
     def keys(self) -> Sequence[str | int]:

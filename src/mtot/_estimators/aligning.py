@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mtot._align.aligner import Aligner, refuse_runs, training_runs
@@ -50,11 +51,14 @@ def aligned_training_data(
         aligner = Aligner(grids, imputes)
         return Training(aligner.labelled(schema), samples, aligner, method)
 
-    if method != "auto":
-        return aligned(method)
-    return min(
-        map(aligned, WAYS),
-        key=lambda training: ridge_error(
-            training.schema, training.samples, sample_weight, groups, params
-        ),
-    )
+    def error(training: Training) -> float:
+        return ridge_error(training.schema, training.samples, sample_weight, groups, params)
+
+    candidates = []
+    for training in map(aligned, WAYS if method == "auto" else [method]):
+        assert training.aligner is not None
+        # An input of its own would get a weight of its own, and so does the duration.
+        for weights in training.aligner.duration_weights():
+            schema = replace(training.schema, entry_weights=weights)
+            candidates.append(training._replace(schema=schema))
+    return min(candidates, key=error) if len(candidates) > 1 else candidates[0]

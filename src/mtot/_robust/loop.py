@@ -61,7 +61,7 @@ def without_outliers(
     explained = np.where(distances > _UNUSUAL * usual, _EXPLAINED * distances, np.nan)
 
     def flag(excluded: Array, errors: Errors) -> tuple[Array, Array]:
-        flagged, sizes = _flag_outliers(samples, judged, excluded, errors, widths)
+        flagged, sizes = _flag_outliers(samples, judged, distances > 0, excluded, errors, widths)
         return (flagged | (isolated & excluded)) & ~(suspects & (sizes < explained)), sizes
 
     fitted, errors = fit(weights * ~outliers)
@@ -82,14 +82,27 @@ def without_outliers(
 
 
 def _flag_outliers(
-    samples: Samples, judged: Array, excluded: Array, errors: Errors, widths: Array
+    samples: Samples,
+    judged: Array,
+    is_varied: Array,
+    excluded: Array,
+    errors: Errors,
+    widths: Array,
 ) -> tuple[Array, Array]:
     """The next mask of outliers, and each sample's error; both (n_samples,).
 
     Training residuals are divided by 1 - leverage. A sample in the fit needs a large training
     error, and not only a large held-out one. Otherwise it belongs to a regime that only its fold
     holds, and that the model can learn.
+
+    A response that is mostly one value is easily predicted there, so the usual error is that of
+    the samples that differ from it, `is_varied`, where these are enough.
     """
+
+    def usual_of(sizes: Array) -> float:
+        of_varied = _upper_quartile(sizes[is_varied & ~excluded])
+        return of_varied if of_varied < np.inf else _upper_quartile(sizes[~excluded])
+
     on_block = functools.partial(_sizes_and_leverage, errors, widths)
     sizes, leverage = samples.map(on_block, (2,), np.empty((samples.n, 2)), 2 * len(widths)).T
     sizes[~judged] = np.nan
@@ -98,10 +111,10 @@ def _flag_outliers(
     sizes[~excluded] /= 1 - np.minimum(leverage[~excluded], 0.9)
 
     in_training = np.where(excluded, np.nan, sizes)
-    usual = usual_held_out = _upper_quartile(in_training)
+    usual = usual_held_out = usual_of(sizes)
     is_far = _are_far(in_training, usual)
     if len(errors.rows):
-        usual_held_out = _upper_quartile(held_out[~excluded])
+        usual_held_out = usual_of(held_out)
         is_far |= _are_far(held_out, usual_held_out) & (sizes > _ILL_FITTED * usual)
     return np.asarray((is_far | excluded) & ~(held_out <= _FAR * usual_held_out)), sizes
 
