@@ -1,6 +1,7 @@
 """What a real history does to `update`: campaigns, dirt, idle spells, new tools and threads."""
 
 import copy
+import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -142,3 +143,11 @@ def test_large_values_in_single_precision(tmp_path):
     model = MTOT(scale_output=True).fit(X[:100], 1e19 * y[:100]).update(X[100:], 1e19 * y[100:])
     model.save(tmp_path / "model")
     assert covered(mtot.load(tmp_path / "model"), X, 1e19 * y).mean() > 0.85
+
+
+def test_the_model_can_be_sent_to_another_process(model):
+    X, y = runs(50, 1)
+    inner = model.update(X, y + 1, delay=2)._fitted.model
+    sent = pickle.loads(pickle.dumps(inner))
+    assert_close(sent.predict([X]), model.predict(X))
+    assert_close(sent.recent_errors.growth([X]), inner.recent_errors.growth([X]))

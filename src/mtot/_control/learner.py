@@ -121,3 +121,11 @@ class OnlineLearner:
             for run in tree["waiting"]
         )
         self.linear_map()  # this factors the sums, which checks them
+
+    def __getstate__(self) -> tuple[Array, dict[str, Any]]:
+        """Dask sends a model to other processes, and the compiled memories do not pickle."""
+        return self.axes, self.to_fields()
+
+    def __setstate__(self, state: tuple[Array, dict[str, Any]]) -> None:
+        OnlineLearner.__init__(self, state[0], state[1]["centres"].shape[1])
+        self.read_fields(state[1])
