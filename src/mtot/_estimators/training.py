@@ -165,7 +165,7 @@ def _search_and_fit(
     fit, term = _fit_selection(samples, data.whole, selection, settings)
     model, held_outs, report = Model(term, imputers), [held_out], None
     if settings.nonlinear:
-        model, held_outs, report = add_nonlinear_term(model, fit, selection, data, settings)
+        model, held_outs, report = add_nonlinear_term(schema, model, fit, selection, data, settings)
 
     record = Record.of(selection, settings.shared, schema)
     compute_statistics = statistics_by_folds(

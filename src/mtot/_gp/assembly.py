@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -20,13 +21,6 @@ from mtot._solve.problem import Mask
 from mtot._types import Array, Bases
 
 
-def by_coverage(member: GPMember) -> GPMember:
-    """Put the member's points in farthest-point order, as `PredictiveVariance` needs."""
-    order = covering_order(member.covariance.positions(member.points))
-    names = "positions", "points", "mean_covariance", "duals"
-    return member._replace(**{name: getattr(member, name)[order] for name in names})
-
-
 def assemble_members(
     members: Sequence[tuple[float, GPMember]],
     outputs: Mapping[Candidate, float],
@@ -38,24 +32,34 @@ def assemble_members(
     A prediction is linear in the duals (n_points, n_outputs), so both are applied to those. The
     weakest output directions are dropped, up to a total mean square of `tolerance`.
     """
-    fitted = weighted_sum([member.fitted for _, member in members], [w for w, _ in members])
-    stacked = np.concatenate([*(weight * member.duals for weight, member in members), fitted])
-    stacked, bases = _truncate_and_smooth(stacked, fitted, outputs, rows)
-    spans = slices_of([*(len(member.duals) for _, member in members), len(fitted)])
-    *all_duals, fitted = (stacked[span] for span in spans)
-    n_rows = spans[-1].start + members[0][1].points.shape[1]
+    fitted = weighted_sum([member.fitted() for _, member in members], [w for w, _ in members])
+    if rows.is_wide:  # the filters are linear, so they go on the responses that the members weigh
+        cores, bases = _truncate_and_smooth(
+            rows.response, matmul(fitted, rows.response), outputs, rows
+        )
+        fitted = matmul(fitted, cores)
+    else:
+        stacked = np.concatenate([*(cast(Array, member.duals) for _, member in members), fitted])
+        cores, bases = _truncate_and_smooth(stacked, fitted, outputs, rows)
+        fitted = cores[-len(fitted) :]
+    spans = slices_of([len(member.points) for _, member in members])
+    n_rows = spans[-1].stop + members[0][1].points.shape[1]
     loadings = leading_loadings(fitted, tolerance * len(fitted), n_rows)
+    cores = cores if loadings is None else matmul(cores, loadings.T)
 
     matern_parts, mixings, at_means = [], [], []
-    for (_, member), member_duals in zip(members, all_duals, strict=True):
+    for (weight, member), span in zip(members, spans, strict=True):
+        duals = weight * (member.duals(cores) if callable(member.duals) else cores[span])
         components, covariance = member.components, member.covariance
-        duals = member_duals if loadings is None else matmul(member_duals, loadings.T)
         # The covariance's linear part in primal form: diag(weights) points' duals.
         mixing = matmul(member.points.T, duals) * covariance.weights[:, None]
         mixings.append(components.pull_back(mixing))
         axes = components.scaled_axes(covariance.scales)
         landmarks = covariance.positions(member.points)
-        matern_parts.append(MaternPart(axes, landmarks, covariance.amplitude * duals))
+        # The first part gives the predictive variance, which needs its landmarks in this order.
+        order = slice(None) if matern_parts else covering_order(landmarks)
+        scaled = covariance.amplitude * duals[order]
+        matern_parts.append(MaternPart(axes, landmarks[order], scaled, covariance.smooth))
         at_means.append(matmul(member.mean_covariance[None], duals))
     at_mean = sum(at_means[1:], at_means[0])
     at_mean = at_mean if loadings is None else matmul(at_mean, loadings)
@@ -69,7 +73,7 @@ def assemble_members(
     mixing, scales = sum(mixings[1:], mixings[0]), tuple(p.stds for p in projectors)
     trend = LinearTerm(means, input_bases, mixing, loadings, bases, intercept, False, scales)
     amplitude = members[0][1].covariance.amplitude
-    return GPTerm(trend.with_masks(rows.samples.masks), tuple(matern_parts), amplitude)
+    return GPTerm(trend.with_masks(rows.samples.masks), tuple(matern_parts), amplitude, rows.warps)
 
 
 def _truncate_and_smooth(

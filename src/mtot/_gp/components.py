@@ -13,23 +13,26 @@ import numpy as np
 from mtot._compress.design import InputScores
 from mtot._compress.input_bases import Projector
 from mtot._data.hyperparameters import InputChoices
-from mtot._data.schema import TABLE_WIDTH, is_short_vector
 from mtot._kernels import matmul
 from mtot._linalg import BASIS_RESOLUTION, column_squares, leading_vectors, slices_of, squared_norm
 from mtot._types import Array
 
-_MAX_HEAD_WIDTH = 64
+_MIN_HEAD_WIDTH, _MAX_HEAD_WIDTH = 11, 64
 
 
 class Components:
     """The map from the inputs' scores to *points*: a sample's heads, followed by its tails.
 
-    A *group* of head columns has common hyperparameters. It is one input, or one column of a table:
-    a vector of at most `TABLE_WIDTH` values, which is only standardised.
+    A *group* of head columns has common hyperparameters. It is one input, or one setting, which is
+    only standardised.
     """
 
     def __init__(
-        self, projectors: Sequence[Projector], scores: Sequence[Array], choices: InputChoices
+        self,
+        projectors: Sequence[Projector],
+        scores: Sequence[Array],
+        choices: InputChoices,
+        are_settings: Sequence[bool],
     ) -> None:
         """`scores[j]` is (n, n_scores_j), with rows scaled so that Z'Z is the covariance."""
         self.inputs = list(map(InputScores, projectors, scores, choices))
@@ -38,7 +41,7 @@ class Components:
         group_weights: list[float] = []
         self.tails: dict[int, int] = {}  # by input, the head's column whose weight its tail takes
         for j, part in enumerate(self.inputs):
-            if is_short_vector(part.projector.shape):
+            if are_settings[j]:
                 axes, head_vars = _column_axes(part.scores)
                 groups += range(len(group_weights), len(group_weights) + len(head_vars))
                 group_weights += [1 / len(head_vars)] * len(head_vars)
@@ -52,6 +55,7 @@ class Components:
             variances.append(head_vars)
         self.variances, self.groups = np.concatenate(variances), np.array(groups)
         self.group_weights = np.array(group_weights) / len(self.inputs)
+        self.is_setting = np.repeat(are_settings, list(map(len, variances)))  # of each head column
         self.width = len(self.variances)
         sizes = [axes.shape[1] for axes in self.axes] + [self.inputs[j].size for j in self.tails]
         columns = slices_of(sizes)
@@ -95,7 +99,7 @@ def _principal_axes(scores: Array) -> tuple[Array, Array]:
     if not scores.any():
         return np.zeros((scores.shape[1], 1)), np.ones(1)
     # Keep n / 3 components, as later ones are mostly sampling noise; but from 11 to 64.
-    width = min(max(TABLE_WIDTH + 1, len(scores) // 3), _MAX_HEAD_WIDTH)
+    width = min(max(_MIN_HEAD_WIDTH, len(scores) // 3), _MAX_HEAD_WIDTH)
     variances, axes = leading_vectors(scores, 1, width)
     resolved = variances > BASIS_RESOLUTION * variances[0]
     return np.ascontiguousarray(axes[:, resolved]), variances[resolved]

@@ -10,7 +10,7 @@ import numpy as np
 from mtot._types import Array
 
 _MAX_STEP = 3.0  # in the infinity norm
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS = 100
 
 
 class Point(NamedTuple):

@@ -1,26 +1,25 @@
-"""The nonlinear stage: learn the members, score them on the splits, and add them to the average."""
+"""The nonlinear stage: fit the members, score them on the splits, and add them to the average."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mtot._compress.scores import unit_scores
-from mtot._data.hyperparameters import Candidate, InputChoices
-from mtot._data.schema import is_short_vector
+from mtot._data.hyperparameters import Candidate
+from mtot._data.schema import Schema
 from mtot._fit.driver import LinearFit
-from mtot._gp.assembly import assemble_members, by_coverage
-from mtot._gp.covariance_learning import RECIPES, Objective, Recipe, Target, learn_covariance
-from mtot._gp.features import Covariance
-from mtot._gp.landmarks import Landmarks, View
-from mtot._gp.predictive_variance import PredictiveVariance
-from mtot._gp.report import NAMES, Report, input_uses
-from mtot._gp.ridge import GPMember, regress
-from mtot._kernels.threads import parallel_map
+from mtot._gp.assembly import assemble_members
+from mtot._gp.landmarks import Landmarks
+from mtot._gp.members import fit_members
+from mtot._gp.predictive_variance import PredictiveVariance, covering_order
+from mtot._gp.report import Report, input_uses
+from mtot._gp.ridge import GPMember
+from mtot._kernels import weighted_sum
 from mtot._model.model import Model
+from mtot._search.filters import Filter
 from mtot._search.members import average_members
 from mtot._search.outputs import FilterSearch
 from mtot._search.selection import Selection
@@ -30,99 +29,100 @@ from mtot._search.table import SplitSamples
 from mtot._search.validation import HeldOut
 from mtot._types import Array
 
-_REFILLS = 2  # of missing responses, each under the covariance learned from the last
 _PROBES = 64  # samples on which the inputs' uses are measured
 
 
 def add_nonlinear_term(
-    model: Model, fit: LinearFit, linear: Selection, data: SplitSamples, settings: Settings
+    schema: Schema,
+    model: Model,
+    fit: LinearFit,
+    linear: Selection,
+    data: SplitSamples,
+    settings: Settings,
 ) -> tuple[Model, list[HeldOut], Report]:
     """The model; the held-out errors of its linear term, and of any other whole; and a report."""
     held_out, options = linear.held_out, linear.options
     alone = Report.of_linear_alone(linear.error, len(model.linear.means))
     if linear.is_exact:
         return model, [held_out], alone
-    rows = Landmarks(fit, data.splits, settings.space.plainest().inputs, options)
+    rows = Landmarks(schema, fit, data.splits, settings.space.plainest().inputs, options)
     if not any(scores.any() for scores in rows.scores):
         return model, [held_out], alone
 
-    members = _members(rows, linear.winner.inputs, settings.tick)
-    held_outs, member_errors, outputs = _filtered(rows, members, data, settings)
-    errors = np.array([linear.error, *member_errors])
-    variance = fit.totals.reshape(rows.shape)
-    weights, blend = average_members([held_out, *held_outs], errors, variance, settings.average)
-    report = Report(NAMES, errors, weights, alone.uses)
-    order = np.argsort(-weights[1:], kind="stable")
-    kept = [(weights[1 + i], members[i]) for i in order if weights[1 + i]]
+    report, kept, chosen, blend = _average(rows, linear, fit.totals, data, settings)
     if not kept:
         return model, [held_out], report
-
-    kept[0] = kept[0][0], by_coverage(kept[0][1])
+    del rows.table  # it holds copies of the response
     blend = blend._replace(predictive_variances=_held_out_variances(kept[0][1], rows, data))
+    by_ranks = chosen.rank_weights()
+    outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
     term = assemble_members(kept, outputs, rows, droppable_error(blend.variance))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
-    model = replace(model, terms={"nonlinear": term}, linear_share=float(weights[0]))
+    model = replace(model, terms={"nonlinear": term}, linear_share=float(report.shares[0]))
     return model, [held_out, blend], report._replace(uses=uses)
 
 
-def _members(rows: Landmarks, winner: InputChoices, tick: Callable[[], object]) -> list[GPMember]:
-    raw, smoothed = [], []
-    for projector, choice, chosen in zip(rows.projectors, rows.choices, winner, strict=True):
-        raw.append(choice._replace(smoothing=(0.0,) * len(choice.ranks)))
-        is_table = is_short_vector(projector.shape)
-        smoothed.append(raw[-1] if is_table else choice._replace(smoothing=chosen.smoothing))
-    views = parallel_map(rows.view, list(dict.fromkeys([tuple(raw), tuple(smoothed)])))
+def _average(
+    rows: Landmarks, linear: Selection, variance: Array, data: SplitSamples, settings: Settings
+) -> tuple[Report, list[tuple[float, GPMember]], Filter, HeldOut]:
+    """A report; the members with weight, heaviest first; their filter; and the blend's errors."""
+    by_name = fit_members(rows, linear.winner.inputs, settings.tick)
+    members, validation = list(by_name.values()), rows.table.validation
+    chosen = _filter_for(rows, members, settings)
 
-    def learn(recipe: Recipe, targets: list[Target]) -> tuple[View, Covariance]:
-        components, points = view = views[-1 if recipe.whitened else 0]
-        objectives = [
-            Objective(components, points[learning], target, recipe)
-            for learning, target in zip(rows.learning, targets, strict=True)
-        ]
-        return view, learn_covariance(objectives, tick)
+    def blended(weights: Array) -> HeldOut:
+        if not (share := weights[1:].sum()):
+            return linear.held_out
+        splits = zip(*(member.held_out for member in members), strict=True)
+        predictions = (weighted_sum(list(parts), list(weights[1:] / share)) for parts in splits)
+        held_out = validation.held_out(_filtered(rows, chosen, predictions), data.subsample)
+        for row, of_linear in zip(held_out.residuals, linear.held_out.residuals, strict=True):
+            row[:] = share * row + weights[0] * of_linear  # in place, as they may be large
+        return linear.held_out.with_residuals(held_out.residuals)
 
-    for _ in range(0 if rows.samples.missing_response is None else _REFILLS):
-        view, covariance = learn(RECIPES[0], list(map(rows.target, rows.learning)))
-        rows.refill(view.components, covariance)
-    targets = parallel_map(rows.target, rows.learning)
-    if rows.are_all:
-        return parallel_map(lambda recipe: regress(rows, *learn(recipe, targets)), RECIPES)
-    learned = parallel_map(lambda recipe: learn(recipe, targets), RECIPES)
-    return [regress(rows, *pair) for pair in learned]  # side by side, their sums would be too large
+    totals = [validation.squares(_filtered(rows, chosen, m.held_out)).sum() for m in members]
+    errors = np.array([linear.error, *(totals / validation.totals.weights.sum())])
+    variance = variance.reshape(rows.shape)
+    weights = average_members(errors, lambda w: blended(w).variance, variance, settings.average)
+    order = np.argsort(-weights[1:], kind="stable")
+    kept = [(weights[1 + i], members[i]._replace(held_out=[])) for i in order if weights[1 + i]]
+    report = Report(["linear", *by_name], errors, weights, np.zeros(len(rows.scores)))
+    return report, kept, chosen, blended(weights)
 
 
-def _filtered(
-    rows: Landmarks, members: list[GPMember], data: SplitSamples, settings: Settings
-) -> tuple[list[HeldOut], list[float], dict[Candidate, float]]:
-    """The members' errors under the filter that suits the best of them, and that filter's ranks."""
+def _filter_for(rows: Landmarks, members: Sequence[GPMember], settings: Settings) -> Filter:
+    """The response's ranks and smoothing that suit the best of the members."""
     validation = rows.table.validation
-    best = min(members, key=lambda m: validation.squares(rows.predictions(m.held_out)).sum())
-    predictions = rows.predictions(best.held_out)
+    squares = [validation.squares(rows.predictions(member.held_out)) for member in members]
+    best = int(np.sum(squares, axis=(1, 2)).argmin())
     filters = FilterSearch(rows.table, settings.space, settings.average)
-    chosen = filters.choose(predictions)
+    chosen = filters.choose(list(rows.predictions(members[best].held_out)))
     if settings.protects_small_entries and are_unlike(validation.variance):
-        plain = validation.by_entry(validation.squares(predictions))
-        filtered = validation.by_entry(validation.squares(chosen(predictions)))
-        chosen = filters.identity if does_harm(filtered, plain, validation.variance) else chosen
-    held_outs = [
-        validation.held_out(chosen(rows.predictions(m.held_out)), data.subsample) for m in members
-    ]
-    weights = validation.entry_weights.sum(axis=0)
-    errors = [np.nansum(h.variance.reshape(-1) * weights) / weights.sum() for h in held_outs]
-    by_ranks = chosen.rank_weights()
-    outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
-    return held_outs, errors, outputs
+        filtered = validation.squares(_filtered(rows, chosen, members[best].held_out))
+        if does_harm(
+            validation.by_entry(filtered), validation.by_entry(squares[best]), validation.variance
+        ):
+            return filters.identity
+    return chosen
+
+
+def _filtered(rows: Landmarks, chosen: Filter, held_out: Iterable[Array]) -> Iterator[Array]:
+    """Split by split, so that only one's predictions are in memory."""
+    for split, predicted in enumerate(rows.predictions(held_out)):
+        yield chosen.apply(predicted, split)
 
 
 def _held_out_variances(member: GPMember, rows: Landmarks, data: SplitSamples) -> Array:
     """For each sample of the subsample, under the landmarks that its split trains on."""
     subsample, covariance = data.subsample, member.covariance
     inputs = [subsample.read(j, slice(None)) for j in range(len(rows.projectors))]
-    positions = covariance.positions(member.components.points(unit_scores(rows.projectors, inputs)))
+    positions = covariance.positions(member.components.points(rows.scorer(inputs)))
     landmarks, variances = covariance.positions(member.points), np.full(len(positions), np.nan)
+    order = covering_order(landmarks)
+    landmarks, samples = landmarks[order], rows.rows[member.positions[order]]
     for i, train in enumerate(rows.splits.train):
-        known, held = train[rows.rows[member.positions]] > 0, subsample.owners == i
+        known, held = train[samples] > 0, subsample.owners == i
         if known.any() and held.any():
             variance_at = PredictiveVariance(landmarks[known], covariance.amplitude)
             variances[held] = variance_at(positions[held])

@@ -7,14 +7,12 @@ If every sample is a landmark, that is the exact Gaussian process.
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._compress.input_bases import Projector
-from mtot._compress.scores import unit_scores
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
 from mtot._gp.components import Components
@@ -35,6 +33,7 @@ class Covariance:
     weights: Array
     amplitude: float
     scales: Array
+    smooth: bool = False  # Gaussian, in place of Matérn 5/2
 
     def positions(self, points: Array) -> Array:
         """The heads in units of the length scales: (n, len(scales))."""
@@ -46,7 +45,7 @@ class Covariance:
             matrix, others = gram(left * np.sqrt(self.weights), 0), None
         else:
             matrix, others = matmul(left * self.weights, right.T), self.positions(right)
-        add_matern(matrix, self.positions(left), others, self.amplitude)
+        add_matern(matrix, self.positions(left), others, self.amplitude, self.smooth)
         return matrix
 
 
@@ -93,7 +92,7 @@ class FeatureSums(NamedTuple):
 def sum_features(
     samples: Samples,
     weights: Array,
-    projectors: Sequence[Projector],
+    scorer: Callable[[Sequence[Array]], list[Array]],
     features: Features,
     shifts: tuple[Array, Array],
 ) -> dict[int, FeatureSums]:
@@ -107,7 +106,7 @@ def sum_features(
         for first in range(0, block.weights.shape[1], _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             *inputs, y = (array[rows] for array in block.arrays.values())
-            f = features.of(unit_scores(projectors, inputs)) - shifts[0]
+            f = features.of(scorer(inputs)) - shifts[0]
             y = y.reshape(len(y), -1) - shifts[1]
             used = [(i, row) for i, row in enumerate(block.weights[:, rows]) if row.any()]
             sums = _add(sums, {i: FeatureSums.of(f, y, row) for i, row in used})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import check_choice
-from mtot._gp.covariance_learning import RECIPES
+from mtot._gp.objective import RECIPES
 from mtot._gp.term import GPTerm
 from mtot._model.array_fields import read_squares
 from mtot._types import Array

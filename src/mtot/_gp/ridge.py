@@ -5,72 +5,119 @@ If every sample is a landmark, one inverse gives both. Otherwise it is ridge on 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from mtot._data.splits import Splits
 from mtot._gp.components import Components
-from mtot._gp.covariance_learning import held_out_residuals
 from mtot._gp.features import Covariance, Features, FeatureSums, sum_features
 from mtot._gp.landmarks import Landmarks, View
+from mtot._gp.objective import held_out_residuals
 from mtot._kernels import Cholesky, matmul
 from mtot._kernels.threads import parallel_map
 from mtot._types import Array
 
 
 class GPMember(NamedTuple):
-    """It predicts the mean response plus ``(k(sample, points) - mean_covariance) @ duals``."""
+    """It predicts the mean response plus ``(k(sample, points) - mean_covariance) @ duals``.
+
+    For a wide response, `fitted` and `held_out` hold weights on the landmarks' responses.
+    """
 
     components: Components
     covariance: Covariance
     positions: Array  # (n_points,): the indices of its points among the landmarks
     points: Array  # (n_points, n_columns)
     mean_covariance: Array  # (n_points,): the weighted mean of k(sample, points) over the samples
-    duals: Array  # (n_points, n_outputs)
-    fitted: Array  # (n_landmarks, n_outputs), less the mean response
-    held_out: list[Array]  # each split's predictions for its test landmarks, likewise
+    held_out: list[Array]  # each split's predictions for its test landmarks, less the mean response
+    fitted: Callable[[], Array]  # likewise for all of them, by a fit to all
+    # The duals, (n_points, n_outputs). For a wide response, a function of its reduced form.
+    duals: Array | Callable[[Array], Array]
 
 
-def regress(rows: Landmarks, view: View, covariance: Covariance) -> GPMember:
+def regress(
+    rows: Landmarks, view: View, covariance: Covariance, by_split: Sequence[Covariance | None] = ()
+) -> GPMember:
+    """`by_split` has the covariances that were learned without each test set, where they differ."""
     components, points = view
-    if rows.are_all and rows.splits.train.max() == 1:
-        return _regress_exact(rows, components, covariance, points)
+    if rows.is_exact:
+        return _regress_exact(rows, components, covariance, points, by_split)
     return _regress_nystrom(rows, Features(components, covariance, points))
 
 
 def _regress_exact(
-    rows: Landmarks, components: Components, covariance: Covariance, points: Array
+    rows: Landmarks,
+    components: Components,
+    covariance: Covariance,
+    points: Array,
+    by_split: Sequence[Covariance | None],
 ) -> GPMember:
     """Exact Gaussian process regression (Rasmussen and Williams, 2006, sections 2.2 and 2.7).
 
-    Take covariance K (n, n), response Y (n, n_outputs), S = diag(sqrt(weights)), and precision
-    P = inv(S K S + I). The weighted residuals are E = P S Y, the duals S E, and the fitted values
-    Y - inv(S) E. Leaving out rows B gives them the weighted residuals inv(P[B, B]) E[B].
+    With the precision P, (n, n), of `_Posterior`, the duals are D = P Y, and the fitted values
+    Y - D / weights. Leaving out rows B gives them the residuals inv(P[B, B]) D[B].
     """
     weights, centred = rows.weights[rows.rows], rows.options.fit_intercept
-    sqrt_weights, matrix = np.sqrt(weights)[:, None], covariance.matrix(points)
+    matrix, everything = covariance.matrix(points), np.arange(len(points))
     mean_covariance = matmul(weights[None] / weights.sum(), matrix)[0] * centred
-    if (weights != 1).any():
-        matrix *= sqrt_weights * sqrt_weights.T
-    precision = Cholesky(matrix, 1.0, overwrite=True).inverse()
-    if centred:  # a flat prior on the intercept: P -= P s s' P / (s' P s), for s = diag(S)
-        intercept_duals = matmul(precision, sqrt_weights)
-        precision -= intercept_duals * (intercept_duals / (sqrt_weights * intercept_duals).sum()).T
-    residuals = matmul(precision, rows.response * sqrt_weights)
+    posterior = _Posterior(matrix, weights, centred)
+    precision = posterior.precision()
+    duals = precision if rows.is_wide else posterior.duals(rows.response)
+
+    def response_at(index: Array) -> Array:
+        return 1.0 * (index[:, None] == everything) if rows.is_wide else rows.response[index]
 
     held_out = []
-    for train, held in zip(rows.table.train, rows.table.is_held, strict=True):
-        [left_out] = (~train).nonzero()
-        left_out_residuals = held_out_residuals(precision, residuals, left_out)[0]
-        held_residuals = left_out_residuals[held[left_out]]
-        held_out.append(rows.response[held] - held_residuals / sqrt_weights[held])
-    duals, fitted = residuals * sqrt_weights, rows.response - residuals / sqrt_weights
-    all_rows = np.arange(len(points))
-    return GPMember(
-        components, covariance, all_rows, points, mean_covariance, duals, fitted, held_out
-    )
+    for is_train, is_held, own in zip_longest(rows.table.train, rows.table.is_held, by_split):
+        train, left_out, held = map(np.flatnonzero, (is_train, ~is_train, is_held))
+        if own is None:
+            residuals = held_out_residuals(precision, duals, left_out)[0][is_held[left_out]]
+            held_out.append(response_at(held) - residuals)
+        else:
+            refit = _Posterior(own.matrix(points[train]), weights[train], centred)
+            held_out.append(
+                matmul(refit.smoother(own.matrix(points[train], points[held])), response_at(train))
+            )
+
+    def fitted(duals: Array) -> Array:
+        return np.asarray(response_at(everything) - duals / weights[:, None])
+
+    common = components, covariance, everything, points, mean_covariance, held_out
+    if rows.is_wide:
+        return GPMember(*common, lambda: fitted(posterior.precision()), posterior.duals)
+    return GPMember(*common, functools.partial(fitted, duals), duals)
+
+
+class _Posterior:
+    """Given noise of variance 1 / weights, and with `centred`, a flat prior on the mean.
+
+    With A = K + inv(diag(weights)) and a = inv(A) 1, the precision is P = inv(A) - a a' / 1'a.
+    """
+
+    def __init__(self, matrix: Array, weights: Array, centred: bool) -> None:
+        """It overwrites the covariance K."""
+        matrix[np.diag_indices_from(matrix)] += 1 / weights
+        self.cholesky = Cholesky(matrix, overwrite=True)
+        self.of_ones = self.cholesky.solve(np.ones((len(weights), 1)))
+        self.of_mean = (self.of_ones * (centred / self.of_ones.sum())).T  # its weights on the rows
+
+    def precision(self) -> Array:
+        precision = self.cholesky.inverse()
+        precision -= self.of_ones * self.of_mean
+        return precision
+
+    def duals(self, response: Array) -> Array:
+        """P Y. Without noise A is so ill-conditioned that this needs a solve, and not P itself."""
+        return self.cholesky.solve(response - matmul(self.of_mean, response))
+
+    def smoother(self, cross: Array) -> Array:
+        """From the covariances with m new points, (n, m), to their weights on the rows, (m, n)."""
+        weights = self.cholesky.solve(cross).T
+        return np.asarray(weights + (1 - weights.sum(axis=1, keepdims=True)) * self.of_mean)
 
 
 def _regress_nystrom(rows: Landmarks, features: Features) -> GPMember:
@@ -81,9 +128,7 @@ def _regress_nystrom(rows: Landmarks, features: Features) -> GPMember:
     centred = rows.options.fit_intercept
     shift = features.of_points.mean(axis=0) * centred
     parts, memberships = _disjoint_parts(rows.splits)
-    sums = sum_features(
-        rows.samples, parts, rows.projectors, features, (shift, rows.response_shift)
-    )
+    sums = sum_features(rows.samples, parts, rows.scorer, features, (shift, rows.response_shift))
 
     def ridge_on(membership: Array) -> _Ridge:
         return _ridge([sums[i] for i in np.flatnonzero(membership).tolist()], shift, centred)
@@ -99,9 +144,9 @@ def _regress_nystrom(rows: Landmarks, features: Features) -> GPMember:
         features.pivots,
         features.landmarks,
         matmul(features.of_points[features.pivots], full_fit.mean[:, None])[:, 0],
-        features.cholesky.restore(full_fit.coefficients),
-        full_fit.at(features.of_points),
         held_out,
+        lambda: full_fit.at(features.of_points),
+        features.cholesky.restore(full_fit.coefficients),
     )
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from mtot._arguments import check_number
+from mtot._arguments import check_flag, check_number
 from mtot._caching import cached
 from mtot._gp.landmarks import MOST_LANDMARKS
 from mtot._gp.predictive_variance import PredictiveVariance
+from mtot._gp.warps import Warp, warped
 from mtot._kernels import MaternTerms, Predictor, matern_gradients, matmul
 from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
@@ -32,6 +33,7 @@ class MaternPart(Frozen):
     axes: tuple[Array, ...]  # for each input, (n_scores_j, width_j)
     landmarks: Array  # (n_landmarks, width)
     duals: Array  # (n_landmarks, n_mixed)
+    smooth: bool  # whether the covariance is Gaussian, and not Matérn 5/2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +47,21 @@ class GPTerm(Frozen, Term):
     trend: LinearTerm
     parts: tuple[MaternPart, ...]  # by descending ensemble weight
     amplitude: float | None  # of the first part's covariance; format 2 kept none
+    warps: Mapping[int, Warp]  # by input; all the above are in terms of the warped inputs
 
     def predict(self, inputs: list[Array]) -> Array | None:
         return self.double_predictor(inputs)
 
     @cached
     def double_predictor(self) -> Predictor:
-        matern_terms = MaternTerms([(part.axes, part.landmarks, part.duals) for part in self.parts])
-        return self.trend.compile(False, matern_terms)
+        matern_terms = MaternTerms(
+            [(part.axes, part.landmarks, part.duals, part.smooth) for part in self.parts]
+        )
+        warpers = [
+            self.warps[j].compiled if j in self.warps else None
+            for j in range(len(self.trend.means))
+        ]
+        return self.trend.compile(False, matern_terms, warpers)
 
     @property
     def n_parameters(self) -> int:
@@ -63,22 +72,31 @@ class GPTerm(Frozen, Term):
         """That of the member with the largest weight, over its noise variance: (n_samples,)."""
         if self.amplitude is None:
             return None
-        return self._predictive_variance(self._first_positions.predict(list(inputs)))
+        return self._predictive_variance(self._first_positions.predict(warped(self.warps, inputs)))
 
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
-        """In the scores: mixing + Σ axes @ (a part's gradient in the position), over the parts."""
+        """In the scores: mixing + Σ axes @ (a part's gradient in the position), over the parts.
+
+        A warped input's scores are its columns, so the chain rule only scales their rows.
+        """
+        inner_inputs = warped(self.warps, inputs)
+        scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inner_inputs)])
+        slopes = np.ones(scores.shape)
+        for j, warp in self.warps.items():
+            slopes[:, self.trend.rows[j]] = warp.slopes(inputs[j])
 
         def covariance_factor() -> Array:
-            position = self._first_positions.predict(list(inputs))[0]
-            return matmul(
-                self._axes[0], self._predictive_variance.gradient_covariance_factor(position)
-            )
+            position = matmul(scores[:1], self._axes[0])[0]
+            factor = self._predictive_variance.gradient_covariance_factor(position)
+            return np.asarray(matmul(self._axes[0], factor) * slopes[0, :, None])
 
-        scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inputs)])
         total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
         for part, axes in zip(self.parts, self._axes, strict=True):
-            gradients = matern_gradients(matmul(scores, axes), part.landmarks, part.duals)
+            gradients = matern_gradients(
+                matmul(scores, axes), part.landmarks, part.duals, part.smooth
+            )
             total += matmul(gradients.reshape(-1, gradients.shape[2]), axes.T).reshape(total.shape)
+        total *= slopes[:, None]
         has_variance = self.amplitude is not None
         return Jacobian(
             self.trend, total.transpose(0, 2, 1), covariance_factor if has_variance else None
@@ -102,9 +120,13 @@ class GPTerm(Frozen, Term):
 
     def to_fields(self) -> dict[str, Any]:
         parts = [
-            {"axes": list(p.axes), "landmarks": p.landmarks, "duals": p.duals} for p in self.parts
+            {"axes": list(p.axes), "landmarks": p.landmarks, "duals": p.duals, "smooth": p.smooth}
+            for p in self.parts
         ]
-        return self.trend.to_fields() | {"terms": parts, "amplitude": self.amplitude}
+        tree = self.trend.to_fields()
+        for j, entry in enumerate(tree["inputs"]):
+            entry["warp"] = self.warps[j].to_fields() if j in self.warps else None
+        return tree | {"terms": parts, "amplitude": self.amplitude}
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any]) -> GPTerm:
@@ -113,12 +135,19 @@ class GPTerm(Frozen, Term):
                 tuple(read_array(axes, "axes", (None, None)) for axes in entry["axes"]),
                 read_array(entry["landmarks"], "landmarks", (None, None)),
                 read_array(entry["duals"], "duals", (None, None)),
+                check_flag(entry["smooth"], "smooth"),
             )
             for entry in tree["terms"]
         )
         if not 0 < max((len(part.landmarks) for part in parts), default=0) <= MOST_LANDMARKS:
             raise ValueError("the nonlinear members have no landmarks, or too many")
         amplitude = tree["amplitude"]
-        if amplitude is not None and check_number(amplitude, "amplitude") > 1e10:
+        if amplitude is not None and check_number(amplitude, "amplitude") > 1e12:
             raise ValueError("amplitude is too large")
-        return cls(LinearTerm.from_fields(tree), parts, amplitude)
+        trend, warps = LinearTerm.from_fields(tree), {}
+        for j, entry in enumerate(tree["inputs"]):
+            if entry["warp"] is not None:
+                warps[j] = Warp.from_fields(entry["warp"], trend.means[j].size)
+                if any(basis is not None for basis in trend.input_bases[j]):
+                    raise ValueError("a warped input has bases")
+        return cls(trend, parts, amplitude, warps)

@@ -45,6 +45,11 @@ def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     """Format 3 had one count of degrees of freedom, for the model and its linear part alike."""
     inputs = [entry | {"grid": _grid_of_format_3(entry.get("grid"))} for entry in tree["inputs"]]
     terms, updater = dict(tree["terms"]), None
+    if (nonlinear := terms.get("nonlinear")) is not None:
+        terms["nonlinear"] = nonlinear | {
+            "inputs": [entry | {"warp": None} for entry in nonlinear["inputs"]],
+            "terms": [part | {"smooth": False} for part in nonlinear["terms"]],
+        }
     if "drift" in terms:
         terms["drift"], updater = split_drift(terms["drift"])
     return tree | {"linear_dof": tree["dof"], "inputs": inputs, "terms": terms, "updater": updater}

@@ -10,7 +10,7 @@ from mtot._kernels import abi as _abi  # noqa: F401  (checked before any kernel 
 from mtot._kernels._banded import band_solve
 from mtot._kernels._cholesky import Cholesky
 from mtot._kernels._core_step import CoreStep
-from mtot._kernels._covariance import MaternTerms, add_matern, covariance_gradient, matern_gradients
+from mtot._kernels._covariance import MaternTerms, add_matern, matern_gradients, weigh_by_matern
 from mtot._kernels._deciles import outgrows_deciles
 from mtot._kernels._forgetting import Forgetting, stacked
 from mtot._kernels._gram import gram
@@ -41,6 +41,7 @@ from mtot._kernels._subspaces import Ellipsoids, Subspaces
 from mtot._kernels._sweep import Sweeper
 from mtot._kernels._tracking import clipped_means, log_errors, next_profile
 from mtot._kernels._variances import VarianceFunction, bounds_about, over_limits, worst_checks
+from mtot._kernels._warp import Warper
 from mtot._kernels._weighted import weighted_rows, weighted_sum
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "SumPredictor",
     "Sweeper",
     "VarianceFunction",
+    "Warper",
     "add_matern",
     "band_solve",
     "bounds_about",
@@ -62,7 +64,6 @@ __all__ = [
     "column_moments",
     "column_products",
     "count_ready",
-    "covariance_gradient",
     "eigh",
     "expand",
     "explained_by",
@@ -96,6 +97,7 @@ __all__ = [
     "sum_all",
     "svd",
     "unfolded",
+    "weigh_by_matern",
     "weighted_rows",
     "weighted_sum",
     "worst_checks",

@@ -1,5 +1,6 @@
 cdef struct Term:
     Py_ssize_t width, n_landmarks, first_column
+    bint smooth
     const double* landmarks  # (n_landmarks, width)
     const double* norms  # the landmarks' squared norms
     const double* duals  # (n_landmarks, n_mixed)

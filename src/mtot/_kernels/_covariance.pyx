@@ -1,15 +1,15 @@
 """Matérn covariances between rows, and the sums that give their gradient in the length scales.
 
 Squared distances are ||a||² + ||b||² - 2 a'b. The products a'b come from one GEMM for each panel
-of rows, and are used while still in cache. All the `norms` here are squared.
+of rows, and are used while still in cache. All the `norms` here are squared. The covariance is
+Matérn 5/2; or, where `smooth` is set, Gaussian.
 """
 
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.string cimport memcpy, memset
 
 from mtot._kernels._blas cimport address, checked, dense, gemm, mirror, scratch, wide_void
-from mtot._kernels._matern cimport exp_negative, matern, scaled_distance
+from mtot._kernels._matern cimport exp_negative, gaussian, matern, scaled_distance
 
 import numpy as np
 
@@ -23,42 +23,55 @@ cdef enum:
     FLOPS_PER_ENTRY = 60  # the cost of one Matérn value, for `split`
 
 
-cdef wide_void add_row(const double* products, double row_norm, const double* norms, Py_ssize_t n,
-                       double amplitude, double* total) noexcept nogil:
+cdef wide_void convert_row(double* products, double row_norm, const double* norms, Py_ssize_t n,
+                           bint smooth) noexcept nogil:
+    """Overwrite products with the covariance k."""
+    cdef Py_ssize_t j
+    if smooth:
+        for j in range(n):
+            products[j] = gaussian(row_norm + norms[j] - 2 * products[j])
+    else:
+        for j in range(n):
+            products[j] = matern(row_norm + norms[j] - 2 * products[j])
+
+
+cdef wide_void add_row(const double* values, double amplitude, Py_ssize_t n,
+                       double* total) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(n):
-        total[j] += amplitude * matern(row_norm + norms[j] - 2 * products[j])
+        total[j] += amplitude * values[j]
 
 
-cdef wide_void convert_row(double* products, double row_norm, const double* norms,
-                           Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(n):
-        products[j] = matern(row_norm + norms[j] - 2 * products[j])
-
-
-cdef wide_void weigh_row(double* products, double row_norm, const double* norms, Py_ssize_t n,
-                         const double* pair_weights, double* value_sums,
-                         double* derivative_sums) noexcept nogil:
-    """Overwrite products with pair_weights * dk/d(distance²), and add to each column's sums."""
+cdef wide_void weigh_row(const double* products, double row_norm, const double* norms, Py_ssize_t n,
+                         bint smooth, double* pair_weights, double* value_sums) noexcept nogil:
+    """Add pair_weights * k to each column's sum, and multiply them by dk/d(distance²)."""
     cdef Py_ssize_t j
     cdef double r, weighted
-    for j in range(n):
-        r = scaled_distance(row_norm + norms[j] - 2 * products[j])
-        weighted = pair_weights[j] * exp_negative(r)
-        value_sums[j] += (1 + r + r * r * (1.0 / 3)) * weighted
-        products[j] = (-5.0 / 6) * (1 + r) * weighted
-        derivative_sums[j] += products[j]
+    if smooth:
+        for j in range(n):
+            weighted = pair_weights[j] * gaussian(row_norm + norms[j] - 2 * products[j])
+            value_sums[j] += weighted
+            pair_weights[j] = -0.5 * weighted
+    else:
+        for j in range(n):
+            r = scaled_distance(row_norm + norms[j] - 2 * products[j])
+            weighted = pair_weights[j] * exp_negative(r)
+            value_sums[j] += (1 + r + r * r * (1.0 / 3)) * weighted
+            pair_weights[j] = (-5.0 / 6) * (1 + r) * weighted
 
 
 cdef wide_void derivative_row(double* products, double row_norm, const double* norms,
-                              Py_ssize_t n) noexcept nogil:
+                              Py_ssize_t n, bint smooth) noexcept nogil:
     """Overwrite products with 2 dk/d(distance²), which times (z - landmark) is k's gradient."""
     cdef Py_ssize_t j
     cdef double r
-    for j in range(n):
-        r = scaled_distance(row_norm + norms[j] - 2 * products[j])
-        products[j] = (-5.0 / 3) * (1 + r) * exp_negative(r)
+    if smooth:
+        for j in range(n):
+            products[j] = -gaussian(row_norm + norms[j] - 2 * products[j])
+    else:
+        for j in range(n):
+            r = scaled_distance(row_norm + norms[j] - 2 * products[j])
+            products[j] = (-5.0 / 3) * (1 + r) * exp_negative(r)
 
 
 cdef wide_void scale_columns(const double* matrix, const double* factors, Py_ssize_t rows,
@@ -77,7 +90,7 @@ cdef cnp.ndarray points(array):
     return matrix
 
 
-def add_matern(double[:, ::1] total, left, right, double amplitude):
+def add_matern(double[:, ::1] total, left, right, double amplitude, bint smooth=False):
     """Add amplitude * matern(distance from left[i] to right[j]) to total[i, j].
 
     If `right` is None it is `left`, and the total is symmetric, which halves the work.
@@ -103,8 +116,9 @@ def add_matern(double[:, ::1] total, left, right, double amplitude):
                 gemm(False, True, rows, n - column, width, a_data + first * width, width,
                      b_data + column * width, width, 0.0, products, n)
                 for i in range(rows):
-                    add_row(products + i * n, a_norms[first + i], b_norms + column, n - column,
-                            amplitude, &total[first + i, column])
+                    convert_row(products + i * n, a_norms[first + i], b_norms + column, n - column,
+                                smooth)
+                    add_row(products + i * n, amplitude, n - column, &total[first + i, column])
                 first += rows
 
     parallel_map(add_span, split(m, (2.0 * width + FLOPS_PER_ENTRY) * m * n, m // PANEL))
@@ -113,67 +127,41 @@ def add_matern(double[:, ::1] total, left, right, double amplitude):
             mirror(&total[0, 0], n)
 
 
-cdef void add_forms(const double* panel, const double* z, Py_ssize_t first, Py_ssize_t stop,
-                    Py_ssize_t width, double* work, double* forms) noexcept nogil:
-    """Add z[first:stop, c] @ panel @ z[:stop, c] to forms[c], for each column c."""
-    cdef Py_ssize_t i, c
-    gemm(False, False, stop - first, width, stop, panel, stop, z, width, 0.0, work, width)
-    for i in range(stop - first):
-        for c in range(width):
-            forms[c] += z[(first + i) * width + c] * work[i * width + c]
+def weigh_by_matern(double[:, ::1] pair_weights, positions, bint smooth=False):
+    """For symmetric G, (n, n), return Σ G k, and overwrite G with G dk/d(distance²).
 
-
-def covariance_gradient(pair_weights, positions):
-    """Contract the covariance's derivatives with symmetric `pair_weights` G, (n, n).
-
-    For `positions` z (n, width) and k = matern(distance), return three sums over all pairs i, j:
-    that of G k, a scalar; that of G dk/d(distance²) (z_ic - z_jc)², which is the derivative in
-    column c's log squared scale, (width,); and that of G z_ic z_jc, (width,).
+    Here k = matern(distance) between the `positions`, (n, width). The diagonal becomes zero, as a
+    point's distance to itself never changes.
     """
-    cdef const double[:, ::1] weights = points(pair_weights), z = points(positions)
+    cdef const double[:, ::1] z = points(positions)
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1]
-    if (weights.shape[0], weights.shape[1]) != (n, n):
-        raise ValueError(f"pull has shape {pair_weights.shape}, but there are {n} points")
+    if pair_weights is None or (pair_weights.shape[0], pair_weights.shape[1]) != (n, n):
+        raise ValueError(f"the weights do not suit {n} points")
     cdef const double[::1] norms = row_squares(z.base)
 
     def sum_span(span):
-        cdef Py_ssize_t panel, first, stop, i, j, begin = span[0], end = span[1]
-        cdef double[::1] products = np.empty(PANEL * n), work = np.empty(PANEL * width)
-        cdef double[:, ::1] sums = np.zeros((2, n)), forms = np.zeros((2, width))
-        cdef double* row
-        cdef double row_sum
+        cdef Py_ssize_t first = span[0], stop = span[1], rows, i
+        cdef double[::1] products = np.empty(PANEL * n), sums = np.zeros(n + 1)
         with nogil:
-            # By symmetry, only the lower triangle is visited, with half of the diagonal. Expanding
-            # (z_ic - z_jc)² leaves row sums and a quadratic form, which is one GEMM for a panel.
-            for panel in range(begin, end):
-                first, stop = panel * PANEL, min(panel * PANEL + PANEL, n)
-                gemm(False, True, stop - first, stop, width, &z[first, 0], width, &z[0, 0], width,
-                     0.0, &products[0], stop)
-                for i in range(first, stop):
-                    row = &products[(i - first) * stop]
-                    weigh_row(row, norms[i], &norms[0], i, &weights[i, 0], &sums[0, 0], &sums[1, 0])
-                    sums[0, i] += weights[i, i] / 2
-                    row_sum = 0
-                    for j in range(i):
-                        row_sum += row[j]
-                    sums[1, i] += row_sum
-                    memset(row + i, 0, (stop - i) * sizeof(double))
-                add_forms(&products[0], &z[0, 0], first, stop, width, &work[0], &forms[0, 0])
-                for i in range(first, stop):
-                    row = &products[(i - first) * stop]
-                    memcpy(row, &weights[i, 0], i * sizeof(double))
-                    row[i] = weights[i, i] / 2
-                add_forms(&products[0], &z[0, 0], first, stop, width, &work[0], &forms[1, 0])
-        return np.asarray(sums), np.asarray(forms)
+            while first < stop:  # by symmetry, only the upper triangle is visited
+                rows = min(<Py_ssize_t>PANEL, stop - first)
+                gemm(False, True, rows, n - first, width, &z[first, 0], width, &z[first, 0], width,
+                     0.0, &products[0], n)
+                for i in range(first, first + rows):
+                    sums[n] += pair_weights[i, i] / 2
+                    pair_weights[i, i] = 0
+                    weigh_row(&products[(i - first) * (n + 1)], norms[i], &norms[i], n - i, smooth,
+                              &pair_weights[i, i], &sums[i])
+                first += rows
+        return float(np.sum(sums))
 
-    flops = (3.0 * width + FLOPS_PER_ENTRY) * n * n
-    parts = parallel_map(sum_span, split((n + PANEL - 1) // PANEL, flops, 8))
-    (values, derivatives), (cross_terms, linear) = map(sum, zip(*parts))
-    by_scale = np.einsum("i,ij,ij->j", derivatives, z, z) - 2 * cross_terms
-    return 2 * float(values.sum()), 2 * by_scale, 2 * linear
+    totals = parallel_map(sum_span, split(n, (1.0 * width + FLOPS_PER_ENTRY) * n * n, n // PANEL))
+    with nogil:
+        mirror(&pair_weights[0, 0], n)
+    return 2 * sum(totals)
 
 
-def matern_gradients(positions, landmarks, duals):
+def matern_gradients(positions, landmarks, duals, bint smooth=False):
     """The gradients of ``matern(distances to the landmarks) @ duals``: (n, n_duals, width).
 
     At a position z, that is Σ_l s_l duals[l] (z - landmarks[l]), with s = 2 dk/d(distance²).
@@ -201,7 +189,8 @@ def matern_gradients(positions, landmarks, duals):
                 gemm(False, True, rows, count, width, &z[first, 0], width, &centres[0, 0], width,
                      0.0, &derivatives[0, 0], count)
                 for i in range(rows):
-                    derivative_row(&derivatives[i, 0], position_norms[first + i], &norms[0], count)
+                    derivative_row(&derivatives[i, 0], position_norms[first + i], &norms[0], count,
+                                   smooth)
                     scale_columns(&by_dual[0, 0], &derivatives[i, 0], m, count, &scaled[i * m, 0])
                 gemm(False, True, rows, m, count, <const double*>&derivatives[0, 0], count,
                      &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
@@ -220,8 +209,8 @@ def matern_gradients(positions, landmarks, duals):
 cdef class MaternTerms:
     """The nonlinear part of a prediction: the sum over terms of matern(distances) @ duals.
 
-    Each term is (axes, landmarks, duals). A sample's position among the landmarks is each input's
-    scores times that input's axes, side by side.
+    Each term is (axes, landmarks, duals, smooth). A sample's position among the landmarks is each
+    input's scores times that input's axes, side by side.
     """
 
     def __cinit__(self, terms):
@@ -235,8 +224,9 @@ cdef class MaternTerms:
         self.placements = <Placement*>PyMem_Calloc(self.n_terms * n_inputs, sizeof(Placement))
         if self.terms == NULL or self.placements == NULL:
             raise MemoryError
-        for t, (axes, landmarks, duals) in enumerate(terms):
+        for t, (axes, landmarks, duals, smooth) in enumerate(terms):
             term = self.terms + t
+            term.smooth = smooth
             term.first_column, (term.n_landmarks, term.width) = self.width, landmarks.shape
             if (
                 tuple([len(matrix) for matrix in axes]) != self.sizes
@@ -286,7 +276,7 @@ cdef class MaternTerms:
                 norm = 0
                 for c in range(term.width):
                     norm += position[i * self.width + c] * position[i * self.width + c]
-                convert_row(work + i * n, norm, term.norms, n)
+                convert_row(work + i * n, norm, term.norms, n, term.smooth)
             gemm(False, False, rows, self.n_mixed, n, <const double*>work, n, term.duals,
                  self.n_mixed, 1.0, mixed, self.n_mixed)
 

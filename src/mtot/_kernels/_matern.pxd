@@ -1,5 +1,8 @@
 # The Matérn 5/2 covariance as a function of the squared distance, in a form that vectorises.
 
+from libc.math cimport fabs
+
+
 cdef extern from *:
     """
     #include <math.h>
@@ -37,3 +40,8 @@ cdef inline double matern(double squared) noexcept nogil:
     """(1 + r + r² / 3) exp(-r), for r = sqrt(5 squared): Rasmussen and Williams, eq. 4.17."""
     cdef double r = scaled_distance(squared)
     return (1 + r + r * r * (1.0 / 3)) * exp_negative(r)
+
+
+cdef inline double gaussian(double squared) noexcept nogil:
+    """exp(-squared / 2), which is the Matérn covariance in the limit of infinite smoothness."""
+    return exp_negative(200 if squared > 400 else 0.5 * fabs(squared))

@@ -2,6 +2,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mtot._kernels._covariance import MaternTerms
+from mtot._kernels._warp import Warper
 from mtot._types import Array, Bases
 
 class Predictor:
@@ -17,6 +18,7 @@ class Predictor:
         input_scales: Sequence[Array | None],
         output_scale: Array | None,
         nonlinear: MaternTerms | None = None,
+        warpers: Sequence[Warper | None] | None = None,
     ) -> None: ...
     def __call__(
         self, arrays: list[Any], n_threads: int | None = ..., out: Any = ...

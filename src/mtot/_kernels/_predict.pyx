@@ -6,6 +6,7 @@ from mtot._kernels._blas cimport address, all_finite, checked, dense, gemm, scra
 from mtot._kernels._covariance cimport MaternTerms
 from mtot._kernels._plain cimport count_plain
 from mtot._kernels._product cimport Chain
+from mtot._kernels._warp cimport Warper
 
 import numpy as np
 
@@ -34,11 +35,12 @@ cdef class Predictor:
     """The map x -> expand(scores(x) @ mixing @ loadings) + intercept, in one precision.
 
     `mixing` is (n_scores, n_mixed), and `loadings` (n_mixed, core size) or None.
-    `nonlinear` adds the nonlinear members' terms to the mixed scores.
+    `nonlinear` adds the nonlinear members' terms to the mixed scores, and `warpers` has for each
+    input None, or what to put it through first.
     It is immutable and allocates its scratch per call, so any number of threads may share it.
     """
 
-    cdef list inputs, shapes
+    cdef list inputs, shapes, warpers
     cdef Chain output
     cdef MaternTerms nonlinear
     cdef cnp.ndarray mixing, loadings
@@ -47,7 +49,7 @@ cdef class Predictor:
     cdef double flops
 
     def __cinit__(self, means, input_bases, mixing, loadings, output_bases, intercept, bint single,
-                  input_scales, output_scale, MaternTerms nonlinear=None):
+                  input_scales, output_scale, MaternTerms nonlinear=None, warpers=None):
         cdef Chain chain
         cdef Py_ssize_t n_scores = 0
         self.typenum, self.item = (cnp.NPY_FLOAT32, 4) if single else (cnp.NPY_FLOAT64, 8)
@@ -84,6 +86,10 @@ cdef class Predictor:
                 raise ValueError("the nonlinear members do not match the model's bases")
             self.nonlinear = nonlinear
             self.flops += nonlinear.flops
+        self.warpers = list(warpers or [None] * len(means))
+        for chain, warper in zip(self.inputs, self.warpers, strict=True):
+            if warper is not None and (single or (<Warper?>warper).size != chain.size_in):
+                raise ValueError("a warp does not match its input")
         self.block = min(BLOCK, max(1, BLOCK_ITEMS // max(self.widest, self.output.size_in)))
 
     def __call__(self, list arrays, n_threads=None, out=None):
@@ -146,11 +152,17 @@ cdef class Predictor:
             positions = <double*>address(nonlinear_buffer)
         cdef char* mixing
         cdef char* source
+        cdef Warper warper
         while first < stop:
             rows, mixing = min(block, stop - first), <char*>address(self.mixing)
             for j in range(len(self.inputs)):
                 chain = self.inputs[j]
                 source = <char*>address(arrays[j]) + first * chain.size_in * self.item
+                warper = self.warpers[j]
+                if warper is not None:
+                    warped = scratch(rows * chain.size_in, self.typenum)
+                    warper.run(<const double*>source, rows, <double*>address(warped))
+                    source = <char*>address(warped)
                 with nogil:
                     chain.run(source, scores, rows, work)
                     multiply(single, rows, self.n_mixed, chain.size_out, scores, mixing, j > 0,

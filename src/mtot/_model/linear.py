@@ -12,7 +12,7 @@ import numpy as np
 from mtot._arguments import check_flag
 from mtot._caching import cached
 from mtot._data.arrays import FLOAT32, FLOAT64
-from mtot._kernels import MaternTerms, Predictor, expand, matmul, project
+from mtot._kernels import MaternTerms, Predictor, Warper, expand, matmul, project
 from mtot._linalg import leading_vectors, slices_of, triangle
 from mtot._machine import check_memory
 from mtot._model.array_fields import read_array, read_bases, read_optional, read_scale
@@ -259,7 +259,12 @@ class LinearTerm(Frozen):
             read_scale(tree["output_scale"], output_mean.shape),
         )
 
-    def compile(self, single: bool, matern_terms: MaternTerms | None = None) -> Predictor:
+    def compile(
+        self,
+        single: bool,
+        matern_terms: MaternTerms | None = None,
+        warpers: Sequence[Warper | None] | None = None,
+    ) -> Predictor:
         return Predictor(
             self.means,
             self.input_bases,
@@ -271,6 +276,7 @@ class LinearTerm(Frozen):
             self.input_scales,
             self.output_scale,
             matern_terms,
+            warpers,
         )
 
 

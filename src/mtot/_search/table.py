@@ -121,9 +121,11 @@ class Table:
 
     def centred(self, responses: Sequence[Array]) -> list[Array]:
         """Each split's flat held-out rows less its training mean, in place, and unflattened."""
-        for response, held, mean in zip(responses, self.held, self._means, strict=True):
-            response -= self.rows.intercept[held, None] * mean
-        return [response.reshape(-1, *self.samples.shapes[-1]) for response in responses]
+        return [self.centred_split(response, split) for split, response in enumerate(responses)]
+
+    def centred_split(self, response: Array, split: int) -> Array:
+        response -= self.rows.intercept[self.held[split], None] * self._means[split]
+        return response.reshape(-1, *self.samples.shapes[-1])
 
     @cached
     def _means(self) -> Array:

@@ -23,6 +23,15 @@ class HeldOut(NamedTuple):
     # `Term.predictive_variance` of each sample of the subsample, while it was held out.
     predictive_variances: Array | None = None
 
+    def with_residuals(self, residuals: Array) -> HeldOut:
+        """Those of another model, which is known on the subsample alone."""
+        is_known = ~np.isnan(residuals)
+        counts = is_known.sum(axis=0).reshape(self.variance.shape)
+        squares = column_squares(residuals if is_known.all() else np.nan_to_num(residuals))
+        variance = squares.reshape(counts.shape) / np.maximum(counts, 1)
+        variance = np.where(counts > 1, variance, self.variance)
+        return HeldOut(variance, residuals, min(float(counts.max()), self.n_samples))
+
 
 class Totals(NamedTuple):
     """For each split, over its held-out values."""
@@ -84,17 +93,18 @@ class Validation:
         weights = self.entry_weights.sum(axis=0)
         return np.asarray(squares.sum(axis=0) / np.where(weights, weights, np.nan))
 
-    def held_out(self, predictions: Sequence[Array], subsample: Subsample) -> HeldOut:
+    def held_out(self, predictions: Iterable[Array], subsample: Subsample) -> HeldOut:
         """A sample that several splits hold out gets its residual from the first."""
         residuals = np.full((len(subsample.index), self.entry_weights.shape[1]), np.nan)
-        squares = []
-        for test, predicted in zip(self.sets[::-1], predictions[::-1], strict=True):
+        squares, is_new = [], np.ones(len(residuals), bool)
+        for test, predicted in zip(self.sets, predictions, strict=True):
             split_residuals = test.residuals(predicted)
             squares.append(column_squares(split_residuals) + test.rest)
             if test.counted is not None:
                 split_residuals = np.where(test.counted, split_residuals, np.nan)
             positions = subsample.index.searchsorted(test.index).clip(max=len(residuals) - 1)
-            [rows] = (subsample.index[positions] == test.index).nonzero()
+            [rows] = ((subsample.index[positions] == test.index) & is_new[positions]).nonzero()
+            is_new[positions[rows]] = False
             residuals[positions[rows]] = split_residuals[rows] / test.sqrt_weights[rows, None]
         variance = self.by_entry(np.array(squares)).reshape(self.sets[0].observed.shape[1:])
         return HeldOut(variance, residuals, self.n_held)

@@ -1,24 +1,23 @@
-"""Learning a covariance's hyperparameters by BFGS, with one matrix inverse for each step.
+"""The criterion by which a covariance's hyperparameters are learned, with its gradient.
 
-The 3 + 4 n_groups unknowns are the logs of the linear term's common weight, of the amplitude and of
-the common squared scale; then each group's log factor, for the weights and for the scales; then
-each group's *whitening* exponent p, likewise: a column is weighted by its variance to the power -p.
-The last two kinds are in units of their normal priors' standard deviations.
+The unknowns are the logs of the linear term's common weight, of the amplitude and of the common
+squared scale; then each group's log factor, for the weights and for the scales; then each group's
+*whitening* exponent p, likewise: a column is weighted by its variance to the power -p. These are in
+units of their priors' scales. Last come the strengths of any warps.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mtot._gp.components import Components
-from mtot._gp.descent import Point, descend
 from mtot._gp.features import Covariance
-from mtot._kernels import Cholesky, add_matern, covariance_gradient, gram, matmul
+from mtot._gp.warps import WarpFamily
+from mtot._kernels import Cholesky, add_matern, column_products, gram, matmul, weigh_by_matern
 from mtot._kernels.threads import stop_if_abandoned
 from mtot._linalg import inner, sketch_columns, squared_norm
 from mtot._types import Array
@@ -26,15 +25,14 @@ from mtot._types import Array
 # The response is cut to this many principal components, and seeded random mixes of the rest.
 _N_COMPONENTS, _N_SKETCH = 48, 16
 _INTERCEPT_VARIANCE = 10.0  # a constant covariance, which stands in for the intercept
-# Starting values of the log signal-to-noise ratio, from almost no signal to almost no noise.
-_LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)
-_LOG_FINE_SCALES = (2.5, 5.5)  # log squared scales of the restarts at far shorter length scales
-_TOLERANCE = 3e-3  # stop once a step promises to lower the error by under 0.3%
-_FIRST_STEP = 0.3  # the initial inverse Hessian is this times the identity
 # The prior on the log squared scale: a typical pair of samples is one length scale apart. The
 # priors were chosen on splits within the training parts of the public data sets.
-_LOG_SCALE, _LOG_SCALE_STD = -0.5, 2.0
+LOG_SCALE, _LOG_SCALE_STD = -0.5, 2.0
 _WHITENING_STD = 0.2  # of the prior on an exponent, relative to that on a log factor
+# A setting's log factors have heavy tails, of this slope, so that an idle one can fade right out.
+_TAIL_SLOPE = 0.25
+_WARP_COST = 1.0  # per unit of strength: an exponential prior, under which most stay straight
+_LARGEST_LOG = 24.0  # of a weight or an amplitude; beyond it, the noise is lost in their rounding
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,7 @@ class Recipe:
     name: str
     by_likelihood: bool  # maximise the marginal likelihood (evidence), or else minimise CV error
     whitened: bool  # smoothed as the linear winner's inputs are, and half-way to equal variances
+    smooth: bool = False  # a Gaussian covariance, which suits an analytic function of settings
 
     @property
     def prior_std(self) -> float:
@@ -57,6 +56,7 @@ RECIPES = (
     Recipe("raw, by CV", by_likelihood=False, whitened=False),
     Recipe("whitened, by evidence", by_likelihood=True, whitened=True),
     Recipe("whitened, by CV", by_likelihood=False, whitened=True),
+    Recipe("smooth, by evidence", by_likelihood=True, whitened=False, smooth=True),
 )
 
 
@@ -76,6 +76,12 @@ class Target:
         y = sketch_columns(y, _N_COMPONENTS, _N_SKETCH)
         return cls(y / math.sqrt(squared_norm(y) / len(y) or 1), sqrt_weights, blocks, centred)
 
+    def within(self, is_kept: Array) -> Target:
+        """That of some of the rows."""
+        places = np.cumsum(is_kept) - 1
+        blocks = [places[block[is_kept[block]]] for block in self.blocks if is_kept[block].any()]
+        return Target(self.y[is_kept], self.sqrt_weights[is_kept], blocks, self.centred)
+
 
 class Objective:
     """The criterion plus the negative log prior, and its gradient, in the unknowns.
@@ -85,9 +91,17 @@ class Objective:
     """
 
     def __init__(
-        self, components: Components, points: Array, target: Target, recipe: Recipe
+        self,
+        components: Components,
+        points: Array,
+        rows: Array,
+        target: Target,
+        recipe: Recipe,
+        family: WarpFamily | None = None,
     ) -> None:
+        """The `target` is that of these `rows` of the points, and of any family of warps."""
         self.components, self.target, self.recipe = components, target, recipe
+        self.rows, self.family, points = rows, family, points[rows]
         self.heads = np.ascontiguousarray(points[:, : components.width])
         self.tail_grams = [gram(points[:, columns], 0) for columns in components.tail_columns]
         self.tail_owners = list(components.tails.values())
@@ -95,11 +109,31 @@ class Objective:
         self.pair_weights = (
             np.outer(target.sqrt_weights, target.sqrt_weights) if is_weighted else None
         )
+        n_groups = len(components.group_weights)
+        self.n_factors = 3 + 4 * n_groups  # the unknowns before the strengths
+        self.is_heavy_tailed = np.zeros(self.n_factors, bool)
+        self.is_heavy_tailed[3 : 3 + 2 * n_groups] = np.tile(
+            self._group_sums(components.is_setting), 2
+        )
+        places = family.places if family else []
+        self.warped_columns = [components.head_columns[j].start + column for j, column in places]
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        counts = [2, 1, *[(self.n_factors - 3) // 2] * 2]
+        low, high = (
+            np.repeat([-12, -12, -20, -4], counts),
+            np.repeat([_LARGEST_LOG, 9, 20, 4], counts),
+        )
+        strongest = self.family.strongest if self.family else np.empty(0)
+        return np.r_[low, 0 * strongest], np.r_[high, strongest]
 
     def covariance(self, unknowns: Array) -> Covariance:
         (weights, _), (squared_scales, _) = self._column_factors(unknowns)
         weights = self.components.with_tails(weights)
-        return Covariance(weights, math.exp(unknowns[1]), np.sqrt(squared_scales))
+        return Covariance(
+            weights, math.exp(unknowns[1]), np.sqrt(squared_scales), self.recipe.smooth
+        )
 
     def value(self, unknowns: Array) -> float:
         return self._evaluate(unknowns, with_gradient=False)[0]
@@ -110,45 +144,64 @@ class Objective:
     def _evaluate(self, unknowns: Array, with_gradient: bool) -> tuple[float, Array]:
         stop_if_abandoned()
         (weights, dlog_weights), (squared_scales, dlog_scales) = self._column_factors(unknowns)
-        amplitude, positions = math.exp(unknowns[1]), self.heads * np.sqrt(squared_scales)
-        constant = np.full(
-            (len(self.heads), 1), math.sqrt(_INTERCEPT_VARIANCE * self.target.centred)
-        )
-        matrix = gram(np.hstack([self.heads * np.sqrt(weights), constant]), 0)
-        for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
-            matrix += weights[column] * tail_gram
-        add_matern(matrix, positions, None, amplitude)
-        if self.pair_weights is not None:
-            matrix *= self.pair_weights
+        amplitude, heads, strengths = math.exp(unknowns[1]), self.heads, unknowns[self.n_factors :]
+        if self.family:
+            heads = heads.copy()
+            heads[:, self.warped_columns] = self.family.standardized(strengths, self.rows)
+        positions = heads * np.sqrt(squared_scales)
         try:
-            cholesky = Cholesky(matrix, ridge=1.0, overwrite=True)
+            cholesky = Cholesky(self._matrix(heads, weights, positions, amplitude), 1.0, True)
             criterion = _negative_log_likelihood if self.recipe.by_likelihood else _held_out_error
             value, matrix_gradient = criterion(cholesky, self.target, with_gradient)
         except np.linalg.LinAlgError:  # the step was too long, and `descend` will shorten it
             return math.inf, np.zeros_like(unknowns)
-
-        prior = np.concatenate([[0, 0, (unknowns[2] - _LOG_SCALE) / _LOG_SCALE_STD], unknowns[3:]])
-        value += squared_norm(prior) / 2
+        prior, prior_gradient = self._prior(unknowns)
         if matrix_gradient is None:
-            return value, prior
+            return value + prior, prior_gradient
+
         if self.pair_weights is not None:
             matrix_gradient *= self.pair_weights
-        by_amplitude, by_scale, by_weight = covariance_gradient(matrix_gradient, positions)
-        by_weight /= squared_scales
-        by_weight[self.tail_owners] += [
-            inner(matrix_gradient, tail_gram) for tail_gram in self.tail_grams
-        ]
-        by_weight *= weights
-        by_scale *= amplitude
+        # Half the gradients in the heads, through the linear part and through the Matérn part.
+        of_linear = matmul(matrix_gradient, heads) * weights
+        by_weight = column_products(of_linear, heads)
+        for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
+            by_weight[column] += weights[column] * inner(matrix_gradient, tail_gram)
+        by_amplitude = amplitude * weigh_by_matern(matrix_gradient, positions, self.recipe.smooth)
+        of_matern = matrix_gradient.sum(axis=1)[:, None] * heads - matmul(matrix_gradient, heads)
+        of_matern *= 2 * amplitude * squared_scales
+        by_scale = column_products(of_matern, heads)
         by_group = [by_weight, by_scale, by_weight * dlog_weights, by_scale * dlog_scales]
-        gradient = np.concatenate(
-            [
-                [by_weight.sum(), amplitude * by_amplitude, by_scale.sum()],
-                *(self.recipe.prior_std * self._group_sums(values) for values in by_group),
-            ]
+        gradients = [np.array([by_weight.sum(), by_amplitude, by_scale.sum()])]
+        gradients += [self.recipe.prior_std * self._group_sums(values) for values in by_group]
+        if self.family:
+            changes = self.family.standardized(strengths + 1e-6, self.rows)
+            changes -= heads[:, self.warped_columns]
+            gradients.append(
+                2e6 * column_products((of_linear + of_matern)[:, self.warped_columns], changes)
+            )
+        return value + prior, np.concatenate(gradients) + prior_gradient
+
+    def _matrix(self, heads: Array, weights: Array, positions: Array, amplitude: float) -> Array:
+        """S K S."""
+        constant = np.full((len(heads), 1), math.sqrt(_INTERCEPT_VARIANCE * self.target.centred))
+        matrix = gram(np.hstack([heads * np.sqrt(weights), constant]), 0)
+        for column, tail_gram in zip(self.tail_owners, self.tail_grams, strict=True):
+            matrix += weights[column] * tail_gram
+        add_matern(matrix, positions, None, amplitude, self.recipe.smooth)
+        if self.pair_weights is not None:
+            matrix *= self.pair_weights
+        return matrix
+
+    def _prior(self, unknowns: Array) -> tuple[float, Array]:
+        """The negative log prior and its gradient: u² / 2, or the pseudo-Huber loss of u."""
+        u = np.concatenate(
+            [[0, 0, (unknowns[2] - LOG_SCALE) / _LOG_SCALE_STD], unknowns[3 : self.n_factors]]
         )
-        prior[2] /= _LOG_SCALE_STD
-        return value, gradient + prior
+        roots = np.sqrt(1 + (u / _TAIL_SLOPE) ** 2 * self.is_heavy_tailed)
+        strengths, gradient = unknowns[self.n_factors :], u / roots
+        gradient[2] /= _LOG_SCALE_STD
+        value = np.sum(u * u / (1 + roots)) + _WARP_COST * strengths.sum()
+        return float(value), np.concatenate([gradient, np.full(len(strengths), _WARP_COST)])
 
     def _column_factors(self, unknowns: Array) -> list[tuple[Array, Array]]:
         """For the weights and for the squared scales: f, (width,), and d log f / d whitening.
@@ -157,7 +210,7 @@ class Objective:
         exp(common + log) times the group's weight, whatever p is.
         """
         groups, variances = self.components.groups, self.components.variances
-        logs, whitenings = self.recipe.prior_std * unknowns[3:].reshape(2, 2, -1)
+        logs, whitenings = self.recipe.prior_std * unknowns[3 : self.n_factors].reshape(2, 2, -1)
         log_variances, results = np.log(variances), []
         for common, log, whitening in zip(unknowns[[0, 2]], logs, whitenings, strict=True):
             powers = (self.recipe.whitened / 2 + _WHITENING_STD * whitening)[groups]
@@ -170,40 +223,6 @@ class Objective:
 
     def _group_sums(self, values: Array) -> Array:
         return np.bincount(self.components.groups, values)
-
-
-def learn_covariance(objectives: Sequence[Objective], tick: Callable[[], object]) -> Covariance:
-    """Minimise objectives on more and more rows, each from the last one's optimum and curvature."""
-    first, last = objectives[0], objectives[-1]
-    n_groups = len(first.components.group_weights)
-    # Beyond e^20, the noise would be lost in the rounding of the covariance.
-    counts = [2, 1, 2 * n_groups, 2 * n_groups]
-    bounds = np.repeat([-12, -7, -10, -4], counts), np.repeat([20, 9, 10, 4], counts)
-
-    def trial(objective: Objective, *common: float) -> Point:
-        unknowns = np.r_[common, np.zeros(4 * n_groups)]
-        return Point(unknowns, objective.value(unknowns), _FIRST_STEP * np.eye(len(unknowns)))
-
-    def descended(objective: Objective, start: Point) -> Point:
-        tick()
-        # The criterion is n / 2 times a log error, so this tolerance is relative to the error.
-        return descend(objective, start, bounds, _TOLERANCE * len(objective.heads) / 2)
-
-    best = trial(first, _LOG_SIGNALS[0], _LOG_SIGNALS[0], _LOG_SCALE)
-    for log in _LOG_SIGNALS[1:]:
-        if (other := trial(first, log, log, _LOG_SCALE)).value >= best.value:
-            break
-        best = other
-    best = descended(first, best)
-    for fewer, more in itertools.pairwise(objectives):
-        inverse_hessian = best.inverse_hessian * len(fewer.heads) / len(more.heads)
-        best = descended(more, best._replace(inverse_hessian=inverse_hessian))
-    # At the usual length scale a fast oscillation looks like noise, which is a local optimum. So
-    # restart if a far shorter length scale beats the result.
-    for log in _LOG_FINE_SCALES if last.recipe.by_likelihood else ():
-        if (other := trial(last, *_LOG_SIGNALS[:2], log)).value < best.value:
-            best = descended(last, other)
-    return last.covariance(best.unknowns)
 
 
 def held_out_residuals(precision: Array, dual: Array, rows: Array) -> tuple[Array, Cholesky]:
@@ -257,6 +276,13 @@ def _held_out_error(
         return n / 2 * math.log(error), None
     half = matmul(np.hstack(left) * (n / error / 2), np.hstack(right).T)
     return n / 2 * math.log(error), half + half.T
+
+
+def held_out_error(matrix: Array, target: Target) -> float:
+    """That criterion, for this covariance among the target's rows."""
+    matrix += _INTERCEPT_VARIANCE * target.centred
+    matrix *= np.outer(target.sqrt_weights, target.sqrt_weights)
+    return _held_out_error(Cholesky(matrix, 1.0, overwrite=True), target, False)[0]
 
 
 def expected_at_missing(

@@ -1,0 +1,70 @@
+"""Minimising an `Objective`: from where, on how many rows, and again without each test set."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtot._gp.descent import Point, descend
+from mtot._gp.objective import LOG_SCALE, Objective
+
+# Starting values of the log signal-to-noise ratio, from almost no signal to almost no noise.
+_LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)
+_LOG_FINE_SCALES = (2.5, 5.5)  # log squared scales of the restarts at far shorter length scales
+_SMOOTH_CHANGES = (0.0, 1.0, 2.0, 3.0)  # of the log squared scale
+_INTERPOLATING, _CLEAR = (-2.0, 5.0, -0.5), 8.0
+_TOLERANCE = 3e-3  # stop once a step promises to lower the error by under 0.3%
+_FIRST_STEP = 0.3  # the initial inverse Hessian is this times the identity
+
+
+def learn(objectives: Sequence[Objective]) -> Point:
+    """Minimise objectives on more and more rows, each from the last one's optimum and curvature."""
+    first, last = objectives[0], objectives[-1]
+    best = _isotropic(first, _LOG_SIGNALS[0], _LOG_SIGNALS[0], LOG_SCALE)
+    for log in _LOG_SIGNALS[1:]:
+        if (other := _isotropic(first, log, log, LOG_SCALE)).value >= best.value:
+            break
+        best = other
+    best = descended(first, best)
+    # Among many idle settings all may look like noise, unless the process is made to interpolate.
+    if (
+        first.components.is_setting.all()
+        and first.recipe.by_likelihood
+        and best.unknowns[1] < _CLEAR
+    ):
+        other = descended(first, _isotropic(first, *_INTERPOLATING))
+        best = min(best, other, key=lambda point: point.value)
+    for fewer, more in itertools.pairwise(objectives):
+        inverse_hessian = best.inverse_hessian * len(fewer.rows) / len(more.rows)
+        best = descended(more, best._replace(inverse_hessian=inverse_hessian))
+    # At the usual length scale a fast oscillation looks like noise, which is a local optimum. So
+    # restart if a far shorter length scale beats the result.
+    for log in _LOG_FINE_SCALES if last.recipe.by_likelihood else ():
+        if (other := _isotropic(last, *_LOG_SIGNALS[:2], log)).value < best.value:
+            best = descended(last, other)
+    return best
+
+
+def learn_from(objective: Objective, other: Objective, optimum: Point) -> Point:
+    """Start at another recipe's optimum. A Gaussian covariance needs shorter length scales."""
+    unknowns, trials = optimum.unknowns.copy(), []
+    unknowns[3:] *= other.recipe.prior_std / objective.recipe.prior_std
+    for change in _SMOOTH_CHANGES if objective.recipe.smooth else [0.0]:
+        trial = (unknowns + change * np.r_[0, -2, 1, np.zeros(len(unknowns) - 3)]).clip(
+            *objective.bounds
+        )
+        trials.append(optimum._replace(unknowns=trial, value=objective.value(trial)))
+    return descended(objective, min(trials, key=lambda point: point.value))
+
+
+def descended(objective: Objective, start: Point) -> Point:
+    # The criterion is n / 2 times a log error, so this tolerance is relative to the error.
+    return descend(objective, start, objective.bounds, _TOLERANCE * len(objective.rows) / 2)
+
+
+def _isotropic(objective: Objective, *common: float) -> Point:
+    unknowns = np.zeros(len(objective.bounds[0]))
+    unknowns[:3] = common
+    return Point(unknowns, objective.value(unknowns), _FIRST_STEP * np.eye(len(unknowns)))
