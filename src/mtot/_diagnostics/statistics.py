@@ -28,7 +28,8 @@ class FitStatistics(Frozen):
     diagnostics: Diagnostics
     loss_curve: Array
     shares: Array  # each input's fraction of the explained variance
-    r_squared: float | None  # of the linear term, out of sample
+    r_squared: float | None  # out of sample
+    linear_r_squared: float | None  # likewise, of the linear term alone
 
 
 def statistics_by_leverage(
@@ -66,12 +67,14 @@ def _deferred_statistics(
     term, n_samples, scale = fit.term, fit.samples.n, fit.samples.response_scale
     loss_curve = np.maximum(fit.losses, 0) * fit.subset.total_weight
     fractions = explained_fractions(fit)
-    r_squared = expected_r_squared(fit, errors[0].uncertainty.variance)
+    r_squared, linear_r_squared = (
+        expected_r_squared(fit, errors[k].uncertainty.variance) for k in (-1, 0)
+    )
 
     def compute_statistics() -> FitStatistics:
         diagnostics = calibrate(schema, term, n_samples, errors, subsample, alpha, options)
         if scale is not None:
             diagnostics = diagnostics.in_original_units(scale)
-        return FitStatistics(diagnostics, loss_curve, fractions, r_squared)
+        return FitStatistics(diagnostics, loss_curve, fractions, r_squared, linear_r_squared)
 
     return compute_statistics

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -43,8 +44,9 @@ class MTOTCV(Regressor):
     input_smoothing : float, list or "auto", default="auto"
         Roughness penalties from which each input chooses its own. By default they choose alike.
     nonlinear : bool, default=False
-        Add Gaussian-process members, on the inputs' scores, to the average. They need no setting,
-        and cost time at fit and at predict. Above 3000 samples they use 2000 as landmarks.
+        Add Gaussian-process members, on the inputs' scores, to the average. They learn which
+        settings matter, and on what scale, such as a logarithmic one. They cost time at fit and at
+        predict. Above 3000 samples, one member uses 2000 as landmarks.
     average : bool, default=True
         False refits only the winner, which is then ``MTOT(**best_params_)``, or the best
         nonlinear member if that has less error.
@@ -85,7 +87,10 @@ class MTOTCV(Regressor):
     Attributes
     ----------
     best_params_, best_score_ : dict, float
-        The winner's arguments for `MTOT`, and minus its held-out error.
+        The linear winner's arguments for `MTOT`, and minus its held-out error. Neither knows of
+        the nonlinear members.
+    expected_score_ : float
+        The R² to expect on new samples, of the whole model. This compares nonlinear fits.
     cv_results_ : dict
         Columns for a DataFrame, with a row for each candidate that was scored.
     search_ : {"grid", "stepwise"}
@@ -275,14 +280,28 @@ class MTOTCV(Regressor):
         """The arguments of `MTOT` for the winner.
 
         That is the candidate with the least error, of those that do not sacrifice the response's
-        small entries.
+        small entries. ``MTOT(**best_params_)`` is always linear: it drops any nonlinear members,
+        and can have a thousand times their error. To keep them, fit this estimator again.
         """
         return copy.deepcopy(dict(self._require_fit().search.best))
 
     @property
     def best_score_(self) -> float:
-        """Minus the winner's ``mean_error``, so that higher is better, as in scikit-learn."""
+        """Minus the winner's ``mean_error``, so that higher is better, as in scikit-learn.
+
+        It is that of the linear part. To compare nonlinear fits, use `expected_score_`.
+        """
         return -float(self._require_fit().search.error)
+
+    @property
+    def expected_score_(self) -> float:
+        """The R² to expect on new samples, from the held-out errors of the model that predicts.
+
+        It includes any nonlinear members, but not what `update` has learned. It is NaN for a
+        constant response, and for a model from a release that did not store it.
+        """
+        r_squared = self._require_fit().statistics.get().r_squared
+        return math.nan if r_squared is None else float(r_squared)
 
     @property
     def cv_results_(self) -> dict[str, Any]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mtot._control.naming import describe
 from mtot._gp.report import Report
+from mtot._gp.term import GPTerm
 from mtot._io.fitted import Fitted
 from mtot._types import Shape
 
@@ -14,7 +16,7 @@ def summarize(owner: str, fitted: Fitted) -> str:
     statistics = fitted.statistics.get()
     # Fractions of explained variance would mislead for a single input, or if R² is near zero.
     has_fractions = len(schema.shapes) > 1 and (
-        statistics.r_squared is None or statistics.r_squared > 0.01
+        statistics.linear_r_squared is None or statistics.linear_r_squared > 0.01
     )
     table = [("", "shape", "ranks", "explained" * has_fractions)]
     for name, shape, ranks, fraction in zip(
@@ -28,8 +30,13 @@ def summarize(owner: str, fitted: Fitted) -> str:
     lines.append(f"parameters: {fitted.model.n_parameters:,}")
     if fitted.outliers is not None:
         lines.append(f"set aside as outliers: {fitted.outliers.count(1):,}")
-    if statistics.r_squared is not None:
-        lines.append(f"R² to expect on new samples: {statistics.r_squared:.3f}")
+    expected = (
+        []
+        if statistics.r_squared is None
+        else [f"R² to expect on new samples: {statistics.r_squared:.3f}"]
+    )
+    if fitted.nonlinear is None:
+        lines += expected
     if (record := fitted.search) is not None:
         weights = record.results["weight"]
         lines.append(
@@ -39,7 +46,11 @@ def summarize(owner: str, fitted: Fitted) -> str:
     if not fitted.converged:
         lines.append(f"not converged after {len(statistics.loss_curve)} sweeps")
     if fitted.nonlinear is not None:
-        lines += _nonlinear_lines(fitted.nonlinear, schema.titles)
+        lines += [
+            *_nonlinear_lines(fitted.nonlinear, schema.titles),
+            *_warp_lines(fitted),
+            *expected,
+        ]
     if fitted.updater is not None:
         lines += fitted.updater.summary()
     return "\n".join(lines)
@@ -60,6 +71,17 @@ def _nonlinear_lines(report: Report, inputs: list[str]) -> list[str]:
         *_aligned(members),
         *(_aligned([("they use", ""), *uses]) if report.uses.any() else []),
     ]
+
+
+def _warp_lines(fitted: Fitted) -> list[str]:
+    term, schema, warped = fitted.model.terms.get("nonlinear"), fitted.schema, []
+    for j, warp in term.warps.items() if isinstance(term, GPTerm) else ():
+        for column, power in zip(warp.columns, warp.powers, strict=True):
+            place = schema.encodings[j].owners[column] if j in schema.encodings else column
+            warped.append(f"  {describe(schema, j, place)}: {round(power, 1) + 0.0:g}")
+    return (
+        ["warped settings, by their power (1 is straight, 0 the log):", *warped] if warped else []
+    )
 
 
 def _aligned(table: Sequence[Sequence[str]]) -> list[str]:

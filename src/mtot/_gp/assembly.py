@@ -47,7 +47,8 @@ def assemble_members(
     loadings = leading_loadings(fitted, tolerance * len(fitted), n_rows)
     cores = cores if loadings is None else matmul(cores, loadings.T)
 
-    matern_parts, mixings, at_means = [], [], []
+    matern_parts: list[MaternPart] = []
+    mixings, at_means = [], []
     for (weight, member), span in zip(members, spans, strict=True):
         duals = weight * (member.duals(cores) if callable(member.duals) else cores[span])
         components, covariance = member.components, member.covariance

@@ -30,6 +30,7 @@ from mtot._search.validation import HeldOut
 from mtot._types import Array
 
 _PROBES = 64  # samples on which the inputs' uses are measured
+_EASY = 0.1  # the quantile of the samples' errors
 
 
 def add_nonlinear_term(
@@ -56,7 +57,7 @@ def add_nonlinear_term(
     blend = blend._replace(predictive_variances=_held_out_variances(kept[0][1], rows, data))
     by_ranks = chosen.rank_weights()
     outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
-    term = assemble_members(kept, outputs, rows, droppable_error(blend.variance))
+    term = assemble_members(kept, outputs, rows, _droppable_error(blend))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
     model = replace(model, terms={"nonlinear": term}, linear_share=float(report.shares[0]))
@@ -111,6 +112,17 @@ def _filtered(rows: Landmarks, chosen: Filter, held_out: Iterable[Array]) -> Ite
     """Split by split, so that only one's predictions are in memory."""
     for split, predicted in enumerate(rows.predictions(held_out)):
         yield chosen.apply(predicted, split)
+
+
+def _droppable_error(held_out: HeldOut) -> float:
+    """What truncating the term may cost, which no held-out error shows.
+
+    A simulation's errors span decades, and an easy sample's interval must not notice the loss.
+    """
+    squares = np.array([np.nansum(row**2) for row in held_out.residuals])
+    squares = squares[squares > 0]
+    easy = np.quantile(squares, _EASY) / squares.mean() if len(squares) else 0.0
+    return float(droppable_error(held_out.variance) * easy)
 
 
 def _held_out_variances(member: GPMember, rows: Landmarks, data: SplitSamples) -> Array:

@@ -143,7 +143,7 @@ class Landmarks:
         """Each learning row is held out with the first split that holds it, if any does."""
         rows = self.rows[learning]
         blocks = blocks_of(first_holders(self.splits.held[:, rows]))
-        response = self.response[learning]
+        response = self.response if len(rows) == len(self.rows) else self.response[learning]
         return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
 
     def refill(self, components: Components, covariance: Covariance) -> None:

@@ -14,7 +14,8 @@ from mtot._gp.objective import LOG_SCALE, Objective
 _LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)
 _LOG_FINE_SCALES = (2.5, 5.5)  # log squared scales of the restarts at far shorter length scales
 _SMOOTH_CHANGES = (0.0, 1.0, 2.0, 3.0)  # of the log squared scale
-_INTERPOLATING, _CLEAR = (-2.0, 5.0, -0.5), 8.0
+# The common logs of a restart with little noise, which is tried below this log amplitude.
+_INTERPOLATING, _CLEAR = (-2.0, 5.0, LOG_SCALE), 8.0
 _TOLERANCE = 3e-3  # stop once a step promises to lower the error by under 0.3%
 _FIRST_STEP = 0.3  # the initial inverse Hessian is this times the identity
 
@@ -47,15 +48,12 @@ def learn(objectives: Sequence[Objective]) -> Point:
     return best
 
 
-def learn_from(objective: Objective, other: Objective, optimum: Point) -> Point:
-    """Start at another recipe's optimum. A Gaussian covariance needs shorter length scales."""
-    unknowns, trials = optimum.unknowns.copy(), []
-    unknowns[3:] *= other.recipe.prior_std / objective.recipe.prior_std
-    for change in _SMOOTH_CHANGES if objective.recipe.smooth else [0.0]:
-        trial = (unknowns + change * np.r_[0, -2, 1, np.zeros(len(unknowns) - 3)]).clip(
-            *objective.bounds
-        )
-        trials.append(optimum._replace(unknowns=trial, value=objective.value(trial)))
+def learn_from(objective: Objective, optimum: Point) -> Point:
+    """From a Matérn covariance's optimum to a Gaussian one's, whose length scales are shorter."""
+    direction, trials = np.r_[0, -2, 1, np.zeros(len(optimum.unknowns) - 3)], []
+    for change in _SMOOTH_CHANGES:
+        unknowns = (optimum.unknowns + change * direction).clip(*objective.bounds)
+        trials.append(optimum._replace(unknowns=unknowns, value=objective.value(unknowns)))
     return descended(objective, min(trials, key=lambda point: point.value))
 
 

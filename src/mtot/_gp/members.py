@@ -12,7 +12,7 @@ from mtot._gp.descent import Point
 from mtot._gp.features import Covariance
 from mtot._gp.landmarks import Landmarks, View
 from mtot._gp.learning import descended, learn, learn_from
-from mtot._gp.objective import RECIPES, Objective, Recipe, Target, held_out_error
+from mtot._gp.objective import RAW, SMOOTH, WHITENED, Objective, Recipe, Target, held_out_error
 from mtot._gp.ridge import GPMember, regress
 from mtot._gp.warps import WarpFamily
 from mtot._kernels.threads import parallel_map
@@ -40,9 +40,6 @@ def fit_members(
         choice if is_settings else choice._replace(smoothing=chosen.smoothing)
         for choice, chosen, is_settings in zip(raw, winner, rows.are_settings, strict=True)
     )
-    # Settings are standardized anyway, so for them alone whitening makes no other member.
-    are_settings = all(rows.are_settings)
-    recipes = [r for r in RECIPES if not (r.whitened if are_settings else r.smooth)]
 
     def learned(recipe: Recipe, view: View, family: WarpFamily | None = None) -> _Learned:
         tick()
@@ -52,30 +49,28 @@ def fit_members(
         ]
         return _Learned(view, objectives[-1], learn(objectives))
 
-    view, family, pilot = rows.view(raw), rows.warp_family(), None
+    view, family, first = rows.view(raw), rows.warp_family(), None
     targets: list[Target] = parallel_map(rows.target, rows.learning)
     for _ in range(0 if rows.samples.missing_response is None else _REFILLS):
-        rows.refill(view.components, learned(recipes[0], view).covariance)
+        rows.refill(view.components, learned(RAW, view).covariance)
         targets = parallel_map(rows.target, rows.learning)
-    if family:  # the first member learns the warps, for all
-        _, objective, (unknowns, value, inverse_hessian) = learned(recipes[0], view, family)
+    if family:  # the first member learns the warps, for both
+        _, objective, (unknowns, value, inverse_hessian) = learned(RAW, view, family)
         count = objective.n_factors
         rows.warp(family, unknowns[count:] * (unknowns[count:] >= _LEAST_STRENGTH))
         view = rows.view(raw) if rows.warps else view
-        objective = Objective(*view, rows.learning[-1], targets[-1], recipes[0])
-        pilot = _Learned(
-            view, objective, Point(unknowns[:count], value, inverse_hessian[:count, :count])
-        )
-    views = [view, view if smoothed == raw else rows.view(smoothed)]
+        optimum = Point(unknowns[:count], value, inverse_hessian[:count, :count])
+        first = _Learned(view, Objective(*view, rows.learning[-1], targets[-1], RAW), optimum)
+    recipes = RAW, SMOOTH if all(rows.are_settings) else WHITENED
+    first = first or (learned(RAW, view) if SMOOTH in recipes else None)
 
     def learned_by(recipe: Recipe) -> _Learned:
-        if pilot is None or not (are_settings or recipe is recipes[0]):
-            return learned(recipe, views[recipe.whitened])
-        if recipe is recipes[0]:
-            return pilot
-        # Finding which settings matter is the long part, and is done already.
-        objective = Objective(*view, rows.learning[-1], targets[-1], recipe)
-        return _Learned(view, objective, learn_from(objective, pilot.objective, pilot.optimum))
+        if first and recipe is SMOOTH:  # finding which settings matter is done already
+            objective = Objective(*view, rows.learning[-1], targets[-1], SMOOTH)
+            return _Learned(view, objective, learn_from(objective, first.optimum))
+        if recipe is RAW:
+            return first or learned(RAW, view)
+        return learned(recipe, view if smoothed == raw else rows.view(smoothed))
 
     def fitted(member: _Learned) -> GPMember:
         return regress(rows, member.view, member.covariance, _by_split(rows, member))

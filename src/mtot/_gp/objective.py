@@ -19,7 +19,7 @@ from mtot._gp.features import Covariance
 from mtot._gp.warps import WarpFamily
 from mtot._kernels import Cholesky, add_matern, column_products, gram, matmul, weigh_by_matern
 from mtot._kernels.threads import stop_if_abandoned
-from mtot._linalg import inner, sketch_columns, squared_norm
+from mtot._linalg import inner, narrowed_rows, sketch_columns, squared_norm
 from mtot._types import Array
 
 # The response is cut to this many principal components, and seeded random mixes of the rest.
@@ -50,14 +50,11 @@ class Recipe:
         return 1.0 if self.by_likelihood else 0.5
 
 
-# No recipe is best on all data, and they err in different ways.
-RECIPES = (
-    Recipe("raw, by evidence", by_likelihood=True, whitened=False),
-    Recipe("raw, by CV", by_likelihood=False, whitened=False),
-    Recipe("whitened, by evidence", by_likelihood=True, whitened=True),
-    Recipe("whitened, by CV", by_likelihood=False, whitened=True),
-    Recipe("smooth, by evidence", by_likelihood=True, whitened=False, smooth=True),
-)
+# No recipe is best on all data, and they err in different ways. The first goes with one other:
+# the smooth one if all the inputs are settings, which whitening would not change.
+RAW = Recipe("raw, by evidence", by_likelihood=True, whitened=False)
+WHITENED = Recipe("whitened, by CV", by_likelihood=False, whitened=True)
+SMOOTH = Recipe("smooth, by evidence", by_likelihood=True, whitened=False, smooth=True)
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,9 @@ class Target:
     @classmethod
     def of(cls, response: Array, weights: Array, blocks: Sequence[Array], centred: bool) -> Target:
         sqrt_weights = np.sqrt(weights)
-        y = (response - centred * np.average(response, 0, weights)) * sqrt_weights[:, None]
+        mean = centred * matmul(weights[None], response)[0] / weights.sum()
+        is_wide = response.shape[1] > max(len(response), _N_COMPONENTS + _N_SKETCH)
+        y = (narrowed_rows(response, mean) if is_wide else response - mean) * sqrt_weights[:, None]
         y = sketch_columns(y, _N_COMPONENTS, _N_SKETCH)
         return cls(y / math.sqrt(squared_norm(y) / len(y) or 1), sqrt_weights, blocks, centred)
 

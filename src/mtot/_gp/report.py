@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtot._arguments import check_choice
-from mtot._gp.objective import RECIPES
+from mtot._gp.objective import RAW, SMOOTH, WHITENED
 from mtot._gp.term import GPTerm
 from mtot._model.array_fields import read_squares
 from mtot._types import Array
 
-NAMES = ["linear", *(recipe.name for recipe in RECIPES)]
+# Formats 2 and 3 had the last two members too.
+_NAMES = ["linear", RAW.name, WHITENED.name, SMOOTH.name, "raw, by CV", "whitened, by evidence"]
 
 
 class Report(NamedTuple):
@@ -28,7 +29,7 @@ class Report(NamedTuple):
 
     @classmethod
     def from_fields(cls, tree: dict[str, Any], n_inputs: int) -> Report:
-        members = [check_choice(name, "a member", NAMES) for name in tree["members"]]
+        members = [check_choice(name, "a member", _NAMES) for name in tree["members"]]
         return cls(
             members,
             read_squares(tree["errors"], "the members' errors", (len(members),)),

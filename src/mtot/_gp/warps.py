@@ -58,11 +58,11 @@ class Warp(Frozen):
 
 
 class WarpFamily:
-    """The warps that the settings may get, each by its *strength*, (1 - power) log(1 + range / gap).
+    """The warps that settings may get, by their *strength*: (1 - power) log(1 + range / gap).
 
-    That is the log of the ratio of its slopes at the range's ends, and 0 if it is straight. The
-    gap from the origin to the least value is that to zero, for a positive column; but at most the
-    range. For any other, it is the way from the least value to the first decile.
+    That is the log of the ratio of its slopes at the range's ends, and 0 if it is straight.
+    The gap from the origin to the least value is that to zero, for a positive column; but at most
+    the range. For any other, it is the way from the least value to the first decile.
     """
 
     def __init__(self, inputs: Mapping[int, Array], weights: Array) -> None:

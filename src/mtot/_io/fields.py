@@ -74,6 +74,7 @@ def to_fields(fitted: Fitted) -> dict[str, Any]:
         "shares": statistics.shares,
         "n_samples": fitted.n_samples,
         "r_squared": statistics.r_squared,
+        "linear_r_squared": statistics.linear_r_squared,
         "variances": fitted.variances,
         "search": fitted.search and fitted.search._asdict(),
         "outliers": fitted.outliers and np.frombuffer(fitted.outliers, bool),
@@ -101,7 +102,10 @@ def from_fields(tree: dict[str, Any]) -> Fitted:
         Diagnostics.from_fields(tree, model),
         read_array(tree["loss_curve"], "loss_curve", (None,)),
         read_array(tree["shares"], "shares", (len(shapes),)),
-        None if tree["r_squared"] is None else check_number(tree["r_squared"], "r_squared"),
+        *(
+            None if tree[k] is None else check_number(tree[k], k)
+            for k in ("r_squared", "linear_r_squared")
+        ),
     )
     return Fitted(
         schema,

@@ -78,7 +78,12 @@ class Fitted(Frozen):
 
     def linear_part(self) -> Fitted:
         model = Model(self.model.linear, self.model.imputers)
-        statistics = replace(self.statistics.get(), diagnostics=self.diagnostics.of_linear_term())
+        statistics = self.statistics.get()
+        statistics = replace(
+            statistics,
+            diagnostics=self.diagnostics.of_linear_term(),
+            r_squared=statistics.linear_r_squared,
+        )
         return replace(
             self, model=model, statistics=Deferred.of(statistics), nonlinear=None, updater=None
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def _from_format_2(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 had one count of degrees of freedom, for the model and its linear part alike."""
+    """Format 3 had the degrees of freedom of the model alone, and the R² of its linear part."""
     inputs = [entry | {"grid": _grid_of_format_3(entry.get("grid"))} for entry in tree["inputs"]]
     terms, updater = dict(tree["terms"]), None
     if (nonlinear := terms.get("nonlinear")) is not None:
@@ -52,7 +52,17 @@ def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
         }
     if "drift" in terms:
         terms["drift"], updater = split_drift(terms["drift"])
-    return tree | {"linear_dof": tree["dof"], "inputs": inputs, "terms": terms, "updater": updater}
+    of_linear_part = {"linear_dof": tree["dof"], "linear_r_squared": tree["r_squared"]}
+    new = {"inputs": inputs, "terms": terms, "updater": updater, "r_squared": _r_squared(tree)}
+    return tree | of_linear_part | new
+
+
+def _r_squared(tree: dict[str, Any]) -> float | None:
+    """The whole model's, from the linear part's and the ratio of their error variances."""
+    if tree["linear_variance"] is None or tree["r_squared"] is None:
+        return cast("float | None", tree["r_squared"])
+    ratio = np.nansum(tree["variance"]) / (np.nansum(tree["linear_variance"]) or 1.0)
+    return max(1 - float((1 - tree["r_squared"]) * ratio), 0.0)
 
 
 def _grid_of_format_3(grid: dict[str, Any] | None) -> dict[str, Any] | None:

@@ -37,9 +37,9 @@ class Roughness:
     def __bool__(self) -> bool:
         return bool(self.bands or self.matrices)
 
-    def whiten(self, tensor: Array) -> Array:
+    def whiten(self, tensor: Array, overwrite: bool = False) -> Array:
         """Multiply data by inv(L) along each penalised mode."""
-        return self._apply(tensor, transpose=False)
+        return self._apply(tensor, transpose=False, overwrite=overwrite)
 
     def restore(self, tensor: Array, overwrite: bool = False) -> Array:
         """Multiply coefficients by inv(L') along each penalised mode."""

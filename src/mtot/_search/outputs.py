@@ -8,11 +8,12 @@ over the predictions serves all of a mode's ranks and smoothing.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mtot._caching import Recent
 from mtot._kernels import gram, gram_factor, inner, matmul
 from mtot._linalg import (
     BASIS_RESOLUTION,
@@ -31,6 +32,7 @@ from mtot._types import Array
 
 _MOST_COMPONENTS = 48  # unless the user asks for more
 _DRAWS = 7  # of a mode's rank, which join the best one in the average
+_MANY_VALUES = 1 << 20  # of a response, beyond which the splits' Gram matrices must be smaller
 
 
 class _Grams(NamedTuple):
@@ -47,14 +49,12 @@ class _Grams(NamedTuple):
     def of(cls, predicted: Array, observed: Array, mode: int) -> _Grams:
         size = predicted.shape[mode]
         if predicted.size < size * size:
-            return cls(rows := fibres(predicted, mode), rows, fibres(observed, mode))
+            return cls(rows := _fibres(predicted, mode), rows, _fibres(observed, mode))
         return cls(np.eye(size), gram(predicted, mode), gram(observed, mode, left=predicted))
 
     @classmethod
-    def pooled(cls, parts: Sequence[_Grams]) -> _Grams:
+    def pooled(cls, parts: Iterable[_Grams]) -> _Grams:
         left, predicted, observed = map(np.concatenate, zip(*parts, strict=True))
-        if len(left) <= left.shape[1]:
-            return cls(left, predicted, observed)
         return cls(np.eye(left.shape[1]), matmul(left.T, predicted), matmul(left.T, observed))
 
     def filtered(self, by: ModeFilter, split: int = 0) -> _Grams:
@@ -82,7 +82,7 @@ class FilterSearch:
         self.identity = Filter([ModeFilter()] * len(shape), shape, mask)
         self.observed = self.identity([held.observed for held in table.validation.sets])
         self._fibres: dict[int, list[Array]] = {}
-        self._bases: dict[tuple[int, float], list[Array]] = {}
+        self._bases: Recent[list[Array]] = Recent(2 * len(shape) - 1)
 
     def choose(self, predictions: Sequence[Array]) -> Filter:
         """Mode by mode. Smoothing waits until all are truncated, or it does their work badly."""
@@ -127,7 +127,7 @@ class FilterSearch:
             if self.average:  # with a prior of 1 / rank, or a long plateau would outweigh the rest
                 weights = plausibility(by_rank + validation.totals.squares, validation.n_held)
                 drawn += [ranks[i] for i in draw(weights / ranks, _DRAWS)]
-            chosen = ModeFilter(strength, drawn, [basis[:, : max(drawn)] for basis in bases])
+            chosen = ModeFilter(strength, drawn, [basis[:, : max(drawn)].copy() for basis in bases])
             tapers = taper(drawn, most)
             error = np.array([(t := tapers[: len(b)]) @ (m @ t - 2 * b) for m, b in parts])
         listed = [*chosen.ranks, *(rank for rank in grid if rank in squares)]
@@ -135,23 +135,25 @@ class FilterSearch:
 
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
         """Each split's T, (size, at most count)."""
-        if (mode, strength) not in self._bases:
-            roughness = Roughness((self.shape[mode - 1],), [strength])
-            whitened = map(roughness.whiten, self._training_fibres(mode))
-            components = (_components(rows, count) for rows in whitened)
-            self._bases[mode, strength] = [roughness.restore(rows).T for rows in components]
-        return self._bases[mode, strength]
 
-    def _training_fibres(self, mode: int) -> list[Array]:
-        """For each split, at most `size` rows with the Gram matrix of its training fibres."""
+        def learn() -> list[Array]:
+            roughness = Roughness((self.shape[mode - 1],), [strength])
+            whitened = (
+                roughness.whiten(rows, overwrite=True) for rows in self._training_fibres(mode)
+            )
+            return [roughness.restore(_components(rows, count)).T for rows in whitened]
+
+        return self._bases.get((mode, strength), learn)
+
+    def _training_fibres(self, mode: int) -> Iterable[Array]:
+        """For each split, new rows with the Gram matrix of its training fibres; few, if it pays."""
         if mode not in self._fibres:
             y = self.identity.apply(self.table.rows.response.reshape(-1, *self.shape), 0)
-            if y.size < self.shape[mode - 1] ** 2:
-                self._fibres[mode] = [fibres(y[train], mode) for train in self.table.train]
-            else:
-                _, grams = self.table.training_sums(lambda rows: gram(y[rows], mode))
-                self._fibres[mode] = [gram_factor(product).T for product in grams]
-        return self._fibres[mode]
+            if y.size < self.shape[mode - 1] ** 2 * (1 if y.size < _MANY_VALUES else 8):
+                return (_fibres(y[train], mode) for train in self.table.train)  # one at a time
+            _, grams = self.table.training_sums(lambda rows: gram(y[rows], mode))
+            self._fibres[mode] = [gram_factor(product).T for product in grams]
+        return (rows.copy() for rows in self._fibres[mode])
 
 
 def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: list[float]) -> int:
@@ -159,8 +161,14 @@ def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: lis
     if len(strengths) == 1:
         return 0
     truncation = ranks if ranks.bases else ModeFilter()
-    pooled = _Grams.pooled([part.filtered(truncation, split) for split, part in enumerate(grams)])
-    error = functools.cache(lambda place: pooled.filtered(ModeFilter(strengths[place])).error())
+    parts = [part.filtered(truncation, split) for split, part in enumerate(grams)]
+    if sum(len(part.left) for part in parts) > parts[0].left.shape[1]:
+        parts = [_Grams.pooled(parts)]
+
+    @functools.cache
+    def error(place: int) -> float:
+        return sum(part.filtered(ModeFilter(strengths[place])).error() for part in parts)
+
     best = 0
     for place in range(1, len(strengths), 2):
         if error(place) >= error(best):
@@ -179,3 +187,8 @@ def _components(rows: Array, count: int) -> Array:
     rank = max(count_above(values, BASIS_RESOLUTION * values[0]), 1)
     values, vectors = np.maximum(values[:rank], 1e-300), vectors[:, :rank]
     return matmul((vectors / np.sqrt(values)).T, rows) if is_long else vectors.T
+
+
+def _fibres(tensor: Array, mode: int) -> Array:
+    """Those of the last mode are a view."""
+    return tensor.reshape(-1, tensor.shape[-1]) if mode == tensor.ndim - 1 else fibres(tensor, mode)
