@@ -65,6 +65,12 @@ def named_scalars(X, y, rng):
     return MTOTCV(), {f"x{j}": column for j, column in enumerate(columns.T.copy())}
 
 
+def surrogate(X, y, rng):
+    settings = np.hstack([np.exp(X["settings"]), rng.random((N, 14))])
+    causes = X["traces"][:, :2, 20:40].mean(axis=2)
+    return MTOTCV(nonlinear=True), {"settings": np.hstack([causes, settings])}
+
+
 def own_grid(X, y, rng):
     ranks = {"traces": [(4, 4), (4, 16)], "settings": [None]}
     fixed = {"smoothing": 0, "input_smoothing": 0, "input_weights": None}
@@ -74,7 +80,17 @@ def own_grid(X, y, rng):
 # Each returns an estimator and its inputs, and may spoil the response in place.
 CASES = {
     case.__name__: case
-    for case in (lasso, align, robust, missing, sampling_plan, table, named_scalars, own_grid)
+    for case in (
+        lasso,
+        align,
+        robust,
+        missing,
+        sampling_plan,
+        table,
+        named_scalars,
+        surrogate,
+        own_grid,
+    )
 }
 
 

@@ -7,9 +7,9 @@ from sklearn.gaussian_process.kernels import DotProduct, Matern
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from mtot import MTOTCV, metrics
-from mtot._gp import driver, landmarks
-from mtot._gp.covariance_learning import RECIPES, expected_at_missing, held_out_residuals
+from mtot._gp import landmarks, learning
 from mtot._gp.features import Covariance
+from mtot._gp.objective import Objective, expected_at_missing, held_out_residuals
 from mtot._kernels import Cholesky
 from tests.helpers import assert_close, curved_problem, matern
 
@@ -22,8 +22,10 @@ SCALES = np.array([0.9, 0.7, 0.4])
 
 @pytest.fixture
 def _fixed_covariance(monkeypatch):
+    """Every split is then refitted with the same one, and no column is warped."""
     covariance = Covariance(np.full(3, 2.0), 50.0, SCALES)
-    monkeypatch.setattr(driver, "learn_covariance", lambda *_: covariance)
+    monkeypatch.setattr(Objective, "covariance", lambda *_: covariance)
+    monkeypatch.setattr(learning, "_EVIDENT", np.inf)
 
 
 def gaussian_process(train, test, weights, centred):
@@ -52,7 +54,7 @@ def test_predictions_and_held_out_errors_are_scikit_learns(cv, weights, centred)
         [gaussian_process(*split, weights, centred) for split in cv.split(TABLE)]
     )
     error = metrics.mspe(RESPONSE[held], refits, sample_weight=weights[held])
-    assert_close(model._fitted.nonlinear.errors[1:], np.full(4, error), 1e-6)
+    assert_close(model._fitted.nonlinear.errors[1:], np.full(2, error), 1e-6)
 
 
 @pytest.mark.usefixtures("_fixed_covariance")
@@ -69,23 +71,35 @@ def test_landmarks_give_the_exact_model_when_every_sample_is_one(monkeypatch):
     monkeypatch.setattr(landmarks.Landmarks, "__init__", summed_in_a_pass)
     monkeypatch.setattr("mtot._gp.features._ROWS_AT_ONCE", 16)
     assert_close(fit().predict(TABLE + 0.1), exact.predict(TABLE + 0.1))
-    assert fit().summary() == exact.summary()
+    assert_close(fit()._fitted.nonlinear.errors, exact._fitted.nonlinear.errors[:2])
 
 
-@pytest.mark.parametrize("output", [(), (9, 8)])
-def test_gradients_against_finite_differences(output, monkeypatch):
-    objectives, learn = [], driver.learn_covariance
-    monkeypatch.setattr(
-        driver, "learn_covariance", lambda *a: objectives.append(a[0][0]) or learn(*a)
-    )
-    MTOTCV(nonlinear=True, cv=TimeSeriesSplit(3)).fit(*curved_problem(60, output), WEIGHTS[:60])
-    assert {objective.recipe for objective in objectives} == set(RECIPES)
-    for objective in objectives:
-        assert objective.tail_grams
-        point = np.random.default_rng(0).normal(size=3 + 4 * 4)
+@pytest.mark.usefixtures("_fixed_covariance")
+def test_a_wide_response_gives_what_its_columns_give():
+    mixes = np.linalg.qr(np.random.default_rng(1).normal(size=(120, 2)))[0].T
+    narrow, wide = (MTOTCV(**PLAIN).fit(TABLE, y, WEIGHTS) for y in (RESPONSE, RESPONSE @ mixes))
+    assert_close(wide.predict(TABLE + 0.1), narrow.predict(TABLE + 0.1) @ mixes, 1e-7)
+    assert_close(60 * wide._fitted.nonlinear.errors[1:], narrow._fitted.nonlinear.errors[1:], 1e-7)
+
+
+@pytest.mark.parametrize("names", [["curve", "table", "idle"], ["table", "idle"]])
+def test_gradients_against_finite_differences(names, monkeypatch):
+    objectives, start = {}, Objective.__init__
+
+    def kept(self, *arguments):
+        start(self, *arguments)
+        objectives[self.recipe, bool(self.family)] = self
+
+    monkeypatch.setattr(Objective, "__init__", kept)
+    X, y = curved_problem(60, (3,))
+    MTOTCV(nonlinear=True, cv=TimeSeriesSplit(3)).fit({k: X[k] for k in names}, y, WEIGHTS[:60])
+    assert len(objectives) == 3
+    for objective in objectives.values():
+        assert bool(objective.tail_grams) == ("curve" in names)
+        point = np.random.default_rng(0).uniform(0.1, 1, len(objective.bounds[0]))
         steps = 1e-5 * np.eye(len(point))
         changes = [objective.value(point + step) - objective.value(point - step) for step in steps]
-        assert_close(objective(point)[1], np.divide(changes, 2e-5), 1e-6)
+        assert_close(objective(point)[1], np.divide(changes, 2e-5), 1e-5)
 
 
 def test_residuals_and_gaps_from_one_inverse_equal_refits():

@@ -13,7 +13,7 @@ from sklearn.model_selection import LeaveOneOut, RepeatedKFold, cross_val_score
 
 import mtot
 from mtot import MTOTCV, Inputs, datasets, metrics
-from mtot._gp import covariance_learning
+from mtot._gp import objective
 from tests.helpers import FIXTURES, assert_close, curved_problem, each, rows
 
 X, y = curved_problem()
@@ -87,7 +87,7 @@ def test_copies_and_one_sample(model, tmp_path, monkeypatch):
         assert copy.summary() == model.summary()
     with pytest.raises(ValueError, match=r"X\['idle'\] contains NaN"):
         model.predict(X | {"idle": X["idle"] * np.nan})
-    monkeypatch.setattr(MTOTCV, "_open", None)  # so only the one compiled call is left
+    monkeypatch.setattr(MTOTCV, "_open_aligned", None)  # so only the one compiled call is left
     assert_close(model.predict(rows(X, [7])), model.predict(X)[7:8])
 
 
@@ -112,7 +112,7 @@ def test_format_2_still_opens(kind):
 def test_float32(monkeypatch):
     single = MTOTCV(**NARROW).fit(each(np.float32, X), np.float32(y))
     assert single.predict(X_NEW).dtype == np.float64
-    monkeypatch.setattr(MTOTCV, "_open", None)
+    monkeypatch.setattr(MTOTCV, "_open_aligned", None)
     predicted = single.predict(each(np.float32, X_NEW))
     assert predicted.dtype == np.float32
     assert metrics.mspe(Y_NEW, predicted) < 0.01 * Y_NEW.var(axis=0).mean()
@@ -204,14 +204,14 @@ def test_scikit_learn_and_progress(capsys):
 
 
 def test_ctrl_c_stops_every_member_at_once(monkeypatch, press_ctrl_c):
-    calls, add = itertools.count(), covariance_learning.add_matern
+    calls, add = itertools.count(), objective.add_matern
 
     def interrupting(*arguments):
         if next(calls) == 3:
             press_ctrl_c()
         return add(*arguments)
 
-    monkeypatch.setattr(covariance_learning, "add_matern", interrupting)
+    monkeypatch.setattr(objective, "add_matern", interrupting)
     with pytest.raises(KeyboardInterrupt):
         MTOTCV(n_threads=2, **NARROW).fit(X_NEW, Y_NEW[:, 0])
     assert next(calls) < 15

@@ -281,7 +281,9 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.Cholesky(t[0]),
         lambda t: _kernels.Cholesky(np.eye(2)).whiten(t[0]),
         lambda t: _kernels.add_matern(t[0], t[0], t[0], 1.0),
-        lambda t: _kernels.covariance_gradient(t[0], t[0]),
+        lambda t: _kernels.weigh_by_matern(t[0], t[0]),
+        lambda t: _kernels.Warper(2, [2], np.ones((1, 5))),
+        lambda t: _kernels.Warper(2, [0], np.ones((1, 5)))(t),
         lambda t: _kernels.matern_gradients(t[0], t[0], t[0, :2]),
         lambda t: _kernels.ridge_with_missing(t[0], t[0].T, 2),
         lambda t: _kernels.Cholesky(np.eye(2)).squares(t[0]),
@@ -294,7 +296,7 @@ def test_sizes_beyond_blas_are_refused_before_any_copy():
         lambda t: _kernels.bounds_about(t, None, 1.0),
         lambda t: _kernels.over_limits(np.ones(3), t[:, 0, 0], t[:, 0], None),
         lambda t: _kernels.over_limits(np.ones(7), t[:, 0, 0], t[:, 0], None, t),
-        lambda t: _kernels.MaternTerms([([t[0]], t[0], t[0, :2])]),
+        lambda t: _kernels.MaternTerms([([t[0]], t[0], t[0, :2], False)]),
         lambda t: _kernels.Predictor([t[0]], [[None, None]], t[0], None, [], np.zeros(()), False),
     ],
 )
@@ -313,12 +315,16 @@ def test_matern_and_its_gradient(m, n, width, scale):
     symmetric = pull.copy()
     _kernels.add_matern(symmetric, a, None, 2.0)
     assert_close(symmetric, pull + 2 * helpers.matern(a, a), 1e-9)
-    value, gradient, linear = _kernels.covariance_gradient(pull, a)
-    assert_close(linear, np.einsum("ic,ij,jc->c", a, pull, a))
-    steps = np.exp(1e-5 / 2 * np.eye(width))
-    changes = [helpers.matern(a * s, a * s) - helpers.matern(a / s, a / s) for s in steps]
-    np.testing.assert_allclose(value, np.sum(pull * helpers.matern(a, a)), atol=1e-8)
-    np.testing.assert_allclose(gradient, np.sum(pull * changes, (1, 2)) / 2e-5, 1e-6, 1e-6)
+    squares = np.sum((a[:, None] - a) ** 2, axis=2)
+    r, gaussian = np.sqrt(5 * squares), np.exp(-squares / 2)
+    for smooth, k, slope in [
+        (False, helpers.matern(a, a), -5 / 6 * (1 + r) * np.exp(-r)),
+        (True, gaussian, -gaussian / 2),
+    ]:
+        weights = pull.copy()
+        value = _kernels.weigh_by_matern(weights, a, smooth)
+        np.testing.assert_allclose(value, np.sum(pull * k), atol=1e-8)
+        np.testing.assert_allclose(weights, pull * slope * (1 - np.eye(m)), atol=1e-8)
 
 
 @given(st.integers(1, 40), st.integers(1, 400))

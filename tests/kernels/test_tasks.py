@@ -38,7 +38,10 @@ KERNELS = [
     ("_cholesky", lambda: _kernels.Cholesky(SYMMETRIC, ridge=1.0).solve(SYMMETRIC)),
     ("_covariance", lambda: matern_total(None)),
     ("_covariance", lambda: matern_total(POINTS[:70])),
-    ("_covariance", lambda: np.hstack(_kernels.covariance_gradient(SYMMETRIC, POINTS))),
+    (
+        "_covariance",
+        lambda: np.append(_kernels.weigh_by_matern(own := SYMMETRIC.copy(), POINTS), own),
+    ),
     ("_cholesky", lambda: _kernels.Cholesky(SYMMETRIC, ridge=1.0).squares(SYMMETRIC)),
     ("_covariance", lambda: _kernels.matern_gradients(POINTS, POINTS[:70], SYMMETRIC[:70, :3])),
     ("_subspaces", lambda: np.hstack(SUBSPACES([CUBE[0]], [CUBE[1] > 1]))),

@@ -67,7 +67,10 @@ def add_nonlinear_term(
 def _average(
     rows: Landmarks, linear: Selection, variance: Array, data: SplitSamples, settings: Settings
 ) -> tuple[Report, list[tuple[float, GPMember]], Filter, HeldOut]:
-    """A report; the members with weight, heaviest first; their filter; and the blend's errors."""
+    """A report; the members with weight; their filter; and the blend's errors.
+
+    The first member gives the predictive variance: the heaviest, but a Matérn one if there is any.
+    """
     by_name = fit_members(rows, linear.winner.inputs, settings.tick)
     members, validation = list(by_name.values()), rows.table.validation
     chosen = _filter_for(rows, members, settings)
@@ -86,7 +89,7 @@ def _average(
     errors = np.array([linear.error, *(totals / validation.totals.weights.sum())])
     variance = variance.reshape(rows.shape)
     weights = average_members(errors, lambda w: blended(w).variance, variance, settings.average)
-    order = np.argsort(-weights[1:], kind="stable")
+    order = sorted(range(len(members)), key=lambda i: (members[i].covariance.smooth, -weights[1 + i]))
     kept = [(weights[1 + i], members[i]._replace(held_out=[])) for i in order if weights[1 + i]]
     report = Report(["linear", *by_name], errors, weights, np.zeros(len(rows.scores)))
     return report, kept, chosen, blended(weights)

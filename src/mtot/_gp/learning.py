@@ -9,6 +9,7 @@ import numpy as np
 
 from mtot._gp.descent import Point, descend
 from mtot._gp.objective import LOG_SCALE, Objective
+from mtot._types import Array
 
 # Starting values of the log signal-to-noise ratio, from almost no signal to almost no noise.
 _LOG_SIGNALS = (-2.0, 1.0, 4.0, 8.0, 12.0)
@@ -17,6 +18,7 @@ _SMOOTH_CHANGES = (0.0, 1.0, 2.0, 3.0)  # of the log squared scale
 # The common logs of a restart with little noise, which is tried below this log amplitude.
 _INTERPOLATING, _CLEAR = (-2.0, 5.0, LOG_SCALE), 8.0
 _TOLERANCE = 3e-3  # stop once a step promises to lower the error by under 0.3%
+_EVIDENT = 5.0  # a gain in log likelihood, which chance gives once in a thousand
 _FIRST_STEP = 0.3  # the initial inverse Hessian is this times the identity
 
 
@@ -55,6 +57,18 @@ def learn_from(objective: Objective, optimum: Point) -> Point:
         unknowns = (optimum.unknowns + change * direction).clip(*objective.bounds)
         trials.append(optimum._replace(unknowns=unknowns, value=objective.value(unknowns)))
     return descended(objective, min(trials, key=lambda point: point.value))
+
+
+def evident_strengths(objective: Objective, unknowns: Array, value: float) -> Array:
+    """The warps' strengths at an optimum; but zero where straightening one costs little.
+
+    Where there is little noise, every column would otherwise get a slight warp that fits it.
+    """
+    strengths = unknowns[objective.n_factors :].copy()
+    for k in np.flatnonzero(strengths):
+        straight = unknowns * (np.arange(len(unknowns)) != objective.n_factors + k)
+        strengths[k] *= objective.value(straight) > value + _EVIDENT
+    return strengths
 
 
 def descended(objective: Objective, start: Point) -> Point:

@@ -11,14 +11,13 @@ from mtot._data.hyperparameters import InputChoices
 from mtot._gp.descent import Point
 from mtot._gp.features import Covariance
 from mtot._gp.landmarks import Landmarks, View
-from mtot._gp.learning import descended, learn, learn_from
+from mtot._gp.learning import descended, evident_strengths, learn, learn_from
 from mtot._gp.objective import RAW, SMOOTH, WHITENED, Objective, Recipe, Target, held_out_error
 from mtot._gp.ridge import GPMember, regress
 from mtot._gp.warps import WarpFamily
 from mtot._kernels.threads import parallel_map
 
 _REFILLS = 2  # of missing responses, each under the covariance learned from the last
-_LEAST_STRENGTH = 0.1  # a weaker warp is not worth naming
 
 
 class _Learned(NamedTuple):
@@ -57,10 +56,11 @@ def fit_members(
     if family:  # the first member learns the warps, for both
         _, objective, (unknowns, value, inverse_hessian) = learned(RAW, view, family)
         count = objective.n_factors
-        rows.warp(family, unknowns[count:] * (unknowns[count:] >= _LEAST_STRENGTH))
+        rows.warp(family, evident_strengths(objective, unknowns, value))
         view = rows.view(raw) if rows.warps else view
-        optimum = Point(unknowns[:count], value, inverse_hessian[:count, :count])
-        first = _Learned(view, Objective(*view, rows.learning[-1], targets[-1], RAW), optimum)
+        objective = Objective(*view, rows.learning[-1], targets[-1], RAW)
+        start = Point(unknowns[:count], value, inverse_hessian[:count, :count])
+        first = _Learned(view, objective, descended(objective, start))
     recipes = RAW, SMOOTH if all(rows.are_settings) else WHITENED
     first = first or (learned(RAW, view) if SMOOTH in recipes else None)
 

@@ -45,7 +45,7 @@ class GPTerm(Frozen, Term):
     """
 
     trend: LinearTerm
-    parts: tuple[MaternPart, ...]  # by descending ensemble weight
+    parts: tuple[MaternPart, ...]  # the first gives the predictive variance
     amplitude: float | None  # of the first part's covariance; format 2 kept none
     warps: Mapping[int, Warp]  # by input; all the above are in terms of the warped inputs
 
@@ -69,7 +69,7 @@ class GPTerm(Frozen, Term):
         return self.trend.n_parameters + sum(array.size for array in arrays)
 
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
-        """That of the member with the largest weight, over its noise variance: (n_samples,)."""
+        """That of the first part, over its noise variance: (n_samples,)."""
         if self.amplitude is None:
             return None
         return self._predictive_variance(self._first_positions.predict(warped(self.warps, inputs)))

@@ -135,25 +135,26 @@ class FilterSearch:
 
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
         """Each split's T, (size, at most count)."""
+        roughness = Roughness((self.shape[mode - 1],), [strength])
 
-        def learn() -> list[Array]:
-            roughness = Roughness((self.shape[mode - 1],), [strength])
-            whitened = (
-                roughness.whiten(rows, overwrite=True) for rows in self._training_fibres(mode)
-            )
-            return [roughness.restore(_components(rows, count)).T for rows in whitened]
+        def learn(split: int) -> Array:
+            whitened = roughness.whiten(self._training_fibres(mode, split), overwrite=True)
+            return roughness.restore(_components(whitened, count)).T
 
-        return self._bases.get((mode, strength), learn)
+        return self._bases.get(
+            (mode, strength), lambda: list(map(learn, range(len(self.observed))))
+        )
 
-    def _training_fibres(self, mode: int) -> Iterable[Array]:
-        """For each split, new rows with the Gram matrix of its training fibres; few, if it pays."""
+    def _training_fibres(self, mode: int, split: int) -> Array:
+        """New rows with the Gram matrix of the split's training fibres; few, if that pays."""
         if mode not in self._fibres:
-            y = self.identity.apply(self.table.rows.response.reshape(-1, *self.shape), 0)
-            if y.size < self.shape[mode - 1] ** 2 * (1 if y.size < _MANY_VALUES else 8):
-                return (_fibres(y[train], mode) for train in self.table.train)  # one at a time
+            y, size = self.table.rows.response.reshape(-1, *self.shape), self.shape[mode - 1]
+            if y.size < size**2 * (1 if y.size < _MANY_VALUES else 8):
+                return _fibres(self.identity.apply(y[self.table.train[split]], 0), mode)
+            y = self.identity.apply(y, 0)
             _, grams = self.table.training_sums(lambda rows: gram(y[rows], mode))
             self._fibres[mode] = [gram_factor(product).T for product in grams]
-        return (rows.copy() for rows in self._fibres[mode])
+        return self._fibres[mode][split].copy()
 
 
 def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: list[float]) -> int:
