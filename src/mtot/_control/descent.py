@@ -124,9 +124,13 @@ class Descent(NamedTuple):
             normals, floors = self.constraints_at(point.move)
             normals = np.concatenate([normals, slopes.unit_gradients[entries] * _SIGNS[sides]])
             floors = np.concatenate([floors, excesses])
+            hessian, gradient = self._quadratic(point, target_weights)
+            # Where a target and a limit conflict, the Jacobian is singular and a full step
+            # overshoots. So it is damped, as Levenberg and Marquardt do, by the mean curvature.
+            damping = 0.0 if self.is_linear else np.diag(hessian - self.penalty).mean()
+            hessian[np.diag_indices_from(hessian)] += damping
             try:
-                quadratic = self._quadratic(point, target_weights)
-                step = self._step(point, *quadratic, normals, floors, _MARGIN)
+                step = self._step(point, hessian, gradient, normals, floors, _MARGIN)
             except InfeasibleError:
                 break
             if np.count_nonzero(floors - normals @ step > _MET):
@@ -136,7 +140,7 @@ class Descent(NamedTuple):
                 if best is not None and self._gain(best, point) <= 0:
                     break
                 best = point
-                if self.ellipsoids:
+                if self.ellipsoids and not damping:
                     break
             if max_abs(step) <= _MET:
                 break

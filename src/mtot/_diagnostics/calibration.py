@@ -50,7 +50,7 @@ class FoldErrors:
         self.predictive_variances = held_out.predictive_variances
         self.variance = with_floor(held_out.variance, fit)  # of the residuals
         variance = with_floor(with_sparse_entries(self.variance, fit), fit)
-        self.uncertainty = Uncertainty(variance, None, held_out.n_samples)
+        self.uncertainty = Uncertainty(variance, None, held_out.n_samples, held_out.amplitude)
 
     def summary(self, subsample: Subsample, inputs: Sequence[InputRows]) -> ErrorSummary:
         positions = np.flatnonzero(~np.isnan(self.residuals).all(axis=1))

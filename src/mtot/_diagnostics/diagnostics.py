@@ -88,10 +88,10 @@ class Diagnostics(Frozen):
         uncertainty, linear = self.uncertainty, self.uncertainties[0]
         if self.deferred is None:
             return VarianceFunction(uncertainty.variance, slope=1)
-        errors, variance_limits = self.errors, (np.inf, 1.0)
+        errors, variance_limits = self.errors, (np.inf, 1.0, np.inf)
         if self.has_predictive_variance:
-            # Beyond its 95th percentile, the excess in medians is added to a factor of 1.
-            variance_limits = errors.variance_limit(EDGE_PROBABILITY), errors.variance_limit(0.5)
+            edge, usual = errors.variance_limit(EDGE_PROBABILITY), errors.variance_limit(0.5)
+            variance_limits = edge, usual, uncertainty.amplitude or np.inf
         noise_model = (
             uncertainty.variance,
             errors.mean_variance,
@@ -144,6 +144,7 @@ class Diagnostics(Frozen):
             "leverage": uncertainty.leverage_factor,
             "dof": uncertainty.dof,
             "linear_dof": self.uncertainties[0].dof,
+            "amplitude": uncertainty.amplitude,
             "calibration": calibration,
         }
 
@@ -161,6 +162,8 @@ class Diagnostics(Frozen):
             Uncertainty(read_squares(tree[name], name, shape, nan=True), factor, float(tree[dof]))
             for name, dof in names[tree["linear_variance"] is None :]
         )
+        amplitude = check_number(tree["amplitude"], "amplitude")
+        uncertainties = *uncertainties[:-1], replace(uncertainties[-1], amplitude=amplitude)
         diagnostics = cls(uncertainties, None)
         if tree["calibration"] is None:
             return diagnostics

@@ -30,6 +30,7 @@ class Uncertainty(Frozen):
     variance: Array
     leverage_factor: Array | None  # (n_scores, rank); None if the errors are cross-validated
     dof: float
+    amplitude: float = 0.0  # what a predictive variance tends to far from the data, if known
 
     def growth(self, scores: Array) -> Array:
         """One plus the leverage of each row of `scores`, (n_samples, n_scores)."""

@@ -54,7 +54,8 @@ def add_nonlinear_term(
     if not kept:
         return model, [held_out], report
     del rows.table  # it holds copies of the response
-    blend = blend._replace(predictive_variances=_held_out_variances(kept[0][1], rows, data))
+    first = kept[0][1]
+    blend = blend._replace(predictive_variances=_held_out_variances(first, rows, data), amplitude=first.covariance.amplitude)
     by_ranks = chosen.rank_weights()
     outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
     term = assemble_members(kept, outputs, rows, _droppable_error(blend))

@@ -8,7 +8,7 @@ class VarianceFunction:
         variance: Array,
         mean_variance: Any = ...,
         input_variance: Any = ...,
-        variance_limits: tuple[float, float] = ...,
+        variance_limits: tuple[float, float, float] = ...,
         base: float = ...,
         slope: float = ...,
         leverage_limit: float = ...,

@@ -50,15 +50,16 @@ cdef class VarianceFunction:
     cdef const double* extrapolation
     cdef const double* mean_slope
     cdef const double* coefficients
-    cdef double base, slope, leverage_limit, intercept, least, most, variance_limit, usual_variance
+    cdef double base, slope, leverage_limit, intercept, least, most
+    cdef double variance_limit, usual_variance, amplitude
     cdef bint is_square
 
     def __cinit__(self, variance, mean_variance=None, input_variance=None,
-                  variance_limits=(INFINITY, 1), double base=1, double slope=0,
+                  variance_limits=(INFINITY, 1, INFINITY), double base=1, double slope=0,
                   double leverage_limit=INFINITY, extrapolation=None):
         self.held, self.size = [], variance.size
         self.base, self.slope, self.leverage_limit = base, slope, leverage_limit
-        self.variance_limit, self.usual_variance = variance_limits
+        self.variance_limit, self.usual_variance, self.amplitude = variance_limits
         self.extrapolation = doubles(
             self.held, variance if extrapolation is None else extrapolation, self.size
         )
@@ -79,20 +80,18 @@ cdef class VarianceFunction:
                               double predictive_variance) noexcept nogil:
         """exp(clip(`input_variance`'s linear function of components, |components| and log v)).
 
-        That is times 1 + max(v - limit, 0) / usual, for the predictive variance v and the pair
-        `variance_limits`.
+        That is times 1 + x / usual + x² / amplitude, where x = max(v - limit, 0) for the predictive
+        variance v and the three `variance_limits`. So in a hole it tends to the prior's variance.
         """
         cdef Py_ssize_t c, count = self.n_components
-        cdef double total = 0
+        cdef double total = 0, x = max(predictive_variance - self.variance_limit, 0.0)
         if self.coefficients != NULL:
             total = self.intercept + self.coefficients[2 * count] * log(predictive_variance)
             for c in range(count):
                 total += self.coefficients[c] * components[c]
                 total += self.coefficients[count + c] * fabs(components[c])
             total = min(max(total, self.least), self.most)
-        return exp(total) * (
-            1 + max(predictive_variance - self.variance_limit, 0.0) / self.usual_variance
-        )
+        return exp(total) * (1 + x / self.usual_variance + x * x / self.amplitude)
 
     def __call__(self, predicted, leverage=None, components=None, predictive_variances=None,
                  recent=None, double recent_weight=0):

@@ -22,6 +22,7 @@ class HeldOut(NamedTuple):
     n_samples: float  # the effective sample size of the held-out samples
     # `Term.predictive_variance` of each sample of the subsample, while it was held out.
     predictive_variances: Array | None = None
+    amplitude: float = 0.0  # what that tends to far from the data
 
     def with_residuals(self, residuals: Array) -> HeldOut:
         """Those of another model, which is known on the subsample alone."""
