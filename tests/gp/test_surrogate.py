@@ -112,3 +112,15 @@ def test_a_large_response_takes_a_few_copies_or_is_refused(monkeypatch):
     monkeypatch.setattr(_machine, "memory_limit", lambda: 1 << 26)
     with pytest.raises(ValueError, match="nonlinear members' work .* too large for memory"):
         model.fit(X, response)
+
+
+def test_many_settings_do_not_interpolate_the_noise_of_a_linear_truth():
+    ratios = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.uniform(1, 100, (1060, 10))
+        y = X @ rng.normal(size=10) + rng.normal(0, 10, len(X))
+        model = MTOTCV(nonlinear=True).fit(X[:60], y[:60])
+        errors = [np.mean((m.predict(X[60:]) - y[60:]) ** 2) for m in (model, model.linear_)]
+        ratios.append(errors[0] / errors[1])
+    assert np.mean(ratios) < 1.03

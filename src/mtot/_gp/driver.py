@@ -55,7 +55,10 @@ def add_nonlinear_term(
         return model, [held_out], report
     del rows.table  # it holds copies of the response
     first = kept[0][1]
-    blend = blend._replace(predictive_variances=_held_out_variances(first, rows, data), amplitude=first.covariance.amplitude)
+    blend = blend._replace(
+        predictive_variances=_held_out_variances(first, rows, data),
+        amplitude=first.covariance.amplitude,
+    )
     by_ranks = chosen.rank_weights()
     outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
     term = assemble_members(kept, outputs, rows, _droppable_error(blend))
@@ -90,7 +93,9 @@ def _average(
     errors = np.array([linear.error, *(totals / validation.totals.weights.sum())])
     variance = variance.reshape(rows.shape)
     weights = average_members(errors, lambda w: blended(w).variance, variance, settings.average)
-    order = sorted(range(len(members)), key=lambda i: (members[i].covariance.smooth, -weights[1 + i]))
+    order = sorted(
+        range(len(members)), key=lambda i: (members[i].covariance.smooth, -weights[1 + i])
+    )
     kept = [(weights[1 + i], members[i]._replace(held_out=[])) for i in order if weights[1 + i]]
     report = Report(["linear", *by_name], errors, weights, np.zeros(len(rows.scores)))
     return report, kept, chosen, blended(weights)

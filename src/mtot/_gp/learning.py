@@ -47,6 +47,13 @@ def learn(objectives: Sequence[Objective]) -> Point:
     for log in _LOG_FINE_SCALES if last.recipe.by_likelihood else ():
         if (other := _isotropic(last, *_LOG_SIGNALS[:2], log)).value < best.value:
             best = descended(last, other)
+    # Given a length scale for each of many settings, it can also interpolate mere noise. So it
+    # must beat a line with that much noise by one nat a setting, as in Akaike's criterion.
+    if last.recipe.by_likelihood and best.unknowns[1] >= _CLEAR:
+        logs = best.unknowns[0] - best.unknowns[1] + np.arange(3)
+        line = min((_isotropic(last, log, -2.0, LOG_SCALE) for log in logs), key=lambda p: p.value)
+        if line.value < best.value + _EVIDENT + last.components.is_setting.sum():
+            best = descended(last, line)
     return best
 
 
