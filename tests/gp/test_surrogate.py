@@ -124,3 +124,9 @@ def test_many_settings_do_not_interpolate_the_noise_of_a_linear_truth():
         errors = [np.mean((m.predict(X[60:]) - y[60:]) ** 2) for m in (model, model.linear_)]
         ratios.append(errors[0] / errors[1])
     assert np.mean(ratios) < 1.03
+
+
+def test_a_purely_curved_effect_is_found_among_forty_idle_settings():
+    for seed in 5, 7:
+        X, y, X_test, y_test = emulators.draw(emulators.friedman, 40, 100, seed)
+        assert MTOTCV(nonlinear=True).fit(X, y).score(X_test, y_test) > 0.99

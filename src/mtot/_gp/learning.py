@@ -39,6 +39,8 @@ def learn(objectives: Sequence[Objective]) -> Point:
     ):
         other = descended(first, _isotropic(first, *_INTERPOLATING))
         best = min(best, other, key=lambda point: point.value)
+    while (other := _with_another_setting(first, best)) is not None:
+        best = descended(first, other)
     for fewer, more in itertools.pairwise(objectives):
         inverse_hessian = best.inverse_hessian * len(fewer.rows) / len(more.rows)
         best = descended(more, best._replace(inverse_hessian=inverse_hessian))
@@ -81,6 +83,21 @@ def evident_strengths(objective: Objective, unknowns: Array, value: float) -> Ar
 def descended(objective: Objective, start: Point) -> Point:
     # The criterion is n / 2 times a log error, so this tolerance is relative to the error.
     return descend(objective, start, objective.bounds, _TOLERANCE * len(objective.rows) / 2)
+
+
+def _with_another_setting(objective: Objective, point: Point) -> Point | None:
+    """A step of forward selection: the best setting to switch on, if that is evidently better.
+
+    A setting that has faded out has no gradient left, so descent never finds a curved effect of it.
+    """
+    if not (objective.recipe.by_likelihood and objective.components.is_setting.all()):
+        return None
+    trials = [
+        point._replace(unknowns=unknowns, value=objective.value(unknowns))
+        for unknowns in objective.switched_on(point.unknowns)
+    ]
+    best = min(trials, key=lambda trial: trial.value, default=point)
+    return best if best.value < point.value - _EVIDENT else None
 
 
 def _isotropic(objective: Objective, *common: float) -> Point:

@@ -9,7 +9,7 @@ units of their priors' scales. Last come the strengths of any warps.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,7 @@ _INTERCEPT_VARIANCE = 10.0  # a constant covariance, which stands in for the int
 # The prior on the log squared scale: a typical pair of samples is one length scale apart. The
 # priors were chosen on splits within the training parts of the public data sets.
 LOG_SCALE, _LOG_SCALE_STD = -0.5, 2.0
+_LOG_SWITCHED_ON = 0.5  # one setting's log squared scale, short enough to show a curved effect
 _WHITENING_STD = 0.2  # of the prior on an exponent, relative to that on a log factor
 # A setting's log factors have heavy tails, of this slope, so that an idle one can fade right out.
 _TAIL_SLOPE = 0.25
@@ -133,6 +134,14 @@ class Objective:
         return Covariance(
             weights, math.exp(unknowns[1]), np.sqrt(squared_scales), self.recipe.smooth
         )
+
+    def switched_on(self, unknowns: Array) -> Iterator[Array]:
+        """For each group of a long length scale, the unknowns with that a little under its std."""
+        weights = self.components.group_weights
+        for k, weight in enumerate(weights, 3 + len(weights)):
+            log = (_LOG_SWITCHED_ON - unknowns[2] - math.log(weight)) / self.recipe.prior_std
+            if log > unknowns[k] + 2:
+                yield np.where(np.arange(len(unknowns)) == k, log, unknowns).clip(*self.bounds)
 
     def value(self, unknowns: Array) -> float:
         return self._evaluate(unknowns, with_gradient=False)[0]
