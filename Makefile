@@ -11,7 +11,7 @@ export PATH := $(BIN):$(PATH)
 .PHONY: demo test tools lint format docs pictures check-wheel wheel pin-release test-wheels test-asan test-huge
 .PHONY: test-clang test-gcc8 test-mkl test-python test-aarch64
 .PHONY: bench bench-baseline bench-check bench-compare bench-gate bench-site compare
-.PHONY: accuracy control emulators nonlinear reproduce robustness runs streaming trust clean
+.PHONY: accuracy control decisions emulators nonlinear reproduce robustness runs streaming trust clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -133,7 +133,7 @@ pin-release: $(VENV)/extra-test build/release-$(RELEASE)/site
 	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.stored_models
 	PYTHONPATH=build/release-$(RELEASE)/site $(BIN)/python -m tests.public_api
 
-accuracy control emulators nonlinear reproduce robustness runs streaming trust: $(VENV)/built $(VENV)/extra-bench
+accuracy control decisions emulators nonlinear reproduce robustness runs streaming trust: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 # It keeps the history of the benchmarks, in .asv/results.

@@ -97,3 +97,26 @@ class WaferBatch(OnStudies):
 
     def time_call(self, *_):
         self.call()
+
+
+class Decisions(Quick):
+    """On 40 samples of the waveform study."""
+
+    calls = {
+        "sample": lambda model, X: model.sample(X, 20, random_state=0),
+        "jacobian": lambda model, X: model.jacobian(X, "curve"),
+        "importance": lambda model, X: model.importance(X),
+        "to_onnx": lambda model, X: model.to_onnx(),
+    }
+    params, param_names = (["MTOTCV", "nonlinear"], list(calls)), ["model", "call"]
+
+    def setup(self, model, call):
+        if not hasattr(MTOT, call):
+            raise NotImplementedError  # which makes asv skip an older release
+        self.call = functools.partial(
+            self.calls[call], _waveform_model(model)[0], make_study("waveform").X_test
+        )
+        self.call()
+
+    def time_call(self, *_):
+        self.call()

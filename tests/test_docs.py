@@ -92,3 +92,8 @@ def test_the_demo(capsys, monkeypatch):
 def test_the_loop_example(capsys, monkeypatch):
     alone, fed, updated = printed_by("lithography.py", r"(\S+) nm", capsys, monkeypatch)
     assert alone > fed > 4 * updated
+
+
+def test_the_yield_example(capsys, monkeypatch):
+    plain, drawn, true = printed_by("wafer_yield.py", r"yield[^:]*: ([\d.]+)", capsys, monkeypatch)
+    assert abs(drawn - true) < abs(plain - true) / 2

@@ -51,3 +51,17 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def check_random_state(value: Any, count: int) -> list[np.random.Generator]:
+    """`count` independent generators, which a Generator or RandomState is advanced to seed."""
+    if isinstance(value, np.random.RandomState):
+        value = value.randint(1 << 31, size=4)
+    elif is_integer(value):
+        check_count(value, "random_state", 0)
+    elif not isinstance(value, np.random.Generator | np.random.SeedSequence | None):
+        raise TypeError(
+            f"random_state must be None, an integer, a Generator or a RandomState, got {value!r}"
+        )
+    seeds = np.random.default_rng(value).integers(1 << 63, size=count)
+    return [np.random.default_rng(seed) for seed in seeds]

@@ -40,7 +40,7 @@ def test_studentized_residuals_leave_themselves_out(size):
     )
     observed[2, 0] = expected[2, 0] = np.nan
     arguments = *predicted, observed, variance**-0.5, 0.7 / variance, np.full(9, 4.0), 9
-    found, counted = _kernels.studentize(*arguments, picks), np.nan_to_num(expected)
+    found, counted = _kernels.studentize(*arguments, picks)[0], np.nan_to_num(expected)
     assert_close(found[:, 3:], np.take_along_axis(expected, picks, 1), 1e-6)
     sums = [counted.sum(axis=1), np.sum(counted > 0, axis=1), counted.max(axis=1)]
     assert_close(found[:, :3].T, sums, 1e-6)
@@ -73,13 +73,14 @@ def test_strips_and_chosen_rows_give_the_whole_residuals(shape, ranks):
     expected = squares / np.maximum((1e4 - squares) / 9999, 0.5)
     picks = rng.integers(size, size=(23, 50))
     arguments = cores, bases, offset, observed, units, np.full(size, 0.5), factors, 1e4, picks
-    found = _kernels.studentize(*arguments, rows)
+    found, kept = _kernels.studentize(*arguments, rows, np.arange(23) % 3 == 1)
+    assert_close(kept, (residuals * units)[1::3], 1e-6)
     assert_close(found[:, 0], expected.sum(axis=1), 1e-5)
     assert np.array_equal(found[:, 1], np.full(23, size))
     assert_close(found[:, 2], expected.max(axis=1), 1e-5)
     assert_close(found[:, 3:], np.take_along_axis(expected, picks, 1), 1e-5)
     with thread_budget(1):
-        assert np.array_equal(_kernels.studentize(*arguments, rows), found)
+        assert np.array_equal(_kernels.studentize(*arguments, rows)[0], found)
     for bad in None, rows[1:], rows + 40, -rows:
         with pytest.raises(ValueError, match=r"rows must be|expected 23 entries"):
             _kernels.studentize(*arguments, bad)

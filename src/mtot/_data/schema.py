@@ -54,6 +54,12 @@ class Schema:
         """What to call each input in a table or a picture."""
         return list(self.names or (f"input {j}" for j in self.keys))
 
+    def given_shape(self, j: int) -> Shape:
+        """That of input j before it is encoded, in which a categorical column is one entry."""
+        if (encoding := self.encodings.get(j)) is None:
+            return self.shapes[j]
+        return () if encoding.columns is None else (len(encoding.columns),)
+
     def named_modes(self, j: int | None) -> list[bool]:
         """For each mode of input j, or of the response, whether it holds named columns."""
         if j in self.encodings:
@@ -85,12 +91,12 @@ class Schema:
         """One value per input: a dict if the inputs have names, else a list."""
         return list(values) if self.names is None else dict(zip(self.names, values, strict=True))
 
-    def position(self, key: Any) -> int:
+    def position(self, key: Any, argument: str = "input") -> int:
         if isinstance(key, str) and self.names and key in self.names:
             return self.names.index(key)
         if is_integer(key) and -len(self.shapes) <= key < len(self.shapes):
             return int(key) % len(self.shapes)
-        raise ValueError(f"input must be one of {list(self.keys)}, got {key!r}")
+        raise ValueError(f"{argument} must be one of {list(self.keys)}, got {key!r}")
 
     def unchecked(self, X: Any) -> list[Any]:
         """X's values in fitted order, for the compiled predictor to check; empty if unusual."""

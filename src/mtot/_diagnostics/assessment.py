@@ -66,7 +66,7 @@ class Assessment:
     def variance(self, imputation_factor: float = 1.0) -> Array:
         """Each entry's error variance, plus `imputation_factor` times that due to imputation."""
         model, diagnostics, predicted = self.model, self.diagnostics, self.predicted
-        imputation_variance = None if self.filled is None else self.filled.variance
+        imputation_variance = self.filled.variance if self.filled and imputation_factor else None
         components = leverage = recent_factors = None
         if diagnostics.needs_distances:
             components, _, _, leverage = self.distances

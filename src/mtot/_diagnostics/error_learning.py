@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mtot._data.subsample import blocks_of
+from mtot._diagnostics.copula import Copula
 from mtot._diagnostics.monitor_learning import SubsampleScores
 from mtot._diagnostics.noise import InputVariance, MeanVariance, feature_groups, noise_features
 from mtot._diagnostics.quantiles import exceeded_with, tabulate
@@ -21,6 +23,8 @@ from mtot._linalg import beyond_a_gap
 from mtot._types import Array, Bases
 
 _POOLED = 1 << 14  # most single-entry errors that are kept, over all samples
+# Whole residuals are kept for the copula: as many as make this many values, within this range.
+_KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 1 << 21, 40, 500
 _STRIDE = 7919  # a prime, so that each sample contributes different entries
 _CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which coverage is compared with Student's t
 _RELATIVE_SLOPES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # slope * median leverage / base
@@ -37,6 +41,8 @@ class ErrorSummary(NamedTuple):
     means: Array  # (m,), over each sample's entries
     largest: Array  # (m,)
     entries: Array  # (m, n_picks)
+    is_kept: Array  # (m,), whether a sample's whole residual is among the `residuals`
+    residuals: Array  # (n_kept, n_entries), signed, and over their entries' standard deviations
     mean_variance: MeanVariance | None = None  # already divided out
     predictive_variances: Array | None = None
 
@@ -57,6 +63,8 @@ class Studentizer:
         [self.columns] = (above if are_constants else known).nonzero()
         count = min(len(self.columns), max(_POOLED // n_rows, 1))
         self.steps = np.arange(count) * len(self.columns) // count
+        n_kept = min(max(_KEPT_VALUES // len(variance), _FEWEST_KEPT), _MOST_KEPT)
+        self.kept_every = math.ceil(n_rows / n_kept)
 
     def __call__(
         self,
@@ -72,11 +80,12 @@ class Studentizer:
         """
         starts = _STRIDE * positions[:, None] % len(self.columns)
         picks = self.columns.take(starts + self.steps, mode="wrap")
-        squares = studentize(
-            *predicted, observed, self.units, self.floors, factors, self.dof, picks, rows
+        is_kept = positions % self.kept_every == 0
+        squares, kept = studentize(
+            *predicted, observed, self.units, self.floors, factors, self.dof, picks, rows, is_kept
         )
         means = squares[:, 0] / np.where(squares[:, 1], squares[:, 1], np.nan)
-        return ErrorSummary(positions, means, squares[:, 2], squares[:, 3:])
+        return ErrorSummary(positions, means, squares[:, 2], squares[:, 3:], is_kept, kept)
 
 
 def error_quantiles(
@@ -108,6 +117,9 @@ def error_quantiles(
     )
     growth = growth * factors
 
+    is_kept = summary.is_kept[counted]
+    kept = summary.residuals[counted[summary.is_kept]]
+    kept /= np.sqrt(growth[is_kept, None])
     entries, means = summary.entries[counted] / growth[:, None], means / growth
     overdispersion = (
         _overdispersion(entries, owners[positions]) if uncertainty.leverage_factor is None else 1.0
@@ -129,6 +141,7 @@ def error_quantiles(
         summary.mean_variance,
         input_variance,
         None if predictive_variances is None else tabulate(predictive_variances),
+        Copula.learn(kept, means),
     )
 
 

@@ -50,6 +50,11 @@ class FilledInputs:
         self._error_distances = self._propagate_errors(variance)
         return variance
 
+    def effects(self, row: int) -> Array:
+        """E J', a factor of one sample's imputation covariance in the response: (n_probes, ...)."""
+        rows = np.array([row])
+        return np.asarray(self._effects(rows, self._errors(rows))[0])
+
     def discounted(self, distances: Distances) -> Distances:
         """Shrink each squared distance d to ``max(√d - 3 √e, 0)²``, with e due to imputation."""
         table = np.column_stack([distances.t2, distances.q, distances.leverage])
@@ -92,12 +97,15 @@ class FilledInputs:
 
     def _response_variance(self, rows: Array, errors: dict[int, Array]) -> Array:
         """The delta method: diag(J E'E J') for Jacobian J and errors E, shaped like y[rows]."""
+        effects = self._effects(rows, errors)
+        return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
+
+    def _effects(self, rows: Array, errors: dict[int, Array]) -> Array:
         first, *others = self.model.jacobians([x[rows] for x in self.inputs])
         effects = first.times(errors)
         for jacobian in others:
             effects += jacobian.times(errors)
-        effects = effects.reshape(len(rows), self.n_probes, *effects.shape[1:])
-        return np.asarray(np.einsum("ij...,ij...->i...", effects, effects))
+        return effects.reshape(len(rows), self.n_probes, *effects.shape[1:])
 
     def _errors(self, rows: Array) -> dict[int, Array]:
         """By input, a factor E of each sample's imputation error covariance E'E; a row a probe."""

@@ -59,8 +59,11 @@ class LeverageErrors:
             return studentizer(positions[chunk], predicted, y, (1 + 1 / n) / retained[chunk], rows)
 
         summaries = parallel_map(summarize, subsample.chunks(-1))
-        _, means, largest, entries = (np.concatenate([s[k] for s in summaries]) for k in range(4))
-        return ErrorSummary(positions, means, largest, entries)
+        if len(summaries) == 1:
+            return summaries[0]
+        return ErrorSummary._make(
+            [*map(np.concatenate, zip(*(s[:6] for s in summaries), strict=True)), None, None]
+        )
 
 
 def training_leverage(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_flag, check_number
+from mtot._diagnostics.copula import Copula
 from mtot._diagnostics.noise import InputVariance, MeanVariance
 from mtot._diagnostics.quantiles import exceeded_with, read_table
 from mtot._fit.driver import LinearFit
@@ -63,6 +65,7 @@ class ErrorQuantiles(Frozen):
     mean_variance: MeanVariance | None
     input_variance: InputVariance | None
     predictive_variances: Array | None  # their quantiles, for a nonlinear model
+    copula: Copula | None  # formats 2 and 3 kept none
 
     def multiple(self, uncertainty: Uncertainty, confidence: float, band: bool) -> float:
         """How many standard deviations bound an entry, or all of a sample's entries."""
@@ -91,6 +94,7 @@ class ErrorQuantiles(Frozen):
             "by_level": self.mean_variance and vars(self.mean_variance),
             "by_sample": self.input_variance and vars(self.input_variance),
             "doubts": self.predictive_variances,
+            "copula": self.copula and vars(self.copula),
         }
 
     @classmethod
@@ -115,6 +119,9 @@ class ErrorQuantiles(Frozen):
             if input_variance is None
             else InputVariance.from_fields(input_variance, 2 * n_components + 1),
             None if predictive_variances is None else read_table(predictive_variances),
+            None
+            if entry["copula"] is None
+            else Copula.from_fields(entry["copula"], math.prod(shape)),
         )
 
 

@@ -1,4 +1,4 @@
-"""`predict_interval` and `diagnose`, which say how far to trust a fitted `MTOT` or `MTOTCV`."""
+"""`predict_interval`, `sample` and `diagnose`, which say how far to trust a fitted model."""
 
 from __future__ import annotations
 
@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mtot._arguments import check_flag, check_level
+from mtot._arguments import check_count, check_flag, check_level, check_random_state
 from mtot._data.blocks import Block
 from mtot._diagnostics.assessment import Assessment, diagnosis
 from mtot._diagnostics.contributions import by_entry, shapes_of_shares, shares_of
+from mtot._diagnostics.draws import N_GENERATORS, Sampler
 from mtot._diagnostics.limits import control_limits, interval_multiples
 from mtot._estimators.reading import Reader, labeller
 from mtot._io.fitted import Fitted
 from mtot._kernels import count_ready
 from mtot._kernels.threads import thread_budget
+from mtot._machine import check_memory
 from mtot._types import Array, Shape
 
 _FEW = 1 << 20  # up to this many values are assessed in one call, without blocks
@@ -50,6 +52,7 @@ class Assessor(Reader):
 
         See Also
         --------
+        sample : Joint draws, for the bounds of a mean, a range or any other figure.
         diagnose : Whether the samples are like the training ones.
         update : Keeps the bounds right as the process drifts.
 
@@ -71,6 +74,63 @@ class Assessor(Reader):
             label = functools.partial(labeller(fitted), index=self._open(fitted, X).index)
             return label(bounds[:, 0]), label(bounds[:, 1])
         return bounds[:, 0], bounds[:, 1]
+
+    def sample(self, X: Any, n_draws: int = 1, *, random_state: Any = None) -> Array:
+        """Draw whole responses that might be measured, with errors that go together as at fit.
+
+        Any figure that is derived from a response then has a distribution: its mean, its range, or
+        whether any entry is out of specification. Each entry's draws fall within the bounds of
+        `predict_interval` as often as their level says. Different samples' draws are independent.
+
+        Parameters
+        ----------
+        X : array, list or dict of arrays, or Inputs
+            As at fit.
+        n_draws : int, default=1
+            For each sample.
+        random_state : int, numpy.random.Generator or RandomState, optional
+            Pass an integer for the same draws each time.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_draws, ...)
+            In the precision of `predict`, and NaN where that is.
+
+        Raises
+        ------
+        ValueError
+            If the result would take over half of the memory, or the model was fitted before 0.4.
+
+        See Also
+        --------
+        predict_interval : Bounds for each entry.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> model = MTOT(3, 3).fit(study.X_train, study.y_train)
+        >>> draws = model.sample(study.X_test, 100, random_state=0)
+        >>> draws.shape
+        (40, 100, 60, 40)
+        >>> chance_out_of_spec = (abs(draws).max(axis=(2, 3)) > 5).mean(axis=1)
+        """
+        fitted: Fitted = self._require_fit()
+        model, diagnostics = fitted.model, fitted.diagnostics
+        shape = check_count(n_draws, "n_draws"), *fitted.schema.output_shape
+        sampler, samples = diagnostics.remembered(Sampler, model), self._open(fitted, X)
+        check_memory(
+            samples.dtype.itemsize * samples.n * math.prod(shape),
+            f"draws of shape {(samples.n, *shape)}",
+            "Lower n_draws, or pass fewer samples at a time.",
+        )
+        generators = check_random_state(random_state, N_GENERATORS)
+        draws = np.empty((samples.n, *shape), samples.dtype)
+        with thread_budget(self.n_threads, draws.size + samples.n * fitted.schema.size):
+            for block in samples.blocks(fitted.schema.size + math.prod(shape)):
+                assessment = Assessment.of_block(model, diagnostics, block)
+                draws[block.rows] = sampler(assessment, n_draws, generators)
+        return draws
 
     def diagnose(
         self, X: Any, y: Any = None, level: float = 0.99, *, per_entry: bool = False

@@ -12,11 +12,13 @@ from mtot._arguments import check_choice, check_flag
 from mtot._data.blocks import Block
 from mtot._data.validation import check_out, check_sample_weight
 from mtot._estimators.control import Controller
+from mtot._estimators.explaining import Explainer
 from mtot._estimators.monitoring import Assessor
 from mtot._estimators.r_squared import r_squared
 from mtot._estimators.reading import labeller
 from mtot._estimators.score_tables import CONTAINERS, as_table, configured_container, score_names
 from mtot._estimators.summary import summarize
+from mtot._export.model import export_model
 from mtot._io.fitted import Fitted
 from mtot._io.model_file import write_model
 from mtot._kernels.threads import thread_budget
@@ -24,7 +26,7 @@ from mtot._model.model import Model
 from mtot._types import Array
 
 
-class Regressor(Assessor, Controller):
+class Regressor(Assessor, Controller, Explainer):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Regressor:
         raise NotImplementedError
 
@@ -222,7 +224,7 @@ class Regressor(Assessor, Controller):
         See Also
         --------
         coefficient : One input's dense coefficient.
-        mtot.plot.importance : Each input's fraction of the explained variance.
+        importance : The fraction of the variance that each part of an input explains.
 
         Examples
         --------
@@ -317,6 +319,39 @@ class Regressor(Assessor, Controller):
         array([7.])
         """
         write_model(path, self._mtot_class().__name__, self._own_params(), self._require_fit())
+
+    def to_onnx(self, file: str | os.PathLike[str] | IO[bytes] | None = None) -> Any:
+        """Export `predict` as an ONNX graph of standard operators, which runs without mtot.
+
+        The graph has an input for each of the model's, by its name, or else ``"X"``, or ``"X0"``,
+        ``"X1"`` and so on. All numbers are float64, and the batch has any size. It holds scaling,
+        warps, categories, masks and what `update` has learned. It neither fills missing values nor
+        aligns runs: a NaN or an unknown category gives NaN. This needs the ``onnx`` extra.
+
+        Parameters
+        ----------
+        file : str, path or binary file, optional
+            Where to write it, as for `save`.
+
+        Returns
+        -------
+        onnx.ModelProto
+            Its one output, ``"y"``, is shaped like that of `predict`. Its metadata has each input's
+            columns, the codes of its categories, and the grid of its runs.
+
+        See Also
+        --------
+        save : Keeps the whole model, with its intervals and diagnoses.
+
+        Examples
+        --------
+        >>> from mtot import MTOT, datasets
+        >>> study = datasets.make_waveform(seed=0)
+        >>> exported = MTOT(3, 3).fit(study.X_train, study.y_train).to_onnx()
+        >>> [value.name for value in exported.graph.input]
+        ['curve', 'image']
+        """
+        return export_model(self._require_fit(), file)
 
 
 def _scores_block(fitted: Fitted, block: Block) -> Array:

@@ -39,8 +39,8 @@ def learn(objectives: Sequence[Objective]) -> Point:
     ):
         other = descended(first, _isotropic(first, *_INTERPOLATING))
         best = min(best, other, key=lambda point: point.value)
-    while (other := _with_another_setting(first, best)) is not None:
-        best = descended(first, other)
+    while restart := _with_another_setting(first, best):
+        best = descended(first, restart)
     for fewer, more in itertools.pairwise(objectives):
         inverse_hessian = best.inverse_hessian * len(fewer.rows) / len(more.rows)
         best = descended(more, best._replace(inverse_hessian=inverse_hessian))

@@ -68,6 +68,10 @@ class GPTerm(Frozen, Term):
         arrays = [a for part in self.parts for a in (*part.axes, part.landmarks, part.duals)]
         return self.trend.n_parameters + sum(array.size for array in arrays)
 
+    @property
+    def jacobian_size(self) -> int:
+        return self.trend.mixing.size
+
     def predictive_variance(self, inputs: Sequence[Array]) -> Array | None:
         """That of the first part, over its noise variance: (n_samples,)."""
         if self.amplitude is None:

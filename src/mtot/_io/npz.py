@@ -32,18 +32,21 @@ def write(path: str | os.PathLike[str] | IO[bytes], tree: Any) -> None:
         with replacing(path) as file:
             np.savez(file, **arrays)
         return
-    check_binary(path, "write")
     # An archive's offsets count from its own start, whatever the stream's position or kind.
     np.savez(archive := io.BytesIO(), **arrays)
-    remaining = archive.getbuffer()
+    write_all(path, archive.getbuffer(), "path")
+
+
+def write_all(file: IO[bytes], remaining: memoryview, argument: str) -> None:
+    check_binary(file, "write", argument)
     while remaining:  # an unbuffered file may take only a part
-        remaining = remaining[path.write(remaining) or len(remaining) :]
+        remaining = remaining[file.write(remaining) or len(remaining) :]
 
 
-def check_binary(file: Any, method: str) -> None:
+def check_binary(file: Any, method: str, argument: str = "path") -> None:
     if not hasattr(file, method) or isinstance(file, io.TextIOBase):
         raise TypeError(
-            f"path must be a file's name, or a file that is open to {method} in binary mode, "
+            f"{argument} must be a file's name, or a file that is open to {method} in binary mode, "
             f"got {type(file).__name__}"
         )
 

@@ -54,7 +54,10 @@ def _from_format_3(tree: dict[str, Any]) -> dict[str, Any]:
         terms["drift"], updater = split_drift(terms["drift"])
     of_linear_part = {"linear_dof": tree["dof"], "linear_r_squared": tree["r_squared"]}
     new = {"inputs": inputs, "terms": terms, "updater": updater, "r_squared": _r_squared(tree)}
-    return tree | of_linear_part | new | {"amplitude": 0.0}
+    if (calibration := tree["calibration"]) is not None:
+        errors = [entry | {"copula": None} for entry in calibration["errors"]]
+        calibration = calibration | {"errors": errors}
+    return tree | of_linear_part | new | {"amplitude": 0.0, "calibration": calibration}
 
 
 def _r_squared(tree: dict[str, Any]) -> float | None:

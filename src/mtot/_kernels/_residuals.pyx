@@ -10,6 +10,8 @@ from mtot._kernels._blas cimport (
 from mtot._kernels._product cimport Chain
 from mtot._kernels._strips cimport Strip, strips_of
 
+import numpy as np
+
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -144,6 +146,8 @@ cdef struct Table:
     const double* factors
     const cnp.npy_intp* picks
     double* summaries
+    const cnp.npy_intp* slots  # its row of `kept`, or -1
+    float* kept
 
 
 cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize_t stop) except -1:
@@ -166,11 +170,14 @@ cdef int add_strip(Strip strip, Row row, Table table, Py_ssize_t start, Py_ssize
                 j = table.picks[i * table.n_picks + k] - first
                 if <size_t>j < <size_t>strip.width:
                     summaries[3 + k] = squares[j]
+            if table.slots[i] >= 0:
+                write_residuals(row, 0, strip.width,
+                                table.kept + table.slots[i] * table.size + first)
     return 0
 
 
 def studentize(cores, bases, offset, observed, inverse_stds, floors, factors, double dof, picks,
-               rows=None):
+               rows=None, is_kept=False):
     """Externally studentize the residuals of ``expand(cores, bases, offset)``, never formed whole.
 
     With s = factors[i] (residual * inverse_stds[j])², the studentized square of entry i, j is
@@ -178,6 +185,7 @@ def studentize(cores, bases, offset, observed, inverse_stds, floors, factors, do
 
     Return (n, 3 + n_picks), to single precision: each row's sum, count and maximum of the squares,
     ignoring NaN, and then the squares in that row's columns of `picks`, (n, n_picks).
+    Return also residual * inverse_stds for the rows where `is_kept`: (n_kept, size), in float32.
     """
     cdef list strips = strips_of(cores, list(bases))
     cdef cnp.ndarray columns = dense(picks, cnp.NPY_INTP)
@@ -196,9 +204,13 @@ def studentize(cores, bases, offset, observed, inverse_stds, floors, factors, do
     cdef Row row = Row(NULL, <const double*>address(offset), <const double*>address(observed), NULL,
                        <const double*>address(inverse_stds), <const float*>address(floors), 1, dof,
                        1 / (dof - 1))
+    flags = np.broadcast_to(is_kept, n).astype(bool)
+    slots = vector(flags.cumsum() * flags - 1, n, cnp.NPY_INTP)
+    kept = empty_matrix(np.count_nonzero(flags), size, cnp.NPY_FLOAT32)
     cdef Table table = Table(size, columns.shape[1], <const cnp.npy_intp*>address(rows),
                              <const double*>address(factors),
-                             <const cnp.npy_intp*>address(columns), <double*>address(summaries))
+                             <const cnp.npy_intp*>address(columns), <double*>address(summaries),
+                             <const cnp.npy_intp*>address(slots), <float*>address(kept))
 
     def add_rows(span):
         # Strips are the outer loop, so a strip's constants stay in cache from row to row.
@@ -206,7 +218,7 @@ def studentize(cores, bases, offset, observed, inverse_stds, floors, factors, do
             add_strip(strip, row, table, span[0], span[1])
 
     parallel_map(add_rows, split(n, n * flops, 8))
-    return summaries
+    return summaries, kept
 
 
 cdef wide_void add_squares(const double* values, Py_ssize_t size, double sign, double* total,

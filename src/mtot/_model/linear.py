@@ -52,6 +52,20 @@ class Jacobian(NamedTuple):
                 )
         return outer.respond(sum(parts[1:], parts[0]))
 
+    def transposed_times(self, weights: Array) -> list[Array]:
+        """Vector-Jacobian products with weights (n, *output_shape): by input, (n, size)."""
+        outer = self.outer
+        scaled = weights if outer.output_scale is None else weights * outer.output_scale
+        mixed = project(scaled, outer.output_bases).reshape(len(weights), -1)
+        mixed = mixed if outer.loadings is None else matmul(mixed, outer.loadings.T)
+        if len(self.by_score) == 1:
+            by_score = matmul(self.by_score[0], mixed.T)
+        else:
+            by_score = np.einsum("isw,iw->si", self.by_score, mixed)
+        return [
+            outer.by_entry(by_score, {j: np.arange(m.size)}).T for j, m in enumerate(outer.means)
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class LinearTerm(Frozen):

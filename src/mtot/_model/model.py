@@ -81,6 +81,10 @@ class Model(Frozen):
             linear = linear._replace(by_score=linear.by_score * self.linear_share)
         return [linear, *(term.jacobian(inputs) for term in self.terms.values())]
 
+    @property
+    def jacobian_size(self) -> int:
+        return sum(term.jacobian_size for term in self.terms.values())
+
     @cached
     def predictor(self) -> Callable[..., Array | None]:
         """The whole compiled map, for inputs in the precision of the training data.

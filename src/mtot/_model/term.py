@@ -49,6 +49,11 @@ class Term(ABC):
         return None
 
     @property
+    def jacobian_size(self) -> int:
+        """How many values `jacobian` takes for each sample."""
+        return 0
+
+    @property
     def as_linear(self) -> LinearTerm | None:
         """The same map, if it is linear."""
         return None

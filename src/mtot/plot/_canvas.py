@@ -111,6 +111,15 @@ def draw_values(ax: Any, values: Array, modes: list[Axis], figure: Figure) -> No
     figure.colorbar(drawn, ax=ax)
 
 
+def percent_bars(ax: Any, fitted: Fitted, fractions: Array, label: str) -> None:
+    """A bar for each input, the largest on top."""
+    names, order = fitted.schema.titles, np.argsort(fractions)
+    bars = ax.barh([as_text(names[j]) for j in order], 100 * fractions[order])
+    ax.bar_label(bars, fmt="%.1f%%", padding=3)
+    ax.margins(x=0.18)
+    ax.set(xlabel=label)
+
+
 def check_sample(sample: Any, n: int) -> None:
     if not is_integer(sample) or not -n <= sample < n:
         raise ValueError(f"sample must be an index into {n} samples, got {sample!r}")

@@ -8,9 +8,7 @@ import numpy as np
 
 from mtot._arguments import check_count
 from mtot._estimators.regressor import Regressor
-from mtot._io.fitted import Fitted
-from mtot._types import Array
-from mtot.plot._canvas import as_text, axes_in, fitted_model, subplots
+from mtot.plot._canvas import as_text, axes_in, fitted_model, percent_bars, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,37 +127,6 @@ def cv_error(model: Regressor, input: str | int | None = None, *, ax: Any = None
     return figure
 
 
-def importance(model: Regressor, *, ax: Any = None) -> Figure:
-    """Draw each input's fraction of the explained variance, as `summary` gives it.
-
-    Parameters
-    ----------
-    model : MTOT or MTOTCV
-        A fitted model.
-    ax : matplotlib Axes, optional
-        Where to draw; by default in a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    See Also
-    --------
-    mtot.MTOT.contributions : Each input's part of a prediction.
-
-    Examples
-    --------
-    >>> from mtot import MTOT, datasets, plot
-    >>> study = datasets.make_jump(seed=0)
-    >>> figure = plot.importance(MTOT().fit(study.X_train, study.y_train))
-    """
-    fitted = fitted_model(model)
-    explained = fitted.statistics.get().shares
-    figure, [[ax]] = subplots(1, 1, (5.5, 1 + 0.35 * len(explained)), ax)
-    _percent_bars(ax, fitted, explained, "share of the explained variance (%)")
-    return figure
-
-
 def members(model: Regressor, *, ax: Any = None) -> Figure:
     """Draw what the nonlinear members gained in held-out error, and which inputs they use.
 
@@ -196,13 +163,5 @@ def members(model: Regressor, *, ax: Any = None) -> Figure:
     left.margins(x=0.3)
     left.invert_yaxis()
     left.set(xlabel="held-out error (% of the linear part's)")
-    _percent_bars(right, fitted, report.uses, "use by the nonlinear members (%)")
+    percent_bars(right, fitted, report.uses, "use by the nonlinear members (%)")
     return figure
-
-
-def _percent_bars(ax: Any, fitted: Fitted, fractions: Array, label: str) -> None:
-    names, order = fitted.schema.titles, np.argsort(fractions)
-    bars = ax.barh([as_text(names[j]) for j in order], 100 * fractions[order])
-    ax.bar_label(bars, fmt="%.1f%%", padding=3)
-    ax.margins(x=0.18)
-    ax.set(xlabel=label)

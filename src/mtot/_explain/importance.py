@@ -1,0 +1,62 @@
+"""The fraction of the response's variance that each entry of each input explains.
+
+A prediction is split among the entries by integrated gradients (Sundararajan et al., 2017), from
+the training mean m to the sample x:
+
+    c_e(x) = (x - m)_e ∫ ∂f/∂x_e (m + t (x - m)) dt,  so that  Σ_e c_e(x) = f(x) - f(m).
+
+An entry's importance is cov(c_e, target) / var(target), each summed over the response. For a linear
+model that is Pratt's (1987) measure. It is additive, so blocks of any size cost the same.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtot._data.samples import Samples
+from mtot._linalg import is_constant
+from mtot._model.model import Model
+from mtot._types import Array
+
+_NODES = 12  # of the Gauss-Legendre rule along the path, for a nonlinear model
+
+
+def entry_importances(model: Model, samples: Samples) -> list[Array]:
+    """Shaped like each input. The target is y if the samples have it, and else the prediction."""
+    counts = sums = np.zeros(model.linear.output_mean.shape)
+    for _, target in _with_targets(model, samples):
+        counts, sums = counts + np.sum(~np.isnan(target), axis=0), sums + np.nansum(target, axis=0)
+    target_mean = sums / np.maximum(counts, 1)
+
+    means = [np.nan_to_num(mean) for mean in model.linear.means]
+    covariances, variance = [np.zeros(mean.size) for mean in means], 0.0
+    nodes, weights = np.polynomial.legendre.leggauss(1 if model.linear_terms else _NODES)
+    for inputs, target in _with_targets(model, samples):
+        centred = np.nan_to_num(target - target_mean)
+        deviations = [x - mean for x, mean in zip(inputs, means, strict=True)]
+        variance += float(np.sum(centred**2))
+        for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+            path = [mean + t * d for mean, d in zip(means, deviations, strict=True)]
+            for jacobian in model.jacobians(path):
+                for j, gradient in enumerate(jacobian.transposed_times(centred)):
+                    deviation = deviations[j].reshape(gradient.shape)
+                    covariances[j] += weight * np.einsum("ie,ie->e", gradient, deviation)
+    if is_constant(np.sqrt(variance / samples.n), np.sqrt(np.sum(target_mean**2)), False):
+        variance = math.inf  # there is nothing to explain
+    return [(c / variance).reshape(m.shape) for c, m in zip(covariances, means, strict=True)]
+
+
+def _with_targets(model: Model, samples: Samples) -> Iterator[tuple[list[Array], Array]]:
+    """Block by block, the filled inputs; and the target, NaN where it is unknown or masked."""
+    count = len(model.linear.means)
+    sizes = [mean.size for mean in (*model.linear.means, model.linear.output_mean)]
+    for block in samples.blocks(2 * sum(sizes) + model.jacobian_size):
+        inputs = [model.filled(block, j) for j in range(count)]
+        if (y := block.arrays.get(count)) is None:
+            yield inputs, model.predict(inputs)
+        else:
+            block.reject(count, nan_allowed=model.imputers is not None)
+            yield inputs, y + 0 * model.linear.output_mean
