@@ -57,8 +57,8 @@ docs: $(VENV)/built $(VENV)/extra-docs
 
 # The pictures and the output on the manual's pages, from the code that it shows.
 pictures: $(VENV)/built $(VENV)/extra-test
-	cd docs && $(BIN)/python ../tools/run_page.py ../README.md guide.md data.md monitoring.md control.md
-	rm docs/model.npz
+	cd docs && $(BIN)/python ../tools/run_page.py ../README.md guide.md data.md monitoring.md control.md decisions.md
+	rm docs/model.npz docs/model.onnx
 
 # An sdist, and a manylinux wheel built from it, in dist/.
 wheel: $(VENV)/extra-release

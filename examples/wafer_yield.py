@@ -22,23 +22,21 @@ radius = np.where(np.hypot(u, v) <= 1, np.hypot(u, v), np.nan)  # NaN is off the
 def etch(n):
     """A surge of gas from 30 to 40 s thins the rim. No sensor sees each wafer's offset and tilt."""
     traces = rng.normal(size=(n, 4, 6)).repeat(10, axis=2) + 0.3 * rng.normal(size=(n, 4, 60))
-    effects = [
-        traces[:, 2, 30:40].mean(axis=1),
-        traces[:, 0].mean(axis=1),
-        *rng.normal(size=(3, n)),
-    ]
-    patterns = [-1.5 * radius**2, -0.8 + 0 * radius, 0.5 + 0 * radius, 0.4 * u, 0.4 * v]
+    wear = rng.uniform(-1, 1, n)
+    effects = [traces[:, 2, 30:40].mean(1), traces[:, 0].mean(1) + wear, *rng.normal(size=(3, n))]
+    patterns = [-1.2 * radius**2, -0.6 + 0 * radius, 0.5 + 0 * radius, 0.4 * u, 0.4 * v]
     film = 100 + np.tensordot(np.transpose(effects), patterns, 1) + rng.normal(0, 0.1, (n, 15, 15))
     coordinates = {"wafer": np.arange(n), "sensor": sensors, "second": np.arange(60)}
-    return {"traces": xr.DataArray(traces, coordinates)}, film
+    return {"traces": xr.DataArray(traces, coordinates), "wear": wear}, film
 
 
-(X, film), (lot, true_film) = etch(400), etch(300)
+(X, film), (lot, true_film) = etch(1000), etch(300)
 model = mtot.MTOTCV(missing="impute").fit(X, film)
 
 # %%
 # A wafer is good if every site is within 100 ± 2.5 nm. The predicted maps lack the errors, so they
-# promise too much. Each draw of the whole lot has a yield, and their spread is its uncertainty.
+# promise too much. Each draw of the whole lot has a yield. Their spread is that of chance, and
+# leaves out any error of the model that all the wafers share.
 
 
 def is_good(maps):
@@ -67,5 +65,6 @@ figure = mtot.plot.importance(model, lot, by={"traces": (1, 10)})
 # The exported graph needs no mtot. Here ONNX's own evaluator runs it; a controller would use
 # onnxruntime, on the file that ``model.to_onnx("etch.onnx")`` writes.
 
-[exported] = ReferenceEvaluator(model.to_onnx()).run(None, {"traces": lot["traces"].values})
+arrays = {name: np.asarray(values) for name, values in lot.items()}
+[exported] = ReferenceEvaluator(model.to_onnx()).run(None, arrays)
 print(f"largest difference from predict: {np.nanmax(abs(exported - model.predict(lot))):.0e} nm")

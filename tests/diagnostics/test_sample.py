@@ -59,6 +59,17 @@ def test_so_they_are_after_a_sampling_plan(measured, count):
     np.testing.assert_allclose(coverages(model, *maps(1000, 1))[:count], 0.9, atol=0.07)
 
 
+def test_masked_and_constant_entries_leave_the_chance_of_a_large_error_alone():
+    X, y = maps(400)
+    y[:, :20], y[:, 20:40] = np.nan, 1.0
+    model, (X, y) = MTOTCV(missing="impute").fit(X, y), maps(5000, 1)
+    predicted = model.predict(X)
+    true, drawn = (
+        abs(v - predicted)[:, 40:].max(1) for v in (y, model.sample(X, random_state=0)[:, 0])
+    )
+    np.testing.assert_allclose(*np.quantile([drawn, true], [0.1, 0.5, 0.9], axis=1).T, rtol=0.08)
+
+
 def test_so_they_are_after_the_noise_has_grown():
     X, y = maps(1500, 1)
     model = MTOTCV().fit(*maps(400)).update(3 * X[:500], 3 * y[:500])

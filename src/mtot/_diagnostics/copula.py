@@ -83,7 +83,7 @@ def _loadings(residuals: Array) -> Array:
         loadings = matmul(vectors.T, rows)
     noise = np.sum(1 / fractions[norms > 0] - 1) * (size**-0.5 + n**-0.5) ** 2
     loadings *= np.sqrt(1 - noise / np.maximum(row_squares(loadings), noise or 1))[:, None]
-    return np.asarray(loadings / np.sqrt(np.maximum(column_squares(loadings), 1)))
+    return np.asarray(loadings * (norms > 0) / np.sqrt(np.maximum(column_squares(loadings), 1)))
 
 
 def _log_variance(values: Array) -> float:
