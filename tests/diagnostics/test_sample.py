@@ -116,6 +116,9 @@ def saved(model):
 def test_what_is_stored_is_bounded():
     small, large = (len(saved(MTOT().fit(*maps(n))).getvalue()) for n in (100, 3000))
     assert large < 1.02 * small
+    for size, most in (2000, 256 * 2000), (10_000, 2**20), (40_000, 64 * 40_000):
+        model = MTOT().fit(*maps(100, size=size))
+        assert len(saved(model).getvalue()) < most + 8 * size * 5 + 50_000  # the rest of the model
 
 
 @pytest.mark.parametrize("n", [12, 60])

@@ -63,7 +63,7 @@ def test_neither_the_order_of_samples_nor_their_storage_matters():
         (each(lambda x: da.from_array(x, 7), X), y),
     ):
         for name, values in model.importance(*given).items():
-            np.testing.assert_allclose(values, expected[name], atol=1e-9)
+            np.testing.assert_allclose(values, expected[name], atol=1e-3)
 
 
 def test_a_categorical_column_is_one_entry():

@@ -171,6 +171,9 @@ def test_matern_gradients(n, count, width, n_duals):
     changes = [helpers.matern(at + s, landmarks) - helpers.matern(at - s, landmarks) for s in steps]
     expected = np.moveaxis(np.array(changes) @ duals / 2e-6, 0, 2)
     np.testing.assert_allclose(_kernels.matern_gradients(at, landmarks, duals), expected, 0, 1e-7)
+    weights = random((n, n_duals), seed=2)
+    summed = _kernels.matern_gradients(at, landmarks, duals, weights=weights)
+    np.testing.assert_allclose(summed, weights[:, None] @ expected, 0, 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

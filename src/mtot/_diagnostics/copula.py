@@ -16,7 +16,8 @@ from mtot._model.array_fields import read_array
 from mtot._model.frozen import Frozen
 from mtot._types import Array
 
-_MOST_FACTORS = 64
+# There are as many factors as make this many loadings, within this range.
+_LOADINGS, _FEWEST_FACTORS, _MOST_FACTORS = 1 << 18, 16, 64
 _FEWEST_DOF = 1.0
 _N_SIMULATED = 1000  # normal draws, to find how much their mean square varies by chance
 
@@ -29,7 +30,7 @@ class Copula(Frozen):
     makes some samples worse than others throughout. See Demarta and McNeil (2005).
     """
 
-    loadings: Array  # (n_factors, n_entries), in float32
+    loadings: Array  # (n_factors, n_entries), rounded to float32, as a file holds them
     dof: float
 
     @classmethod
@@ -50,12 +51,15 @@ class Copula(Frozen):
     def draw(self, n: int, generators: Sequence[np.random.Generator]) -> Array:
         """(n, n_entries). Each part has its generator, so that no draw depends on n."""
         of_factors, of_entries, of_sizes = generators
-        loadings = self.loadings.astype(float)
+        loadings = self.loadings
         draws = of_entries.standard_normal((n, loadings.shape[1]))
         draws *= np.sqrt(np.maximum(1 - column_squares(loadings), 0))
         draws += matmul(of_factors.standard_normal((n, len(loadings))), loadings)
         draws /= np.sqrt(of_sizes.chisquare(self.dof, (n, 1)) / self.dof)
         return draws
+
+    def to_fields(self) -> dict[str, Any]:
+        return {"loadings": self.loadings.astype(np.float32), "dof": self.dof}
 
     @classmethod
     def from_fields(cls, entry: dict[str, Any], n_entries: int) -> Copula:
@@ -76,7 +80,8 @@ def _loadings(residuals: Array) -> Array:
     rows, fractions = np.where(is_known, residuals, 0).astype(float), is_known.mean(axis=0)
     norms = np.sqrt(column_squares(rows) * fractions)
     rows /= np.where(norms, norms, 1)
-    _, vectors = eigh(gram(rows, int(n > size)), min(n, size, _MOST_FACTORS))
+    n_factors = min(max(_LOADINGS // size, _FEWEST_FACTORS), _MOST_FACTORS, n, size)
+    _, vectors = eigh(gram(rows, int(n > size)), n_factors)
     if n > size:
         loadings = vectors.T * np.sqrt(column_squares(matmul(rows, vectors)))[:, None]
     else:

@@ -24,7 +24,7 @@ from mtot._types import Array, Bases
 
 _POOLED = 1 << 14  # most single-entry errors that are kept, over all samples
 # Whole residuals are kept for the copula: as many as make this many values, within this range.
-_KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 1 << 21, 40, 500
+_KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 1 << 20, 40, 500
 _STRIDE = 7919  # a prime, so that each sample contributes different entries
 _CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)  # at which coverage is compared with Student's t
 _RELATIVE_SLOPES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # slope * median leverage / base

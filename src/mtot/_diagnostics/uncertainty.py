@@ -94,7 +94,7 @@ class ErrorQuantiles(Frozen):
             "by_level": self.mean_variance and vars(self.mean_variance),
             "by_sample": self.input_variance and vars(self.input_variance),
             "doubts": self.predictive_variances,
-            "copula": self.copula and vars(self.copula),
+            "copula": self.copula and self.copula.to_fields(),
         }
 
     @classmethod

@@ -21,7 +21,9 @@ from mtot._linalg import is_constant
 from mtot._model.model import Model
 from mtot._types import Array
 
-_NODES = 12  # of the Gauss-Legendre rule along the path, for a nonlinear model
+# Gauss-Legendre rules for the integral, tried in turn until the parts add up within the tolerance.
+_NODES, _TOLERANCE = (1, 8, 32, 128), 2e-3
+_WORKSPACE = 4096  # values that a nonlinear term takes for a sample, one for each landmark
 
 
 def entry_importances(model: Model, samples: Samples) -> list[Array]:
@@ -31,29 +33,46 @@ def entry_importances(model: Model, samples: Samples) -> list[Array]:
         counts, sums = counts + np.sum(~np.isnan(target), axis=0), sums + np.nansum(target, axis=0)
     target_mean = sums / np.maximum(counts, 1)
 
-    means = [np.nan_to_num(mean) for mean in model.linear.means]
+    means = model.linear.means
     covariances, variance = [np.zeros(mean.size) for mean in means], 0.0
-    nodes, weights = np.polynomial.legendre.leggauss(1 if model.linear_terms else _NODES)
     for inputs, target in _with_targets(model, samples):
         centred = np.nan_to_num(target - target_mean)
-        deviations = [x - mean for x, mean in zip(inputs, means, strict=True)]
         variance += float(np.sum(centred**2))
-        for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
-            path = [mean + t * d for mean, d in zip(means, deviations, strict=True)]
-            for jacobian in model.jacobians(path):
-                for j, gradient in enumerate(jacobian.transposed_times(centred)):
-                    deviation = deviations[j].reshape(gradient.shape)
-                    covariances[j] += weight * np.einsum("ie,ie->e", gradient, deviation)
+        for total, parts in zip(covariances, _weighted_parts(model, inputs, centred), strict=True):
+            total += parts.sum(axis=0)
     if is_constant(np.sqrt(variance / samples.n), np.sqrt(np.sum(target_mean**2)), False):
         variance = math.inf  # there is nothing to explain
     return [(c / variance).reshape(m.shape) for c, m in zip(covariances, means, strict=True)]
+
+
+def _weighted_parts(model: Model, inputs: list[Array], weights: Array) -> list[Array]:
+    """Σ weights * c_e over the response, for weights shaped like y: by input, (n_samples, size)."""
+    n, means = (
+        len(weights),
+        [np.nan_to_num(mean[None]).astype(float) for mean in model.linear.means],
+    )
+    deviations = [x - mean for x, mean in zip(inputs, means, strict=True)]
+    changes = np.nan_to_num(model.predict(inputs) - model.predict(means))
+    exact = (weights * changes).reshape(n, -1).sum(axis=1)
+    for n_nodes in _NODES:
+        parts = [np.zeros((n, mean.size)) for mean in means]
+        for node, weight in zip(*np.polynomial.legendre.leggauss(n_nodes), strict=True):
+            path = [mean + (node + 1) / 2 * d for mean, d in zip(means, deviations, strict=True)]
+            for j, gradient in enumerate(model.gradients(path, weights)):
+                parts[j] += weight / 2 * gradient * deviations[j].reshape(n, -1)
+        if (
+            abs(exact - sum(part.sum(axis=1) for part in parts)).sum()
+            <= _TOLERANCE * abs(exact).sum()
+        ):
+            break
+    return parts
 
 
 def _with_targets(model: Model, samples: Samples) -> Iterator[tuple[list[Array], Array]]:
     """Block by block, the filled inputs; and the target, NaN where it is unknown or masked."""
     count = len(model.linear.means)
     sizes = [mean.size for mean in (*model.linear.means, model.linear.output_mean)]
-    for block in samples.blocks(2 * sum(sizes) + model.jacobian_size):
+    for block in samples.blocks(2 * sum(sizes) + _WORKSPACE * (model.linear_terms is None)):
         inputs = [model.filled(block, j) for j in range(count)]
         if (y := block.arrays.get(count)) is None:
             yield inputs, model.predict(inputs)

@@ -79,15 +79,7 @@ class GPTerm(Frozen, Term):
         return self._predictive_variance(self._first_positions.predict(warped(self.warps, inputs)))
 
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
-        """In the scores: mixing + Σ axes @ (a part's gradient in the position), over the parts.
-
-        A warped input's scores are its columns, so the chain rule only scales their rows.
-        """
-        inner_inputs = warped(self.warps, inputs)
-        scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inner_inputs)])
-        slopes = np.ones(scores.shape)
-        for j, warp in self.warps.items():
-            slopes[:, self.trend.rows[j]] = warp.slopes(inputs[j])
+        scores, slopes = self._scores_and_slopes(inputs)
 
         def covariance_factor() -> Array:
             position = matmul(scores[:1], self._axes[0])[0]
@@ -95,16 +87,36 @@ class GPTerm(Frozen, Term):
             return np.asarray(matmul(self._axes[0], factor) * slopes[0, :, None])
 
         total = np.tile(self.trend.mixing.T, (len(scores), 1, 1))
-        for part, axes in zip(self.parts, self._axes, strict=True):
-            gradients = matern_gradients(
-                matmul(scores, axes), part.landmarks, part.duals, part.smooth
-            )
-            total += matmul(gradients.reshape(-1, gradients.shape[2]), axes.T).reshape(total.shape)
+        self._add_parts_gradients(total, scores, None)
         total *= slopes[:, None]
         has_variance = self.amplitude is not None
         return Jacobian(
             self.trend, total.transpose(0, 2, 1), covariance_factor if has_variance else None
         )
+
+    def gradients(self, inputs: Sequence[Array], weights: Array) -> list[Array]:
+        """Without forming the Jacobian, which costs as many times more as it is wide."""
+        (scores, slopes), mixed = self._scores_and_slopes(inputs), self.trend.pull_back(weights)
+        total = matmul(mixed, self.trend.mixing.T)
+        self._add_parts_gradients(total, scores, mixed)
+        return self.trend.by_input(total * slopes)
+
+    def _scores_and_slopes(self, inputs: Sequence[Array]) -> tuple[Array, Array]:
+        """Each (n, n_scores). A warped input's scores are its columns, which its slopes scale."""
+        inner_inputs = warped(self.warps, inputs)
+        scores = np.hstack([self.trend.scores(j, x) for j, x in enumerate(inner_inputs)])
+        slopes = np.ones(scores.shape)
+        for j, warp in self.warps.items():
+            slopes[:, self.trend.rows[j]] = warp.slopes(inputs[j])
+        return scores, slopes
+
+    def _add_parts_gradients(self, total: Array, scores: Array, weights: Array | None) -> None:
+        """In the scores, each is axes @ (its gradient in the position); see `matern_gradients`."""
+        for part, axes in zip(self.parts, self._axes, strict=True):
+            gradients = matern_gradients(
+                matmul(scores, axes), part.landmarks, part.duals, part.smooth, weights
+            )
+            total += matmul(gradients.reshape(-1, gradients.shape[2]), axes.T).reshape(total.shape)
 
     @cached
     def _axes(self) -> list[Array]:

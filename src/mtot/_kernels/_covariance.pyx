@@ -14,6 +14,7 @@ from mtot._kernels._matern cimport exp_negative, gaussian, matern, scaled_distan
 import numpy as np
 
 from mtot._kernels._moments import row_squares
+from mtot._kernels._product import matmul
 from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
@@ -161,23 +162,28 @@ def weigh_by_matern(double[:, ::1] pair_weights, positions, bint smooth=False):
     return 2 * sum(totals)
 
 
-def matern_gradients(positions, landmarks, duals, bint smooth=False):
+def matern_gradients(positions, landmarks, duals, bint smooth=False, weights=None):
     """The gradients of ``matern(distances to the landmarks) @ duals``: (n, n_duals, width).
 
     At a position z, that is Σ_l s_l duals[l] (z - landmarks[l]), with s = 2 dk/d(distance²).
     Shapes: positions (n, width), landmarks (n_landmarks, width), duals (n_landmarks, n_duals).
+    With `weights`, (n, n_duals), each position has one gradient: that of its weighted sum.
     """
     cdef const double[:, ::1] z = points(positions), centres = points(landmarks)
-    cdef const double[:, ::1] by_dual = points(np.transpose(duals))
+    cdef bint is_summed = weights is not None
+    cdef const double[:, ::1] by_dual = points(
+        matmul(weights, np.transpose(duals)) if is_summed else np.transpose(duals)
+    )
     cdef Py_ssize_t n = z.shape[0], width = z.shape[1], count = centres.shape[0]
-    cdef Py_ssize_t m = by_dual.shape[0]
-    if (centres.shape[1], by_dual.shape[1]) != (width, count):
+    cdef Py_ssize_t m = 1 if is_summed else by_dual.shape[0]
+    if (centres.shape[1], by_dual.shape[1]) != (width, count) or (is_summed and len(weights) != n):
         raise ValueError("the positions, landmarks and duals do not match")
     cdef const double[::1] position_norms = row_squares(z.base), norms = row_squares(centres.base)
     # Each position takes m rows of `scaled`, so that one GEMM on about PANEL rows serves a panel.
     cdef Py_ssize_t panel = min(n, max(1, PANEL // m))
     result = np.empty((n, m, width))
     cdef double[:, :, ::1] gradients = result
+    cdef const double[::1] ones = np.ones(count)
 
     def on_span(span):
         cdef Py_ssize_t first = span[0], stop = span[1], rows, i, c, d
@@ -191,9 +197,14 @@ def matern_gradients(positions, landmarks, duals, bint smooth=False):
                 for i in range(rows):
                     derivative_row(&derivatives[i, 0], position_norms[first + i], &norms[0], count,
                                    smooth)
-                    scale_columns(&by_dual[0, 0], &derivatives[i, 0], m, count, &scaled[i * m, 0])
-                gemm(False, True, rows, m, count, <const double*>&derivatives[0, 0], count,
-                     &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
+                    scale_columns(&by_dual[(first + i) * is_summed, 0], &derivatives[i, 0], m,
+                                  count, &scaled[i * m, 0])
+                if is_summed:
+                    gemm(False, True, rows, 1, count, <const double*>&scaled[0, 0], count,
+                         &ones[0], count, 0.0, &totals[0, 0], 1)
+                else:
+                    gemm(False, True, rows, m, count, <const double*>&derivatives[0, 0], count,
+                         &by_dual[0, 0], count, 0.0, &totals[0, 0], m)
                 gemm(False, False, rows * m, width, count, <const double*>&scaled[0, 0], count,
                      &centres[0, 0], width, 0.0, &gradients[first, 0, 0], width)
                 for i in range(first, first + rows):

@@ -52,20 +52,6 @@ class Jacobian(NamedTuple):
                 )
         return outer.respond(sum(parts[1:], parts[0]))
 
-    def transposed_times(self, weights: Array) -> list[Array]:
-        """Vector-Jacobian products with weights (n, *output_shape): by input, (n, size)."""
-        outer = self.outer
-        scaled = weights if outer.output_scale is None else weights * outer.output_scale
-        mixed = project(scaled, outer.output_bases).reshape(len(weights), -1)
-        mixed = mixed if outer.loadings is None else matmul(mixed, outer.loadings.T)
-        if len(self.by_score) == 1:
-            by_score = matmul(self.by_score[0], mixed.T)
-        else:
-            by_score = np.einsum("isw,iw->si", self.by_score, mixed)
-        return [
-            outer.by_entry(by_score, {j: np.arange(m.size)}).T for j, m in enumerate(outer.means)
-        ]
-
 
 @dataclass(frozen=True, eq=False)
 class LinearTerm(Frozen):
@@ -145,6 +131,16 @@ class LinearTerm(Frozen):
     def jacobian(self, inputs: Sequence[Array]) -> Jacobian:
         return Jacobian(self, self.mixing[None])
 
+    def gradients(self, inputs: Sequence[Array], weights: Array) -> list[Array]:
+        """Those of Σ weights * y, for weights (n, *output_shape): by input, (n, size)."""
+        return self.by_input(matmul(self.pull_back(weights), self.mixing.T))
+
+    def by_input(self, by_score: Array) -> list[Array]:
+        """Chain rule from the scores to each whole input: (n, n_scores) to (n, size)."""
+        return [
+            self.by_entry(by_score.T, {j: np.arange(m.size)}).T for j, m in enumerate(self.means)
+        ]
+
     def by_entry(self, by_score: Array, entries: Mapping[int, Array]) -> Array:
         """Chain rule from scores to flat input entries: (n_scores, k) to (n_entries, k).
 
@@ -210,6 +206,12 @@ class LinearTerm(Frozen):
     def respond(self, mixed: Array) -> Array:
         """Map ``scores @ mixing``, (n, width), to the centred response, (n, *output_shape)."""
         return expand(self.output_cores(mixed), self.output_bases, None, self.output_scale)
+
+    def pull_back(self, weights: Array) -> Array:
+        """The adjoint of `respond`: from (n, *output_shape) to (n, width)."""
+        scaled = weights if self.output_scale is None else weights * self.output_scale
+        cores = project(scaled, self.output_bases).reshape(len(weights), -1)
+        return cores if self.loadings is None else matmul(cores, self.loadings.T)
 
     def to_vector(self, mixing: Array) -> LinearTerm:
         """The map from the inputs to ``scores @ mixing``, in float64."""

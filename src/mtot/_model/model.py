@@ -81,6 +81,12 @@ class Model(Frozen):
             linear = linear._replace(by_score=linear.by_score * self.linear_share)
         return [linear, *(term.jacobian(inputs) for term in self.terms.values())]
 
+    def gradients(self, inputs: Sequence[Array], weights: Array) -> list[Array]:
+        """Vector-Jacobian products with weights shaped like y: by input, (n_samples, size)."""
+        parts = [term.gradients(inputs, weights) for term in self.terms.values()]
+        parts.append(self.linear.gradients(inputs, self.linear_share * weights))
+        return [sum(rest, first) for first, *rest in zip(*parts, strict=True)]
+
     @property
     def jacobian_size(self) -> int:
         return sum(term.jacobian_size for term in self.terms.values())

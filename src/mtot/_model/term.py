@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from mtot._kernels import Predictor
 from mtot._model.linear import Jacobian, LinearTerm
 from mtot._types import Array
@@ -57,6 +59,11 @@ class Term(ABC):
     def as_linear(self) -> LinearTerm | None:
         """The same map, if it is linear."""
         return None
+
+    def gradients(self, inputs: Sequence[Array], weights: Array) -> list[Array]:
+        """Those of Σ weights * y, for weights shaped like y: by input, (n_samples, size)."""
+        outer, by_score, _ = self.jacobian(inputs)
+        return outer.by_input(np.einsum("...sw,...w->...s", by_score, outer.pull_back(weights)))
 
     def in_original_units(self, scale: Array) -> Self:
         """Convert a term that was fitted to y / scale into one for y; if a fit can make it."""
