@@ -38,6 +38,12 @@ def test_a_linear_models_are_those_of_its_contributions():
         assert found[name].item() == pytest.approx(np.sum(term * centred) / np.sum(centred**2))
 
 
+def test_a_large_offset_without_an_intercept():
+    X = 1e4 + 1e-4 * np.random.default_rng(0).normal(size=(50, 2))
+    found = MTOT(fit_intercept=False, alpha=1).fit(X, X.sum(axis=1)).importance(X)
+    assert found[0].sum() == pytest.approx(1, abs=1e-4)
+
+
 def test_curved_effects_and_interactions_count():
     X = np.random.default_rng(0).uniform(-1, 1, (3300, 4))
     y = X[:, 0] ** 2 + X[:, 1] * X[:, 2]  # of variances 4 / 45 and 5 / 45

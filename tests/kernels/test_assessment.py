@@ -49,25 +49,26 @@ def test_the_variance_law(power, share):
     rng = np.random.default_rng(0)
     variance, beyond, constant, slope = rng.uniform(1, 2, (4, 7, 3))
     predicted, components = rng.normal(size=(50, 7, 3)), rng.normal(size=(50, 2))
-    (novelty, predictive_variances, recent), coefficients = (
+    (leverage, predictive_variances, recent), coefficients = (
         rng.uniform(1, 9, (3, 50)),
         rng.normal(size=5),
     )
     by_level = SimpleNamespace(power=power, constant=constant, slope=slope)
     by_sample = SimpleNamespace(coefficients=coefficients, intercept=0.3, least=-1, most=1.5)
-    law = _kernels.VarianceFunction(variance, by_level, by_sample, (5, 2), 0.7, 0.1, 4, beyond)
+    law = _kernels.VarianceFunction(variance, by_level, by_sample, (5, 2, 9), 0.7, 0.1, 4, beyond)
     found = law(
-        predicted, novelty, components, predictive_variances, recent if share else None, share
+        predicted, leverage, components, predictive_variances, recent if share else None, share
     )
 
     logs = (
         np.column_stack([components, abs(components), np.log(predictive_variances)]) @ coefficients
         + 0.3
     )
-    factors = np.exp(logs.clip(-1, 1.5)) * (1 + np.maximum(predictive_variances - 5, 0) / 2)
+    above = np.maximum(predictive_variances - 5, 0)
+    factors = np.exp(logs.clip(-1, 1.5)) * (1 + above / 2 + above**2 / 9)
     noise = variance * (constant + slope * (abs(predicted) / variance**0.5) ** power)
-    noise, excess = noise.T * factors, np.maximum((novelty / 4) ** 0.5 - 1, 0)
-    at_fit = noise * (0.7 + 0.1 * novelty) + np.multiply.outer(beyond.T, excess**2)
+    noise, excess = noise.T * factors, np.maximum((leverage / 4) ** 0.5 - 1, 0)
+    at_fit = noise * (0.7 + 0.1 * leverage) + np.multiply.outer(beyond.T, excess**2)
     assert_close(found.T, at_fit ** (1 - share) * (noise * recent) ** share)
 
 

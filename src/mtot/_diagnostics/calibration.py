@@ -18,7 +18,12 @@ from mtot._data.schema import Schema
 from mtot._data.subsample import Subsample
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.diagnostics import FEWEST_TO_CALIBRATE, Calibration, Diagnostics
-from mtot._diagnostics.error_learning import ErrorSummary, Studentizer, error_quantiles
+from mtot._diagnostics.error_learning import (
+    ErrorSummary,
+    Studentizer,
+    error_quantiles,
+    rows_to_keep,
+)
 from mtot._diagnostics.input_rows import InputRows, input_rows, probes_of
 from mtot._diagnostics.monitor_learning import learn_monitor
 from mtot._diagnostics.noise import MeanVariance
@@ -65,7 +70,8 @@ class FoldErrors:
         studentizer = Studentizer(variance, dof, len(self.residuals))
         ones = np.ones(len(residuals))
         zero, zero_rows = np.zeros((1, residuals.shape[1])), np.zeros(len(residuals), int)
-        summary = studentizer(positions, (residuals, [None], None), zero, ones, zero_rows)
+        is_kept = rows_to_keep(*residuals.shape)
+        summary = studentizer(positions, (residuals, [None], None), zero, ones, is_kept, zero_rows)
         return summary._replace(
             mean_variance=mean_variance, predictive_variances=self.predictive_variances
         )

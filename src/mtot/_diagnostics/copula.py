@@ -51,10 +51,9 @@ class Copula(Frozen):
     def draw(self, n: int, generators: Sequence[np.random.Generator]) -> Array:
         """(n, n_entries). Each part has its generator, so that no draw depends on n."""
         of_factors, of_entries, of_sizes = generators
-        loadings = self.loadings
-        draws = of_entries.standard_normal((n, loadings.shape[1]))
-        draws *= np.sqrt(np.maximum(1 - column_squares(loadings), 0))
-        draws += matmul(of_factors.standard_normal((n, len(loadings))), loadings)
+        draws = of_entries.standard_normal((n, self.loadings.shape[1]))
+        draws *= np.sqrt(np.maximum(1 - column_squares(self.loadings), 0))
+        draws += matmul(of_factors.standard_normal((n, len(self.loadings))), self.loadings)
         draws /= np.sqrt(of_sizes.chisquare(self.dof, (n, 1)) / self.dof)
         return draws
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +62,6 @@ class Studentizer:
         [self.columns] = (above if are_constants else known).nonzero()
         count = min(len(self.columns), max(_POOLED // n_rows, 1))
         self.steps = np.arange(count) * len(self.columns) // count
-        n_kept = min(max(_KEPT_VALUES // len(variance), _FEWEST_KEPT), _MOST_KEPT)
-        self.kept_every = math.ceil(n_rows / n_kept)
 
     def __call__(
         self,
@@ -72,6 +69,7 @@ class Studentizer:
         predicted: tuple[Array, Bases, Array | None],
         observed: Array,
         factors: Array,
+        is_kept: Array,
         rows: Array | None = None,
     ) -> ErrorSummary:
         """`predicted` is as for `expand`, and is of these `rows` of `observed`.
@@ -80,12 +78,17 @@ class Studentizer:
         """
         starts = _STRIDE * positions[:, None] % len(self.columns)
         picks = self.columns.take(starts + self.steps, mode="wrap")
-        is_kept = positions % self.kept_every == 0
         squares, kept = studentize(
             *predicted, observed, self.units, self.floors, factors, self.dof, picks, rows, is_kept
         )
         means = squares[:, 0] / np.where(squares[:, 1], squares[:, 1], np.nan)
         return ErrorSummary(positions, means, squares[:, 2], squares[:, 3:], is_kept, kept)
+
+
+def rows_to_keep(n: int, size: int) -> Array:
+    """Evenly spaced flags, (n,), for the residuals that the copula is learned from."""
+    count = min(max(_KEPT_VALUES // size, _FEWEST_KEPT), _MOST_KEPT)
+    return np.arange(n) * count % n < count
 
 
 def error_quantiles(
@@ -117,9 +120,9 @@ def error_quantiles(
     )
     growth = growth * factors
 
-    is_kept = summary.is_kept[counted]
-    kept = summary.residuals[counted[summary.is_kept]]
-    kept /= np.sqrt(growth[is_kept, None])
+    stds = np.ones(len(counted), np.float32)
+    stds[counted] = np.sqrt(growth)
+    kept = summary.residuals / stds[summary.is_kept, None]
     entries, means = summary.entries[counted] / growth[:, None], means / growth
     overdispersion = (
         _overdispersion(entries, owners[positions]) if uncertainty.leverage_factor is None else 1.0

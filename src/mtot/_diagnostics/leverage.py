@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtot._data.subsample import Subsample
-from mtot._diagnostics.error_learning import ErrorSummary, Studentizer
+from mtot._diagnostics.error_learning import ErrorSummary, Studentizer, rows_to_keep
 from mtot._diagnostics.input_rows import InputRows
 from mtot._diagnostics.sparse_entries import with_sparse_entries
 from mtot._diagnostics.uncertainty import Uncertainty, with_floor
@@ -50,20 +50,22 @@ class LeverageErrors:
             retained **= _SELECTION
         mixed, positions = matmul(scores, term.mixing), np.arange(len(scores))
         studentizer = Studentizer(uncertainty.variance, uncertainty.dof, len(scores))
+        factors, is_kept = (1 + 1 / n) / retained, rows_to_keep(len(scores), term.output_mean.size)
 
         def summarize(chunk: slice) -> ErrorSummary:
             predicted = term.output_cores(mixed[chunk]), term.output_bases, term.output_mean
             y, rows = subsample.locate(-1, chunk)
             if (missing := subsample.missing.get(len(inputs))) is not None:
                 y, rows = np.where(missing[chunk], np.nan, subsample.read(-1, chunk)), None
-            return studentizer(positions[chunk], predicted, y, (1 + 1 / n) / retained[chunk], rows)
+            return studentizer(positions[chunk], predicted, y, factors[chunk], is_kept[chunk], rows)
 
         summaries = parallel_map(summarize, subsample.chunks(-1))
         if len(summaries) == 1:
             return summaries[0]
-        return ErrorSummary._make(
-            [*map(np.concatenate, zip(*(s[:6] for s in summaries), strict=True)), None, None]
+        means, largest, entries, kept = (
+            np.concatenate([s[k] for s in summaries]) for k in (1, 2, 3, 5)
         )
+        return ErrorSummary(positions, means, largest, entries, is_kept, kept)
 
 
 def training_leverage(

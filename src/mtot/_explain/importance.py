@@ -1,7 +1,7 @@
 """The fraction of the response's variance that each entry of each input explains.
 
 A prediction is split among the entries by integrated gradients (Sundararajan et al., 2017), from
-the training mean m to the sample x:
+the samples' mean m to the sample x:
 
     c_e(x) = (x - m)_e ∫ ∂f/∂x_e (m + t (x - m)) dt,  so that  Σ_e c_e(x) = f(x) - f(m).
 
@@ -29,28 +29,30 @@ _WORKSPACE = 4096  # values that a nonlinear term takes for a sample, one for ea
 def entry_importances(model: Model, samples: Samples) -> list[Array]:
     """Shaped like each input. The target is y if the samples have it, and else the prediction."""
     counts = sums = np.zeros(model.linear.output_mean.shape)
-    for _, target in _with_targets(model, samples):
+    means = [np.zeros((1, *mean.shape)) for mean in model.linear.means]
+    for inputs, target in _with_targets(model, samples):
+        means = [mean + x.sum(axis=0) / samples.n for mean, x in zip(means, inputs, strict=True)]
         counts, sums = counts + np.sum(~np.isnan(target), axis=0), sums + np.nansum(target, axis=0)
     target_mean = sums / np.maximum(counts, 1)
 
-    means = model.linear.means
     covariances, variance = [np.zeros(mean.size) for mean in means], 0.0
     for inputs, target in _with_targets(model, samples):
         centred = np.nan_to_num(target - target_mean)
         variance += float(np.sum(centred**2))
-        for total, parts in zip(covariances, _weighted_parts(model, inputs, centred), strict=True):
+        for total, parts in zip(
+            covariances, _weighted_parts(model, inputs, means, centred), strict=True
+        ):
             total += parts.sum(axis=0)
     if is_constant(np.sqrt(variance / samples.n), np.sqrt(np.sum(target_mean**2)), False):
         variance = math.inf  # there is nothing to explain
-    return [(c / variance).reshape(m.shape) for c, m in zip(covariances, means, strict=True)]
+    return [(c / variance).reshape(m.shape[1:]) for c, m in zip(covariances, means, strict=True)]
 
 
-def _weighted_parts(model: Model, inputs: list[Array], weights: Array) -> list[Array]:
+def _weighted_parts(
+    model: Model, inputs: list[Array], means: list[Array], weights: Array
+) -> list[Array]:
     """Σ weights * c_e over the response, for weights shaped like y: by input, (n_samples, size)."""
-    n, means = (
-        len(weights),
-        [np.nan_to_num(mean[None]).astype(float) for mean in model.linear.means],
-    )
+    n = len(weights)
     deviations = [x - mean for x, mean in zip(inputs, means, strict=True)]
     changes = np.nan_to_num(model.predict(inputs) - model.predict(means))
     exact = (weights * changes).reshape(n, -1).sum(axis=1)

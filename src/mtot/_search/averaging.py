@@ -32,8 +32,9 @@ def plausibility(squares: Array, n_held: float) -> Array:
         paired = (differences / (least or 1)).std(axis=1, ddof=1) * least * n_splits**0.5
         standard_error = np.minimum(standard_error, paired)
     # Candidates that are equal but for rounding must tie.
-    z = differences.sum(axis=1) / (standard_error + (1e-6 * least or 1e-300))
-    return np.asarray(np.exp(-(np.minimum(z, 30) ** 2) / 2))
+    scale = standard_error + (1e-6 * least or 1e-300)
+    z = np.minimum(abs(differences.sum(axis=1)), 30 * scale) / scale
+    return np.asarray(np.exp(-(z**2) / 2))
 
 
 def draw(weights: Array, count: int) -> Array:
