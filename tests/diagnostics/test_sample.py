@@ -76,6 +76,13 @@ def test_so_they_are_after_the_noise_has_grown():
     np.testing.assert_allclose(coverages(model, 3 * X[500:], 3 * y[500:]), 0.9, atol=0.06)
 
 
+def test_far_from_the_data_the_draws_are_wider_but_not_rougher():
+    model = MTOTCV().fit(*maps(400))
+    near, far = model.sample([[0.0, 0, 0], [10, 0, 0]], 500, random_state=0)
+    assert far.std(axis=0).mean() > 2 * near.std(axis=0).mean()
+    assert np.diff(far).std(axis=0).mean() < 1.5 * np.diff(near).std(axis=0).mean()
+
+
 def test_a_missing_input_moves_all_entries_along_its_effect():
     rng = np.random.default_rng(0)
     X, effects = rng.normal(size=(500, 2)), rng.normal(size=(2, 30))

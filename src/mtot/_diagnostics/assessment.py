@@ -63,8 +63,11 @@ class Assessment:
             else None
         )
 
-    def variance(self, imputation_factor: float = 1.0) -> Array:
-        """Each entry's error variance, plus `imputation_factor` times that due to imputation."""
+    def variance(self, imputation_factor: float = 1.0, is_central: bool = False) -> Array:
+        """Each entry's error variance, plus `imputation_factor` times that due to imputation.
+
+        With `is_central`, it is as if the sample had no leverage.
+        """
         model, diagnostics, predicted = self.model, self.diagnostics, self.predicted
         imputation_variance = self.filled.variance if self.filled and imputation_factor else None
         components = leverage = recent_factors = None
@@ -77,7 +80,7 @@ class Assessment:
             recent_factors = recent.growth(self.inputs)
         variance = diagnostics.variance_function(
             predicted,
-            leverage,
+            None if is_central else leverage,
             components,
             self.predictive_variances,
             recent_factors,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mtot._arguments import check_number
+from mtot._caching import cached
 from mtot._kernels import eigh, gram, matmul, row_squares
 from mtot._linalg import column_squares, orthonormalize
 from mtot._model.array_fields import read_array
@@ -48,14 +49,30 @@ class Copula(Frozen):
         rotation = orthonormalize(rng.standard_normal((len(loadings),) * 2))
         return cls(matmul(rotation, loadings).astype(np.float32), dof)
 
-    def draw(self, n: int, generators: Sequence[np.random.Generator]) -> Array:
-        """(n, n_entries). Each part has its generator, so that no draw depends on n."""
-        of_factors, of_entries, of_sizes = generators
+    def draw(self, systematic: Array, generators: Sequence[np.random.Generator]) -> Array:
+        """(n, n_entries). Each part has its generator, so that no draw depends on n.
+
+        Of each draw's variance, the fraction `systematic`, (n,), is in the strongest patterns.
+        """
+        (of_factors, of_entries, of_sizes), n = generators, len(systematic)
+        usual, strongest = np.sqrt([1 - systematic, systematic])[:, :, None]
         draws = of_entries.standard_normal((n, self.loadings.shape[1]))
         draws *= np.sqrt(np.maximum(1 - column_squares(self.loadings), 0))
-        draws += matmul(of_factors.standard_normal((n, len(self.loadings))), self.loadings)
+        draws *= usual
+        factors = of_factors.standard_normal((n, 2, len(self.loadings)))
+        draws += matmul(factors[:, 0] * usual, self.loadings)
+        draws += matmul(factors[:, 1] * strongest, self._strongest_patterns)
         draws /= np.sqrt(of_sizes.chisquare(self.dof, (n, 1)) / self.dof)
         return draws
+
+    @cached
+    def _strongest_patterns(self) -> Array:
+        """L L' L for the loadings L, which cubes the factors' variances; in columns of norm 1."""
+        patterns = matmul(gram(self.loadings, 0), self.loadings)
+        norms = np.sqrt(column_squares(patterns))
+        return np.asarray(
+            np.where(norms, patterns, len(patterns) ** -0.5) / np.where(norms, norms, 1)
+        )
 
     def to_fields(self) -> dict[str, Any]:
         return {"loadings": self.loadings.astype(np.float32), "dof": self.dof}

@@ -42,10 +42,17 @@ class Sampler:
         Here t is the copula's draw, and q maps its quantiles to the intervals' critical values.
         """
         predicted, (*of_copula, of_imputation) = assessment.predicted, generators
-        t = self.copula.draw(len(predicted) * n_draws, of_copula)
+        variance = assessment.variance(imputation_factor=0.0)
+        # What leverage adds beyond the usual is the model's own error, which is not rough as noise
+        # is. Louder noise in its place would push up a map's maximum and range.
+        usual = assessment.variance(0.0, is_central=True) / assessment.diagnostics.errors.base
+        systematic = 1 - np.nanmean((usual / variance).reshape(len(variance), -1), axis=1).clip(
+            max=1
+        )
+        t = self.copula.draw(systematic.repeat(n_draws), of_copula)
         draws = np.copysign(np.interp(abs(t), self.quantiles, self.multiples), t, out=t)
         draws = draws.reshape(len(predicted), n_draws, *predicted.shape[1:])
-        draws *= np.sqrt(assessment.variance(imputation_factor=0.0))[:, None]
+        draws *= np.sqrt(variance)[:, None]
         draws += predicted[:, None]
         if (filled := assessment.filled) is not None:
             for row in np.flatnonzero(~filled.is_complete).tolist():
