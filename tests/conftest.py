@@ -1,4 +1,5 @@
 import _thread
+import gc
 import signal
 
 import pytest
@@ -40,5 +41,7 @@ def instruction_set(request):
 def press_ctrl_c():
     """Interrupts the main thread, even in a shell's background job, which ignores SIGINT."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()  # Python ignores an interrupt that lands in a collector's callback
     yield _thread.interrupt_main
+    gc.enable()
     signal.signal(signal.SIGINT, previous)
