@@ -35,8 +35,9 @@ class Explainer(Reader):
 
         Returns
         -------
-        ndarray of shape (n_samples, *response shape, *input shape)
-            In the order of the labels at fit. A lazy Dask array if X holds one.
+        ndarray of shape (n_samples, ..., ...)
+            The modes of the response and then those of the input, in the order of the labels at
+            fit. A lazy Dask array if X holds one.
 
         Raises
         ------
