@@ -50,7 +50,8 @@ def missing(X, y, rng):
 
 
 def sampling_plan(X, y, rng):
-    y[rng.random(y.shape) < 0.9] = np.nan
+    unmeasured = 0.5 if SMALL else 0.9  # a site that is never measured has no error to track
+    y[rng.random(y.shape) < unmeasured] = np.nan
     return MTOTCV(missing="impute"), X
 
 
