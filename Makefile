@@ -110,9 +110,10 @@ bench-gate bench-baseline: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
 bench-site: $(VENV)/asv-machine
 	$(BIN)/asv publish
 
-# Every asv benchmark once, at small size.
+# Every asv benchmark once, at small size. Importing anew for each would take five times as long.
+bench-check: FORK := $(if $(filter Linux,$(shell uname)),--launch-method=forkserver)
 bench-check: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
-	MTOT_BENCH_SMALL=1 $(BIN)/asv run --python=same --quick --show-stderr --dry-run
+	MTOT_BENCH_SMALL=1 $(BIN)/asv run --python=same --quick --show-stderr --dry-run $(FORK)
 
 # pyttb pins an older SciPy than it needs.
 $(VENV)/pyttb: $(VENV)/extra-bench
