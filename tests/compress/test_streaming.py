@@ -152,7 +152,7 @@ def test_an_option_that_cannot_stream_says_so_before_reading():
 @pytest.mark.parametrize("model", [MTOT(missing="impute"), MTOTCV(missing="impute")])
 def test_scattered_gaps_say_that_they_cannot_stream_after_one_pass(model):
     response = Watched(np.where(y > 9, np.nan, y))
-    with pytest.raises(ValueError, match="y has gaps that differ between samples.*cannot stream"):
+    with pytest.raises(ValueError, match="y has missing values at differing places.*cannot stream"):
         model.fit(X, response)
     assert response.passes == 1
 

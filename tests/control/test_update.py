@@ -75,7 +75,7 @@ def test_one_wild_run_does_not_throw_it(wild):
     y = ramp(y)
     (y if wild == "y" else X["dose"])[100] = -9999
     assert rms((follow(model, X, y) - y)[101:130]) < 1.6 * NOISE
-    assert "wild runs: 1" in model.summary()
+    assert "outliers: 1" in model.summary()
 
 
 def test_a_few_measured_sites_correct_the_rest():

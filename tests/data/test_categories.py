@@ -79,7 +79,9 @@ def test_an_unseen_level_is_an_error_or_a_gap():
         model.predict(new)
     with pytest.raises(ValueError, match="NaN.*missing='impute'"):
         model.predict(new[1:])
-    low, high = MTOTCV(missing="impute").fit(FRAME, y).predict_interval(new)
+    imputing = MTOTCV(missing="impute").fit(FRAME, y)
+    with pytest.warns(UserWarning, match="count as missing"):
+        low, high = imputing.predict_interval(new)
     assert_close(low[0], low[1])
     assert (high - low)[0].mean() > 2 * (high - low)[2].mean()
 

@@ -70,7 +70,7 @@ def test_a_model_of_format_2_knows_its_levels_as_they_were_printed():
 def test_an_unseen_level_is_never_silent():
     model = MTOT(missing="impute").fit({"tool": column(list("abc"))}, CODES)
     for call in model.predict, model.predict_interval, model.diagnose, model.transform:
-        with pytest.warns(UserWarning, match=r"X\['tool'\] has levels.*\['B'\].*as gaps"):
+        with pytest.warns(UserWarning, match=r"X\['tool'\] has levels.*\['B'\].*as missing"):
             call({"tool": ["a", "B"]})
 
 

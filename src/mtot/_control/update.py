@@ -102,7 +102,7 @@ class Updater:
             lines.append(f"squared error on the last {len(log)}: {ratio:.2f} of the frozen model's")
         used = [f"{NAMES[i]} {weights[i]:.0%}" for i in np.argsort(-weights) if weights[i] >= 0.005]
         lines.append(f"corrected by: {', '.join(used) or 'no memory, as none has helped'}")
-        lines.append(f"lasting steps: {screen.n_steps}; wild runs: {screen.n_outliers}")
+        lines.append(f"lasting steps: {screen.n_steps}; outliers: {screen.n_outliers}")
         if screen.n_skipped:
             lines.append(f"not learned, as repeats or of an unknown category: {screen.n_skipped:,}")
         return lines

@@ -219,10 +219,8 @@ def _indicators(
             f"ones are {list(levels[:_SHOWN])}{'...' * (len(levels) > _SHOWN)}."
         )
         if not unseen_is_missing:
-            raise ValueError(
-                f"{message} Refit with them, or with missing='impute' to treat them as gaps."
-            )
-        warn(f"{message} They are treated as gaps, and update does not learn from them.")
+            raise ValueError(f"{message} Refit with them, or with missing='impute' to impute them.")
+        warn(f"{message} They count as missing, and update does not learn from them.")
     indicators = np.asarray(np.array(codes, int)[:, None] == np.arange(len(levels)), FLOAT32)
     indicators[np.less(codes, 0)] = np.nan
     return indicators

@@ -126,7 +126,7 @@ cdef class Subspaces:
             raise ValueError("the inputs do not suit their subspaces")
         for j in range(n_inputs):
             if skipped[j] is not None and skipped[j].shape != arrays[j].shape:
-                raise ValueError(f"gaps of shape {skipped[j].shape} do not suit their input")
+                raise ValueError(f"a mask of shape {skipped[j].shape} does not suit its input")
         components = empty_matrix(n, self.width, cnp.NPY_FLOAT64)
         squares = empty_matrix(n, n_inputs, cnp.NPY_FLOAT64)
 

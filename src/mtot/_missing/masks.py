@@ -42,8 +42,8 @@ def find_masks(samples: Samples, weights: Array) -> tuple[Samples, Array]:
     ):
         if (observed & has_nan).any():
             samples = samples.loaded(
-                f"{label} has gaps that differ between samples, and filling those",
-                "it needs all the samples at once. Load the arrays, or fill their gaps first.",
+                f"{label} has missing values at differing places, and filling those",
+                "it needs all the samples at once. Load the arrays, or fill them first.",
             )
     masks = {j: np.asarray(~seen) for j, seen in enumerate(pattern.observed) if not seen.all()}
     return samples.with_masks(masks) if masks else samples, weights

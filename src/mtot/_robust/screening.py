@@ -88,7 +88,7 @@ def warn_of_outliers(schema: Schema, samples: Samples, whole: Subset, subsample:
     more = f" There are {len(outliers)} such samples; see also {others[:_SHOWN]}." if others else ""
     warn(
         f"sample {i} of {samples.labels[j]} holds {value:.6g}{where}, which is absurdly far from "
-        f"all other values and will dominate the fit.{more} If it stands for a gap, make it NaN "
+        f"all other values and will dominate the fit.{more} If it means 'missing', make it NaN "
         "and pass missing='impute'; to set such samples aside, pass robust=True."
     )
 
