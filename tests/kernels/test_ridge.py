@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mtot._kernels import left_out_residuals, ridge_inverses, ridge_precision, ridge_solutions
+from mtot._kernels.threads import thread_budget
 from tests.helpers import assert_close
 
 rng = np.random.default_rng(0)
@@ -22,6 +23,20 @@ def test_ridge_solutions():
     crosses = np.array([Y, Y**2])
     expected = np.linalg.solve(grams + np.diag(penalties), crosses)
     assert_close(ridge_solutions(grams, penalties, crosses), expected)
+
+
+@pytest.mark.parametrize("failing", range(5))
+def test_large_splits_are_shared_among_threads(failing):
+    rng = np.random.default_rng(failing)
+    z, penalties = rng.normal(size=(5, 210, 200)), rng.uniform(1, 2, 200)
+    grams, crosses = z.transpose(0, 2, 1) @ z, rng.normal(size=(5, 200, 3))
+    inverses = np.linalg.inv(grams + np.diag(penalties))
+    with thread_budget(2):
+        assert_close(ridge_inverses(grams, penalties), inverses)
+        assert_close(ridge_solutions(grams, penalties, crosses), inverses @ crosses)
+        grams[failing] *= -1
+        assert ridge_inverses(grams, penalties) is None
+        assert ridge_solutions(grams, penalties, crosses) is None
 
 
 @pytest.mark.parametrize("has_intercept", [True, False])

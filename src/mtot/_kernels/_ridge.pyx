@@ -1,8 +1,8 @@
 """The inner loops of the default search: ridge regression on every split, at one penalty.
 
 A search makes dozens of these calls, mostly on matrices that fit in the cache. So each runs over
-all the splits without the GIL, and allocates once. They return None if the penalty is too small to
-make the matrix positive definite in floating point.
+the splits without the GIL, and shares them among threads only if they are large. They return None
+if the penalty is too small to make the matrix positive definite in floating point.
 """
 
 cimport numpy as cnp
@@ -16,6 +16,8 @@ from mtot._kernels._blas cimport (
 from mtot._kernels._triangular cimport invert_product
 
 import numpy as np
+
+from mtot._kernels.threads import parallel_map, split
 
 cnp.import_array()
 
@@ -45,19 +47,24 @@ def ridge_solutions(grams, penalties, crosses):
     cdef cnp.ndarray result = np.array(crosses, np.float64, order="C")
     if result.ndim != 3 or not result.size or grams.shape != crosses.shape[:2] + crosses.shape[1:2]:
         raise ValueError(f"shapes {grams.shape} and {crosses.shape} do not match")
-    cdef Py_ssize_t k = result.shape[0], p = result.shape[1], m = result.shape[2], f, i
+    cdef Py_ssize_t k = result.shape[0], p = result.shape[1], m = result.shape[2]
     cdef cnp.ndarray diagonal = vector(penalties, p, cnp.NPY_FLOAT64)
-    cdef cnp.ndarray work = scratch(checked(p * p), cnp.NPY_FLOAT64)
-    cdef double* matrix = doubles(work)
-    cdef bint solved = True
-    checked(p * m)
-    with nogil:
-        for f in range(k):
-            memcpy(matrix, doubles(matrices) + f * p * p, p * p * sizeof(double))
-            for i in range(p):
-                matrix[i * p + i] += doubles(diagonal)[i]
-            solved = solved and solve(matrix, p, doubles(result) + f * p * m, m)
-    return result if solved else None
+    checked(p * max(p, m))
+
+    def solve_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1], f, i
+        cdef cnp.ndarray work = scratch(p * p, cnp.NPY_FLOAT64)
+        cdef double* matrix = doubles(work)
+        cdef bint solved = True
+        with nogil:
+            for f in range(first, stop):
+                memcpy(matrix, doubles(matrices) + f * p * p, p * p * sizeof(double))
+                for i in range(p):
+                    matrix[i * p + i] += doubles(diagonal)[i]
+                solved = solved and solve(matrix, p, doubles(result) + f * p * m, m)
+        return solved
+
+    return result if all(parallel_map(solve_span, split(k, k * p * p * (p + 2.0 * m)))) else None
 
 
 def ridge_inverses(grams, penalties):
@@ -65,19 +72,24 @@ def ridge_inverses(grams, penalties):
     cdef cnp.ndarray result = np.array(grams, np.float64, order="C")
     if result.ndim != 3 or not result.size or result.shape[1] != result.shape[2]:
         raise ValueError(f"expected square matrices, got shape {grams.shape}")
-    cdef Py_ssize_t k = result.shape[0], p = result.shape[1], size = checked(p * p), f, i
+    cdef Py_ssize_t k = result.shape[0], p = result.shape[1], size = checked(p * p)
     cdef cnp.ndarray diagonal = vector(penalties, p, cnp.NPY_FLOAT64)
-    cdef double* matrix
-    cdef bint solved = True
-    with nogil:
-        for f in range(k):
-            matrix = doubles(result) + f * size
-            for i in range(p):
-                matrix[i * p + i] += doubles(diagonal)[i]
-            solved = solved and factor(matrix, p)
-            if solved:
-                invert_product(matrix, p)
-    return result if solved else None
+
+    def invert_span(span):
+        cdef Py_ssize_t first = span[0], stop = span[1], f, i
+        cdef double* matrix
+        cdef bint solved = True
+        with nogil:
+            for f in range(first, stop):
+                matrix = doubles(result) + f * size
+                for i in range(p):
+                    matrix[i * p + i] += doubles(diagonal)[i]
+                solved = solved and factor(matrix, p)
+                if solved:
+                    invert_product(matrix, p)
+        return solved
+
+    return result if all(parallel_map(invert_span, split(k, 2.0 * k * size * p))) else None
 
 
 def ridge_precision(kernel, double penalty, intercept):
