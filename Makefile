@@ -110,10 +110,9 @@ bench-gate bench-baseline: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
 bench-site: $(VENV)/asv-machine
 	$(BIN)/asv publish
 
-# Every asv benchmark once, at small size. Importing anew for each would take five times as long.
-bench-check: FORK := $(if $(filter Linux,$(shell uname)),--launch-method=forkserver)
+# Every asv benchmark once, at small size.
 bench-check: $(VENV)/built $(VENV)/extra-test $(VENV)/asv-machine
-	MTOT_BENCH_SMALL=1 $(BIN)/asv run --python=same --quick --show-stderr --dry-run $(FORK)
+	MTOT_BENCH_SMALL=1 $(BIN)/python tools/bench.py check
 
 # pyttb pins an older SciPy than it needs.
 $(VENV)/pyttb: $(VENV)/extra-bench

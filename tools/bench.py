@@ -1,5 +1,6 @@
 """Run the asv suite, and fail if it shows a regression.
 
+check     that every benchmark runs; nothing is recorded
 gate      the figures that no noise can move, of the working tree, against the committed baseline
 baseline  renew that baseline
 compare   every figure of HEAD against those of another commit; times are measured again first
@@ -49,12 +50,13 @@ def regressions(before, after):
 
 
 def run_asv(*arguments):
-    """Its status 2 only says that some benchmark failed, which the results show too."""
+    """Returns asv's status: 2 if some benchmark failed, which the results show too, or else 0."""
     command = [sys.executable, "-m", "asv", "run", "--show-stderr", *arguments]
     if sys.platform == "linux":  # importing anew for each figure would take longer than most do
         command.append("--launch-method=forkserver")
     if (status := subprocess.run(command, cwd=ROOT).returncode) not in (0, 2):
         sys.exit(status)
+    return status
 
 
 def read_figures(folder, commit, since):
@@ -118,6 +120,10 @@ def report(before, after, worse):
     return int(bool(worse))
 
 
+def check():
+    return run_asv("--python=same", "--quick", "--dry-run")
+
+
 def gate():
     before, after = json.loads(BASELINE.read_text()), measure_working_tree()
     status = report(before, after, regressions(before, after))
@@ -159,10 +165,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("command", choices=["gate", "baseline", "compare"])
+    parser.add_argument("command", choices=["check", "gate", "baseline", "compare"])
     parser.add_argument("base", nargs="?", default="HEAD^", help="the commit to compare with")
     parser.add_argument("--bench", action="append", default=[], help="as for asv run")
     arguments = parser.parse_args()
     if arguments.command == "compare":
         sys.exit(compare(arguments.base, arguments.bench))
-    sys.exit(gate() if arguments.command == "gate" else baseline())
+    sys.exit({"check": check, "gate": gate, "baseline": baseline}[arguments.command]())
