@@ -56,7 +56,7 @@ def use(model, X, y):
         try:
             call()
         except ValueError as error:  # the damage may have made a sound model of other data
-            if not any(words in str(error) for words in ("refit", "at fit", "NaN", "impute")):
+            if not any(words in str(error) for words in ("refit", "at fit", "NaN")):
                 raise
 
 
