@@ -30,7 +30,7 @@ def test_the_total_noise_bounds_the_sum_over_the_scores(params, ranks, dtype):
     schema, samples = check_training_data(each(lambda x: (x + 100).astype(dtype), X), y)
     params = MTOT(ranks, **params).get_params()
     options, candidate = check_options(params, schema), check_candidate(params, schema)
-    whole = survey(samples, np.ones(len(y))).whole
-    [(design, _)] = compress_inputs(samples, whole, [candidate], options).designs.values()
+    whole = survey(samples, np.ones(len(y)))[0]
+    [design] = compress_inputs(samples, whole, [candidate], options).designs.values()
     for part in design, *design.inputs:
         assert 0 < part.noise.sum() <= part.total_noise * (1 + 1e-12) < 100 * part.noise.sum()

@@ -100,7 +100,7 @@ def test_scores_too_many_to_hold_stay_accurate():
 
 @pytest.mark.parametrize(
     ("model", "input_passes", "response_passes"),
-    [(MTOT(), 3, 2), (MTOT(3, 2), 4, 2), (MTOTCV([2], [2], alphas=1), 8, 4), (MTOTCV(), 8, 4)],
+    [(MTOT(), 3, 2), (MTOT(3, 2), 4, 2), (MTOTCV([2], [2], alphas=1), 8, 4), (MTOTCV(), 3, 2)],
 )
 def test_passes_are_few_and_in_small_blocks(model, input_passes, response_passes):
     watched, response = each(Watched, X), Watched(y)

@@ -19,7 +19,7 @@ def chosen_for(shape, monkeypatch, **params):
     y = (x[:, :2] @ effects).reshape(60, *shape) + rng.normal(size=(60, *shape))
 
     def recording(self, predictions):
-        calls.append((self, list(predictions), choose(self, predictions)))
+        calls.append((self, [p.copy() for p in predictions], choose(self, predictions)))
         return calls[-1][-1]
 
     monkeypatch.setattr(FilterSearch, "choose", recording)
@@ -30,30 +30,30 @@ def chosen_for(shape, monkeypatch, **params):
 @pytest.mark.parametrize("shape", [(30,), (400,), (20, 12), (9, 5, 10)])
 def test_the_changes_by_rank_are_those_of_filtering(shape, monkeypatch):
     search, predictions, chosen = chosen_for(shape, monkeypatch)
-    first, *others = chosen.modes  # it was chosen last, behind the others as they are
+    *others, last = chosen.modes  # it was chosen behind the others as they are
 
     def squares(mode):
-        filtered = chosen._replace(modes=[mode, *others])(predictions)
-        return search.table.validation.squares(filtered).sum(axis=1)
+        filtered = chosen._replace(modes=[*others, mode])(predictions)
+        return search.validation.squares(filtered).sum(axis=1)
 
-    assert first.bases
-    for rank in 1, max(first.ranks), None:
-        mode = first._replace(ranks=[rank]) if rank else ModeFilter(first.smoothing)
-        assert_close(squares(first) + first.changes[rank], squares(mode), 1e-9)
+    assert last.rank > 1
+    for rank in 1, None:
+        mode = ModeFilter(last.smoothing, rank, [basis[:, :1] for basis in last.bases])
+        assert_close(squares(last) + last.changes[rank], squares(mode), 1e-9)
 
 
 def test_a_filter_lowers_the_held_out_error(monkeypatch):
     search, predictions, chosen = chosen_for((20, 12), monkeypatch, average=False)
-    squares = search.table.validation.squares
+    squares = search.validation.squares
     assert squares(chosen(predictions)).sum() < 0.95 * squares(predictions).sum()
-    assert [list(mode.ranks) for mode in chosen.modes] == [[2], [2]]
+    assert [mode.rank for mode in chosen.modes] == [2, 2]
 
 
 def test_a_splits_bases_do_not_depend_on_its_held_out_responses(monkeypatch):
     search, *_ = chosen_for((30,), monkeypatch)
 
     def training_bases():
-        return FilterSearch(search.table, search.space, True)._training_bases(1, 0.0, 5)
+        return FilterSearch(search.table, None, None)._training_bases(1, 0.0, 5)
 
     before = training_bases()
     search.table.rows.response[search.table.held[0]] *= 3

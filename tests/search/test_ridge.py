@@ -6,12 +6,13 @@ from sklearn.model_selection import KFold, LeaveOneOut, ShuffleSplit, TimeSeries
 
 from mtot._data.splits import split_weights
 from mtot._search.levels import LevelRidge, Levels
-from mtot._search.ridge import Member, TallRidge, WideRidge
+from mtot._search.ridge import TallRidge, WideRidge
 from mtot._search.rows import Rows
 from mtot._search.table import Table
 from tests.helpers import assert_close
 
 N, ALPHA, INPUT_WEIGHTS = 48, 0.02, np.array([0.5, 2.0, 1.0])
+ALPHAS = {ALPHA: 0.25, 1.0: 0.5}
 FORMS = {
     "wide": WideRidge,
     "tall": TallRidge,
@@ -29,24 +30,28 @@ class Problem:
         table = np.column_stack([rng.normal(size=N), indicators * rng.uniform(1, 2, 7)])
         blocks = [rng.normal(size=(N, 20)), table, rng.normal(size=(N, 1))]
         sqrt_weights = np.sqrt(weights / weights.sum())
-        self.blocks = [(z - intercept * z.mean(axis=0)) * sqrt_weights[:, None] for z in blocks]
+        self.blocks = [
+            (z - intercept * np.average(z, 0, weights)) * sqrt_weights[:, None] for z in blocks
+        ]
         self.y = (3 + rng.normal(size=(N, n_entries))) * sqrt_weights[:, None]
         rows = Rows(sqrt_weights, np.empty(0), self.y, np.arange(N), np.zeros(n_entries))
         splits = split_weights(cv, self.y, None, weights)
-        self.table = Table([rows], np.arange(N), None, splits, intercept)
+        self.table = Table(rows, np.arange(N), None, splits, intercept)
 
     def design(self, input_weights):
         scaled = [z * weight for z, weight in zip(self.blocks, input_weights, strict=True)]
         return np.column_stack([*scaled, self.table.intercept])
 
-    def inverse(self, z, alpha):
-        penalties = np.r_[np.full(z.shape[1] - 1, alpha * self.table.mean_train_weight), 0]
-        return np.linalg.pinv(z.T @ z + np.diag(penalties))
+    def inverse(self, z, penalty):
+        return np.linalg.pinv(z.T @ z + np.diag(np.r_[np.full(z.shape[1] - 1, penalty), 0]))
 
-    def refitted(self, input_weights, alpha):
-        z = self.design(input_weights)
-        for train, held in zip(self.table.train, self.table.held, strict=True):
-            yield z[held] @ self.inverse(z[train], alpha) @ z[train].T @ self.y[train]
+    def refitted(self, alpha):
+        """All the splits' held-out predictions, stacked."""
+        z, table, parts = self.design(INPUT_WEIGHTS), self.table, []
+        for train, held in zip(table.train, table.held, strict=True):
+            inverse = self.inverse(z[train], alpha * table.mean_train_weight)
+            parts.append(z[held] @ inverse @ z[train].T @ self.y[train])
+        return np.vstack(parts)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -54,22 +59,34 @@ class Problem:
 @pytest.mark.parametrize("cv", [*SPLITTERS, LeaveOneOut()], ids=lambda cv: type(cv).__name__)
 def test_held_out_errors(form, intercept, cv):
     problem = Problem(cv, intercept, 3)
-    pairs = zip(problem.refitted(INPUT_WEIGHTS, ALPHA), problem.table.held, strict=True)
-    expected = [np.sum((predicted - problem.y[held]) ** 2) for predicted, held in pairs]
+    expected = problem.y[problem.table.stacked] - problem.refitted(ALPHA)
     ridge = FORMS[form](problem.blocks, problem.table)
-    assert_close(ridge.scorer(INPUT_WEIGHTS, problem.y)(ALPHA), np.array(expected), 1e-9)
+    assert_close(ridge.residuals(INPUT_WEIGHTS, problem.y)({ALPHA: 1.0}), expected, 1e-9)
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("n_entries", [3, 60])
 @pytest.mark.parametrize("cv", SPLITTERS, ids=lambda cv: type(cv).__name__)
-def test_predictions_of_an_average(form, n_entries, cv):
+def test_held_out_residuals_of_an_average(form, n_entries, cv):
     problem = Problem(cv, True, n_entries)
-    members = [Member(0.25, INPUT_WEIGHTS, ALPHA), Member(0.5, np.ones(3), 1.0)]
-    first, second = (problem.refitted(*member[1:]) for member in members)
-    predictions = FORMS[form](problem.blocks, problem.table).predictions(members, problem.y)
-    for predicted, a, b in zip(predictions, first, second, strict=True):
-        assert_close(predicted, 0.25 * a + 0.5 * b, 1e-9)
+    y = problem.y[problem.table.stacked]
+    expected = sum(weight * (y - problem.refitted(alpha)) for alpha, weight in ALPHAS.items())
+    ridge = FORMS[form](problem.blocks, problem.table)
+    assert_close(ridge.residuals(INPUT_WEIGHTS, problem.y)(ALPHAS), expected, 1e-9)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("n_entries", [3, 60])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_fit_of_an_average_to_all_the_rows(form, n_entries, intercept):
+    problem = Problem(KFold(5), intercept, n_entries)
+    y = problem.y - np.outer(problem.table.intercept, problem.table.intercept @ problem.y)
+    z = problem.design(INPUT_WEIGHTS)
+    b = sum(weight * problem.inverse(z, alpha) for alpha, weight in ALPHAS.items()) @ z.T @ y
+    fit = FORMS[form](problem.blocks, problem.table).fit(INPUT_WEIGHTS, ALPHAS, y)
+    assert_close(fit.fitted(), z @ b, 1e-9)
+    blocks = [fit.coefficients(fit.solution, j, z_j) for j, z_j in enumerate(problem.blocks)]
+    assert_close(np.vstack(blocks), b[:-1] * np.repeat(INPUT_WEIGHTS, [20, 8, 1])[:, None], 1e-9)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -90,4 +107,4 @@ def test_a_penalty_that_is_lost_in_rounding_raises(form):
     problem = Problem(KFold(5), True, 3)
     problem.blocks[0] = np.repeat(problem.blocks[0][:, :1], 20, axis=1)
     with pytest.raises(np.linalg.LinAlgError, match="too small"):
-        FORMS[form](problem.blocks, problem.table).scorer(INPUT_WEIGHTS, problem.y)(1e-30)
+        FORMS[form](problem.blocks, problem.table).residuals(INPUT_WEIGHTS, problem.y)({1e-30: 1.0})

@@ -108,8 +108,8 @@ def test_validation_rows_do_not_leak(missing, monkeypatch):
 
     first, second = fold(data), fold(changed)
     assert first.validation_set.observed.std() < 0.1 * second.validation_set.observed.std()
-    assert all(map(np.array_equal, first.read_training(), second.read_training()))
-    for a, b in zip(first.projectors, second.projectors, strict=True):
+    assert all(map(np.array_equal, first.train, second.train))
+    for a, b in zip(first.request.projectors, second.request.projectors, strict=True):
         assert (a.scale, a.shift.tolist()) == (b.scale, b.shift.tolist())
         assert all(map(np.array_equal, a.bases, b.bases))
 

@@ -53,7 +53,7 @@ def test_nor_does_a_nonlinear_one(seed):
 def test_every_report_names_the_winner_though_it_has_not_the_least_error():
     x, y = table(8, 0)
     y[:, :2] = 1e3 * (x[:, :1] + np.random.default_rng(1).normal(size=(600, 2)))
-    search = MTOTCV(average=False).fit(x[:80], y[:80])
+    search = MTOTCV(average=False, search="stepwise").fit(x[:80], y[:80])
     [winner], errors = (
         np.flatnonzero(search.cv_results_["weight"]),
         search.cv_results_["mean_error"],

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -99,24 +98,14 @@ class Subset(NamedTuple):
     moments: list[Moments]
 
 
-class Survey(NamedTuple):
-    """All that the first pass finds."""
-
-    whole: Subset
-    subsets: list[tuple[Subset, Subset]]  # if asked for: each split's training set and test set
-    subsample: Subsample
-
-
 def survey(
-    samples: Samples, weights: Array, splits: Splits | None = None, with_subsets: bool = False
-) -> Survey:
+    samples: Samples, weights: Array, splits: Splits | None = None
+) -> tuple[Subset, Subsample]:
+    """All that the first pass finds."""
     held = None if splits is None else splits.joined().held
     index = choose_subsample(samples, weights, held)
-    train_test = splits.train_test_weights() if splits and with_subsets else ()
-    all_weights = itertools.chain([weights], itertools.chain.from_iterable(train_test))
-    (whole, *rest), arrays = _measure(samples, all_weights, (), index)
-    pairs = list(zip(rest[::2], rest[1::2], strict=True))
-    return Survey(whole, pairs, Subsample(samples, index, arrays, held))
+    [whole], arrays = _measure(samples, [weights], (), index)
+    return whole, Subsample(samples, index, arrays, held)
 
 
 def measure(samples: Samples, weights: Sequence[Array], use: Sequence[int] = ()) -> list[Subset]:

@@ -50,10 +50,6 @@ class Candidate(NamedTuple):
     def is_sparse(self) -> bool:
         return bool(self.l1 or self.group_l1)
 
-    def as_ridge(self) -> Candidate:
-        """Plain ridge on the same inputs, for a flat response."""
-        return Candidate(self.inputs, (None,), (0.0,), self.alpha)
-
 
 @dataclass(frozen=True, eq=False)
 class Options:

@@ -23,6 +23,7 @@ _MIN_THINNED = 20  # samples that thinning keeps, however unequal the weights
 _MIN_PER_SPLIT = 30  # samples of each test set that are drawn first, so that all are represented
 _LARGEST_FOLD = 0.75  # of the subsample
 _CHUNK_BYTES = 2 * MEGABYTE
+_COLUMNS = 64  # of each array, from which the order of the rows and their repeats are judged
 
 
 class Subsample:
@@ -80,10 +81,15 @@ class Subsample:
         rows = self.index if len(array) > len(self.index) else np.arange(len(array))
         return array, rows[:: math.ceil(len(rows) / count)]
 
-    def columns(self, j: int, entries: Array) -> Array:
-        """The flat `entries` of array j, (n_subsample, n_entries), without copying the others."""
-        array, rows = self.glance(j, len(self.index))
-        return np.asarray(array.flat[rows[:, None] * (array.size // len(array)) + entries], float)
+    def some_columns(self) -> list[Array]:
+        """A few evenly spaced entries of each array, (n_subsample, n_entries), in float64."""
+        columns = []
+        for j in range(len(self._arrays)):
+            array, rows = self.glance(j, len(self.index))
+            size = array.size // len(array)
+            entries = np.arange(min(size, _COLUMNS)) * size // min(size, _COLUMNS)
+            columns.append(np.asarray(array.flat[rows[:, None] * size + entries], float))
+        return columns
 
     def locate(self, j: int, chunk: slice) -> tuple[Array, Array | None]:
         """As `read`, without a copy if possible: an array and its row indices, or None for all."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from mtot._arguments import is_integer
 from mtot._compress.footprint import check_can_stream
-from mtot._compress.moments import Subset, survey
+from mtot._compress.moments import measure, survey
 from mtot._compress.response_scale import with_scaled_response
 from mtot._data.blocks import MEGABYTE
 from mtot._data.hyperparameters import Candidate, Options, check_candidate, check_options
@@ -23,13 +23,12 @@ from mtot._data.validation import check_sample_weight
 from mtot._diagnostics.deferred import Deferred
 from mtot._diagnostics.leverage import training_leverage
 from mtot._diagnostics.statistics import FitStatistics, statistics_by_folds, statistics_by_leverage
-from mtot._fit.driver import LinearFit, fit_linear
+from mtot._fit.driver import LinearFit
 from mtot._gp.driver import add_nonlinear_term
 from mtot._io.fitted import Fitted
 from mtot._missing.filling import fill_missing, impute
 from mtot._missing.masks import find_masks
 from mtot._missing.response import fill_for_fold, fill_response, fit_observed
-from mtot._model.linear import LinearTerm
 from mtot._model.model import Model
 from mtot._robust.loop import Errors, without_outliers
 from mtot._robust.screening import warn_of_outliers
@@ -38,10 +37,10 @@ from mtot._search.driver import runs_default_search, search
 from mtot._search.duplicates import warn_of_duplicates
 from mtot._search.record import Record
 from mtot._search.row_order import are_rows_sorted
+from mtot._search.rows import SplitSamples
 from mtot._search.selection import Selection
 from mtot._search.settings import Settings, check_settings
 from mtot._search.small_entries import droppable_error
-from mtot._search.table import SplitSamples
 from mtot._types import Array
 
 _CHEAP_TO_COPY = 2 * MEGABYTE
@@ -121,7 +120,7 @@ def _fit_candidate(
 ) -> tuple[Fitted, Errors]:
     samples, weights = _prepare(samples, weights, options)
     samples, imputers = impute(samples, weights, options)
-    whole, _, subsample = survey(samples, weights)
+    whole, subsample = survey(samples, weights)
     if not options.robust:
         warn_of_outliers(schema, samples, whole, subsample)
 
@@ -142,28 +141,29 @@ def _search_and_fit(
     incomplete, weights = _prepare(raw, weights, settings.options)
     splits = split_weights(settings.cv, raw.arrays[-1], groups, weights)
     samples, imputers = impute(incomplete, weights, settings.options)
-    is_exact = settings.strategy != "default"
-    data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
-    subsample = data.subsample
+    data = SplitSamples(samples, splits, *survey(samples, weights, splits))
     if not settings.options.robust:
-        warn_of_outliers(schema, samples, data.whole, subsample)
-    if groups is None and is_integer(settings.cv) and are_rows_sorted(samples, weights, subsample):
-        splits = split_weights(settings.cv, None, None, weights, shuffle=True)
-        data = SplitSamples(samples, splits, *survey(samples, weights, splits, is_exact))
-        subsample = data.subsample
+        warn_of_outliers(schema, samples, data.whole, data.subsample)
     if groups is None:
-        warn_of_duplicates(samples, weights, splits, subsample)
+        columns = data.subsample.some_columns()
+        if is_integer(settings.cv) and are_rows_sorted(columns):
+            splits = split_weights(settings.cv, None, None, weights, shuffle=True)
+            data = SplitSamples(samples, splits, *survey(samples, weights, splits))
+            columns = data.subsample.some_columns()
+        warn_of_duplicates(columns, splits, data.subsample)
+    subsample = data.subsample
 
     if runs_default_search(samples, settings):
         widest = settings.space.plainest().inputs
-        data = data._replace(
-            samples=fill_response(samples, data.whole.weights, widest, settings.options)
-        )
+        filled = fill_response(samples, weights, widest, settings.options)
+        if filled is not samples:
+            data = data._replace(samples=filled, whole=measure(filled, [weights])[0])
     refill = functools.partial(fill_for_fold, incomplete) if samples.missing else None
     selection = search(data, settings, refill)
     held_out, options = selection.held_out, selection.options
-    fit, term = _fit_selection(samples, data.whole, selection, settings)
-    model, held_outs, report = Model(term, imputers), [held_out], None
+    fit = selection.fit() if selection.fit else _refit(data, selection)
+    selection = selection._replace(fit=None)  # it holds copies of the samples
+    model, held_outs, report = Model(fit.term, imputers), [held_out], None
     if settings.nonlinear:
         model, held_outs, report = add_nonlinear_term(schema, model, fit, selection, data, settings)
 
@@ -178,20 +178,12 @@ def _search_and_fit(
     return fitted, Errors(fitted.model, subsample.index, held_outs[-1].residuals * scale)
 
 
-def _fit_selection(
-    samples: Samples, whole: Subset, selection: Selection, settings: Settings
-) -> tuple[LinearFit, LinearTerm]:
+def _refit(data: SplitSamples, selection: Selection) -> LinearFit:
     """The average of the selected candidates, on all the samples."""
-    weights, options, basis = selection.weights, selection.options, selection.level_basis
-    levels = settings.levels if basis is not None and samples.missing_response is None else None
-    if levels:
-        bases = [(basis,) if j == levels.input else rule for j, rule in enumerate(options.bases)]
-        options = replace(options, bases=tuple(bases))
+    weights = selection.weights
     tolerance = droppable_error(selection.held_out.variance) if len(weights) > 1 else 0.0
-    fit_to = fit_linear if selection.keeps_imputed else fit_observed
-    fit = fit_to(samples, whole, weights, options, tolerance)
-    fit = replace(fit, members={})  # each may be as large as the response
-    return fit, fit.term.at_full_rank(levels.input) if levels else fit.term
+    fit = fit_observed(data.samples, data.whole, weights, selection.options, tolerance)
+    return replace(fit, members={})  # each may be as large as the response
 
 
 def _prepare(samples: Samples, weights: Array, options: Options) -> tuple[Samples, Array]:

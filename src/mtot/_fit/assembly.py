@@ -41,7 +41,7 @@ class Member(NamedTuple):
         return self.design.scores if self.solution.left is None else self.factor.q * self.problem.s
 
 
-_LARGE_MODEL = 1 << 17  # values; a smaller average is kept whole
+LARGE_MODEL = 1 << 17  # values; a smaller average is kept whole
 
 
 def assemble(
@@ -67,7 +67,7 @@ def assemble(
     means = tuple(part.projector.mean for part in first.inputs)
     n_scores = sum([part.projector.size if to_projector else part.size for part in first.inputs])
     loadings = None
-    if tolerance and n_scores * core.shape[1] > _LARGE_MODEL:
+    if tolerance and n_scores * core.shape[1] > LARGE_MODEL:
         fitted = (matmul(member.rows, core) for member, core in sums.values())
         loadings = leading_loadings(sum(fitted, next(fitted)), tolerance, n_scores)
 

@@ -24,7 +24,8 @@ class CompressedInputs(NamedTuple):
     """All that a fit needs of the inputs, whatever the response."""
 
     scores: Sequence[Array]  # per input, on bases that are wide enough for every candidate
-    designs: dict[InputChoices, tuple[Design[InputScores], Factor]]
+    designs: dict[InputChoices, Design[InputScores]]
+    factors: dict[InputChoices, Factor]
 
 
 def compress_inputs(
@@ -47,14 +48,18 @@ def compress_inputs(
         least_alpha, is_averaged = least_alpha * are_samples, len(candidates) > 1
         return design, factor_scores(design.scores, design.noise, least_alpha, is_averaged)
 
-    designs = dict(zip(all_choices, parallel_map(factored, all_choices), strict=True))
-    return CompressedInputs(scores, designs)
+    inputs = CompressedInputs(scores, {}, {})
+    for choices, pair in zip(all_choices, parallel_map(factored, all_choices), strict=True):
+        inputs.designs[choices], inputs.factors[choices] = pair
+    return inputs
 
 
 def compress_response(
     samples: Samples, subset: Subset, inputs: CompressedInputs, shift: Array | None, total: float
 ) -> dict[InputChoices, CompressedProblem]:
-    all_axes = [ResponseAxes(0, *pair, shift) for pair in inputs.designs.values()]
+    all_axes = [
+        ResponseAxes(0, inputs.designs[c], inputs.factors[c], shift) for c in inputs.designs
+    ]
     responses = project_response(samples, subset.weights[None], all_axes)
     problems, mask = {}, Mask.of(samples.response_mask)
     for choices, axes, g in zip(inputs.designs, all_axes, responses, strict=True):

@@ -53,12 +53,14 @@ def fit_linear(
 
     # The cores C and the output bases V, by Algorithm 1 or the joint sweep.
     def solve_for(candidate: Candidate) -> Member:
-        problem, (design, factor) = problems[candidate.inputs], inputs.designs[candidate.inputs]
+        problem, design = problems[candidate.inputs], inputs.designs[candidate.inputs]
         warm = start and options.solver != "hosvd" and start.members[candidate].solution.last
         solution = solve(problem, candidate, options, warm or None)
         weight = sum(rank_weights[candidate].values())
         solution = tapered(solution, rank_weights[candidate])
-        return Member(weight, candidate, design, factor, problem, solution)
+        return Member(
+            weight, candidate, design, inputs.factors[candidate.inputs], problem, solution
+        )
 
     rank_weights = by_widest(weights, options)
     members = parallel_map(solve_for, list(rank_weights))

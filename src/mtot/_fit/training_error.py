@@ -20,7 +20,7 @@ _RESOLVED_DIGITS = 1e4
 
 def explained_fractions(fit: LinearFit) -> Array:
     """Cov(F_j, F) / Var(F) for each input's term F_j of the fitted values F; (n_inputs,)."""
-    term, (design, _) = fit.term, next(iter(fit.inputs.designs.values()))
+    term, design = fit.term, next(iter(fit.inputs.designs.values()))
     if len(design.inputs) == 1:
         return np.ones(1)
     mixing, parts = term.mixing, []

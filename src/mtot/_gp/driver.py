@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mtot._data.hyperparameters import Candidate
 from mtot._data.schema import Schema
 from mtot._fit.driver import LinearFit
 from mtot._gp.assembly import assemble_members
@@ -22,10 +20,10 @@ from mtot._model.model import Model
 from mtot._search.filters import Filter
 from mtot._search.members import average_members
 from mtot._search.outputs import FilterSearch
+from mtot._search.rows import SplitSamples
 from mtot._search.selection import Selection
 from mtot._search.settings import Settings
-from mtot._search.small_entries import are_unlike, does_harm, droppable_error
-from mtot._search.table import SplitSamples
+from mtot._search.small_entries import droppable_error
 from mtot._search.validation import HeldOut
 from mtot._types import Array
 
@@ -59,9 +57,7 @@ def add_nonlinear_term(
         predictive_variances=_held_out_variances(first, rows, data),
         amplitude=first.covariance.amplitude,
     )
-    by_ranks = chosen.rank_weights()
-    outputs = {Candidate((), ranks, chosen.smoothing): by_ranks[ranks] for ranks in by_ranks}
-    term = assemble_members(kept, outputs, rows, _droppable_error(blend))
+    term = assemble_members(kept, chosen, rows, _droppable_error(blend))
     probes = rows.rows[:: math.ceil(len(rows.rows) / _PROBES)]
     uses = input_uses(term, rows.samples.take(probes, range(len(rows.scores))))
     model = replace(model, terms={"nonlinear": term}, linear_share=float(report.shares[0]))
@@ -76,21 +72,25 @@ def _average(
     The first member gives the predictive variance: the heaviest, but a Matérn one if there is any.
     """
     by_name = fit_members(rows, linear.winner.inputs, settings.tick)
-    members, validation = list(by_name.values()), rows.table.validation
-    chosen = _filter_for(rows, members, settings)
+    members, validation = list(by_name.values()), rows.table.validation()
+    squares = [validation.squares(rows.predictions(member.held_out)).sum() for member in members]
+    best = members[int(np.argmin(squares))]
+    chosen = FilterSearch(rows.table, validation, settings).choose(
+        [*rows.predictions(best.held_out)]
+    )
 
     def blended(weights: Array) -> HeldOut:
         if not (share := weights[1:].sum()):
             return linear.held_out
         splits = zip(*(member.held_out for member in members), strict=True)
         predictions = (weighted_sum(list(parts), list(weights[1:] / share)) for parts in splits)
-        held_out = validation.held_out(_filtered(rows, chosen, predictions), data.subsample)
+        held_out = validation.held_out(chosen(rows.predictions(predictions)), data.subsample)
         for row, of_linear in zip(held_out.residuals, linear.held_out.residuals, strict=True):
             row[:] = share * row + weights[0] * of_linear  # in place, as they may be large
         return linear.held_out.with_residuals(held_out.residuals)
 
-    totals = [validation.squares(_filtered(rows, chosen, m.held_out)).sum() for m in members]
-    errors = np.array([linear.error, *(totals / validation.totals.weights.sum())])
+    totals = [validation.squares(chosen(rows.predictions(m.held_out))).sum() for m in members]
+    errors = np.array([linear.error, *(totals / validation.entry_weights.sum())])
     variance = variance.reshape(rows.shape)
     weights = average_members(errors, lambda w: blended(w).variance, variance, settings.average)
     order = sorted(
@@ -99,28 +99,6 @@ def _average(
     kept = [(weights[1 + i], members[i]._replace(held_out=[])) for i in order if weights[1 + i]]
     report = Report(["linear", *by_name], errors, weights, np.zeros(len(rows.scores)))
     return report, kept, chosen, blended(weights)
-
-
-def _filter_for(rows: Landmarks, members: Sequence[GPMember], settings: Settings) -> Filter:
-    """The response's ranks and smoothing that suit the best of the members."""
-    validation = rows.table.validation
-    squares = [validation.squares(rows.predictions(member.held_out)) for member in members]
-    best = int(np.sum(squares, axis=(1, 2)).argmin())
-    filters = FilterSearch(rows.table, settings.space, settings.average)
-    chosen = filters.choose(list(rows.predictions(members[best].held_out)))
-    if settings.protects_small_entries and are_unlike(validation.variance):
-        filtered = validation.squares(_filtered(rows, chosen, members[best].held_out))
-        if does_harm(
-            validation.by_entry(filtered), validation.by_entry(squares[best]), validation.variance
-        ):
-            return filters.identity
-    return chosen
-
-
-def _filtered(rows: Landmarks, chosen: Filter, held_out: Iterable[Array]) -> Iterator[Array]:
-    """Split by split, so that only one's predictions are in memory."""
-    for split, predicted in enumerate(rows.predictions(held_out)):
-        yield chosen.apply(predicted, split)
 
 
 def _droppable_error(held_out: HeldOut) -> float:

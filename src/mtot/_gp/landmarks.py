@@ -121,13 +121,13 @@ class Landmarks:
         if abs(sqrt_weights - 1).max() > 1e-12:
             response = response * sqrt_weights[:, None]
         rows = Rows(sqrt_weights, np.empty(0), response, self.rows, np.zeros(response.shape[1]))
-        return Table([rows], self.rows, self.samples, self.splits, self.options.fit_intercept)
+        return Table(rows, self.rows, self.samples, self.splits, self.options.fit_intercept)
 
     def predictions(self, held_out: Iterable[Array]) -> Iterator[Array]:
         """A member's held-out predictions, weighted and centred as that table's responses are."""
         for split, predicted in enumerate(held_out):
             predicted = predicted * self.table.rows.intercept[self.table.held[split], None]
-            yield self.table.centred_split(
+            yield self.table.centred(
                 matmul(predicted, self.response) if self.is_wide else predicted, split
             )
 

@@ -133,12 +133,14 @@ def narrowed_rows(rows: Array, shift: Array | None = None) -> Array:
 def sketch_columns(matrix: Array, n_axes: int, n_mixes: int) -> Array:
     """A sketch S of at most n_axes + n_mixes columns, with S S' close to matrix matrix'.
 
-    Its columns are the leading principal components, and Gaussian projections of the residual.
+    Its columns are about the leading principal components (Halko, Martinsson and Tropp, 2011), and
+    Hutchinson's random probes of the residual.
     """
     if matrix.shape[1] <= n_axes + n_mixes:
         return matrix
-    axes = leading_vectors(matrix, 1, n_axes)[1]
-    head = matmul(matrix, axes)
-    residual = matrix - matmul(head, axes.T)
-    tail = matmul(residual, np.random.default_rng(0).standard_normal((matrix.shape[1], n_mixes)))
-    return np.hstack([head, tail * math.sqrt(squared_norm(residual) / (squared_norm(tail) or 1))])
+    random = np.random.default_rng(0).uniform(-1, 1, (matrix.shape[1], n_axes + n_mixes))
+    column_space = orthonormalize(matmul(matrix, random[:, :n_axes]))
+    axes = orthonormalize(matmul(matrix.T, column_space))
+    probes = np.sign(random[:, n_axes:]) / math.sqrt(n_mixes)
+    probes -= matmul(axes, matmul(axes.T, probes))
+    return matmul(matrix, np.hstack([axes, probes]))

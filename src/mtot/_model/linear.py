@@ -220,12 +220,6 @@ class LinearTerm(Frozen):
             self.means, self.input_bases, mixing, None, [None], zeros, False, self.input_scales
         )
 
-    def at_full_rank(self, j: int) -> LinearTerm:
-        """The same map, with input j's bases multiplied into its rows of `mixing`."""
-        parts, bases = [self.mixing[rows] for rows in self.rows], list(self.input_bases)
-        parts[j], bases[j] = self._expanded(j, parts[j]), [None] * len(bases[j])
-        return replace(self, input_bases=tuple(bases), mixing=np.vstack(parts))
-
     def _expanded(self, j: int, by_score: Array) -> Array:
         """Multiply by the Kronecker product of input j's bases: (n_scores_j, k) to (size_j, k)."""
         if all(basis is None for basis in self.input_bases[j]):

@@ -2,159 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
 from mtot._data.hyperparameters import Candidate
 from mtot._linalg import squared_norm
 from mtot._search.averaging import average_candidates
-from mtot._search.designs import Designs
-from mtot._search.filters import Filter
-from mtot._search.inputs import InputSearch
+from mtot._search.ensemble import Ensemble
+from mtot._search.inputs import InputSearch, Trial, changed, find_penalty
 from mtot._search.outputs import FilterSearch
-from mtot._search.scaling import unlike_modes
+from mtot._search.rows import SplitSamples
 from mtot._search.selection import Selection
 from mtot._search.settings import Settings
-from mtot._search.sketch import sketching_matrix
-from mtot._search.small_entries import are_unlike, does_harm, standardizing
-from mtot._search.table import SplitSamples
+from mtot._search.small_entries import are_unlike, does_harm, droppable_error, standardizing
 from mtot._types import Array
 
-_SCALING_GAIN = 0.95  # of the error. Scaling changes what `diagnose` watches too, so it must pay
 _DENOISED = 0.4  # of the error: a filter that leaves the ridge less than this calls for a new round
 
 
-class _Ensemble(NamedTuple):
-    """A weighted average of plain ridges, with a filter on its predictions."""
-
-    members: Mapping[Candidate, float]
-    trials: Mapping[Candidate, Array]  # all that were tried: their errors by split, less its own
-    filter: Filter
-    predictions: list[Array]  # held out, and filtered
-    squares: Array  # their squared errors, (n_splits, n_entries)
-
-    def weights(self) -> dict[Candidate, float]:
-        """The Tucker models of which it is the average."""
-        smoothing, by_ranks = self.filter.smoothing, self.filter.rank_weights()
-        return {
-            Candidate(member.inputs, ranks, smoothing, *member[3:]): weight * fraction
-            for member, weight in self.members.items()
-            for ranks, fraction in by_ranks.items()
-        }
-
-    def candidates(self) -> dict[Candidate, Array]:
-        """Squared errors by split: the ensemble's, plus what one's trial and ranks change of it."""
-        total, smoothing = self.squares.sum(axis=1), self.filter.smoothing
-        best = min(self.members, key=lambda member: self.trials[member].sum())
-        changes = self.filter.changes_by_ranks()
-        pairs = [(trial, ranks) for ranks in self.filter.rank_weights() for trial in self.members]
-        pairs += [(trial, next(iter(changes))) for trial in self.trials]
-        pairs += [(best, ranks) for ranks in changes]
-        squares = np.array([self.trials[trial] + changes[ranks] for trial, ranks in pairs])
-        keys = (Candidate(trial.inputs, ranks, smoothing, *trial[3:]) for trial, ranks in pairs)
-        return dict(zip(keys, np.maximum(total + squares, 0), strict=True))
-
-
 def default_search(data: SplitSamples, settings: Settings) -> Selection:
-    designs, search = _first_penalty(data, settings)
-    table = search.designs.table
-    filters, validation = FilterSearch(table, settings.space, settings.average), table.validation
-
-    if not validation.totals.is_exact(search.squares[search.best]):
+    search = find_penalty(data, settings)
+    designs, y = search.designs, search.designs.table.rows.response
+    validation = designs.table.validation()
+    filters = FilterSearch(designs.table, validation, settings)
+    if not (is_exact := validation.is_exact(search.squares[search.best])):
         search.try_smoothing().try_ranks().try_weights()
-    ensemble = _ensemble(search, filters, settings.average)
+    if is_exact or search.is_at_limit:
+        search.try_precisely()
+    result = _Round(search, filters, settings.average)
 
     # Where the filter takes out most of the noise, the inputs need less of a penalty.
-    if (outside := _outside_filter(ensemble, filters)) is not None:
-        sketch = sketching_matrix(table.rows.response, ensemble.filter.flat)
-        del ensemble  # its predictions are as large as the response
-        denoised = search.retargeted(sketch, outside, search.unsmoothed())
-        ensemble = _ensemble(denoised.try_smoothing().try_weights(), filters, settings.average)
+    if not designs.precise and (outside := result.outside_filter()) is not None:
+        denoised = result.filter([y])
+        del result  # its predictions are as large as the response
+        inputs = changed(search.best.inputs, "smoothing", [c.smoothing for c in designs.widest])
+        search = InputSearch(designs, *denoised, outside, Trial(inputs, search.best.alpha))
+        result = _Round(search.try_smoothing().try_weights(), filters, settings.average)
 
-    squares = admitted = ensemble.candidates()
-    is_at_risk = settings.protects_small_entries and are_unlike(validation.variance)
-    if is_at_risk and (fallback := _fallback(ensemble, search, filters, settings.average)):
-        ensemble, admitted = fallback, fallback.candidates()
+    squares = result.candidates()
+    if settings.protects_small_entries and are_unlike(validation.variance):
+        start = search.best if designs.precise else Trial(designs.widest, search.best.alpha)
+        search = InputSearch(designs, y * standardizing(validation.variance), 0.0, start)
+        baseline = Ensemble(designs, {search.best: 1.0}).predictions(validation)
+        errors = map(validation.by_entry, (result.squares, validation.squares(baseline)))
+        if does_harm(*errors, validation.variance):
+            search.squares = {search.best: search.squares[search.best]}  # the others' units differ
+            result = _Round(search, filters, average=False)
+            squares |= result.candidates()
 
-    predictions = ensemble.predictions
-    if designs is not search.designs:  # intervals need the residuals of real samples
-        predictions = ensemble.filter(designs.predictions(ensemble.members))
+    held_out = validation.held_out(result.predictions, data.subsample)
+    tolerance = droppable_error(held_out.variance)
+    fit = functools.partial(result.ensemble.fit, result.filter, data.whole, tolerance)
     return Selection(
         strategy="stepwise",
-        squares=squares | admitted,
-        admitted=list(admitted if settings.average else ensemble.weights()),
-        weights=ensemble.weights(),
-        totals=validation.totals,
-        held_out=designs.table.validation.held_out(predictions, data.subsample),
+        squares=squares,
+        split_weights=validation.entry_weights.sum(axis=1),
+        weights={result.candidate(t): weight for t, weight in result.ensemble.members.items()},
+        held_out=held_out,
+        is_exact=validation.is_exact(result.squares),
         options=designs.settings.options,
-        level_basis=designs.level_basis(ensemble.members),
+        fit=None if designs.precise else fit,
     )
 
 
-def _first_penalty(data: SplitSamples, settings: Settings) -> tuple[Designs, InputSearch]:
-    """A search that has found the penalty for whole inputs, which are scaled if that helps."""
-    designs = Designs.read(data, settings)
-    compressed = designs.compressed()
-    sketch = sketching_matrix(compressed.table.rows.response)
+class _Round:
+    """The average of an input search's trials, with a filter on its predictions."""
 
-    def search_on(designs: Designs) -> InputSearch:
-        return InputSearch(designs, sketch, designs.table.unreachable_squares).try_penalties()
+    def __init__(self, search: InputSearch, filters: FilterSearch, average: bool) -> None:
+        self.trials, self.validation = search.squares, filters.validation
+        members = average_candidates(self.trials, self.validation, average)
+        self.ensemble = Ensemble(search.designs, members)
+        self.predictions = predictions = self.ensemble.predictions(self.validation)
+        is_exact = self.validation.is_exact(search.squares[search.best])
+        self.filter = filters.identity if is_exact else filters.choose(predictions)
+        for predicted, filtered in zip(predictions, self.filter(predictions), strict=True):
+            predicted[...] = filtered  # in place, as they may be large
+        self.squares = self.validation.squares(predictions)
 
-    search = search_on(compressed)
-    if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
-        options = replace(settings.options, scaled_inputs=rules)
-        scaled = Designs.read(data, replace(settings, options=options))
-        if (rival := search_on(scaled.compressed())).error < _SCALING_GAIN * search.error:
-            return scaled, rival
-    return designs, search
+    def outside_filter(self) -> Array | None:
+        """By split, ||Y - F P||² - ||F (Y - P)||² for the filter F, if that is most of it."""
+        if not any(mode.rank or mode.smoothing for mode in self.filter.modes):
+            return None
+        total = self.squares.sum(axis=1)
+        observed = self.filter(test.observed for test in self.validation.sets)
+        inside = [squared_norm(y - p) for y, p in zip(observed, self.predictions, strict=True)]
+        return np.maximum(total - inside, 0) if sum(inside) < _DENOISED * total.sum() else None
 
+    def candidate(self, trial: Trial) -> Candidate:
+        ranks = tuple(mode.rank for mode in self.filter.modes)
+        smoothing = tuple(mode.smoothing for mode in self.filter.modes)
+        return Candidate(trial.inputs, ranks, smoothing, trial.alpha)
 
-def _ensemble(
-    search: InputSearch, filters: FilterSearch, average: bool, is_filtered: bool = True
-) -> _Ensemble:
-    validation, members = search.designs.table.validation, {search.best: 1.0}
-    if average and not validation.totals.is_exact(search.squares[search.best]):
-        members = average_candidates(search.squares, validation.n_held)
-    predictions = search.designs.predictions(members)
-    sketched = search.squares_of(predictions)
-    trials = {trial: squares - sketched for trial, squares in search.squares.items()}
-    chosen = filters.choose(predictions) if is_filtered else filters.identity
-    for split, predicted in enumerate(predictions):  # in place, as they may be large
-        predictions[split] = chosen.apply(predicted, split)
-    return _Ensemble(members, trials, chosen, predictions, validation.squares(predictions))
-
-
-def _outside_filter(ensemble: _Ensemble, filters: FilterSearch) -> Array | None:
-    """By split, ||Y - F P||² - ||F (Y - P)||² for the filter F, if that is most of the error."""
-    if not any(mode.bases or mode.smoothing for mode in ensemble.filter.modes):
-        return None
-    total = ensemble.squares.sum(axis=1)
-    inside = [
-        squared_norm(ensemble.filter.apply(filters.observed[split], split) - predicted)
-        for split, predicted in enumerate(ensemble.predictions)
-    ]
-    return np.maximum(total - inside, 0) if sum(inside) < _DENOISED * total.sum() else None
-
-
-def _fallback(
-    ensemble: _Ensemble, search: InputSearch, filters: FilterSearch, average: bool
-) -> _Ensemble | None:
-    """If the ensemble harms small entries: the plain ridges, or the baseline if they do too."""
-    table, validation = search.designs.table, search.designs.table.validation
-    factors = standardizing(validation.variance)
-    sketch = sketching_matrix(table.rows.response, lambda rows: rows * factors)
-    standardized = search.retargeted(sketch, 0.0, search.start.inputs)
-    baseline = _ensemble(standardized, filters, average=False, is_filtered=False)
-    baseline = baseline._replace(trials={standardized.best: np.zeros(1)})  # others' units differ
-
-    def harms(squares: Array) -> bool:
-        errors, reference = map(validation.by_entry, (squares, baseline.squares))
-        return does_harm(errors, reference, validation.variance)
-
-    if not harms(validation.squares(ensemble.filter.lowest_ranks()(ensemble.predictions))):
-        return None
-    plain = _ensemble(search, filters, average, is_filtered=False)
-    return baseline if harms(plain.squares) else plain
+    def candidates(self) -> dict[Candidate, Array]:
+        """Squared errors by split: the average's, plus what another trial or rank changes of it."""
+        best, total = next(iter(self.ensemble.members)), self.squares.sum(axis=1)
+        changes = {self.candidate(t): self.trials[t] - self.trials[best] for t in self.trials}
+        ranks = (winner := self.candidate(best)).output_ranks
+        for k, mode in enumerate(self.filter.modes):
+            for rank, change in mode.changes.items():
+                changes[winner._replace(output_ranks=(*ranks[:k], rank, *ranks[k + 1 :]))] = change
+        return {candidate: np.maximum(total + changes[candidate], 0) for candidate in changes}

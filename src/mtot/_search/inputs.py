@@ -1,4 +1,4 @@
-"""The inputs' choices, by plain ridge: the penalty, then smoothing, ranks and the inputs' weights.
+"""The inputs' choices, by plain ridge: the penalty and scaling, then smoothing, ranks and weights.
 
 All the inputs move in step, but for their weights, so neither their order nor their number matters.
 """
@@ -7,150 +7,178 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtot._data.hyperparameters import Candidate, InputChoices
-from mtot._kernels import matmul
+from mtot._data.hyperparameters import Candidate, InputChoices, Options, ScaleRule
+from mtot._kernels import row_squares
 from mtot._kernels.threads import parallel_map
-from mtot._linalg import squared_norm
+from mtot._linalg import sketch_columns
 from mtot._search.designs import Designs, weights_of
+from mtot._search.grids import ALPHAS
+from mtot._search.rows import SplitSamples
+from mtot._search.settings import Settings
 from mtot._search.space import in_step
 from mtot._types import Array
 
-# Inputs have unit total variance, so these run from what a Gram matrix resolves to the null model.
-ALPHAS = [10 ** (half / 2) for half in range(-28, 7)]
-_COARSE = range(26, 5, -4)  # of these; inputs in unlike units leave plateaus between the minima
+_LEAST_RESOLVED = ALPHAS.index(1e-14)  # by a Gram matrix
+_MOST_CHOICES = 3  # of the inputs, in an average. Each has Gram matrices or factors of its own
+_COARSE = range(29, 8, -6)  # places in ALPHAS; inputs in unlike units leave plateaus between minima
+_COMPONENTS, _PROBES = 12, 6  # of the sketch
 _TIE = 1e-4  # of the error
 _PLATEAU = 3e-3  # a rise of the error that does not end the search along a grid
-_WEIGHT_STEPS = 2
+_SCALING_GAIN = 0.95  # of the error. Scaling changes what `diagnose` watches too, so it must pay
+_STD_RATIO = 5.0  # between two channels, at which their units may well differ
 _WORTH_A_THREAD = 100  # rows
 
 
-class InputSearch:
-    """A coordinate search for the least held-out error of Y S', with S a sketching matrix."""
+class Trial(NamedTuple):
+    inputs: InputChoices
+    alpha: float
 
-    def __init__(self, designs: Designs, sketch: Array, rest: Array | float) -> None:
-        """`rest` is each split's error that the target does not show, and no ridge changes."""
-        self.designs, self.space, self.sketch, self.rest = designs, designs.space, sketch, rest
-        self.target = matmul(designs.table.rows.response, sketch.T)
-        self.start = self.best = designs.space.plainest().as_ridge()
-        self.squares: dict[Candidate, Array] = {}  # of each trial, by split
-        self._errors: dict[InputChoices, dict[int, float]] = {}  # their sums, by place in ALPHAS
+
+class InputSearch:
+    """A coordinate search for the least held-out error on a sketch of y, (n_rows, ...)."""
+
+    def __init__(self, designs: Designs, y: Array, rest: Array | float, start: Trial) -> None:
+        """`rest` is each split's error that y does not show, and no ridge changes."""
+        self.designs, self.space, self.rest = designs, designs.settings.space, rest
+        self.target = sketch_columns(y.reshape(len(y), -1), _COMPONENTS, _PROBES)
+        self.squares: dict[Trial, Array] = {}  # by split
+        self.best = self._descend(*start)
 
     @property
     def error(self) -> float:
-        return self._error_of(self.best)
+        return self._error(self.best)
 
-    def squares_of(self, predictions: Sequence[Array]) -> Array:
-        """By split, the error that this search would give to these held-out predictions."""
-        squares = []
-        for held, predicted in zip(self.designs.table.validation.sets, predictions, strict=True):
-            residuals = (predicted - held.observed).reshape(len(predicted), -1)
-            squares.append(squared_norm(matmul(residuals, self.sketch.T)))
-        return np.asarray(np.array(squares) + self.rest)
-
-    def try_penalties(self) -> InputSearch:
-        """For the plainest inputs: a coarse grid, and then downhill in ever shorter steps."""
-        inputs = self.start.inputs
-        errors = np.array(self._score(inputs, _COARSE))
-        place = _COARSE[np.argmax(errors <= errors.min() * (1 + _TIE))]  # the highest of a tie
-        self.best = self._best_penalty(inputs, self._best_penalty(inputs, place, (-2, 2)))
-        return self
+    @property
+    def is_at_limit(self) -> bool:
+        return self.best.alpha <= ALPHAS[_LEAST_RESOLVED + 1]
 
     def try_smoothing(self) -> InputSearch:
         if "input_smoothing" in self.space.automatic:
-            steps = in_step([grid.smoothing for grid in self.space.inputs])
-            self._try_in_turn("smoothing", steps[1:], -_TIE)
+            self._try_in_turn("smoothing", in_step(self.space.grids["input_smoothing"])[1:], -_TIE)
         return self
 
     def try_ranks(self) -> InputSearch:
-        """Fewer scores predict faster, so they win a near tie."""
+        """The steps end alike, at 1. Fewer scores predict faster, so they win a near tie."""
         if "input_ranks" in self.space.automatic:
-            steps = in_step([grid.ranks for grid in self.space.inputs], from_end=True)
-            self._try_in_turn("ranks", steps[1:], 10 * _TIE)
+            rising = in_step([grid[::-1] for grid in self.space.grids["input_ranks"]])
+            self._try_in_turn("ranks", rising[-2::-1], 10 * _TIE)
         return self
 
     def try_weights(self) -> InputSearch:
-        if "input_weights" in self.space.automatic and len(self.space.inputs) > 1:
-            for _ in range(_WEIGHT_STEPS):
-                if not self._accept(self._best_penalty(self._reweighted(), self.best), -_TIE):
-                    break
+        """Two double steps of MacKay's (1992) fixed point for the evidence, on the log scale."""
+        for _ in range(2 * ("input_weights" in self.space.automatic and len(self.best.inputs) > 1)):
+            inputs, alpha = self.best
+            weights = weights_of(inputs)
+            weights *= self.designs.ridge(inputs).evidence_ratios(weights, alpha, self.target)
+            weights /= weights.max() or 1
+            weights = np.maximum(weights / (math.sqrt(np.mean(weights**2)) or 1), 1e-3)
+            # Two digits are plenty, and then rounding errors cannot move the model.
+            inputs = changed(inputs, "weight", [float(f"{weight:.2g}") for weight in weights])
+            if self._error(trial := self._descend(inputs, alpha)) >= (1 - _TIE) * self.error:
+                break
+            self.best = trial
         return self
 
-    def retargeted(self, sketch: Array, rest: Array | float, inputs: InputChoices) -> InputSearch:
-        """A search with another sketch, at the best penalty for these inputs."""
-        search = InputSearch(self.designs, sketch, rest)
-        search.best = search._best_penalty(inputs, self.best)
-        return search
-
-    def unsmoothed(self) -> InputChoices:
-        return _changed(self.best, "smoothing", [choice.smoothing for choice in self.start.inputs])
+    def try_precisely(self) -> None:
+        """The best inputs again, at penalties that a Gram matrix may not resolve."""
+        self.designs.make_precise(self.best.inputs)
+        self.squares.clear()
+        self.best = self._descend(*self.best)
 
     def _try_in_turn(self, name: str, steps: Iterable[Sequence[Any]], slack: float) -> None:
         """Each step takes over more of the penalty's work, so a higher penalty is not tried."""
         for values in steps:
-            trial = self._best_penalty(_changed(self.best, name, values), self.best, (-1,))
-            self._accept(trial, slack)
-            if self._error_of(trial) > (1 + _PLATEAU) * self.error:
+            trial = self._descend(changed(self.best.inputs, name, values), self.best.alpha, [-1])
+            if self._error(trial) < (1 + slack) * self.error:
+                self.best = trial
+            if self._error(trial) > (1 + _PLATEAU) * self.error:
                 return
 
-    def _accept(self, trial: Candidate, slack: float) -> bool:
-        if wins := self._error_of(trial) < (1 + slack) * self.error:
-            self.best = trial
-        return wins
+    def _descend(self, inputs: InputChoices, alpha: float, moves: Sequence[int] = (-1, 1)) -> Trial:
+        """These inputs, at the penalty that lies downhill by each move along `ALPHAS` in turn.
 
-    def _best_penalty(
-        self, inputs: InputChoices, start: Candidate | int, moves: Sequence[int] = (-1, 1)
-    ) -> Candidate:
-        """These inputs, at the penalty that lies downhill from `start` by each move in turn."""
-        place = start if isinstance(start, int) else ALPHAS.index(start.alpha)
-        error, _ = self._score(inputs, [place, place + moves[0]])
-        while math.isinf(error) and place + 1 < len(ALPHAS):
-            place += 1
-            [error] = self._score(inputs, [place])
-        for move in moves:
-            while (neighbour := self._score(inputs, [place + move])[0]) < (1 - _TIE) * error:
-                place, error = place + move, neighbour
-        return self.start._replace(inputs=inputs, alpha=ALPHAS[place])
+        An `alpha` of NaN starts from the best of a coarse grid.
+        """
+        if self.squares:
+            self.designs.keep([inputs, *leading_choices(sorted(self.squares, key=self._error))])
+        residuals = self.designs.residuals(inputs, self.target)
+        starts, known = [span.start for span in self.designs.table.spans], {}
+        least = 0 if self.designs.precise else _LEAST_RESOLVED
 
-    def _reweighted(self) -> InputChoices:
-        """Twice the step of MacKay's (1992) fixed point for the evidence, on the log scale."""
-        inputs, weights = self.best.inputs, weights_of(self.best.inputs)
-        ratios = self.designs.ridge(inputs).evidence_ratios(weights, self.best.alpha, self.target)
-        weights = weights * ratios / (ratios.max() or 1)
-        weights = np.maximum(weights / (math.sqrt(np.mean(weights**2)) or 1), 1e-3)
-        # Two digits are plenty, and then rounding errors cannot move the model.
-        return _changed(self.best, "weight", [float(f"{weight:.2g}") for weight in weights])
+        def score(place: int) -> Array | None:
+            self.designs.settings.tick()
+            try:
+                return np.add.reduceat(row_squares(residuals({ALPHAS[place]: 1.0})), starts)
+            except np.linalg.LinAlgError:
+                return None
 
-    def _error_of(self, trial: Candidate) -> float:
-        return self._errors[trial.inputs][ALPHAS.index(trial.alpha)]
-
-    def _score(self, inputs: InputChoices, places: Sequence[int]) -> list[float]:
-        """The held-out sum of squares at each place in `ALPHAS`; infinite if it is not resolved."""
-        errors = self._errors.setdefault(inputs, {})
-        if new := [place for place in places if place not in errors and 0 <= place < len(ALPHAS)]:
-            held_out_squares = self.designs.ridge(inputs).scorer(weights_of(inputs), self.target)
-
-            def score(place: int) -> Array | None:
-                self.designs.settings.tick()
-                try:
-                    return held_out_squares(ALPHAS[place])
-                except np.linalg.LinAlgError:
-                    return None
-
+        def errors(*places: int) -> list[float]:
+            new = [i for i in places if i not in known and least <= i < len(ALPHAS)]
             each = parallel_map if len(self.target) >= _WORTH_A_THREAD else map
             for place, squares in zip(new, each(score, new), strict=True):
-                errors[place] = math.inf
                 if squares is not None:
-                    trial = self.start._replace(inputs=inputs, alpha=ALPHAS[place])
-                    self.squares[trial] = squares + self.rest
-                    errors[place] = math.fsum(self.squares[trial])
-        return [errors.get(place, math.inf) for place in places]
+                    self.squares[Trial(inputs, ALPHAS[place])] = squares + self.rest
+                known[place] = self._error(Trial(inputs, ALPHAS[place]))
+            return [known.get(place, math.inf) for place in places]
+
+        if math.isnan(alpha):
+            coarse = np.array(errors(*_COARSE))
+            place = _COARSE[np.argmax(coarse <= coarse.min() * (1 + _TIE))]  # the highest of a tie
+            moves = -2, 2, -1, 1
+        else:
+            place = ALPHAS.index(alpha)
+        while math.isinf(errors(place, place + moves[0])[0]) and place + 1 < len(ALPHAS):
+            place += 1
+        for move in moves:
+            while errors(place + move)[0] < (1 - _TIE) * known[place]:
+                place += move
+        return Trial(inputs, ALPHAS[place])
+
+    def _error(self, trial: Trial) -> float:
+        """The held-out sum of squares; infinite if a Gram matrix cannot resolve it."""
+        return math.fsum(self.squares.get(trial, [math.inf]))
 
 
-def _changed(trial: Candidate, name: str, values: Sequence[Any]) -> InputChoices:
-    """The trial's inputs, each with a new value of one field."""
-    pairs = zip(trial.inputs, values, strict=True)
+def find_penalty(data: SplitSamples, settings: Settings) -> InputSearch:
+    """A search that has found the penalty for whole inputs, which are scaled if that helps."""
+
+    def search_with(options: Options) -> InputSearch:
+        designs = Designs(data, replace(settings, options=options))
+        y, rest = designs.table.rows.response, designs.table.rests.sum(axis=1)
+        return InputSearch(designs, y, rest, Trial(designs.widest, math.nan))
+
+    search = search_with(settings.options)
+    if settings.tries_scaling and any(rules := unlike_modes(data, settings.options)):
+        scaled = search_with(replace(settings.options, scaled_inputs=rules))
+        return scaled if scaled.error < _SCALING_GAIN * search.error else search
+    return search
+
+
+def unlike_modes(data: SplitSamples, options: Options) -> tuple[ScaleRule, ...]:
+    """For each input, the mode whose channels' standard deviations differ most, if clearly."""
+    rules: list[ScaleRule] = []
+    for j, basis in enumerate(options.bases):
+        moments, shape = data.whole.moments[j], data.samples.shapes[j]
+        varies = ~moments.are_constant(data.samples.stored_single[j])
+        best, largest, variance = None, _STD_RATIO**2, (moments.squares * varies).reshape(shape)
+        for mode in range(len(shape)) if isinstance(basis, str) and variance.any() else ():
+            channels = variance.sum(axis=tuple(k for k in range(len(shape)) if k != mode))
+            if (ratio := channels.max() / channels[channels > 0].min()) > largest:
+                best, largest = (mode,), ratio
+        rules.append(best)
+    return tuple(rules)
+
+
+def leading_choices(best_first: Iterable[Trial | Candidate]) -> list[InputChoices]:
+    return list(dict.fromkeys(trial.inputs for trial in best_first))[:_MOST_CHOICES]
+
+
+def changed(inputs: InputChoices, name: str, values: Sequence[Any]) -> InputChoices:
+    """The inputs, each with a new value of one field."""
+    pairs = zip(inputs, values, strict=True)
     return tuple(choice._replace(**{name: value}) for choice, value in pairs)

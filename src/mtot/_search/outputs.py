@@ -8,13 +8,12 @@ over the predictions serves all of a mode's ranks and smoothing.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._caching import Recent
-from mtot._kernels import gram, gram_factor, inner, matmul
+from mtot._kernels import column_products, gram, gram_factor, inner, matmul, mode_product
 from mtot._linalg import (
     BASIS_RESOLUTION,
     Roughness,
@@ -23,16 +22,16 @@ from mtot._linalg import (
     leading_eigenpairs,
     orthonormalize,
 )
-from mtot._search.averaging import draw, plausibility
-from mtot._search.filters import Filter, ModeFilter, taper
-from mtot._search.space import Space
+from mtot._search.filters import Filter, ModeFilter
+from mtot._search.settings import Settings
+from mtot._search.small_entries import are_unlike, does_harm
 from mtot._search.table import Table
+from mtot._search.validation import Validation
 from mtot._solve.problem import Mask
 from mtot._types import Array
 
 _MOST_COMPONENTS = 48  # unless the user asks for more
-_DRAWS = 7  # of a mode's rank, which join the best one in the average
-_MANY_VALUES = 1 << 20  # of a response, beyond which the splits' Gram matrices must be smaller
+_FIBRES_FOR_A_GRAM = 4  # for each position of a mode; fewer are less work than their Gram matrices
 
 
 class _Grams(NamedTuple):
@@ -49,13 +48,8 @@ class _Grams(NamedTuple):
     def of(cls, predicted: Array, observed: Array, mode: int) -> _Grams:
         size = predicted.shape[mode]
         if predicted.size < size * size:
-            return cls(rows := _fibres(predicted, mode), rows, _fibres(observed, mode))
+            return cls(rows := fibres(predicted, mode), rows, fibres(observed, mode))
         return cls(np.eye(size), gram(predicted, mode), gram(observed, mode, left=predicted))
-
-    @classmethod
-    def pooled(cls, parts: Iterable[_Grams]) -> _Grams:
-        left, predicted, observed = map(np.concatenate, zip(*parts, strict=True))
-        return cls(np.eye(left.shape[1]), matmul(left.T, predicted), matmul(left.T, observed))
 
     def filtered(self, by: ModeFilter, split: int = 0) -> _Grams:
         left = by.apply(self.left, 1, split)
@@ -66,130 +60,107 @@ class _Grams(NamedTuple):
         """tr(A) - 2 tr(B)."""
         return inner(self.left, self.predicted) - 2 * inner(self.left, self.observed)
 
-    def by_component(self, basis: Array) -> tuple[Array, Array]:
-        """(M, b) such that the filter T diag(t) T' has the error t'M t - 2 t'b."""
+    def errors_by_rank(self, basis: Array) -> Array:
+        """The error under T T', for T the first one, two, three and so on of these columns."""
         left, predicted, observed = (matmul(rows, basis) for rows in self)
-        return gram(basis, 1) * matmul(left.T, predicted), np.sum(left * observed, axis=0)
+        squares = (gram(basis, 1) * matmul(left.T, predicted)).cumsum(0).cumsum(1).diagonal()
+        return np.asarray(squares - 2 * column_products(left, observed).cumsum())
 
 
 class FilterSearch:
-    """Chooses filters for predictions of one table's response."""
+    """Chooses filters for held-out predictions of one table's response."""
 
-    def __init__(self, table: Table, space: Space, average: bool) -> None:
-        self.table, self.space, self.average = table, space, average
-        self.shape = shape = table.samples.shapes[-1]
-        mask = Mask.of(table.samples.response_mask)
+    def __init__(self, table: Table, validation: Validation, settings: Settings) -> None:
+        self.table, self.validation, self.settings = table, validation, settings
+        shape, mask = table.samples.shapes[-1], Mask.of(table.samples.response_mask)
         self.identity = Filter([ModeFilter()] * len(shape), shape, mask)
-        self.observed = self.identity([held.observed for held in table.validation.sets])
         self._fibres: dict[int, list[Array]] = {}
-        self._bases: Recent[list[Array]] = Recent(2 * len(shape) - 1)
+        self._bases: dict[tuple[int, float], list[Array]] = {}
 
     def choose(self, predictions: Sequence[Array]) -> Filter:
-        """Mode by mode. Smoothing waits until all are truncated, or it does their work badly."""
-        modes, count = dict(enumerate(self.identity.modes, 1)), len(self.shape)
+        """Each mode behind those before it. None at all, if they would harm the small entries."""
+        validation, modes = self.validation, []
+        predicted = list(self.identity(predictions))
+        observed = list(self.identity(test.observed for test in validation.sets))
+        for mode in range(1, len(self.identity.shape) + 1):
+            for split in range(len(predicted) if modes else 0):  # what is left is less to work on
+                basis, reduce = modes[-1].factors(mode - 1, split)
+                predicted[split] = reduce(predicted[split])
+                if basis is not None:
+                    observed[split] = mode_product(observed[split], basis.T, mode - 1)
+            grams = [_Grams.of(*pair, mode) for pair in zip(predicted, observed, strict=True)]
+            strengths = sorted(self.settings.space.of_mode("smoothing", mode))
+            modes.append(self._choose_rank(grams, mode, strengths[0]))
+            if place := _choose_smoothing(grams, modes[-1], strengths):
+                modes[-1] = self._choose_rank(grams, mode, strengths[place])
 
-        def grams_of(mode: int, split: int) -> _Grams:
-            pair = self.identity.apply(predictions[split], split), self.observed[split]
-            for other in sorted(modes.keys() - {mode}):
-                pair = modes[other].reduced(*pair, other, split)
-            return _Grams.of(*pair, mode)
+        chosen = self.identity._replace(modes=modes)
+        if self.settings.protects_small_entries and are_unlike(validation.variance):
+            errors = map(validation.squares, (chosen(predictions), predictions))
+            if does_harm(*map(validation.by_entry, errors), validation.variance):
+                return self.identity
+        return chosen
 
-        for step, mode in enumerate([*range(1, count), *range(count, 0, -1)], 1):
-            grams = [grams_of(mode, split) for split in range(len(predictions))]
-            strengths = self.space.strengths_of(mode - 1)
-            modes[mode] = self._choose_ranks(grams, mode, strengths[0])
-            if step >= count and (place := _choose_smoothing(grams, modes[mode], strengths)):
-                modes[mode] = self._choose_ranks(grams, mode, strengths[place])
-        return self.identity._replace(modes=list(modes.values()))
-
-    def _choose_ranks(self, grams: Sequence[_Grams], mode: int, strength: float) -> ModeFilter:
-        """The whole mode if that is best, and else an average of the plausible truncations."""
-        grid, validation = self.space.ranks_of(mode - 1), self.table.validation
-        ranks = [rank for rank in grid[::-1] if rank]
-        squares: dict[int | None, Array] = {}
+    def _choose_rank(self, grams: Sequence[_Grams], mode: int, strength: float) -> ModeFilter:
+        """An automatic grid only says how far to go, as every lower rank comes for nothing."""
+        grid, squares = self.settings.space.of_mode("output_ranks", mode), {}
         if None in grid:
             squares[None] = np.array([g.filtered(ModeFilter(strength)).error() for g in grams])
-        if ranks:
-            is_automatic = "output_ranks" in self.space.automatic
-            most = min(ranks[-1], _MOST_COMPONENTS) if is_automatic else ranks[-1]
-            bases = self._training_bases(mode, strength, most)
-            parts = list(map(_Grams.by_component, grams, bases))
-            paths = [m.cumsum(0).cumsum(1).diagonal() - 2 * b.cumsum() for m, b in parts]
-            if is_automatic:
-                ranks = list(range(1, max(map(len, paths)) + 1))
+        bases: list[Array] = []
+        if ranks := sorted(grid - {None}):
+            if "output_ranks" in self.settings.space.automatic:
+                ranks = list(range(1, min(ranks[-1], _MOST_COMPONENTS) + 1))
+            bases = self._training_bases(mode, strength, ranks[-1])
+            paths = map(_Grams.errors_by_rank, grams, bases)
             by_rank = np.array([path.take(np.subtract(ranks, 1), mode="clip") for path in paths]).T
             squares |= dict(zip(ranks, by_rank, strict=True))
         best = list(squares)[np.sum(list(squares.values()), axis=1).argmin()]
-
-        chosen, error = ModeFilter(strength), squares[best]
-        if best is not None:
-            drawn = [best]
-            if self.average:  # with a prior of 1 / rank, or a long plateau would outweigh the rest
-                weights = plausibility(by_rank + validation.totals.squares, validation.n_held)
-                drawn += [ranks[i] for i in draw(weights / ranks, _DRAWS)]
-            chosen = ModeFilter(strength, drawn, [basis[:, : max(drawn)].copy() for basis in bases])
-            tapers = taper(drawn, most)
-            error = np.array([(t := tapers[: len(b)]) @ (m @ t - 2 * b) for m, b in parts])
-        listed = [*chosen.ranks, *(rank for rank in grid if rank in squares)]
-        return chosen._replace(changes={rank: squares[rank] - error for rank in listed})
+        changes = {rank: squares[rank] - squares[best] for rank in squares if rank in grid}
+        return ModeFilter(strength, best, [basis[:, :best].copy() for basis in bases], changes)
 
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
-        """Each split's T, (size, at most count)."""
-        roughness = Roughness((self.shape[mode - 1],), [strength])
+        """T (size, at most count) for each split, and then for all the rows."""
+        if (mode, strength) not in self._bases:
+            y = self.identity.extended(self.table.rows.response)
+            if mode not in self._fibres and y.size > _FIBRES_FOR_A_GRAM * y.shape[mode] ** 2:
+                whole, grams = self.table.training_sums(lambda rows: gram(y[rows], mode))
+                self._fibres[mode] = [gram_factor(product).T for product in (*grams, whole)]
+            trains = [*self.table.train, slice(None)]
+            by_split = self._fibres.get(mode) or (fibres(y[rows], mode) for rows in trains)
+            self._bases[mode, strength] = [_basis(rows, strength, count) for rows in by_split]
+        return self._bases[mode, strength]
 
-        def learn(split: int) -> Array:
-            whitened = roughness.whiten(self._training_fibres(mode, split), overwrite=True)
-            return roughness.restore(_components(whitened, count)).T
 
-        return self._bases.get(
-            (mode, strength), lambda: list(map(learn, range(len(self.observed))))
-        )
-
-    def _training_fibres(self, mode: int, split: int) -> Array:
-        """New rows with the Gram matrix of the split's training fibres; few, if that pays."""
-        if mode not in self._fibres:
-            y, size = self.table.rows.response.reshape(-1, *self.shape), self.shape[mode - 1]
-            if y.size < size**2 * (1 if y.size < _MANY_VALUES else 8):
-                return _fibres(self.identity.apply(y[self.table.train[split]], 0), mode)
-            y = self.identity.apply(y, 0)
-            _, grams = self.table.training_sums(lambda rows: gram(y[rows], mode))
-            self._fibres[mode] = [gram_factor(product).T for product in grams]
-        return self._fibres[mode][split].copy()
+def _basis(rows: Array, smoothing: float, count: int) -> Array:
+    """T (size, at most count), from rows (n, size) with the Gram matrix of the mode's fibres."""
+    roughness = Roughness(rows.shape[1:], [smoothing])
+    rows = roughness.whiten(rows)
+    if 2 * count <= min(rows.shape):  # a range finder (Halko, Martinsson and Tropp, 2011)
+        rows = matmul(orthonormalize(matmul(rows, rows[:count].T)).T, rows)
+    is_wide = len(rows) < rows.shape[1]
+    product = gram(rows, int(not is_wide))
+    values, vectors = leading_eigenpairs(product, min(count, len(product)))
+    rank = max(count_above(values, BASIS_RESOLUTION * values[0]), 1)
+    lengths, components = values[:rank, None].clip(1e-300) ** 0.5, vectors[:, :rank].T
+    return roughness.restore(matmul(components / lengths, rows) if is_wide else components).T
 
 
 def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: list[float]) -> int:
-    """The place in `strengths`, for the truncated predictions: more while the error falls."""
+    """The place in `strengths`: more while the error falls.
+
+    It is judged on the truncated predictions, or it would do the truncation's work, badly.
+    """
     if len(strengths) == 1:
         return 0
-    truncation = ranks if ranks.bases else ModeFilter()
-    parts = [part.filtered(truncation, split) for split, part in enumerate(grams)]
-    if sum(len(part.left) for part in parts) > parts[0].left.shape[1]:
-        parts = [_Grams.pooled(parts)]
-
-    @functools.cache
-    def error(place: int) -> float:
-        return sum(part.filtered(ModeFilter(strengths[place])).error() for part in parts)
-
+    parts = [part.filtered(ranks, i) for i, part in enumerate(grams)] if ranks.rank else grams
+    left, predicted, observed = map(np.concatenate, zip(*parts, strict=True))
+    pooled = _Grams(left, predicted, observed)
+    if len(left) > left.shape[1]:
+        pooled = _Grams(np.eye(left.shape[1]), matmul(left.T, predicted), matmul(left.T, observed))
+    error = functools.cache(lambda place: pooled.filtered(ModeFilter(strengths[place])).error())
     best = 0
     for place in range(1, len(strengths), 2):
         if error(place) >= error(best):
             break
         best = place
     return min(range(best - 1, min(best + 2, len(strengths))), key=error) if best else 0
-
-
-def _components(rows: Array, count: int) -> Array:
-    """About the leading right singular vectors, as at most `count` orthonormal rows."""
-    if 2 * count <= min(rows.shape):  # a range finder (Halko, Martinsson and Tropp, 2011)
-        rows = matmul(orthonormalize(matmul(rows, rows[:count].T)).T, rows)
-    is_long = len(rows) < rows.shape[1]
-    product = gram(rows, int(not is_long))
-    values, vectors = leading_eigenpairs(product, min(count, len(product)))
-    rank = max(count_above(values, BASIS_RESOLUTION * values[0]), 1)
-    values, vectors = np.maximum(values[:rank], 1e-300), vectors[:, :rank]
-    return matmul((vectors / np.sqrt(values)).T, rows) if is_long else vectors.T
-
-
-def _fibres(tensor: Array, mode: int) -> Array:
-    """Those of the last mode are a view."""
-    return tensor.reshape(-1, tensor.shape[-1]) if mode == tensor.ndim - 1 else fibres(tensor, mode)

@@ -39,15 +39,14 @@ class Record(NamedTuple):
         for name in "alpha", "l1", "group_l1":
             results[name] = np.array(results[name])
         squares = np.array(list(selection.squares.values()))
-        weights = selection.totals.weights
+        weights = selection.split_weights
         results["mean_error"] = squares.sum(axis=1) / weights.sum()
         for i, errors in enumerate((squares / np.where(weights, weights, np.nan)).T):
             results[f"split{i}_error"] = errors
-        admitted = set(selection.admitted)
-        results["rank"] = ranks(
-            results["mean_error"], [c not in admitted for c in selection.squares]
-        )
         results["weight"] = np.array([selection.weights.get(c, 0.0) for c in selection.squares])
+        errors, winner = results["mean_error"], list(selection.squares).index(selection.winner)
+        is_rejected = (errors <= errors[winner]) & (np.arange(len(errors)) != winner)
+        results["rank"] = ranks(errors, is_rejected)
         best = rows[results["rank"].argmin()] | dict(shared)
         if any(rules := selection.options.scaled_inputs) and shared["scale_inputs"] is False:
             best["scale_inputs"] = schema.by_input(list(map(scale_argument, rules)))

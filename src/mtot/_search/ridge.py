@@ -1,47 +1,44 @@
-"""From Gram matrices to ridge regression's held-out errors, in a wide and a tall form.
+"""From Gram matrices to ridge regression's held-out residuals, in a wide and a tall form.
 
 Both minimise ||Y - 1 m' - sum_j w_j Z_j B_j||² + alpha t sum_j ||B_j||² on each split's training
 rows. The blocks Z_j are the inputs' scores, w_j their weights, and t the splits' mean training
-weight. A LinAlgError says that the penalty is too small for a Gram matrix to resolve.
+weight. `alphas` maps penalties to their weights in a sum, and Y is (n_rows, m). A LinAlgError says
+that a penalty is too small for a Gram matrix to resolve.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._caching import Latest
 from mtot._kernels import (
     column_products,
     gram,
     inner,
     left_out_residuals,
     matmul,
-    ridge_inverses,
     ridge_precision,
     ridge_solutions,
     row_squares,
     weighted_sum,
 )
-from mtot._linalg import column_squares, squared_norm
+from mtot._linalg import column_squares
 from mtot._search.table import Table
 from mtot._types import Array
 
-
-class Member(NamedTuple):
-    """Of a weighted average."""
-
-    weight: float
-    input_weights: Array
-    alpha: float
+Alphas = Mapping[float, float]
 
 
-def ridge_on(blocks: Iterable[Array], n_scores: int, table: Table) -> WideRidge | TallRidge:
-    """The cheaper form: one inverse among the rows, or a Cholesky factor for each split."""
-    is_tall = len(table.held) * n_scores**3 / 3 < len(table.intercept) ** 3
-    return TallRidge(blocks, table) if is_tall else WideRidge(blocks, table)
+class Fit(NamedTuple):
+    """To all the rows, for which t is 1."""
+
+    solution: Array  # it has a column for each of Y's, and is linear in them
+    fitted: Callable[[], Array]
+    coefficients: Callable[[Array, int, Array], Array]  # from a solution, j and Z_j, to w_j B_j
 
 
 class WideRidge:
@@ -62,31 +59,27 @@ class WideRidge:
         splits, self.left_out = (~table.train).nonzero()
         self.starts = splits.searchsorted(np.arange(len(table.held) + 1))
         self.is_held = table.is_held[splits, self.left_out]  # a splitter may leave some rows unused
-        self._latest = Latest()
 
-    def scorer(self, weights: Array, y: Array) -> Callable[[float], Array]:
-        """A function from alpha to each split's held-out sum of squares, for y (n_rows, m)."""
+    def residuals(self, weights: Array, y: Array) -> Callable[[Alphas], Array]:
+        """A function from the penalties to all the splits' held-out residuals, stacked."""
         kernel = self._kernel(weights)
 
-        def held_out_squares(alpha: float) -> Array:
-            precision = self._precision(kernel, alpha)
-            squares = row_squares(self._residuals(precision, matmul(precision, y)))
-            return np.add.reduceat(squares * self.is_held, self.starts[:-1])
+        def at(alpha: float) -> Array:
+            precision = self._precision(kernel, alpha * self.table.mean_train_weight)
+            duals = matmul(precision, y)
+            return _resolved(left_out_residuals(precision, duals, self.left_out, self.starts))
 
-        return held_out_squares
+        return lambda alphas: _summed(at, alphas)[self.is_held]
 
-    def predictions(self, members: Sequence[Member], y: Array) -> Iterator[Array]:
-        """Each split's held-out predictions by an average. A wide y meets only its hat matrix."""
-        is_wide = 4 * y.shape[1] > len(y)
-        observed = (np.eye(len(y)) if is_wide else y)[self.left_out]
-        total = np.zeros(observed.shape)
-        for weight, input_weights, alpha in members:
-            precision = self._precision(self._kernel(input_weights), alpha)
-            duals = precision if is_wide else matmul(precision, y)
-            total += weight * (observed - self._residuals(precision, duals))
-        for span in map(slice, self.starts, self.starts[1:]):
-            rows = total[span][self.is_held[span]]
-            yield matmul(rows, y) if is_wide else rows
+    def fit(self, weights: Array, alphas: Alphas, y: Array) -> Fit:
+        """The solution is A Y, the fitted values K A Y, and B_j = w_j Z_j'A Y."""
+        kernel = self._kernel(weights)
+        duals = matmul(_summed(lambda alpha: self._precision(kernel, alpha), alphas), y)
+        return Fit(
+            duals,
+            lambda: matmul(kernel, duals),
+            lambda solution, j, z: matmul(z.T, solution * weights[j] ** 2),
+        )
 
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
         """For each input, tr(Y'A K_j A Y) / tr(A K_j), with K_j = Z_j Z_j'."""
@@ -100,21 +93,14 @@ class WideRidge:
         return np.asarray(fits / np.maximum(traces, 1e-300))
 
     def _kernel(self, weights: Array) -> Array:
-        def summed() -> Array:
-            terms, factors = list(self.grams.values()), list(weights[list(self.grams)] ** 2)
-            if self.narrow is not None:
-                terms.append(gram(self.narrow * weights[self.owners], 0))
-                factors.append(1.0)
-            return weighted_sum(terms, factors)
+        terms, factors = list(self.grams.values()), list(weights[list(self.grams)] ** 2)
+        if self.narrow is not None:
+            terms.append(gram(self.narrow * weights[self.owners], 0))
+            factors.append(1.0)
+        return weighted_sum(terms, factors)
 
-        return self._latest.get("kernel", weights.tobytes(), summed)
-
-    def _precision(self, kernel: Array, alpha: float) -> Array:
-        penalty = alpha * self.table.mean_train_weight
+    def _precision(self, kernel: Array, penalty: float) -> Array:
         return _resolved(ridge_precision(kernel, penalty, self.table.intercept))
-
-    def _residuals(self, precision: Array, duals: Array) -> Array:
-        return _resolved(left_out_residuals(precision, duals, self.left_out, self.starts))
 
 
 class TallRidge:
@@ -123,57 +109,74 @@ class TallRidge:
     The weights go into the penalty, as alpha / w_j². The methods are those of `WideRidge`.
     """
 
+    multiply = staticmethod(matmul)
+
     def __init__(self, blocks: Iterable[Array], table: Table) -> None:
         blocks = list(blocks)
         self.table, self.z = table, np.column_stack([*blocks, table.intercept])
         self.owners = np.repeat(np.arange(len(blocks)), [z.shape[1] for z in blocks])
-        self.whole, self.grams = table.training_sums(lambda rows: gram(self.z[rows], 1))
-        self._latest = Latest()
+        self.whole, self.grams = table.training_sums(self._gram)
 
-    def scorer(self, weights: Array, y: Array) -> Callable[[float], Array]:
-        # y is kept beside its products, so that its id is not reused.
-        _, crosses = self._latest.get("crosses", id(y), lambda: (y, self._crosses(y)))
+    def residuals(self, weights: Array, y: Array) -> Callable[[Alphas], Array]:
+        _, crosses = self.table.training_sums(lambda rows: self.multiply(self.z[rows].T, y[rows]))
 
-        def held_out_squares(alpha: float) -> Array:
-            solutions = self._solve(self.grams, weights, alpha, crosses)
-            pairs = zip(self.table.held, solutions, strict=True)
-            return np.array([squared_norm(y[held] - matmul(self.z[held], b)) for held, b in pairs])
+        def at(alphas: Alphas) -> Array:
+            scaled = {alpha * self.table.mean_train_weight: alphas[alpha] for alpha in alphas}
+            pairs = zip(
+                self.table.held, self._sum(self.grams, weights, scaled, crosses), strict=True
+            )
+            residuals = y[self.table.stacked] * sum(alphas.values())
+            for span, (held, solution) in zip(self.table.spans, pairs, strict=True):
+                residuals[span] -= self.multiply(self.z[held], solution)
+            return residuals
 
-        return held_out_squares
+        return at
 
-    def predictions(self, members: Sequence[Member], y: Array) -> Iterator[Array]:
-        crosses, is_wide = self._crosses(y), 4 * y.shape[1] > len(self.whole)
-        total = np.zeros(self.grams.shape if is_wide else crosses.shape)
-        for weight, input_weights, alpha in members:
-            if is_wide:
-                total += weight * self._invert(self.grams, input_weights, alpha)
-            else:
-                total += weight * self._solve(self.grams, input_weights, alpha, crosses)
-        for held, solution, cross in zip(self.table.held, total, crosses, strict=True):
-            yield matmul(self.z[held], matmul(solution, cross) if is_wide else solution)
+    def fit(self, weights: Array, alphas: Alphas, y: Array) -> Fit:
+        [b] = self._sum(self.whole[None], weights, alphas, self.multiply(self.z.T, y)[None])
+        return Fit(b, lambda: self.multiply(self.z, b), lambda b, j, _: b[:-1][self.owners == j])
 
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
-        """For each input, ||B_j||² over its effective number of parameters: the same ratio."""
-        [inverse] = self._invert(self.whole[None], weights, alpha)
-        fits = np.bincount(self.owners, row_squares(matmul(inverse, matmul(self.z.T, y)))[:-1])
-        traces = np.bincount(self.owners, column_products(inverse, self.whole)[:-1])
-        return np.asarray(fits / np.maximum(traces * weights**2, 1e-300))
+        """||B_j||² over input j's effective number of parameters: the same ratio."""
+        penalties = self._penalties(weights, alpha)
+        [b] = self._solve(self.whole[None], penalties, self.multiply(self.z.T, y)[None])
+        fits = np.bincount(self.owners, row_squares(b)[:-1])
+        traces = np.bincount(self.owners, (1 - penalties * self._variances(penalties))[:-1])
+        return np.asarray(fits * (traces > 0) / np.maximum(traces * weights**2, 1e-300))
 
-    def _crosses(self, y: Array) -> Array:
-        return self.table.training_sums(lambda rows: matmul(self.z[rows].T, y[rows]))[1]
+    def _sum(self, grams: Array, weights: Array, alphas: Alphas, right: Array) -> list[Array]:
+        """For each Gram matrix, the weighted sum of the solutions, (p, m)."""
+        count, p, m = right.shape
+        if m > p and len(alphas) > 1:  # the inverses are smaller
+            inverses = self._sum(grams, weights, alphas, np.broadcast_to(np.eye(p), (count, p, p)))
+            return list(map(matmul, inverses, right))
+        return list(
+            _summed(lambda a: self._solve(grams, self._penalties(weights, a), right), alphas)
+        )
 
     def _penalties(self, weights: Array, alpha: float) -> Array:
-        return np.asarray(alpha * self.table.mean_train_weight / np.maximum(weights**2, 1e-100))
-
-    def _diagonal(self, weights: Array, alpha: float) -> Array:
         """An absent intercept is a column of zeros, which any penalty keeps from being singular."""
-        return np.append(self._penalties(weights, alpha)[self.owners], not self.whole[-1, -1])
+        by_input = alpha / np.maximum(weights**2, 1e-100)
+        return np.append(by_input[self.owners], not self.whole[-1, -1])
 
-    def _solve(self, grams: Array, weights: Array, alpha: float, right: Array) -> Array:
-        return _resolved(ridge_solutions(grams, self._diagonal(weights, alpha), right))
+    def _gram(self, rows: slice | Array) -> Array:
+        return gram(self.z[rows], 1)
 
-    def _invert(self, grams: Array, weights: Array, alpha: float) -> Array:
-        return _resolved(ridge_inverses(grams, self._diagonal(weights, alpha)))
+    def _solve(self, grams: Array, penalties: Array, right: Array) -> Array:
+        return _resolved(ridge_solutions(grams, penalties, right))
+
+    def _variances(self, penalties: Array) -> Array:
+        """The diagonal of inv(whole + diag(penalties))."""
+        return self._solve(self.whole[None], penalties, np.eye(len(penalties))[None])[0].diagonal()
+
+
+def sum_of(terms: Iterable[Array]) -> Array:
+    """In the memory of the first."""
+    return functools.reduce(operator.iadd, terms)
+
+
+def _summed(function: Callable[[float], Array], alphas: Alphas) -> Array:
+    return sum_of(operator.imul(function(alpha), weight) for alpha, weight in alphas.items())
 
 
 def _resolved(result: Array | None) -> Array:

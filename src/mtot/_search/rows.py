@@ -12,12 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mtot._compress.input_bases import Projector
+from mtot._compress.moments import Subset
 from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block
 from mtot._data.samples import Samples
+from mtot._data.splits import Splits
+from mtot._data.subsample import Subsample
 from mtot._kernels import matmul, weighted_rows
 from mtot._linalg import axes_and_rows, column_squares
 from mtot._types import Array
+
+
+class SplitSamples(NamedTuple):
+    """What a search is given. Any missing values have been filled in."""
+
+    samples: Samples
+    splits: Splits
+    whole: Subset
+    subsample: Subsample
 
 
 class Rows(NamedTuple):
@@ -55,14 +67,14 @@ def read_rows(samples: Samples, requests: Sequence[Request]) -> list[Rows]:
                 block.rows.start + chosen,
                 np.zeros(y[0].size),
             )
-            parts.append([compressed(rows) if compress else rows])
+            parts.append([_compressed(rows) if compress else rows])
         return parts
 
     def merge(first: list[list[Rows]], second: list[list[Rows]]) -> list[list[Rows]]:
         for pieces, more, (*_, compress) in zip(first, second, readers, strict=True):
             pieces += more
             if compress and len(pieces) > 1:
-                pieces[:] = [compressed(stacked(pieces))]
+                pieces[:] = [_compressed(stacked(pieces))]
         return first
 
     width = sum(p.size for p in requests[0].projectors) + int(np.prod(samples.shapes[-1]))
@@ -78,7 +90,7 @@ def stacked(pieces: Sequence[Rows]) -> Rows:
     return Rows._make([*map(np.concatenate, columns), sum(rests)])
 
 
-def compressed(rows: Rows) -> Rows:
+def _compressed(rows: Rows) -> Rows:
     """(R, Q'Y), for [1 Z] = Q R."""
     if len(rows.scores) <= rows.scores.shape[1] + 1:
         return rows._replace(sample=np.full(len(rows.sample), -1))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from mtot._arguments import check_choice, check_flag
 from mtot._data.hyperparameters import Options, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
+from mtot._search.grids import check_space
 from mtot._search.levels import Levels
-from mtot._search.space import Space, check_space
+from mtot._search.space import Space
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 _SHARED_PARAMS = (
@@ -58,7 +61,7 @@ def check_settings(
     elif strategy == "grid" and (size := space.size()) > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
     levels = Levels.of(schema, samples) if strategy == "default" else None
-    if levels and len(space.inputs[levels.input].ranks) > 1:  # a truncation would mix them
+    if levels and len(space.grids["input_ranks"][levels.input]) > 1:  # a truncation would mix them
         levels = None
     return Settings(
         options=options,
@@ -78,13 +81,9 @@ def check_settings(
 
 def _is_default(space: Space, options: Options) -> bool:
     """Whether the penalty has been left to us, and every other grid too unless it is turned off."""
-    given: dict[str, Iterable[Iterable[object]]] = {
-        "input_ranks": [ranks for grid in space.inputs for ranks in grid.ranks],
-        "input_smoothing": [strengths for grid in space.inputs for strengths in grid.smoothing],
-        "input_weights": [[weight != 1 for weight in grid.weight] for grid in space.inputs],
-        "output_ranks": [ranks for grid in space.output_ranks for ranks in grid],
-        "smoothing": [strengths for grid in space.smoothing for strengths in grid],
-    }
-    has_grid = any(any(map(any, given[name])) for name in given.keys() - space.automatic)
-    is_plain = options.solver == "hosvd" and all(basis == "hosvd" for basis in options.bases)
-    return "alphas" in space.automatic and is_plain and not (has_grid or space.is_sparse)
+    for name in space.grids.keys() - space.automatic:
+        values = {value for grid in space.grids[name] for value in grid}
+        is_off = values == {1} if name == "input_weights" else not any(map(np.any, values))
+        if name == "alphas" or not is_off:
+            return False
+    return options.solver == "hosvd" and all(basis == "hosvd" for basis in options.bases)

@@ -2,76 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mtot._data.hyperparameters import Candidate
-from mtot._search.space import Space
+from mtot._search.space import Point, Space
 
-Errors = Callable[[Iterable[Candidate]], list[float]]
+Errors = Callable[[Sequence[Point]], list[float]]
 
 _ROUNDS = 3
 _TIE = 1e-6  # of the error: the best so far stays on a near tie, so that rounding decides nothing
-_PLATEAU = 1e-3  # a rise of the error that does not end a line search on an input's grid
+_PLATEAU = 1e-3  # a rise of the error that does not end a line search
+_SCANNED = "output_ranks", "l1", "group_l1"  # one HOSVD serves all ranks; the others are short
 
 
-def search_stepwise(space: Space, errors: Errors, best: Candidate) -> None:
-    """Move one hyperparameter at a time. `errors` scores candidates, and keeps their errors."""
+def search_stepwise(space: Space, errors: Errors, best: Point) -> None:
+    """Move one argument at a time. `errors` scores points, and keeps their errors.
+
+    Each input or mode moves alone, and then the best of those moves are made together. So their
+    order does not matter.
+    """
     for _ in range(_ROUNDS):
         before = best
-        best = _line_search(errors, best, [best._replace(alpha=alpha) for alpha in space.alpha])
-        for k, grid in enumerate(space.output_ranks):  # one HOSVD serves them all
-            tuples = (_swap(best.output_ranks, k, part) for part in grid)
-            best = _argmin(errors, best, [best._replace(output_ranks=ranks) for ranks in tuples])
-        for k, strengths in enumerate(space.smoothing):
-            line = [best._replace(smoothing=_swap(best.smoothing, k, part)) for part in strengths]
-            best = _line_search(errors, best, line)
-        for name in "ranks", "smoothing", "weight":
-            best = _move_inputs(errors, best, name, [getattr(s, name) for s in space.inputs])
-        best = _argmin(errors, best, [best._replace(group_l1=value) for value in space.group_l1])
-        best = _argmin(errors, best, [best._replace(l1=value) for value in space.l1])
-        if best == before:
+        for name, grids in space.grids.items():
+            moves = []
+            for j, grid in enumerate(grids):
+                line = [_moved(best, name, {j: value}) for value in grid]
+                if name not in _SCANNED:
+                    line = _downhill(errors, line, grid.index(best[name][j]))
+                if (point := _argmin(errors, best, line)) is not best:
+                    moves.append((*errors([point]), j, point[name][j]))
+            order = [(j, value) for _, j, value in sorted(moves)]
+            joined = [_moved(best, name, dict(order[: i + 1])) for i in range(len(order))]
+            best = _argmin(errors, best, joined)
+        if best is before:
             return
 
 
-def _argmin(errors: Errors, best: Candidate, others: Sequence[Candidate]) -> Candidate:
+def _argmin(errors: Errors, best: Point, others: Sequence[Point]) -> Point:
     error, *losses = errors([best, *others])
-    return others[losses.index(min(losses))] if min(losses) < (1 - _TIE) * error else best
+    least = min(losses, default=error)
+    return others[losses.index(least)] if least < (1 - _TIE) * error else best
 
 
-def _line_search(
-    errors: Errors, start: Candidate, line: Sequence[Candidate], slack: float = -_TIE
-) -> Candidate:
-    """Either way along a line of candidates, until one is worse than the best by `slack`."""
-    best, position = start, line.index(start)
-    for direction in line[:position][::-1], line[position + 1 :]:
-        for candidate in direction:
-            least, error = errors([best, candidate])
-            if error >= (1 + slack) * least:
+def _downhill(errors: Errors, line: Sequence[Point], start: int) -> list[Point]:
+    """The points either way from the start, up to the first that is clearly not the best."""
+    visited = [line[start]]
+    for direction in line[:start][::-1], line[start + 1 :]:
+        for point in direction:
+            visited.append(point)
+            *earlier, error = errors(visited)
+            if error > (1 + _PLATEAU) * min(earlier):
                 break
-            best = _argmin(errors, best, [candidate])
-    return _argmin(errors, start, [best])
+    return visited
 
 
-def _move_inputs(
-    errors: Errors, start: Candidate, name: str, grids: Sequence[Sequence[Any]]
-) -> Candidate:
-    """Each input alone, then the best of those moves together, so their order does not matter."""
-
-    def changed(values: Mapping[int, Any]) -> Candidate:
-        inputs = list(start.inputs)
-        for j, value in values.items():
-            inputs[j] = inputs[j]._replace(**{name: value})
-        return start._replace(inputs=tuple(inputs))
-
-    moves = []
-    for j, grid in enumerate(grids):
-        moved = _line_search(errors, start, [changed({j: value}) for value in grid], _PLATEAU)
-        if moved != start:
-            moves.append((errors([moved])[0], j, getattr(moved.inputs[j], name)))
-    order = [(j, value) for _, j, value in sorted(moves)]
-    return _argmin(errors, start, [changed(dict(order[:count])) for count in range(len(order) + 1)])
-
-
-def _swap(values: tuple[Any, ...], k: int, part: tuple[Any, ...]) -> tuple[Any, ...]:
-    return (*values[:k], *part, *values[k + len(part) :])
+def _moved(point: Point, name: str, changes: Mapping[int, Any]) -> Point:
+    return {**point, name: [changes.get(j, value) for j, value in enumerate(point[name])]}

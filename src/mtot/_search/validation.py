@@ -13,6 +13,8 @@ from mtot._linalg import column_squares
 from mtot._search.rows import Rows
 from mtot._types import Array
 
+_EXACT = 1e-6  # of the null model's error: below this, no further search is worth its time
+
 
 class HeldOut(NamedTuple):
     """What intervals need of a model's held-out errors."""
@@ -32,17 +34,6 @@ class HeldOut(NamedTuple):
         variance = squares.reshape(counts.shape) / np.maximum(counts, 1)
         variance = np.where(counts > 1, variance, self.variance)
         return HeldOut(variance, residuals, min(float(counts.max()), self.n_samples))
-
-
-class Totals(NamedTuple):
-    """For each split, over its held-out values."""
-
-    weights: Array
-    squares: Array  # about the training mean: the null model's error
-
-    def is_exact(self, squares: Array) -> bool:
-        """Whether this error is so small that no further search is worth its time."""
-        return bool(squares.sum() <= 1e-6 * self.squares.sum())
 
 
 class ValidationSet:
@@ -82,8 +73,7 @@ class Validation:
         if not self.entry_weights.any():
             raise ValueError("y has no entry that is observed on both sides of a split")
         null = self.squares([0.0] * len(sets))
-        self.totals = Totals(self.entry_weights.sum(axis=1), null.sum(axis=1))
-        self.variance = np.nan_to_num(self.by_entry(null))
+        self.null_squares, self.variance = null.sum(axis=1), np.nan_to_num(self.by_entry(null))
 
     def squares(self, predictions: Iterable[Array | float]) -> Array:
         """The sums of squared errors, of shape (n_splits, n_entries)."""
@@ -93,6 +83,9 @@ class Validation:
         """From those, the mean squared error at each entry; NaN where none is held out."""
         weights = self.entry_weights.sum(axis=0)
         return np.asarray(squares.sum(axis=0) / np.where(weights, weights, np.nan))
+
+    def is_exact(self, squares: Array) -> bool:
+        return bool(squares.sum() <= _EXACT * self.null_squares.sum())
 
     def held_out(self, predictions: Iterable[Array], subsample: Subsample) -> HeldOut:
         """A sample that several splits hold out gets its residual from the first."""
