@@ -7,7 +7,7 @@ from sklearn.model_selection import KFold
 
 from mtot import MTOTCV
 from mtot._fit import compression
-from mtot._search import levels, ridge
+from mtot._search import levels, ridge, settings
 from tests.helpers import assert_close
 
 
@@ -25,7 +25,7 @@ def lots(n=900, count=220, output=(6,), noise=1.0, seed=0):
 
 def with_dense_indicators(monkeypatch, fit):
     with monkeypatch.context() as patch:
-        patch.setattr(levels, "_FEWEST_LEVELS", 10**9)
+        patch.setattr(settings, "_FEWEST_LEVELS", 10**9)
         return fit()
 
 
@@ -84,20 +84,21 @@ def test_a_lone_category_with_fewer_samples_in_a_fold_than_levels(monkeypatch):
     assert_same_search(fit(), with_dense_indicators(monkeypatch, fit), X)
 
 
-@pytest.mark.parametrize(("noise", "average"), [(1.0, True), (0.01, True), (1.0, False)])
-def test_thousands_of_levels_stay_whole_and_are_never_factored(noise, average, monkeypatch):
+@pytest.mark.parametrize("noise", [1.0, 0.01])
+def test_thousands_of_levels_stay_whole_and_are_never_factored(noise, monkeypatch):
     def narrow_only(grams, *arguments):
         assert grams.shape[1] < 100
         return solve(grams, *arguments)
 
-    solve = ridge.ridge_solutions
-    monkeypatch.setattr(ridge, "ridge_solutions", narrow_only)
+    solve = levels.ridge_solutions
+    monkeypatch.setattr(levels, "ridge_solutions", narrow_only)
+    monkeypatch.delattr(ridge, "ridge_solutions")
     monkeypatch.delattr(ridge, "ridge_precision")
     monkeypatch.delattr(compression, "factor_scores")
     X, y = lots(9000, 1500, (2,), noise)
     train = {key: x[:8000] for key, x in X.items()}
     known = X["table"]["lot"].isin(train["table"]["lot"]) & (np.arange(9000) >= 8000)
-    search = MTOTCV(average=average).fit(train, y[:8000])
+    search = MTOTCV().fit(train, y[:8000])
     assert search.best_params_["input_ranks"]["table"] == (None,)
     errors = search.predict({key: x[known] for key, x in X.items()}) - y[known]
     assert errors.std() < 1.2 * noise

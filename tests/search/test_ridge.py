@@ -5,9 +5,10 @@ import pytest
 from sklearn.model_selection import KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 
 from mtot._data.splits import split_weights
-from mtot._search.levels import LevelRidge, Levels
+from mtot._search.levels import LevelRidge
 from mtot._search.ridge import TallRidge, WideRidge
 from mtot._search.rows import Rows
+from mtot._search.settings import Levels
 from mtot._search.table import Table
 from tests.helpers import assert_close
 

@@ -59,8 +59,10 @@ def weighted_scores(
     parts = []
     for j, projector in enumerate(projectors):
         scale = projector.scale if at_unit_variance else 1.0
-        scores = projector.encode(block.arrays[j][rows])
-        parts.append(weighted_rows(scores, weights[rows], None, scale))
+        x, shift = block.arrays[j][rows], projector.shift
+        if projector.stds is not None or any(basis is not None for basis in projector.bases):
+            x, shift = projector.encode(x), None
+        parts.append(weighted_rows(x.reshape(len(x), projector.size), weights[rows], shift, scale))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 

@@ -27,7 +27,7 @@ class Designs:
         self.settings, self.widest = settings, settings.space.plainest().inputs
         options = settings.options
         [self.projectors] = learn_projectors(data.samples, [data.whole], [self.widest], options)
-        self.table = Table.read(data, self.projectors, options.fit_intercept, not settings.levels)
+        self.table = Table.read(data, self.projectors, settings)
         self.columns = slices_of([projector.size for projector in self.projectors])
         self.scores = [self.table.rows.scores[:, span] for span in self.columns]
         self.precise: TallRidge | None = None
@@ -46,16 +46,19 @@ class Designs:
         return self.ridge(inputs).residuals(weights_of(inputs), y)
 
     def ridge(self, inputs: InputChoices) -> WideRidge | TallRidge:
-        """In the cheaper form: one inverse among the rows, or a Cholesky factor for each split."""
         if (key := _key(inputs)) not in self._ridges:
-            blocks, table = (block.scores for block in self.blocks(inputs)), self.table
+            blocks = (block.scores for block in self.blocks(inputs))
             if self.settings.levels:
-                self._ridges[key] = LevelRidge(blocks, table, self.settings.levels)
-            elif len(table.held) * self.count_scores(inputs) ** 3 / 3 < len(table.intercept) ** 3:
-                self._ridges[key] = TallRidge(blocks, table)
+                self._ridges[key] = LevelRidge(blocks, self.table, self.settings.levels)
             else:
-                self._ridges[key] = WideRidge(blocks, table)
+                form = WideRidge if self.is_wide(inputs) else TallRidge
+                self._ridges[key] = form(blocks, self.table)
         return self._ridges[key]
+
+    def is_wide(self, inputs: InputChoices) -> bool:
+        """Whether one inverse among the rows costs less than a Cholesky factor for each split."""
+        n_splits, n_rows = self.table.train.shape
+        return n_rows**3 <= n_splits * self.count_scores(inputs) ** 3 / 3
 
     def count_scores(self, inputs: InputChoices) -> int:
         return sum(map(count_scores, [c.ranks for c in inputs], [p.ranks for p in self.projectors]))

@@ -17,7 +17,7 @@ from mtot._model.linear import LinearTerm
 from mtot._search.designs import Designs, weights_of
 from mtot._search.filters import Filter
 from mtot._search.inputs import Trial
-from mtot._search.ridge import WideRidge, sum_of
+from mtot._search.ridge import sum_of
 from mtot._search.validation import Validation
 from mtot._types import Array
 
@@ -30,53 +30,51 @@ class Ensemble:
         self.alphas: dict[InputChoices, dict[float, float]] = {}
         for (inputs, alpha), weight in members.items():
             self.alphas.setdefault(inputs, {})[alpha] = weight
-        self.y = y = self.table.rows.response
-        is_dual = not designs.precise and isinstance(designs.ridge(inputs), WideRidge)
-        self.target = np.eye(len(y)) if is_dual and 4 * y.shape[1] > len(y) else y
+        y = self.table.rows.response
+        self.is_wide = 4 * y.shape[1] > len(y) and designs.is_wide(designs.widest)
+        self.target = np.eye(len(y)) if self.is_wide else y
 
     def predictions(self, validation: Validation) -> list[Array]:
         """For each split's held-out rows."""
-        by_inputs = (self.designs.residuals(c, self.target)(a) for c, a in self.alphas.items())
-        rows = self._of_response(sum_of(by_inputs)).reshape(-1, *self.table.samples.shapes[-1])
-        for test, span in zip(validation.sets, self.table.spans, strict=True):
-            np.subtract(test.observed, rows[span], out=rows[span])
-        return [rows[span] for span in self.table.spans]
+        rows = sum_of(self.designs.residuals(c, self.target)(a) for c, a in self.alphas.items())
+        rows = matmul(rows, self.table.rows.response) if self.is_wide else rows
+        parts = [
+            rows[span].reshape(-1, *self.table.samples.shapes[-1]) for span in self.table.spans
+        ]
+        return [
+            np.subtract(t.observed, r, out=r) for t, r in zip(validation.sets, parts, strict=True)
+        ]
 
     def fit(self, chosen: Filter, whole: Subset, tolerance: float) -> LinearFit:
-        """As one Tucker model, on the bases of the member with the most scores.
+        """As one Tucker model: the ridges of the filtered response's cores, on the widest bases.
 
         A large model drops output directions whose fitted values add up to `tolerance`.
         """
-        designs, samples, y = self.designs, self.table.samples, self.y
-        fits = {
-            c: designs.ridge(c).fit(weights_of(c), a, self.target) for c, a in self.alphas.items()
-        }
+        designs, samples, y = self.designs, self.table.samples, self.table.rows.response
+        widest = max(self.alphas, key=designs.count_scores)
         bases, cores_of = chosen.final()
-        cores = None if self.target is y else cores_of(y)
-        fitted = sum_of(fit.fitted() for fit in fits.values())
-        fitted, loadings = cores_of(fitted) if cores is None else matmul(fitted, cores), None
+        cores = cores_of(y)
+        target = self.target if self.is_wide else cores
+        fits = {c: designs.ridge(c).fit(weights_of(c), a, target) for c, a in self.alphas.items()}
+        fitted, loadings = sum_of(fit.fitted() for fit in fits.values()), None
+        fitted, right = (matmul(fitted, cores), cores) if self.is_wide else (fitted, None)
         explained = inner(project(y.reshape(-1, *chosen.shape), bases).reshape(len(y), -1), fitted)
-        widest = max(fits, key=designs.count_scores)
         if designs.count_scores(widest) * fitted.shape[1] > LARGE_MODEL:
             loadings = leading_loadings(fitted, tolerance, designs.count_scores(widest))
-        del fitted  # it may be as large as the response
+        if loadings is not None:
+            right = loadings.T if right is None else matmul(right, loadings.T)
+        del fitted, cores  # they may be as large as the response
 
-        def reduced(rows: Array) -> Array:
-            return cores_of(rows) if loadings is None else matmul(cores_of(rows), loadings.T)
+        def coefficients(inputs: InputChoices) -> Array:
+            fit, parts = fits[inputs], []
+            solution = fit.solution if right is None else matmul(fit.solution, right)
+            for j, block in enumerate(designs.blocks(inputs)):
+                parts.append(block.pull_back(fit.coefficients(solution, j, block.scores), 1, True))
+            return np.vstack(parts) if len(parts) > 1 else parts[0]
 
-        if cores is not None and loadings is not None:
-            cores = matmul(cores, loadings.T)
-        mixing = np.zeros(())
-        for inputs, fit in fits.items():
-            solution = reduced(fit.solution) if cores is None else matmul(fit.solution, cores)
-            mixing = mixing + np.vstack(
-                [
-                    block.pull_back(fit.coefficients(solution, j, block.scores), 1.0, True)
-                    for j, block in enumerate(designs.blocks(inputs))
-                ]
-            )
-        unsmoothed = tuple(c._replace(smoothing=(0.0,) * len(c.ranks)) for c in widest)
-        design = Design(list(designs.blocks(unsmoothed)), [1.0] * len(widest))
+        mixing = sum_of(map(coefficients, fits))
+        widest = tuple(choice._replace(smoothing=(0.0,) * len(choice.ranks)) for choice in widest)
+        design = Design(list(designs.blocks(widest)), [1.0] * len(widest))
         if sum(design.sizes) < len(mixing):
             pairs = zip(design.inputs, designs.columns, strict=True)
             mixing = np.vstack([block.truncate(mixing[span].T).T for block, span in pairs])
@@ -93,9 +91,6 @@ class Ensemble:
             single=samples.dtype == np.float32,
             input_scales=tuple(projector.stds for projector in designs.projectors),
         ).with_masks(samples.masks)
-        compressed = CompressedInputs(designs.scores, {unsmoothed: design}, {})
+        compressed = CompressedInputs(designs.scores, {widest: design}, {})
         losses = [sum_all(totals) - explained]
         return LinearFit(term, samples, whole, totals, compressed, {}, losses, True)
-
-    def _of_response(self, of_target: Array) -> Array:
-        return of_target if self.target is self.y else matmul(of_target, self.y)

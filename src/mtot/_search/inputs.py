@@ -31,7 +31,6 @@ _TIE = 1e-4  # of the error
 _PLATEAU = 3e-3  # a rise of the error that does not end the search along a grid
 _SCALING_GAIN = 0.95  # of the error. Scaling changes what `diagnose` watches too, so it must pay
 _STD_RATIO = 5.0  # between two channels, at which their units may well differ
-_WORTH_A_THREAD = 100  # rows
 
 
 class Trial(NamedTuple):
@@ -119,8 +118,7 @@ class InputSearch:
 
         def errors(*places: int) -> list[float]:
             new = [i for i in places if i not in known and least <= i < len(ALPHAS)]
-            each = parallel_map if len(self.target) >= _WORTH_A_THREAD else map
-            for place, squares in zip(new, each(score, new), strict=True):
+            for place, squares in zip(new, parallel_map(score, new), strict=True):
                 if squares is not None:
                     self.squares[Trial(inputs, ALPHAS[place])] = squares + self.rest
                 known[place] = self._error(Trial(inputs, ALPHAS[place]))

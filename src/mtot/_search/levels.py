@@ -6,35 +6,17 @@ the unpenalised intercept makes up for that. Block elimination leaves the Schur 
 
 from __future__ import annotations
 
-import math
+import functools
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
-from mtot._data.samples import Samples
-from mtot._data.schema import Schema
-from mtot._kernels import column_products, gram, matmul
-from mtot._search.ridge import TallRidge
+from mtot._kernels import column_products, gram, matmul, ridge_inverses, ridge_solutions
+from mtot._search.ridge import Alphas, TallRidge, resolved, summed
+from mtot._search.settings import Levels
 from mtot._search.table import Table
 from mtot._types import Array
-
-_FEWEST_LEVELS = 200  # fewer are sooner factored
-
-
-class Levels(NamedTuple):
-    input: int
-    columns: Array  # of its indicators
-
-    @classmethod
-    def of(cls, schema: Schema, samples: Samples) -> Levels | None:
-        """The widest category, if it is most of the inputs' values and is never missing."""
-        j, columns = schema.widest_category
-        others = sum(map(math.prod, schema.shapes)) - len(columns)
-        if len(columns) < max(_FEWEST_LEVELS, others) or not samples.in_memory:
-            return None
-        return None if np.isnan(samples.arrays[j][:, columns[0]]).any() else cls(j, columns)
 
 
 class LevelRidge(TallRidge):
@@ -67,19 +49,24 @@ class LevelRidge(TallRidge):
         dense = self.dense[rows]
         return np.vstack([self.indicators[rows].T @ dense, gram(dense, 1)[1:]])
 
-    def _solve(self, grams: Array, penalties: Array, right: Array) -> Array:
-        solutions = np.empty(right.shape)
-        for product, cross, solution in zip(grams, right, solutions, strict=True):
+    def _sum(self, grams: Array, weights: Array, alphas: Alphas, right: Array) -> list[Array]:
+        def solve(product: Array, cross: Array, alpha: float) -> Array:
+            penalties, solution = self._penalties(weights, alpha), np.empty(cross.shape)
             diagonal, shrunk, schur = self._eliminated(product, penalties)
             reduced = cross[self.others] - matmul(shrunk.T, cross[self.levels])
-            [b] = super()._solve(schur[None], penalties[self.others], reduced[None])
+            [b] = resolved(ridge_solutions(schur[None], penalties[self.others], reduced[None]))
             solution[self.others] = b
             solution[self.levels] = cross[self.levels] / diagonal - matmul(shrunk, b)
-        return solutions
+            return solution
+
+        return [
+            summed(functools.partial(solve, *pair), alphas)
+            for pair in zip(grams, right, strict=True)
+        ]
 
     def _variances(self, penalties: Array) -> Array:
         diagonal, shrunk, schur = self._eliminated(self.whole, penalties)
-        [inverse] = super()._solve(schur[None], penalties[self.others], np.eye(len(schur))[None])
+        [inverse] = resolved(ridge_inverses(schur[None], penalties[self.others]))
         variances, added = np.empty(len(penalties)), matmul(inverse, shrunk.T)
         variances[self.others] = inverse.diagonal()
         variances[self.levels] = 1 / diagonal[:, 0] + column_products(shrunk.T, added)

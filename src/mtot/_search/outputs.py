@@ -153,11 +153,14 @@ def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: lis
     if len(strengths) == 1:
         return 0
     parts = [part.filtered(ranks, i) for i, part in enumerate(grams)] if ranks.rank else grams
-    left, predicted, observed = map(np.concatenate, zip(*parts, strict=True))
-    pooled = _Grams(left, predicted, observed)
-    if len(left) > left.shape[1]:
-        pooled = _Grams(np.eye(left.shape[1]), matmul(left.T, predicted), matmul(left.T, observed))
-    error = functools.cache(lambda place: pooled.filtered(ModeFilter(strengths[place])).error())
+    if sum(len(part.left) for part in parts) > (size := parts[0].left.shape[1]):  # pool them
+        a, b = (sum(matmul(part.left.T, part[i]) for part in parts) for i in (1, 2))
+        parts = [_Grams(np.eye(size), a, b)]
+
+    @functools.cache
+    def error(place: int) -> float:
+        return sum(part.filtered(ModeFilter(strengths[place])).error() for part in parts)
+
     best = 0
     for place in range(1, len(strengths), 2):
         if error(place) >= error(best):

@@ -21,11 +21,13 @@ from mtot._kernels import (
     inner,
     left_out_residuals,
     matmul,
+    ridge_inverses,
     ridge_precision,
     ridge_solutions,
     row_squares,
     weighted_sum,
 )
+from mtot._kernels.threads import parallel_map
 from mtot._linalg import column_squares
 from mtot._search.table import Table
 from mtot._types import Array
@@ -64,17 +66,17 @@ class WideRidge:
         """A function from the penalties to all the splits' held-out residuals, stacked."""
         kernel = self._kernel(weights)
 
-        def at(alpha: float) -> Array:
+        def at(alpha: float) -> Array | None:
             precision = self._precision(kernel, alpha * self.table.mean_train_weight)
             duals = matmul(precision, y)
-            return _resolved(left_out_residuals(precision, duals, self.left_out, self.starts))
+            return left_out_residuals(precision, duals, self.left_out, self.starts)
 
-        return lambda alphas: _summed(at, alphas)[self.is_held]
+        return lambda alphas: summed(at, alphas)[self.is_held]
 
     def fit(self, weights: Array, alphas: Alphas, y: Array) -> Fit:
         """The solution is A Y, the fitted values K A Y, and B_j = w_j Z_j'A Y."""
         kernel = self._kernel(weights)
-        duals = matmul(_summed(lambda alpha: self._precision(kernel, alpha), alphas), y)
+        duals = matmul(summed(lambda alpha: self._precision(kernel, alpha), alphas), y)
         return Fit(
             duals,
             lambda: matmul(kernel, duals),
@@ -100,7 +102,7 @@ class WideRidge:
         return weighted_sum(terms, factors)
 
     def _precision(self, kernel: Array, penalty: float) -> Array:
-        return _resolved(ridge_precision(kernel, penalty, self.table.intercept))
+        return resolved(ridge_precision(kernel, penalty, self.table.intercept))
 
 
 class TallRidge:
@@ -125,7 +127,8 @@ class TallRidge:
             pairs = zip(
                 self.table.held, self._sum(self.grams, weights, scaled, crosses), strict=True
             )
-            residuals = y[self.table.stacked] * sum(alphas.values())
+            residuals = y[self.table.stacked]
+            residuals *= sum(alphas.values())
             for span, (held, solution) in zip(self.table.spans, pairs, strict=True):
                 residuals[span] -= self.multiply(self.z[held], solution)
             return residuals
@@ -139,20 +142,18 @@ class TallRidge:
     def evidence_ratios(self, weights: Array, alpha: float, y: Array) -> Array:
         """||B_j||² over input j's effective number of parameters: the same ratio."""
         penalties = self._penalties(weights, alpha)
-        [b] = self._solve(self.whole[None], penalties, self.multiply(self.z.T, y)[None])
+        [b] = self._sum(self.whole[None], weights, {alpha: 1.0}, self.multiply(self.z.T, y)[None])
         fits = np.bincount(self.owners, row_squares(b)[:-1])
         traces = np.bincount(self.owners, (1 - penalties * self._variances(penalties))[:-1])
         return np.asarray(fits * (traces > 0) / np.maximum(traces * weights**2, 1e-300))
 
     def _sum(self, grams: Array, weights: Array, alphas: Alphas, right: Array) -> list[Array]:
         """For each Gram matrix, the weighted sum of the solutions, (p, m)."""
-        count, p, m = right.shape
-        if m > p and len(alphas) > 1:  # the inverses are smaller
-            inverses = self._sum(grams, weights, alphas, np.broadcast_to(np.eye(p), (count, p, p)))
-            return list(map(matmul, inverses, right))
-        return list(
-            _summed(lambda a: self._solve(grams, self._penalties(weights, a), right), alphas)
-        )
+        penalties = functools.partial(self._penalties, weights)
+        if 2 * right.shape[2] < right.shape[1]:
+            return list(summed(lambda a: ridge_solutions(grams, penalties(a), right), alphas))
+        inverses = summed(lambda alpha: ridge_inverses(grams, penalties(alpha)), alphas)
+        return list(map(matmul, inverses, right))
 
     def _penalties(self, weights: Array, alpha: float) -> Array:
         """An absent intercept is a column of zeros, which any penalty keeps from being singular."""
@@ -162,12 +163,9 @@ class TallRidge:
     def _gram(self, rows: slice | Array) -> Array:
         return gram(self.z[rows], 1)
 
-    def _solve(self, grams: Array, penalties: Array, right: Array) -> Array:
-        return _resolved(ridge_solutions(grams, penalties, right))
-
     def _variances(self, penalties: Array) -> Array:
         """The diagonal of inv(whole + diag(penalties))."""
-        return self._solve(self.whole[None], penalties, np.eye(len(penalties))[None])[0].diagonal()
+        return resolved(ridge_inverses(self.whole[None], penalties))[0].diagonal()
 
 
 def sum_of(terms: Iterable[Array]) -> Array:
@@ -175,11 +173,12 @@ def sum_of(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.iadd, terms)
 
 
-def _summed(function: Callable[[float], Array], alphas: Alphas) -> Array:
-    return sum_of(operator.imul(function(alpha), weight) for alpha, weight in alphas.items())
+def summed(function: Callable[[float], Array | None], alphas: Alphas) -> Array:
+    terms = parallel_map(lambda alpha: resolved(function(alpha)), list(alphas))
+    return sum_of(map(operator.imul, terms, alphas.values()))
 
 
-def _resolved(result: Array | None) -> Array:
+def resolved(result: Array | None) -> Array:
     if result is None:
         raise np.linalg.LinAlgError("the penalty is too small for a Gram matrix")
     return result

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from mtot._data.hyperparameters import Options, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._search.grids import check_space
-from mtot._search.levels import Levels
 from mtot._search.space import Space
+from mtot._types import Array
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
+_FEWEST_LEVELS = 200  # fewer are sooner factored
 _SHARED_PARAMS = (
     "input_basis",
     "scale_inputs",
@@ -29,6 +31,11 @@ _SHARED_PARAMS = (
     "tol",
     "max_iter",
 )
+
+
+class Levels(NamedTuple):
+    input: int
+    columns: Array  # of its indicators
 
 
 @dataclass(frozen=True)
@@ -60,9 +67,6 @@ def check_settings(
         strategy = "default" if _is_default(space, options) else strategy
     elif strategy == "grid" and (size := space.size()) > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
-    levels = Levels.of(schema, samples) if strategy == "default" else None
-    if levels and len(space.grids["input_ranks"][levels.input]) > 1:  # a truncation would mix them
-        levels = None
     return Settings(
         options=options,
         shared=shared,
@@ -73,9 +77,23 @@ def check_settings(
         tries_scaling=tries_scaling,
         # Otherwise the user has said how the entries are to be mixed.
         protects_small_entries=bool(space.automatic & {"output_ranks", "smoothing"}),
-        levels=levels,
+        levels=_many_levels(schema, samples, space) if strategy == "default" else None,
         space=space,
         tick=tick,
+    )
+
+
+def _many_levels(schema: Schema, samples: Samples, space: Space) -> Levels | None:
+    """The widest category, if it is most of the inputs' values, never missing, and stays whole."""
+    j, columns = schema.widest_category
+    others = sum(map(math.prod, schema.shapes)) - len(columns)
+    if len(columns) < max(_FEWEST_LEVELS, others) or not samples.in_memory:
+        return None
+    is_whole = len(space.grids["input_ranks"][j]) == 1
+    return (
+        Levels(j, columns)
+        if is_whole and np.isfinite(samples.arrays[j][:, columns[0]]).all()
+        else None
     )
 
 

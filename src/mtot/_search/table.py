@@ -12,6 +12,7 @@ from mtot._data.splits import Splits
 from mtot._kernels import matmul
 from mtot._linalg import slices_of
 from mtot._search.rows import Request, Rows, SplitSamples, read_rows, stacked
+from mtot._search.settings import Settings
 from mtot._search.validation import Validation, ValidationSet
 from mtot._types import Array
 
@@ -37,31 +38,26 @@ class Table:
         self.rests = np.zeros(self._means.shape)
 
     @classmethod
-    def read(
-        cls, data: SplitSamples, projectors: Sequence[Projector], centred: bool, compress: bool
-    ) -> Table:
-        """Where that halves the rows, the samples outside the subsample are compressed.
+    def read(cls, data: SplitSamples, projectors: Sequence[Projector], settings: Settings) -> Table:
+        """Samples that every split treats alike are compressed together, if that halves the rows.
 
-        Those that every split treats alike go together, as a fold of k-fold splits does.
+        The subsample is left as it is, as intervals need its residuals.
         """
         samples, splits, whole, subsample = data
+        centred, width = settings.options.fit_intercept, 1 + sum(p.size for p in projectors)
         shift = whole.moments[-1].mean if centred else None
-        width = 1 + sum(projector.size for projector in projectors)
-        kept, parts = whole.weights, []
-        if compress and samples.missing_response is None and samples.n > 2 * len(subsample.index):
-            labels, others = splits.parts()[0], whole.weights.copy()
+        kept, parts, labels = whole.weights, [], splits.parts()[0]
+        are_many = samples.n > 2 * (len(subsample.index) + width * (labels.max() + 1))
+        if are_many and samples.missing_response is None and not settings.levels:
+            others = whole.weights.copy()
             others[subsample.index] = 0
-            used = np.unique(labels[others > 0])
-            if samples.n > 2 * (len(subsample.index) + width * len(used)):
-                kept, parts = kept - others, [others * (labels == part) for part in used]
-        requests = [Request(w, projectors, shift, compress=w is not kept) for w in (kept, *parts)]
-        first, *pieces = read_rows(samples, requests)
-        examples = [weights.argmax() for weights in parts]
-        by_row = np.repeat(np.array(examples, int), [len(piece.sample) for piece in pieces])
-        table = cls(
-            stacked([first, *pieces]), np.r_[first.sample, by_row], samples, splits, centred
-        )
-        for example, piece in zip(examples, pieces, strict=True):
+            kept, parts = kept - others, [others * (labels == i) for i in range(labels.max() + 1)]
+        requests = [Request(w, projectors, shift, w is not kept) for w in (kept, *parts) if w.any()]
+        pieces, examples = read_rows(samples, requests), []
+        for piece, request in zip(pieces, requests, strict=True):
+            examples.append(np.where(piece.sample < 0, request.weights.argmax(), piece.sample))
+        table = cls(stacked(pieces), np.concatenate(examples), samples, splits, centred)
+        for piece, [example, *_] in zip(pieces, examples, strict=True):
             table.rests[splits.held[:, example] > 0] += piece.rest
         return table
 
