@@ -1,9 +1,9 @@
-"""Lazily computed attributes, and small caches."""
+"""Lazily computed attributes, and a small cache."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 _Value = TypeVar("_Value")
 
@@ -27,24 +27,6 @@ else:
             return value
 
 
-class Recent(Generic[_Value]):
-    """A least-recently-used cache of `count` results. It is not thread-safe."""
-
-    def __init__(self, count: int) -> None:
-        self.count = max(count, 1)
-        self.entries: dict[Hashable, _Value] = {}
-
-    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        if (value := self.entries.pop(key, None)) is None:
-            while (
-                len(self.entries) >= self.count
-            ):  # evict first, so that `make` can reuse the memory
-                del self.entries[next(iter(self.entries))]
-            value = make()
-        self.entries[key] = value
-        return value
-
-
 class Latest:
     """Caches the latest result under each name, as a production loop repeats the same call.
 
@@ -63,4 +45,4 @@ class Latest:
         return result
 
 
-__all__ = ["Latest", "Recent", "cached"]
+__all__ = ["Latest", "cached"]

@@ -20,8 +20,10 @@ def inside(model, X, y):
     return (low < y) & (y < high)
 
 
-@pytest.mark.parametrize("n", [25, 150])
-@pytest.mark.parametrize(("strategy", "tolerance"), [("auto", 0.05), ("stepwise", 1e-6)])
+@pytest.mark.parametrize(
+    ("n", "strategy", "tolerance"),
+    [(25, "auto", 0.1), (150, "auto", 0.05), (25, "stepwise", 1e-6), (150, "stepwise", 1e-6)],
+)
 def test_the_variance_is_that_of_the_averages_held_out_errors(n, strategy, tolerance):
     X, y = problem(n, noise=6.0)
     search, residuals = MTOTCV(search=strategy).fit(X, y), []

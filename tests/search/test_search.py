@@ -122,7 +122,13 @@ def test_the_winner_is_mtot_of_best_params(search):
 
 
 @pytest.mark.parametrize(
-    "params", [{}, {"input_ranks": [3, 4], "output_ranks": [2, 3]}, {"l1": [0, 1e-3]}]
+    "params",
+    [
+        {"output_ranks": [None], "smoothing": 0},
+        {"output_ranks": [None]},
+        {"input_ranks": [3, 4], "output_ranks": [2, 3]},
+        {"l1": [0, 1e-3]},
+    ],
 )
 def test_the_average_is_one_tucker_model_of_the_weighted_candidates(params):
     search = MTOTCV(**params).fit(X, y)
@@ -136,6 +142,19 @@ def test_the_average_is_one_tucker_model_of_the_weighted_candidates(params):
     assert_close(search.predict(X), sum(parts))
     for basis in search.output_bases_:
         assert_close(basis.T @ basis, np.eye(basis.shape[1]))
+
+
+def test_the_default_average_is_its_ridges_projected_on_the_responses_bases():
+    search = MTOTCV(smoothing=0).fit(X, y)
+    weights, bases = search.cv_results_["weight"], search.output_bases_
+    assert np.count_nonzero(weights) > 2
+    assert all(basis.shape[1] < len(basis) for basis in bases)
+    ridges = sum(
+        weights[row] * member(search, row).set_params(output_ranks=None).fit(X, y).predict(X)
+        for row in np.flatnonzero(weights)
+    )
+    first, second = (basis @ basis.T for basis in bases)
+    assert_close(search.predict(X), y.mean(axis=0) + first @ (ridges - y.mean(axis=0)) @ second)
 
 
 @pytest.mark.parametrize("search", [MTOTCV(), MTOTCV.paper().set_params(search="stepwise")])

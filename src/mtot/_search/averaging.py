@@ -37,8 +37,9 @@ def average_candidates(
     weights = _plausibility(by_split, validation.n_held)
     # Those that tie on every split are one model. Its copies would only make the average larger.
     weights[1:] *= (abs(np.diff(by_split, axis=0)) > _SAME * by_split[1:]).any(axis=1)
-    drawn = weights.cumsum().searchsorted((np.arange(1, _DRAWS) + 0.5) / _DRAWS * weights.sum())
-    return {order[i]: count / _DRAWS for i, count in collections.Counter([0, *drawn]).items()}
+    quantiles = (np.arange(1, _DRAWS) + 0.5) / _DRAWS
+    drawn = np.append(0, weights.cumsum().searchsorted(quantiles * weights.sum()))
+    return {order[i]: count / _DRAWS for i, count in collections.Counter(drawn).items()}
 
 
 def _plausibility(squares: Array, n_held: float) -> Array:

@@ -34,19 +34,18 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
 
     # Where the filter takes out most of the noise, the inputs need less of a penalty.
     if not designs.precise and (outside := result.outside_filter()) is not None:
-        denoised = result.filter([y])
+        [denoised] = result.filter([y])
         del result  # its predictions are as large as the response
         inputs = changed(search.best.inputs, "smoothing", [c.smoothing for c in designs.widest])
-        search = InputSearch(designs, *denoised, outside, Trial(inputs, search.best.alpha))
+        search = InputSearch(designs, denoised, outside, Trial(inputs, search.best.alpha))
         result = _Round(search.try_smoothing().try_weights(), filters, settings.average)
 
     squares = result.candidates()
     if settings.protects_small_entries and are_unlike(validation.variance):
         start = search.best if designs.precise else Trial(designs.widest, search.best.alpha)
         search = InputSearch(designs, y * standardizing(validation.variance), 0.0, start)
-        baseline = Ensemble(designs, {search.best: 1.0}).predictions(validation)
-        errors = map(validation.by_entry, (result.squares, validation.squares(baseline)))
-        if does_harm(*errors, validation.variance):
+        baseline = validation.errors(Ensemble(designs, {search.best: 1.0}).predictions(validation))
+        if does_harm(validation.by_entry(result.squares), baseline, validation.variance):
             search.squares = {search.best: search.squares[search.best]}  # the others' units differ
             result = _Round(search, filters, average=False)
             squares |= result.candidates()

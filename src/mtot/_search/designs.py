@@ -58,7 +58,7 @@ class Designs:
     def is_wide(self, inputs: InputChoices) -> bool:
         """Whether one inverse among the rows costs less than a Cholesky factor for each split."""
         n_splits, n_rows = self.table.train.shape
-        return n_rows**3 <= n_splits * self.count_scores(inputs) ** 3 / 3
+        return bool(n_rows**3 <= n_splits * self.count_scores(inputs) ** 3 / 3)
 
     def count_scores(self, inputs: InputChoices) -> int:
         return sum(map(count_scores, [c.ranks for c in inputs], [p.ranks for p in self.projectors]))

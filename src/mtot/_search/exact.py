@@ -97,7 +97,7 @@ class ExactSearch:
         validation, start = self.validation, self.space.start()
 
         def by_entry(candidate: Candidate) -> Array:
-            return validation.by_entry(validation.squares(self._predictions({candidate: 1.0})))
+            return validation.errors(self._predictions({candidate: 1.0}))
 
         [alphas], factors = self.space.grids["alphas"], standardizing(validation.variance) ** 2
         ridges = [{**start, "alphas": [alpha]} for alpha in alphas[:: len(alphas) // 12 + 1]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -90,7 +91,7 @@ def build_folds(
             held = held / data.whole.total_weight
             parts = (held * is_kept, False), (held * ~is_kept, True)
             helds.append([Request(w, projectors, shift, flag) for w, flag in parts if w.any()])
-        rows = iter(read_rows(samples, sum(helds, []) + trains * (not are_few)))
+        rows = iter(read_rows(samples, [*itertools.chain(*helds), *([] if are_few else trains)]))
         held_rows = [stacked([next(rows) for _ in requests]) for requests in helds]
         return [
             Fold(samples, request, next(rows, None), held)

@@ -8,12 +8,12 @@ over the predictions serves all of a mode's ranks and smoothing.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mtot._kernels import column_products, gram, gram_factor, inner, matmul, mode_product
+from mtot._kernels import column_products, gram, gram_factor, inner, matmul, mode_product, sum_all
 from mtot._linalg import (
     BASIS_RESOLUTION,
     Roughness,
@@ -23,6 +23,7 @@ from mtot._linalg import (
     orthonormalize,
 )
 from mtot._search.filters import Filter, ModeFilter
+from mtot._search.ridge import sum_of
 from mtot._search.settings import Settings
 from mtot._search.small_entries import are_unlike, does_harm
 from mtot._search.table import Table
@@ -50,6 +51,11 @@ class _Grams(NamedTuple):
         if predicted.size < size * size:
             return cls(rows := fibres(predicted, mode), rows, fibres(observed, mode))
         return cls(np.eye(size), gram(predicted, mode), gram(observed, mode, left=predicted))
+
+    @classmethod
+    def pooled(cls, parts: Sequence[_Grams]) -> _Grams:
+        a, b = (sum_of(matmul(part.left.T, part[i]) for part in parts) for i in (1, 2))
+        return cls(np.eye(len(a)), a, b)
 
     def filtered(self, by: ModeFilter, split: int = 0) -> _Grams:
         left = by.apply(self.left, 1, split)
@@ -79,7 +85,7 @@ class FilterSearch:
 
     def choose(self, predictions: Sequence[Array]) -> Filter:
         """Each mode behind those before it. None at all, if they would harm the small entries."""
-        validation, modes = self.validation, []
+        validation, modes = self.validation, list[ModeFilter]()
         predicted = list(self.identity(predictions))
         observed = list(self.identity(test.observed for test in validation.sets))
         for mode in range(1, len(self.identity.shape) + 1):
@@ -91,19 +97,22 @@ class FilterSearch:
             grams = [_Grams.of(*pair, mode) for pair in zip(predicted, observed, strict=True)]
             strengths = sorted(self.settings.space.of_mode("smoothing", mode))
             modes.append(self._choose_rank(grams, mode, strengths[0]))
-            if place := _choose_smoothing(grams, modes[-1], strengths):
-                modes[-1] = self._choose_rank(grams, mode, strengths[place])
+            if len(strengths) > 1:
+                error = self._smoothing_error(grams, modes, predictions)
+                if (strength := _descend(strengths, functools.cache(error))) != strengths[0]:
+                    modes[-1] = self._choose_rank(grams, mode, strength)
 
         chosen = self.identity._replace(modes=modes)
         if self.settings.protects_small_entries and are_unlike(validation.variance):
-            errors = map(validation.squares, (chosen(predictions), predictions))
-            if does_harm(*map(validation.by_entry, errors), validation.variance):
+            errors, baseline = map(validation.errors, (chosen(predictions), predictions))
+            if does_harm(errors, baseline, validation.variance):
                 return self.identity
         return chosen
 
     def _choose_rank(self, grams: Sequence[_Grams], mode: int, strength: float) -> ModeFilter:
         """An automatic grid only says how far to go, as every lower rank comes for nothing."""
-        grid, squares = self.settings.space.of_mode("output_ranks", mode), {}
+        grid = self.settings.space.of_mode("output_ranks", mode)
+        squares: dict[int | None, Array] = {}
         if None in grid:
             squares[None] = np.array([g.filtered(ModeFilter(strength)).error() for g in grams])
         bases: list[Array] = []
@@ -117,6 +126,26 @@ class FilterSearch:
         best = list(squares)[np.sum(list(squares.values()), axis=1).argmin()]
         changes = {rank: squares[rank] - squares[best] for rank in squares if rank in grid}
         return ModeFilter(strength, best, [basis[:, :best].copy() for basis in bases], changes)
+
+    def _smoothing_error(
+        self, grams: Sequence[_Grams], modes: Sequence[ModeFilter], predictions: Sequence[Array]
+    ) -> Callable[[float], float]:
+        """The held-out error as a function of the smoothing of the last of these modes.
+
+        It is judged on the truncated predictions, or it would do the truncation's work, badly.
+        """
+        if self.identity.mask is not None:  # Gram matrices would count the masked positions too
+            truncated = list(self.identity._replace(modes=modes)(predictions))
+            return lambda strength: sum_all(
+                self.validation.squares(
+                    ModeFilter(strength).apply(tensor, len(modes), 0) for tensor in truncated
+                )
+            )
+        if modes[-1].rank:
+            grams = [part.filtered(modes[-1], split) for split, part in enumerate(grams)]
+        if sum(len(part.left) for part in grams) > grams[0].left.shape[1]:
+            grams = [_Grams.pooled(grams)]
+        return lambda strength: sum(part.filtered(ModeFilter(strength)).error() for part in grams)
 
     def _training_bases(self, mode: int, strength: float, count: int) -> list[Array]:
         """T (size, at most count) for each split, and then for all the rows."""
@@ -145,25 +174,11 @@ def _basis(rows: Array, smoothing: float, count: int) -> Array:
     return roughness.restore(matmul(components / lengths, rows) if is_wide else components).T
 
 
-def _choose_smoothing(grams: Sequence[_Grams], ranks: ModeFilter, strengths: list[float]) -> int:
-    """The place in `strengths`: more while the error falls.
-
-    It is judged on the truncated predictions, or it would do the truncation's work, badly.
-    """
-    if len(strengths) == 1:
-        return 0
-    parts = [part.filtered(ranks, i) for i, part in enumerate(grams)] if ranks.rank else grams
-    if sum(len(part.left) for part in parts) > (size := parts[0].left.shape[1]):  # pool them
-        a, b = (sum(matmul(part.left.T, part[i]) for part in parts) for i in (1, 2))
-        parts = [_Grams(np.eye(size), a, b)]
-
-    @functools.cache
-    def error(place: int) -> float:
-        return sum(part.filtered(ModeFilter(strengths[place])).error() for part in parts)
-
+def _descend(strengths: Sequence[float], error: Callable[[float], float]) -> float:
+    """Two steps at a time while the error falls, and then the best of that and its neighbours."""
     best = 0
     for place in range(1, len(strengths), 2):
-        if error(place) >= error(best):
+        if error(strengths[place]) >= error(strengths[best]):
             break
         best = place
-    return min(range(best - 1, min(best + 2, len(strengths))), key=error) if best else 0
+    return min(strengths[best - 1 : best + 2], key=error) if best else strengths[0]

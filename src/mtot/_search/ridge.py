@@ -11,7 +11,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,7 +111,7 @@ class TallRidge:
     The weights go into the penalty, as alpha / w_j². The methods are those of `WideRidge`.
     """
 
-    multiply = staticmethod(matmul)
+    multiply: Callable[[Any, Array], Array] = staticmethod(matmul)  # for products with [Z 1]
 
     def __init__(self, blocks: Iterable[Array], table: Table) -> None:
         blocks = list(blocks)
@@ -165,7 +165,7 @@ class TallRidge:
 
     def _variances(self, penalties: Array) -> Array:
         """The diagonal of inv(whole + diag(penalties))."""
-        return resolved(ridge_inverses(self.whole[None], penalties))[0].diagonal()
+        return np.diagonal(resolved(ridge_inverses(self.whole[None], penalties))[0])
 
 
 def sum_of(terms: Iterable[Array]) -> Array:

@@ -27,7 +27,7 @@ def are_rows_sorted(arrays: Sequence[Array]) -> bool:
         keys.append(key)
         is_tie &= steps[:, key] == 0
     # Where the keys often tie, a column that stays while they do is explained by them.
-    is_free = steps[is_tie if is_tie.mean() > 0.5 else slice(None)].any(axis=0)
+    is_free = np.asarray(steps[is_tie if is_tie.mean() > 0.5 else slice(None)].any(axis=0))
     is_free[keys] = False
     n_inputs = values.shape[1] - arrays[-1].shape[1]
     if not keys or not is_free[:n_inputs].any():

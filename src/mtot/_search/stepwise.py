@@ -30,7 +30,7 @@ def search_stepwise(space: Space, errors: Errors, best: Point) -> None:
                 if name not in _SCANNED:
                     line = _downhill(errors, line, grid.index(best[name][j]))
                 if (point := _argmin(errors, best, line)) is not best:
-                    moves.append((*errors([point]), j, point[name][j]))
+                    moves.append((errors([point])[0], j, point[name][j]))
             order = [(j, value) for _, j, value in sorted(moves)]
             joined = [_moved(best, name, dict(order[: i + 1])) for i in range(len(order))]
             best = _argmin(errors, best, joined)

@@ -84,6 +84,9 @@ class Validation:
         weights = self.entry_weights.sum(axis=0)
         return np.asarray(squares.sum(axis=0) / np.where(weights, weights, np.nan))
 
+    def errors(self, predictions: Iterable[Array]) -> Array:
+        return self.by_entry(self.squares(predictions))
+
     def is_exact(self, squares: Array) -> bool:
         return bool(squares.sum() <= _EXACT * self.null_squares.sum())
 
