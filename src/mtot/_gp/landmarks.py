@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +54,7 @@ class Landmarks:
     ) -> None:
         """The samples are the linear fit's, so any missing responses hold its predictions."""
         self.samples, subset = linear.samples, linear.subset
-        self.options, self.choices = replace(options, solver="hosvd"), choices
+        self.fit_intercept, self.choices = options.fit_intercept, choices
         self.shape = self.samples.shapes[-1]
         # A sample of average weight has unit noise.
         count = np.count_nonzero(subset.weights)
@@ -121,7 +120,7 @@ class Landmarks:
         if abs(sqrt_weights - 1).max() > 1e-12:
             response = response * sqrt_weights[:, None]
         rows = Rows(sqrt_weights, np.empty(0), response, self.rows, np.zeros(response.shape[1]))
-        return Table(rows, self.rows, self.samples, self.splits, self.options.fit_intercept)
+        return Table(rows, self.rows, self.samples, self.splits, self.fit_intercept)
 
     def predictions(self, held_out: Iterable[Array]) -> Iterator[Array]:
         """A member's held-out predictions, weighted and centred as that table's responses are."""
@@ -144,7 +143,7 @@ class Landmarks:
         rows = self.rows[learning]
         blocks = blocks_of(first_holders(self.splits.held[:, rows]))
         response = self.response if len(rows) == len(self.rows) else self.response[learning]
-        return Target.of(response, self.weights[rows], blocks, self.options.fit_intercept)
+        return Target.of(response, self.weights[rows], blocks, self.fit_intercept)
 
     def refill(self, components: Components, covariance: Covariance) -> None:
         """Fill the missing responses with their expectation under this covariance.
@@ -160,7 +159,7 @@ class Landmarks:
             matrix = covariance.matrix(components.points(scores))
             is_missing = missing[rows].reshape(y.shape)
             expected[rows] = expected_at_missing(
-                matrix, self.weights[rows], y, is_missing, self.options.fit_intercept
+                matrix, self.weights[rows], y, is_missing, self.fit_intercept
             )
         self.samples = self.samples.refilled(
             (expected + self.response_shift).reshape(missing.shape)

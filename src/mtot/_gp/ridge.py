@@ -61,7 +61,7 @@ def _regress_exact(
     With the precision P, (n, n), of `_Posterior`, the duals are D = P Y, and the fitted values
     Y - D / weights. Leaving out rows B gives them the residuals inv(P[B, B]) D[B].
     """
-    weights, centred = rows.weights[rows.rows], rows.options.fit_intercept
+    weights, centred = rows.weights[rows.rows], rows.fit_intercept
     matrix, everything = covariance.matrix(points), np.arange(len(points))
     mean_covariance = matmul(weights[None] / weights.sum(), matrix)[0] * centred
     posterior = _Posterior(matrix, weights, centred)
@@ -125,7 +125,7 @@ def _regress_nystrom(rows: Landmarks, features: Features) -> GPMember:
 
     With coefficients C (n_points, n_outputs) and the landmarks' covariance R'R, duals = inv(R) C.
     """
-    centred = rows.options.fit_intercept
+    centred = rows.fit_intercept
     shift = features.of_points.mean(axis=0) * centred
     parts, memberships = _disjoint_parts(rows.splits)
     sums = sum_features(rows.samples, parts, rows.scorer, features, (shift, rows.response_shift))

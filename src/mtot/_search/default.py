@@ -38,6 +38,7 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
         del result  # its predictions are as large as the response
         inputs = changed(search.best.inputs, "smoothing", [c.smoothing for c in designs.widest])
         search = InputSearch(designs, denoised, outside, Trial(inputs, search.best.alpha))
+        del denoised  # the search keeps a sketch of it
         result = _Round(search.try_smoothing().try_weights(), filters, settings.average)
 
     squares = result.candidates()
