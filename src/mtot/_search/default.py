@@ -34,11 +34,10 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
 
     # Where the filter takes out most of the noise, the inputs need less of a penalty.
     if not designs.precise and (outside := result.outside_filter()) is not None:
-        [denoised] = result.filter([y])
+        denoise = result.filter
         del result  # its predictions are as large as the response
         inputs = changed(search.best.inputs, "smoothing", [c.smoothing for c in designs.widest])
-        search = InputSearch(designs, denoised, outside, Trial(inputs, search.best.alpha))
-        del denoised  # the search keeps a sketch of it
+        search = InputSearch(designs, next(denoise([y])), outside, Trial(inputs, search.best.alpha))
         result = _Round(search.try_smoothing().try_weights(), filters, settings.average)
 
     squares = result.candidates()
