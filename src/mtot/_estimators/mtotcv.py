@@ -310,7 +310,7 @@ class MTOTCV(Regressor):
         They are its hyperparameters, ``mean_error`` (the mean squared error of a held-out entry),
         ``split0_error`` and so on, its ``rank``, and its ``weight`` in the model. The winner has
         rank 1; candidates that would sacrifice small entries come last. In the default search, the
-        errors are estimates of those of refits.
+        errors are estimates of those of refits, and the model is close to their weighted sum.
         """
         return copy.deepcopy(dict(self._require_fit().search.results))
 
