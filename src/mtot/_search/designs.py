@@ -23,6 +23,8 @@ from mtot._types import Array
 
 
 class Designs:
+    """It reads the samples once, and keeps the ridge of each choice until `keep` frees it."""
+
     def __init__(self, data: SplitSamples, settings: Settings) -> None:
         self.settings, self.widest = settings, settings.space.plainest().inputs
         options = settings.options

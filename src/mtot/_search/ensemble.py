@@ -17,7 +17,7 @@ from mtot._model.linear import LinearTerm
 from mtot._search.designs import Designs, weights_of
 from mtot._search.filters import Filter
 from mtot._search.inputs import Trial
-from mtot._search.ridge import sum_of
+from mtot._search.ridge import Fit, sum_of
 from mtot._search.validation import Validation
 from mtot._types import Array
 
@@ -35,7 +35,7 @@ class Ensemble:
         self.target = np.eye(len(y)) if self.is_wide else y
 
     def predictions(self, validation: Validation) -> list[Array]:
-        """For each split's held-out rows."""
+        """By split, Y less the weighted residuals: (n_held, *shape), about the training mean."""
         rows = sum_of(self.designs.residuals(c, self.target)(a) for c, a in self.alphas.items())
         rows = matmul(rows, self.table.rows.response) if self.is_wide else rows
         parts = [
@@ -65,14 +65,7 @@ class Ensemble:
             right = loadings.T if right is None else matmul(right, loadings.T)
         del fitted, cores  # they may be as large as the response
 
-        def coefficients(inputs: InputChoices) -> Array:
-            fit, parts = fits[inputs], []
-            solution = fit.solution if right is None else matmul(fit.solution, right)
-            for j, block in enumerate(designs.blocks(inputs)):
-                parts.append(block.pull_back(fit.coefficients(solution, j, block.scores), 1, True))
-            return np.vstack(parts) if len(parts) > 1 else parts[0]
-
-        mixing = sum_of(map(coefficients, fits))
+        mixing = sum_of(self._coefficients(inputs, fits[inputs], right) for inputs in fits)
         widest = tuple(choice._replace(smoothing=(0.0,) * len(choice.ranks)) for choice in widest)
         design = Design(list(designs.blocks(widest)), [1.0] * len(widest))
         if sum(design.sizes) < len(mixing):
@@ -94,3 +87,10 @@ class Ensemble:
         compressed = CompressedInputs(designs.scores, {widest: design}, {})
         losses = [sum_all(totals) - explained]
         return LinearFit(term, samples, whole, totals, compressed, {}, losses, True)
+
+    def _coefficients(self, inputs: InputChoices, fit: Fit, right: Array | None) -> Array:
+        """B @ right, (n_scores, m), for the table's own scores: neither truncated nor smoothed."""
+        solution, parts = fit.solution if right is None else matmul(fit.solution, right), []
+        for j, block in enumerate(self.designs.blocks(inputs)):
+            parts.append(block.pull_back(fit.coefficients(solution, j, block.scores), 1, True))
+        return np.vstack(parts) if len(parts) > 1 else parts[0]
