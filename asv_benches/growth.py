@@ -1,4 +1,4 @@
-"""How the default search grows with the inputs, the levels of a category, and the samples."""
+"""How a search grows with the inputs, the levels of a category, and the samples."""
 
 import functools
 
@@ -37,6 +37,7 @@ def many_samples(n):
 GROWING = {
     "inputs": (many_inputs, 30),
     "levels": (many_levels, 100),
+    "levels, stepwise": (many_levels, 100),
     "samples": (many_samples, 30_000),
 }
 
@@ -55,9 +56,10 @@ class Growth(Slow):
 
     def setup(self, name, times):
         self.data = data(name, times)
+        self.search = "stepwise" if name.endswith("stepwise") else "auto"
 
     def time_search(self, *_):
-        MTOTCV().fit(*self.data)
+        MTOTCV(search=self.search).fit(*self.data)
 
     @in_units("bytes")
     def track_allocated(self, *_):

@@ -5,10 +5,13 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import KFold
 
-from mtot import MTOTCV
+from mtot import MTOT, MTOTCV
+from mtot._compress import levels
 from mtot._fit import compression
-from mtot._search import levels, ridge, settings
+from mtot._search import folds, ridge, settings
 from tests.helpers import assert_close
+
+ALPHAS = [1e-6, 1e-4, 1e-2]
 
 
 def lots(n=900, count=220, output=(6,), noise=1.0, seed=0):
@@ -47,6 +50,10 @@ def assert_same_search(found, expected, X):
         {"scale_inputs": True, "scale_output": True},
         {"average": False},
         {"nonlinear": True},
+        {"search": "stepwise"},
+        {"alphas": ALPHAS, "fit_intercept": False, "input_weights": [0, 1, 3]},
+        {"alphas": ALPHAS, "scale_inputs": True, "input_ranks": {"curve": [3, 12], "table": None}},
+        {"alphas": [0, 1e-13, 1e-3], "output_ranks": [1, 2, 6]},
     ],
     ids=str,
 )
@@ -84,8 +91,36 @@ def test_a_lone_category_with_fewer_samples_in_a_fold_than_levels(monkeypatch):
     assert_same_search(fit(), with_dense_indicators(monkeypatch, fit), X)
 
 
-@pytest.mark.parametrize("noise", [1.0, 0.01])
-def test_thousands_of_levels_stay_whole_and_are_never_factored(noise, monkeypatch):
+@pytest.mark.parametrize("output", [(), (9, 4), (150,)], ids=str)
+def test_the_errors_of_a_grid_are_those_of_refits(output):
+    X, y = lots(output=output)
+    X["table"] = X["table"].drop(columns="line")
+    X["table"]["lot"] = pd.Categorical(np.arange(len(y)) % 220)  # every fold has every level
+    ranks = [2, None] if output else [None]
+    search = MTOTCV(alphas=ALPHAS, output_ranks=ranks, cv=KFold(3), average=False).fit(X, y)
+    refit = MTOT(**search.best_params_)
+    assert_close(search.predict(X), refit.fit(X, y).predict(X), 1e-8)
+    for split, (train, test) in enumerate(KFold(3).split(y)):
+        X_train, X_test = (
+            {"curve": X["curve"][rows], "table": X["table"].iloc[rows]} for rows in (train, test)
+        )
+        error = np.mean((refit.fit(X_train, y[train]).predict(X_test) - y[test]) ** 2)
+        found = search.cv_results_[f"split{split}_error"][search.cv_results_["rank"].argmin()]
+        assert found == pytest.approx(error, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("noise", "params"),
+    [
+        (1.0, {}),
+        (0.01, {}),
+        (1.0, {"average": False}),
+        (1.0, {"alphas": ALPHAS}),
+        (1.0, {"search": "stepwise"}),
+    ],
+    ids=str,
+)
+def test_thousands_of_levels_stay_whole_and_are_never_factored(noise, params, monkeypatch):
     def narrow_only(grams, *arguments):
         assert grams.shape[1] < 100
         return solve(grams, *arguments)
@@ -95,10 +130,11 @@ def test_thousands_of_levels_stay_whole_and_are_never_factored(noise, monkeypatc
     monkeypatch.delattr(ridge, "ridge_solutions")
     monkeypatch.delattr(ridge, "ridge_precision")
     monkeypatch.delattr(compression, "factor_scores")
+    monkeypatch.delattr(folds, "factor_scores")
     X, y = lots(9000, 1500, (2,), noise)
     train = {key: x[:8000] for key, x in X.items()}
     known = X["table"]["lot"].isin(train["table"]["lot"]) & (np.arange(9000) >= 8000)
-    search = MTOTCV().fit(train, y[:8000])
+    search = MTOTCV(**params).fit(train, y[:8000])
     assert search.best_params_["input_ranks"]["table"] == (None,)
     errors = search.predict({key: x[known] for key, x in X.items()}) - y[known]
     assert errors.std() < 1.2 * noise

@@ -16,7 +16,10 @@ from mtot._types import Array
 
 
 def gather_scores(
-    samples: Samples, weights: Weights, projectors: Sequence[Sequence[Projector]]
+    samples: Samples,
+    weights: Weights,
+    projectors: Sequence[Sequence[Projector]],
+    keeps_rows: bool = False,
 ) -> list[list[Array]]:
     """For each row of `weights`, each input's scores at unit total variance.
 
@@ -29,7 +32,8 @@ def gather_scores(
     )
     per_sample = math.ceil(n_values / samples.n)
     aspect = 6 if samples.in_memory else 2  # rows for each score
-    limits = [samples.n if samples.can_hold(per_sample) else aspect * width for width in widths]
+    keeps_rows = keeps_rows or samples.can_hold(per_sample)
+    limits = [samples.n if keeps_rows else aspect * width for width in widths]
 
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}

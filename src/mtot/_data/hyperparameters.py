@@ -51,6 +51,11 @@ class Candidate(NamedTuple):
         return bool(self.l1 or self.group_l1)
 
 
+class Levels(NamedTuple):
+    input: int
+    columns: Array  # of its indicators
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     """The hyperparameters that all candidates share."""
@@ -65,6 +70,7 @@ class Options:
     scaled_inputs: tuple[ScaleRule, ...]
     scaled_output: ScaleRule
     entry_weights: Mapping[int, Array]  # see `Schema`
+    levels: Levels | None = None  # a category that a search keeps sparse
 
 
 def uses_bcd(candidate: Candidate, options: Options) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mtot._compress.design import Design, InputScores
 from mtot._compress.input_bases import learn_projectors
+from mtot._compress.levels import LevelDesign
 from mtot._compress.moments import Subset
 from mtot._compress.response import ResponseAxes, project_response
 from mtot._compress.scores import gather_scores
@@ -33,7 +34,9 @@ def compress_inputs(
 ) -> CompressedInputs:
     all_choices = list(dict.fromkeys(candidate.inputs for candidate in candidates))
     [projectors] = learn_projectors(samples, [subset], all_choices, options)
-    [scores] = gather_scores(samples, subset.weights[None], [projectors])
+    # The levels' factor serves one response, and EM would go on to others.
+    levels = options.levels if samples.missing_response is None else None
+    [scores] = gather_scores(samples, subset.weights[None], [projectors], bool(levels))
     # Where a QR factor stands in for the samples, the last pass divides by every s.
     are_samples = len(scores[0]) == np.count_nonzero(subset.weights)
 
@@ -41,6 +44,10 @@ def compress_inputs(
         columns = list(map(InputScores, projectors, scores, choices))
         design = Design(columns, [choice.weight for choice in choices])
         matching = [candidate for candidate in candidates if candidate.inputs == choices]
+        if levels:
+            sparse = LevelDesign(design, samples, subset.weights, levels)
+            if factor := sparse.factor(sorted({candidate.alpha for candidate in matching})):
+                return design, factor
         is_plain = not any(c.alpha or uses_bcd(c, options) for c in matching)
         if is_plain and (whitened := whiten_scores(design.scores, design.total_noise)):
             return design, whitened

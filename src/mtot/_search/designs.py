@@ -11,11 +11,11 @@ from mtot._caching import cached
 from mtot._compress.design import Design, InputScores
 from mtot._compress.footprint import count_scores
 from mtot._compress.input_bases import Projector, learn_projectors
+from mtot._compress.levels import LevelDesign
 from mtot._data.hyperparameters import InputChoices
 from mtot._kernels import gram
 from mtot._linalg import BASIS_RESOLUTION, count_above, factor_scores, leading_eigenpairs, slices_of
-from mtot._search.levels import LevelRidge
-from mtot._search.ridge import Alphas, TallRidge, WideRidge
+from mtot._search.ridge import Alphas, LevelRidge, TallRidge, WideRidge
 from mtot._search.rows import SplitSamples
 from mtot._search.settings import Settings
 from mtot._search.table import Table
@@ -27,7 +27,7 @@ class Designs:
 
     def __init__(self, data: SplitSamples, settings: Settings) -> None:
         self.settings, self.widest = settings, settings.space.plainest().inputs
-        options = settings.options
+        options, self.sample_weights = settings.options, data.whole.weights
         [self.projectors] = learn_projectors(data.samples, [data.whole], [self.widest], options)
         self.table = Table.read(data, self.projectors, settings)
         self.columns = slices_of([projector.size for projector in self.projectors])
@@ -49,12 +49,14 @@ class Designs:
 
     def ridge(self, inputs: InputChoices) -> WideRidge | TallRidge:
         if (key := _key(inputs)) not in self._ridges:
-            blocks = (block.scores for block in self.blocks(inputs))
-            if self.settings.levels:
-                self._ridges[key] = LevelRidge(blocks, self.table, self.settings.levels)
+            table, blocks = self.table, self.blocks(inputs)
+            if levels := self.settings.options.levels:
+                design = Design(list(blocks), [1.0] * len(inputs))
+                sparse = LevelDesign(design, table.samples, self.sample_weights, levels)
+                self._ridges[key] = LevelRidge(sparse, design.sizes, table)
             else:
                 form = WideRidge if self.is_wide(inputs) else TallRidge
-                self._ridges[key] = form(blocks, self.table)
+                self._ridges[key] = form((block.scores for block in blocks), table)
         return self._ridges[key]
 
     def is_wide(self, inputs: InputChoices) -> bool:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from mtot._compress.design import Design, InputScores
 from mtot._compress.input_bases import learn_projectors
+from mtot._compress.levels import LevelDesign
 from mtot._compress.moments import measure
-from mtot._data.hyperparameters import Candidate, InputChoices, Options, uses_bcd
+from mtot._data.hyperparameters import Candidate, InputChoices, Levels, Options, uses_bcd
 from mtot._data.samples import Samples
 from mtot._kernels import expand, matmul, sum_all
 from mtot._kernels.threads import parallel_map, stop_if_abandoned
-from mtot._linalg import factor_scores, slices_of, squared_norm
+from mtot._linalg import Factor, factor_scores, slices_of, squared_norm
 from mtot._search.rows import Request, Rows, SplitSamples, read_rows, stacked
 from mtot._search.validation import ValidationSet
 from mtot._solve.nested import family_of
@@ -33,7 +35,8 @@ class Fold:
         self.samples, self.request, self.train, self.held = samples, request, train, held
         self.validation_set = ValidationSet(held, samples, request.weights > 0)
         self.mask = Mask.of(samples.response_mask)
-        self._factored: tuple[InputChoices, float] = (), 0.0
+        self._inputs: InputChoices = ()  # of the last problem
+        self._alphas = 0.0, 0.0  # the least and the largest penalty that it serves
 
     def predictions(
         self, candidates: Sequence[Candidate], options: Options
@@ -43,33 +46,51 @@ class Fold:
         One SVD serves them all, and one HOSVD those that differ in their output ranks alone.
         """
         least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in candidates)
-        if candidates[0].inputs != self._factored[0] or least_alpha < self._factored[1]:
-            self._factor(candidates[0].inputs, least_alpha)
         families: dict[Candidate, list[Candidate]] = {}
         for candidate in candidates:
             families.setdefault(family_of(candidate), []).append(candidate)
         for family in families.values():
             stop_if_abandoned()
+            self._factor(family[0], least_alpha, options.levels)
             for positions, solution in solve_ranks(self._problem, family, options):
                 scores, core = self._scores[solution.left is not None], solution.core
                 mixed = matmul(scores, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
                 yield [family[i] for i in positions], expand(mixed, solution.bases)
 
-    def _factor(self, inputs: InputChoices, least_alpha: float) -> None:
-        """With Z = Q S W': the problem of G = Q'Y, and the held-out scores, also times W."""
+    def _factor(self, candidate: Candidate, least_alpha: float, levels: Levels | None) -> None:
+        """Set up a problem that serves this candidate, unless the last one does."""
+        inputs, alpha = candidate.inputs, candidate.alpha
+        if inputs == self._inputs and self._alphas[0] <= alpha <= self._alphas[1]:
+            return
+        if levels and inputs != self._inputs:
+            design, train = self._read(inputs)
+            self._sparse = LevelDesign(design, self.samples, self.request.weights, levels)
+            self._without_scores = train._replace(scores=np.empty(0)), design.held, design.sizes
+        if levels and (factor := self._sparse.factor([alpha])):
+            self._compress(factor, *self._without_scores)
+            self._inputs, self._alphas = inputs, (alpha, alpha)
+        else:
+            design, train = self._read(inputs)
+            factor = factor_scores(design.scores, design.noise, least_alpha, rough=True)
+            self._compress(factor, train, design.held, design.sizes)
+            self._inputs, self._alphas = inputs, (least_alpha, math.inf)
+
+    def _read(self, inputs: InputChoices) -> tuple[Design[InputScores], Rows]:
         train = self.train or read_rows(self.samples, [self.request])[0]
         projectors = self.request.projectors
         columns = slices_of([projector.size for projector in projectors])
         parts = [
-            InputScores(projector, train.scores[:, own], choice, self.held.scores[:, own])
-            for projector, own, choice in zip(projectors, columns, inputs, strict=True)
+            InputScores(projector, train.scores[:, span], choice, self.held.scores[:, span])
+            for projector, span, choice in zip(projectors, columns, inputs, strict=True)
         ]
-        design = Design(parts, [choice.weight for choice in inputs])
-        q, s, w = factor_scores(design.scores, design.noise, least_alpha, rough=True)
-        g = matmul(q.T, train.response).reshape(-1, *self.samples.shapes[-1])
+        return Design(parts, [choice.weight for choice in inputs]), train
+
+    def _compress(self, factor: Factor, train: Rows, held: Array, sizes: Sequence[int]) -> None:
+        """With Z = Q S W': the problem of G = Q'Y, and the held-out scores, also times W."""
+        g = matmul(factor.q.T, train.response).reshape(-1, *self.samples.shapes[-1])
         total = squared_norm(train.response) + sum_all(train.rest)
-        self._problem = CompressedProblem(s, w, g, design.sizes, total, self.mask)
-        self._scores, self._factored = (design.held, matmul(design.held, w)), (inputs, least_alpha)
+        self._problem = CompressedProblem(factor.s, factor.w, g, sizes, total, self.mask)
+        self._scores = held, matmul(held, factor.w)
 
 
 def build_folds(
@@ -81,7 +102,9 @@ def build_folds(
         trainings = measure(samples, [train for train, _ in pairs])
         all_projectors = learn_projectors(samples, trainings, all_choices, options)
         # Few samples gain nothing by compression, and a copy for each fold would be large.
-        are_few = samples.in_memory and samples.n <= 2 * sum(p.size for p in all_projectors[0])
+        # Nor are many levels compressed, as they would no longer be sparse.
+        width = sum(projector.size for projector in all_projectors[0])
+        are_few = bool(options.levels) or (samples.in_memory and samples.n <= 2 * width)
         is_kept = np.full(samples.n, are_few or samples.missing_response is not None)
         is_kept[data.subsample.index] = True  # intervals need their residuals
         trains, helds = [], []

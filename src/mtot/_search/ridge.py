@@ -10,11 +10,12 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtot._compress.levels import LevelDesign
 from mtot._kernels import (
     column_products,
     gram,
@@ -166,6 +167,27 @@ class TallRidge:
     def _variances(self, penalties: Array) -> Array:
         """The diagonal of inv(whole + diag(penalties))."""
         return np.diagonal(resolved(ridge_inverses(self.whole[None], penalties))[0])
+
+
+class LevelRidge(TallRidge):
+    """The tall form, where [Z 1] is sparse."""
+
+    multiply = staticmethod(operator.matmul)
+
+    def __init__(self, design: LevelDesign, sizes: Sequence[int], table: Table) -> None:
+        self.design, self.table, self.z = design, table, design.z
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        self.whole, self.grams = table.training_sums(design.gram)
+
+    def _sum(self, grams: Array, weights: Array, alphas: Alphas, right: Array) -> list[Array]:
+        def solve(product: Array, cross: Array, alpha: float) -> Array | None:
+            return self.design.solve(product, self._penalties(weights, alpha), cross)
+
+        pairs = zip(grams, right, strict=True)
+        return [summed(functools.partial(solve, *pair), alphas) for pair in pairs]
+
+    def _variances(self, penalties: Array) -> Array:
+        return resolved(self.design.variances(self.whole, penalties))
 
 
 def sum_of(terms: Iterable[Array]) -> Array:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mtot._arguments import check_choice, check_flag
-from mtot._data.hyperparameters import Options, check_options
+from mtot._data.hyperparameters import Levels, Options, check_options
 from mtot._data.samples import Samples
 from mtot._data.schema import Schema
 from mtot._search.grids import check_space
 from mtot._search.space import Space
-from mtot._types import Array
 
 _SMALL_GRID, _LARGEST_GRID = 1000, 1_000_000
 _FEWEST_LEVELS = 200  # fewer are sooner factored
@@ -33,11 +32,6 @@ _SHARED_PARAMS = (
 )
 
 
-class Levels(NamedTuple):
-    input: int
-    columns: Array  # of its indicators
-
-
 @dataclass(frozen=True)
 class Settings:
     space: Space
@@ -49,7 +43,6 @@ class Settings:
     average: bool
     tries_scaling: bool
     protects_small_entries: bool
-    levels: Levels | None  # a category that the default search keeps sparse
     tick: Callable[[], object]  # reports progress
 
 
@@ -68,7 +61,7 @@ def check_settings(
     elif strategy == "grid" and (size := space.size()) > _LARGEST_GRID:
         raise ValueError(f"search='grid' would try {size:,} candidates: give fewer, or use 'auto'")
     return Settings(
-        options=options,
+        options=replace(options, levels=_many_levels(schema, samples, space, options)),
         shared=shared,
         strategy=strategy,
         cv=params["cv"],
@@ -77,24 +70,23 @@ def check_settings(
         tries_scaling=tries_scaling,
         # Otherwise the user has said how the entries are to be mixed.
         protects_small_entries=bool(space.automatic & {"output_ranks", "smoothing"}),
-        levels=_many_levels(schema, samples, space) if strategy == "default" else None,
         space=space,
         tick=tick,
     )
 
 
-def _many_levels(schema: Schema, samples: Samples, space: Space) -> Levels | None:
+def _many_levels(schema: Schema, samples: Samples, space: Space, options: Options) -> Levels | None:
     """The widest category, if it is most of the inputs' values, never missing, and stays whole."""
     j, columns = schema.widest_category
     others = sum(map(math.prod, schema.shapes)) - len(columns)
     if len(columns) < max(_FEWEST_LEVELS, others) or not samples.in_memory:
         return None
-    is_whole = len(space.grids["input_ranks"][j]) == 1
-    return (
-        Levels(j, columns)
-        if is_whole and np.isfinite(samples.arrays[j][:, columns[0]]).all()
-        else None
-    )
+    grids = space.grids
+    is_whole = grids["input_ranks"][j] == [(None,)] and isinstance(options.bases[j], str)
+    is_ridge = options.solver == "hosvd" and grids["l1"] == grids["group_l1"] == [[0]]
+    is_known = np.isfinite(samples.arrays[j][:, columns[0]]).all()
+    is_sparse = is_whole and is_known and grids["input_smoothing"][j] == [(0,)]
+    return Levels(j, columns) if is_sparse and is_ridge else None
 
 
 def _is_default(space: Space, options: Options) -> bool:

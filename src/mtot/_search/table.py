@@ -48,7 +48,7 @@ class Table:
         shift = whole.moments[-1].mean if centred else None
         kept, parts, labels = whole.weights, [], splits.parts()[0]
         are_many = samples.n > 2 * (len(subsample.index) + width * (labels.max() + 1))
-        if are_many and samples.missing_response is None and not settings.levels:
+        if are_many and samples.missing_response is None and not settings.options.levels:
             others = whole.weights.copy()
             others[subsample.index] = 0
             kept, parts = kept - others, [others * (labels == i) for i in range(labels.max() + 1)]
