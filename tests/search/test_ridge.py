@@ -38,7 +38,7 @@ class Problem:
             (z - intercept * np.average(z, 0, weights)) * sqrt_weights[:, None] for z in blocks
         ]
         self.y = (3 + rng.normal(size=(N, n_entries))) * sqrt_weights[:, None]
-        rows = Rows(sqrt_weights, np.empty(0), self.y, np.arange(N), np.zeros(n_entries))
+        rows = Rows(sqrt_weights, (), self.y, np.arange(N), np.zeros(n_entries))
         splits = split_weights(cv, self.y, None, weights)
         self.table = Table(rows, np.arange(N), None, splits, intercept)
 

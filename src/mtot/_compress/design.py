@@ -12,7 +12,15 @@ from mtot._caching import cached
 from mtot._compress.input_bases import Projector, carry_noise, oversampled
 from mtot._data.hyperparameters import InputChoice
 from mtot._kernels import expand, gram, matmul, project, sum_all
-from mtot._linalg import Roughness, column_squares, hooi_sweeps, sliced, slices_of, squared_norm
+from mtot._linalg import (
+    Roughness,
+    column_squares,
+    hooi_sweeps,
+    side_by_side,
+    sliced,
+    slices_of,
+    squared_norm,
+)
 from mtot._types import Array, Bases, Ranks
 
 # Input bases only have to span the signal, so HOOI may stop once a sweep gains little.
@@ -59,7 +67,7 @@ class InputScores:
         self._squares = squares = column_squares(self.scores)
         self.total_noise = projector.total_noise + (2 * projector.eps) ** 2 * sum_all(squares)
         # Scaling to unit variance has amplified the rounding jitter of a constant input.
-        if np.count_nonzero(squares <= self.total_noise):
+        if np.count_nonzero((squares > 0) & (squares <= self.total_noise)):
             self.scores = np.where(squares <= self.noise, 0.0, self.scores)
         self.held = self.scores[:0] if held is None else self.apply(held)
 
@@ -123,7 +131,7 @@ class Design(Generic[_Columns]):
 
     def _join(self, parts: Sequence[Array], power: int = 1) -> Array:
         scaled = [z if w == 1 else z * w**power for z, w in zip(parts, self.weights, strict=True)]
-        return scaled[0] if len(scaled) == 1 else np.concatenate(scaled, axis=-1)
+        return side_by_side(scaled)
 
     def pull_back(self: Design[InputScores], coefficients: Array, to_projector: bool) -> Array:
         """Coefficients on scores in each input's original units."""

@@ -11,7 +11,7 @@ from mtot._compress.input_bases import Projector
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import weighted_rows
-from mtot._linalg import RowStack, slices_of
+from mtot._linalg import RowStack, side_by_side, slices_of
 from mtot._types import Array
 
 
@@ -38,7 +38,7 @@ def gather_scores(
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}
         for subset, row in enumerate(projectors):
-            scores = weighted_scores(block, subset, row, at_unit_variance=True)
+            scores = side_by_side(weighted_scores(block, subset, row, at_unit_variance=True))
             stacks[subset] = RowStack((scores,), limits[subset]).shrunk()
         return stacks
 
@@ -55,8 +55,8 @@ def gather_scores(
 
 def weighted_scores(
     block: Block, subset: int, projectors: Sequence[Projector], at_unit_variance: bool = False
-) -> Array:
-    """The weighted scores of the block's samples that are in the subset."""
+) -> list[Array]:
+    """Each input's weighted scores, (n_rows, size), of the block's samples in the subset."""
     weights = block.weights[subset]
     # Only a few are worth copying before they are projected.
     rows = weights > 0 if 2 * np.count_nonzero(weights) < len(weights) else slice(None)
@@ -67,7 +67,7 @@ def weighted_scores(
         if projector.stds is not None or any(basis is not None for basis in projector.bases):
             x, shift = projector.encode(x), None
         parts.append(weighted_rows(x.reshape(len(x), projector.size), weights[rows], shift, scale))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+    return parts
 
 
 def unit_scores(projectors: Sequence[Projector], inputs: Sequence[Array]) -> list[Array]:

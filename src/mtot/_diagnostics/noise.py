@@ -22,6 +22,7 @@ from mtot._types import Array, Shape
 _POWERS = (1.0, 2.0)  # of the predicted value: as for counts, and for relative errors
 _FRACTIONS = (0.3, 0.6, 0.85, 0.96, 0.99)  # of the variance, that follows the predicted value
 _TRIAL_ENTRIES = 128  # on which the power and the fraction are chosen
+_BLOCK_ENTRIES = 256  # at a time, or each temporary would be as large as the response
 _PENALTIES = 10.0 ** np.arange(1, -3.5, -0.5)  # per sample
 _STEPS = 6  # of reweighted least squares
 _FEWEST = 20  # samples to learn a variance function from
@@ -62,12 +63,11 @@ class MeanVariance(Frozen):
         if not _is_significant(losses(1.0, 0.0) - trials[power, fraction]):
             return None
         size, typical = np.ones(len(std)), np.full(len(std), np.inf)
-        if len(usable) < len(std):
-            residuals, predicted = residuals.take(usable, 1), predicted.take(usable, 1)
-        powers = predicted * predicted if power == 2 else abs(predicted)
-        typical[usable] = _mean(powers) / std[usable] ** power
-        shape = _relative_variance(powers, fraction)
-        size[usable] = _mean(np.divide(residuals**2, shape, out=shape)) / std[usable] ** 2
+        for columns in np.array_split(usable, -(-len(usable) // _BLOCK_ENTRIES)):
+            powers = abs(predicted.take(columns, 1)) ** power
+            typical[columns] = _mean(powers) / std[columns] ** power
+            squares = residuals.take(columns, 1) ** 2 / _relative_variance(powers, fraction)
+            size[columns] = _mean(squares) / std[columns] ** 2
         constant = np.where(np.isinf(typical), 1.0, size * (1 - fraction))
         return cls(
             power, *(v.reshape(variance.shape) for v in (constant, size * fraction / typical))

@@ -119,7 +119,7 @@ class Landmarks:
         response = self.response
         if abs(sqrt_weights - 1).max() > 1e-12:
             response = response * sqrt_weights[:, None]
-        rows = Rows(sqrt_weights, np.empty(0), response, self.rows, np.zeros(response.shape[1]))
+        rows = Rows(sqrt_weights, (), response, self.rows, np.zeros(response.shape[1]))
         return Table(rows, self.rows, self.samples, self.splits, self.fit_intercept)
 
     def predictions(self, held_out: Iterable[Array]) -> Iterator[Array]:

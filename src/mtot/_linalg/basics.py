@@ -77,6 +77,11 @@ def fibres(tensor: Array, mode: int) -> Array:
     return permuted(tensor, [*axes, mode], (tensor.size // tensor.shape[mode], tensor.shape[mode]))
 
 
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """Join along the last axis. A single block is not copied."""
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+
 def slices_of(sizes: Sequence[int]) -> list[slice]:
     """Consecutive slices of these sizes, such as those of each input among all the scores."""
     slices, first = [], 0

@@ -14,7 +14,7 @@ from mtot._compress.input_bases import Projector, learn_projectors
 from mtot._compress.levels import LevelDesign
 from mtot._data.hyperparameters import InputChoices
 from mtot._kernels import gram
-from mtot._linalg import BASIS_RESOLUTION, count_above, factor_scores, leading_eigenpairs, slices_of
+from mtot._linalg import BASIS_RESOLUTION, count_above, factor_scores, leading_eigenpairs
 from mtot._search.ridge import Alphas, LevelRidge, TallRidge, WideRidge
 from mtot._search.rows import SplitSamples
 from mtot._search.settings import Settings
@@ -30,8 +30,7 @@ class Designs:
         options, self.sample_weights = settings.options, data.whole.weights
         [self.projectors] = learn_projectors(data.samples, [data.whole], [self.widest], options)
         self.table = Table.read(data, self.projectors, settings)
-        self.columns = slices_of([projector.size for projector in self.projectors])
-        self.scores = [self.table.rows.scores[:, span] for span in self.columns]
+        self.scores = self.table.rows.scores
         self.precise: TallRidge | None = None
         self._ridges: dict[object, WideRidge | TallRidge] = {}
 

@@ -13,6 +13,7 @@ from mtot._fit.assembly import LARGE_MODEL, leading_loadings
 from mtot._fit.compression import CompressedInputs
 from mtot._fit.driver import LinearFit
 from mtot._kernels import inner, matmul, project, sum_all
+from mtot._linalg import slices_of
 from mtot._model.linear import LinearTerm
 from mtot._search.designs import Designs, weights_of
 from mtot._search.filters import Filter
@@ -69,7 +70,7 @@ class Ensemble:
         widest = tuple(choice._replace(smoothing=(0.0,) * len(choice.ranks)) for choice in widest)
         design = Design(list(designs.blocks(widest)), [1.0] * len(widest))
         if sum(design.sizes) < len(mixing):
-            pairs = zip(design.inputs, designs.columns, strict=True)
+            pairs = zip(design.inputs, slices_of([p.size for p in designs.projectors]), strict=True)
             mixing = np.vstack([block.truncate(mixing[span].T).T for block, span in pairs])
 
         shift = whole.moments[-1].mean if self.table.intercept.any() else None

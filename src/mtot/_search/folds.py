@@ -16,7 +16,7 @@ from mtot._data.hyperparameters import Candidate, InputChoices, Levels, Options,
 from mtot._data.samples import Samples
 from mtot._kernels import expand, matmul, sum_all
 from mtot._kernels.threads import parallel_map, stop_if_abandoned
-from mtot._linalg import Factor, factor_scores, slices_of, squared_norm
+from mtot._linalg import Factor, factor_scores, squared_norm
 from mtot._search.rows import Request, Rows, SplitSamples, read_rows, stacked
 from mtot._search.validation import ValidationSet
 from mtot._solve.nested import family_of
@@ -65,7 +65,7 @@ class Fold:
         if levels and inputs != self._inputs:
             design, train = self._read(inputs)
             self._sparse = LevelDesign(design, self.samples, self.request.weights, levels)
-            self._without_scores = train._replace(scores=np.empty(0)), design.held, design.sizes
+            self._without_scores = train._replace(scores=()), design.held, design.sizes
         if levels and (factor := self._sparse.factor([alpha])):
             self._compress(factor, *self._without_scores)
             self._inputs, self._alphas = inputs, (alpha, alpha)
@@ -77,13 +77,8 @@ class Fold:
 
     def _read(self, inputs: InputChoices) -> tuple[Design[InputScores], Rows]:
         train = self.train or read_rows(self.samples, [self.request])[0]
-        projectors = self.request.projectors
-        columns = slices_of([projector.size for projector in projectors])
-        parts = [
-            InputScores(projector, train.scores[:, span], choice, self.held.scores[:, span])
-            for projector, span, choice in zip(projectors, columns, inputs, strict=True)
-        ]
-        return Design(parts, [choice.weight for choice in inputs]), train
+        parts = map(InputScores, self.request.projectors, train.scores, inputs, self.held.scores)
+        return Design(list(parts), [choice.weight for choice in inputs]), train
 
     def _compress(self, factor: Factor, train: Rows, held: Array, sizes: Sequence[int]) -> None:
         """With Z = Q S W': the problem of G = Q'Y, and the held-out scores, also times W."""

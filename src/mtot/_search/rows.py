@@ -19,7 +19,7 @@ from mtot._data.samples import Samples
 from mtot._data.splits import Splits
 from mtot._data.subsample import Subsample
 from mtot._kernels import matmul, weighted_rows
-from mtot._linalg import axes_and_rows, column_squares
+from mtot._linalg import axes_and_rows, column_squares, slices_of
 from mtot._types import Array
 
 
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     """Samples, each times the square root of its weight; or compressed rows that stand for some."""
 
     intercept: Array  # (n_rows,): the column of ones
-    scores: Array  # (n_rows, n_scores): of all the inputs, at unit total variance each
+    scores: Sequence[Array]  # (n_rows, size) for each input, at unit total variance
     response: Array  # (n_rows, n_entries)
     sample: Array  # (n_rows,): each row's sample, or -1 if it is compressed
     rest: Array  # (n_entries,): the sum of squares that compression has left out
@@ -86,15 +86,20 @@ def read_rows(samples: Samples, requests: Sequence[Request]) -> list[Rows]:
 def stacked(pieces: Sequence[Rows]) -> Rows:
     if len(pieces) == 1:
         return pieces[0]
-    *columns, rests = zip(*pieces, strict=True)
-    return Rows._make([*map(np.concatenate, columns), sum(rests)])
+    intercept, scores, response, sample, rests = zip(*pieces, strict=True)
+    join, by_input = np.concatenate, zip(*scores, strict=True)
+    return Rows(
+        join(intercept), list(map(join, by_input)), join(response), join(sample), sum(rests)
+    )
 
 
 def _compressed(rows: Rows) -> Rows:
     """(R, Q'Y), for [1 Z] = Q R."""
-    if len(rows.scores) <= rows.scores.shape[1] + 1:
+    sizes = [z.shape[1] for z in rows.scores]
+    if len(rows.sample) <= sum(sizes) + 1:
         return rows._replace(sample=np.full(len(rows.sample), -1))
-    q, r = axes_and_rows(np.column_stack([rows.intercept, rows.scores]))
+    q, r = axes_and_rows(np.column_stack([rows.intercept, *rows.scores]))
     response = matmul(q.T, rows.response)
     rest = np.maximum(column_squares(rows.response) - column_squares(response), 0)
-    return Rows(r[:, 0], r[:, 1:], response, np.full(len(r), -1), rows.rest + rest)
+    scores = [r[:, 1:][:, span] for span in slices_of(sizes)]
+    return Rows(r[:, 0], scores, response, np.full(len(r), -1), rows.rest + rest)

@@ -71,7 +71,7 @@ class Table:
         rows, sets = self.rows, []
         for split, (held, rest) in enumerate(zip(self.held, self.rests, strict=True)):
             observed = self.centred(rows.response[self.is_held[split]], split)
-            held_rows = Rows(rows.intercept[held], np.empty(0), observed, rows.sample[held], rest)
+            held_rows = Rows(rows.intercept[held], (), observed, rows.sample[held], rest)
             sets.append(ValidationSet(held_rows, self.samples, self.splits.train[split] > 0))
         return Validation(sets, self.splits.n_held)
 
