@@ -345,3 +345,13 @@ def test_most_of_many_useless_inputs_are_turned_down():
     weights = np.array(MTOTCV().fit(list(x.T), response).best_params_["input_weights"])
     assert weights[:20].min() > 1
     assert np.mean(weights[20:] < 1) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_useless_input_does_not_get_a_useful_one_smoothed(seed):
+    rng = np.random.default_rng(seed)
+    X = {"useful": rng.normal(size=(400, 30)).cumsum(axis=1), "idle": rng.normal(size=(400, 300))}
+    y = X["useful"] @ rng.normal(size=(30, 4)) + 0.05 * rng.normal(size=(400, 4))
+    both = MTOTCV().fit(rows(X, slice(60)), y[:60]).predict(X)
+    alone = MTOTCV().fit(X["useful"][:60], y[:60]).predict(X["useful"])
+    assert metrics.mspe(y[60:], both[60:]) < 1.5 * metrics.mspe(y[60:], alone[60:])

@@ -27,7 +27,7 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
     validation = designs.table.validation()
     filters = FilterSearch(designs.table, validation, settings)
     if not (is_exact := validation.is_exact(search.squares[search.best])):
-        search.try_smoothing().try_ranks().try_weights()
+        search.sweep()
     if is_exact or search.is_at_limit:
         search.try_precisely()
     result = _Round(search, filters, settings.average)
@@ -38,7 +38,8 @@ def default_search(data: SplitSamples, settings: Settings) -> Selection:
         del result  # its predictions are as large as the response
         inputs = changed(search.best.inputs, "smoothing", [c.smoothing for c in designs.widest])
         search = InputSearch(designs, next(denoise([y])), outside, Trial(inputs, search.best.alpha))
-        result = _Round(search.try_smoothing().try_weights(), filters, settings.average)
+        search.sweep(with_ranks=False)
+        result = _Round(search, filters, settings.average)
 
     squares = result.candidates()
     if settings.protects_small_entries and are_unlike(validation.variance):

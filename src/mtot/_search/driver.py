@@ -52,7 +52,8 @@ def _search_exactly(data: SplitSamples, settings: Settings, refill: Refill | Non
         pilot = find_penalty(subset, replace(settings, tick=lambda: None))
         settings = replace(settings, options=pilot.designs.settings.options)
         if is_open:
-            inputs, alpha = pilot.try_smoothing().try_ranks().try_weights().best
+            pilot.sweep()
+            inputs, alpha = pilot.best
             values = zip(INPUT_GRIDS, zip(*inputs, strict=True), strict=True)
             settled = {name: value for name, value in values if name in space.automatic}
             settings = replace(settings, space=space.fixed_at(settled))

@@ -1,4 +1,4 @@
-"""The inputs' choices, by plain ridge: the penalty and scaling, then smoothing, ranks and weights.
+"""The inputs' choices, by plain ridge: the penalty and scaling, then weights, smoothing and ranks.
 
 All the inputs move in step, but for their weights, so neither their order nor their number matters.
 """
@@ -56,19 +56,24 @@ class InputSearch:
     def is_at_limit(self) -> bool:
         return self.best.alpha <= ALPHAS[_LEAST_RESOLVED + 1]
 
-    def try_smoothing(self) -> InputSearch:
+    def sweep(self, with_ranks: bool = True) -> None:
+        """The weights go first too, or idle inputs would decide the smoothing for all."""
+        self._try_weights()
         if "input_smoothing" in self.space.automatic:
             self._try_in_turn("smoothing", in_step(self.space.grids["input_smoothing"])[1:], -_TIE)
-        return self
-
-    def try_ranks(self) -> InputSearch:
-        """The steps end alike, at 1. Fewer scores predict faster, so they win a near tie."""
-        if "input_ranks" in self.space.automatic:
+        if with_ranks and "input_ranks" in self.space.automatic:
+            # The steps end alike, at 1. Fewer scores predict faster, so they win a near tie.
             rising = in_step([grid[::-1] for grid in self.space.grids["input_ranks"]])
             self._try_in_turn("ranks", rising[-2::-1], 10 * _TIE)
-        return self
+        self._try_weights()
 
-    def try_weights(self) -> InputSearch:
+    def try_precisely(self) -> None:
+        """The best inputs again, at penalties that a Gram matrix may not resolve."""
+        self.designs.make_precise(self.best.inputs)
+        self.squares.clear()
+        self.best = self._descend(*self.best)
+
+    def _try_weights(self) -> None:
         """Two double steps of MacKay's (1992) fixed point for the evidence, on the log scale."""
         for _ in range(2 * ("input_weights" in self.space.automatic and len(self.best.inputs) > 1)):
             inputs, alpha = self.best
@@ -81,13 +86,6 @@ class InputSearch:
             if self._error(trial := self._descend(inputs, alpha)) >= (1 - _TIE) * self.error:
                 break
             self.best = trial
-        return self
-
-    def try_precisely(self) -> None:
-        """The best inputs again, at penalties that a Gram matrix may not resolve."""
-        self.designs.make_precise(self.best.inputs)
-        self.squares.clear()
-        self.best = self._descend(*self.best)
 
     def _try_in_turn(self, name: str, steps: Iterable[Sequence[Any]], slack: float) -> None:
         """Each step takes over more of the penalty's work, so a higher penalty is not tried."""
