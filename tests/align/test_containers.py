@@ -157,7 +157,8 @@ def test_the_duration_counts_as_an_input_of_its_own_would(spread):
     runs = [
         (own + rng.normal(size=(30, n))) * units for own, n in zip(levels, lengths, strict=True)
     ]
-    response = 1.5 * lengths + levels.sum(axis=(1, 2)) / 5 + 0.5 * rng.normal(size=300)
+    slopes = rng.choice([-0.2, 0.2], 30)  # equal ones would reward smoothing across the sensors
+    response = 1.5 * lengths + levels[:, :, 0] @ slopes + 0.5 * rng.normal(size=300)
     aligned = MTOTCV(align="stretch").fit(runs[:80], response[:80]).score(runs[80:], response[80:])
     X = Inputs([by_hand(runs, "stretch", 15), lengths])
     separate = MTOTCV().fit(X[:80], response[:80]).score(X[80:], response[80:])

@@ -20,8 +20,10 @@ def central_differences(model, X, name, step):
 @pytest.mark.parametrize("kind", NAMES)
 def test_it_agrees_with_central_differences(kind):
     model, X, _ = model_and_data(kind)
+    # A short step magnifies the rounding in `predict`, but the warp's curvature needs one.
+    fraction = 1e-3 if kind == "warped" else 1e-2
     for name, x in X.items():
-        step = 1e-3 * np.nanmin(x.std(axis=0))
+        step = fraction * np.nanmin(x.std(axis=0))
         assert_close(model.jacobian(X, name), central_differences(model, X, name, step), 1e-4)
 
 

@@ -108,7 +108,7 @@ def test_validation_rows_do_not_leak(missing, monkeypatch):
 
     first, second = fold(data), fold(changed)
     assert first.validation_set.observed.std() < 0.1 * second.validation_set.observed.std()
-    assert all(map(np.array_equal, first.train, second.train))
+    np.testing.assert_equal(first.train, second.train)
     for a, b in zip(first.request.projectors, second.request.projectors, strict=True):
         assert (a.scale, a.shift.tolist()) == (b.scale, b.shift.tolist())
         assert all(map(np.array_equal, a.bases, b.bases))
@@ -355,3 +355,32 @@ def test_a_useless_input_does_not_get_a_useful_one_smoothed(seed):
     both = MTOTCV().fit(rows(X, slice(60)), y[:60]).predict(X)
     alone = MTOTCV().fit(X["useful"][:60], y[:60]).predict(X["useful"])
     assert metrics.mspe(y[60:], both[60:]) < 1.5 * metrics.mspe(y[60:], alone[60:])
+
+
+def smooth_effect(rng):
+    """A noisy curve, and its effect through a smooth coefficient, at unit variance."""
+    curve = rng.normal(size=(400, 150))
+    effect = curve @ np.cos(np.outer(np.linspace(0, np.pi, 150), np.arange(1, 5)))
+    return curve, effect / effect.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_penalty_rises_where_smoothing_ends_an_interpolation(seed):
+    rng = np.random.default_rng(seed)
+    curve, effect = smooth_effect(rng)
+    cores, left, right = (rng.normal(size=shape) for shape in [(400, 3, 3), (20, 3), (3, 24)])
+    X = {"curve": curve, "idle": left @ cores @ right + 2 * rng.normal(size=(400, 20, 24))}
+    y = effect + 0.3 * rng.normal(size=effect.shape)
+    predicted = MTOTCV().fit(rows(X, slice(150)), y[:150]).predict(X)
+    assert np.mean((predicted - y)[150:] ** 2) < 1.4 * 0.3**2
+
+
+def test_a_stepwise_search_gives_each_input_its_own_smoothing():
+    rng = np.random.default_rng(0)
+    curve, effect = smooth_effect(rng)
+    X = {"smooth": curve, "rough": rng.normal(size=(400, 20))}
+    y = effect + X["rough"] @ rng.normal(size=(20, 4)) / 5 + 0.05 * rng.normal(size=effect.shape)
+    search = MTOTCV(input_smoothing=[0, 1, 200, 5e4], search="stepwise")
+    search.fit(rows(X, slice(80)), y[:80])
+    assert search.best_params_["input_smoothing"] == {"smooth": (5e4,), "rough": (0,)}
+    assert np.mean((search.predict(X) - y)[80:] ** 2) < 3 * 0.05**2

@@ -88,16 +88,16 @@ class InputSearch:
             self.best = trial
 
     def _try_in_turn(self, name: str, steps: Iterable[Sequence[Any]], slack: float) -> None:
-        """Each step takes over more of the penalty's work, so a higher penalty is not tried."""
+        """Until a step is clearly worse. It wins with less than 1 + `slack` of the best error."""
         for values in steps:
-            trial = self._descend(changed(self.best.inputs, name, values), self.best.alpha, [-1])
+            trial = self._descend(changed(self.best.inputs, name, values), self.best.alpha)
             if self._error(trial) < (1 + slack) * self.error:
                 self.best = trial
             if self._error(trial) > (1 + _PLATEAU) * self.error:
                 return
 
-    def _descend(self, inputs: InputChoices, alpha: float, moves: Sequence[int] = (-1, 1)) -> Trial:
-        """These inputs, at the penalty that lies downhill by each move along `ALPHAS` in turn.
+    def _descend(self, inputs: InputChoices, alpha: float) -> Trial:
+        """These inputs, at the penalty that lies downhill from `alpha` along `ALPHAS`.
 
         An `alpha` of NaN starts from the best of a coarse grid.
         """
@@ -125,9 +125,9 @@ class InputSearch:
         if math.isnan(alpha):
             coarse = np.array(errors(*_COARSE))
             place = _COARSE[np.argmax(coarse <= coarse.min() * (1 + _TIE))]  # the highest of a tie
-            moves = -2, 2, -1, 1
+            moves = [-2, 2, -1, 1]
         else:
-            place = ALPHAS.index(alpha)
+            place, moves = ALPHAS.index(alpha), [-1, 1]
         while math.isinf(errors(place, place + moves[0])[0]) and place + 1 < len(ALPHAS):
             place += 1
         for move in moves:

@@ -87,10 +87,8 @@ def stacked(pieces: Sequence[Rows]) -> Rows:
     if len(pieces) == 1:
         return pieces[0]
     intercept, scores, response, sample, rests = zip(*pieces, strict=True)
-    join, by_input = np.concatenate, zip(*scores, strict=True)
-    return Rows(
-        join(intercept), list(map(join, by_input)), join(response), join(sample), sum(rests)
-    )
+    join, by_input, rest = np.concatenate, zip(*scores, strict=True), np.sum(rests, axis=0)
+    return Rows(join(intercept), list(map(join, by_input)), join(response), join(sample), rest)
 
 
 def _compressed(rows: Rows) -> Rows:
