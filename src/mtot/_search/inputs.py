@@ -83,6 +83,8 @@ class InputSearch:
             weights = np.maximum(weights / (math.sqrt(np.mean(weights**2)) or 1), 1e-3)
             # Two digits are plenty, and then rounding errors cannot move the model.
             inputs = changed(inputs, "weight", [float(f"{weight:.2g}") for weight in weights])
+            if Trial(inputs, alpha) in self.squares:
+                break
             if self._error(trial := self._descend(inputs, alpha)) >= (1 - _TIE) * self.error:
                 break
             self.best = trial
