@@ -384,3 +384,15 @@ def test_a_stepwise_search_gives_each_input_its_own_smoothing():
     search.fit(rows(X, slice(80)), y[:80])
     assert search.best_params_["input_smoothing"] == {"smooth": (5e4,), "rough": (0,)}
     assert np.mean((search.predict(X) - y)[80:] ** 2) < 3 * 0.05**2
+
+
+def test_a_lasso_does_not_reuse_a_factor_that_only_a_ridge_made_accurate(monkeypatch):
+    def recorded(scores, noise, least_alpha, rough):
+        penalties.append(least_alpha)
+        return factor_scores(scores, noise, least_alpha, rough)
+
+    penalties, factor_scores = [], folds.factor_scores
+    monkeypatch.setattr(folds, "factor_scores", recorded)
+    params = SMALL | {"alphas": [0.1], "l1": [0, 1e-3]}
+    MTOTCV(2, 2, cv=3, search="stepwise", **params).fit(X, y)
+    assert penalties == [0.1] * 3 + [0.0] * 3

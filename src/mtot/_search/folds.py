@@ -12,7 +12,7 @@ from mtot._compress.design import Design, InputScores
 from mtot._compress.input_bases import learn_projectors
 from mtot._compress.levels import LevelDesign
 from mtot._compress.moments import measure
-from mtot._data.hyperparameters import Candidate, InputChoices, Levels, Options, uses_bcd
+from mtot._data.hyperparameters import Candidate, InputChoices, Options, uses_bcd
 from mtot._data.samples import Samples
 from mtot._kernels import expand, matmul, sum_all
 from mtot._kernels.threads import parallel_map, stop_if_abandoned
@@ -45,21 +45,22 @@ class Fold:
 
         One SVD serves them all, and one HOSVD those that differ in their output ranks alone.
         """
-        least_alpha = min(0.0 if uses_bcd(c, options) else c.alpha for c in candidates)
+        least_alpha = min(_penalty_on_factor(candidate, options) for candidate in candidates)
         families: dict[Candidate, list[Candidate]] = {}
         for candidate in candidates:
             families.setdefault(family_of(candidate), []).append(candidate)
         for family in families.values():
             stop_if_abandoned()
-            self._factor(family[0], least_alpha, options.levels)
+            self._factor(family[0], least_alpha, options)
             for positions, solution in solve_ranks(self._problem, family, options):
                 scores, core = self._scores[solution.left is not None], solution.core
                 mixed = matmul(scores, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
                 yield [family[i] for i in positions], expand(mixed, solution.bases)
 
-    def _factor(self, candidate: Candidate, least_alpha: float, levels: Levels | None) -> None:
+    def _factor(self, candidate: Candidate, least_alpha: float, options: Options) -> None:
         """Set up a problem that serves this candidate, unless the last one does."""
-        inputs, alpha = candidate.inputs, candidate.alpha
+        inputs, levels = candidate.inputs, options.levels
+        alpha = _penalty_on_factor(candidate, options)
         if inputs == self._inputs and self._alphas[0] <= alpha <= self._alphas[1]:
             return
         if levels and inputs != self._inputs:
@@ -86,6 +87,11 @@ class Fold:
         total = squared_norm(train.response) + sum_all(train.rest)
         self._problem = CompressedProblem(factor.s, factor.w, g, sizes, total, self.mask)
         self._scores = held, matmul(held, factor.w)
+
+
+def _penalty_on_factor(candidate: Candidate, options: Options) -> float:
+    """The ridge that hides a factor's errors. The BCD sweep needs a factor that is exact."""
+    return 0.0 if uses_bcd(candidate, options) else candidate.alpha
 
 
 def build_folds(
