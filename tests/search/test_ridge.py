@@ -53,7 +53,7 @@ class Problem:
         ]
         design, samples = Design(parts, [1.0] * 3), SimpleNamespace(arrays={1: self.raw})
         sparse = LevelDesign(design, samples, self.weights, Levels(1, np.arange(1, 8)))
-        return LevelRidge(sparse, design.sizes, self.table)
+        return LevelRidge(sparse, self.table)
 
     def design(self, input_weights):
         scaled = [z * weight for z, weight in zip(self.blocks, input_weights, strict=True)]

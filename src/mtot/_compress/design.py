@@ -15,8 +15,8 @@ from mtot._kernels import expand, gram, matmul, project, sum_all
 from mtot._linalg import (
     Roughness,
     column_squares,
+    concatenated,
     hooi_sweeps,
-    side_by_side,
     sliced,
     slices_of,
     squared_norm,
@@ -131,7 +131,7 @@ class Design(Generic[_Columns]):
 
     def _join(self, parts: Sequence[Array], power: int = 1) -> Array:
         scaled = [z if w == 1 else z * w**power for z, w in zip(parts, self.weights, strict=True)]
-        return side_by_side(scaled)
+        return concatenated(scaled, -1)
 
     def pull_back(self: Design[InputScores], coefficients: Array, to_projector: bool) -> Array:
         """Coefficients on scores in each input's original units."""
@@ -139,7 +139,7 @@ class Design(Generic[_Columns]):
         blocks = [
             part.pull_back(coefficients[rows], weight, to_projector) for part, rows, weight in parts
         ]
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return concatenated(blocks)
 
 
 def _compose(first: Array | None, second: Array | None) -> Array | None:

@@ -6,10 +6,12 @@ the unpenalised intercept makes up for that. Block elimination leaves the Schur 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 
 import numpy as np
 
+from mtot._caching import cached
 from mtot._compress.design import Design, InputScores
 from mtot._data.hyperparameters import Levels
 from mtot._data.samples import Samples
@@ -41,7 +43,8 @@ class LevelDesign:
         """The design has a row for each sample of positive weight."""
         from scipy.sparse import csr_array  # slow to import, and only needed here
 
-        self.samples, self.weights, self.noise = samples, weights, design.noise
+        self.samples, self.weights = samples, weights
+        self.sizes, self.noise = design.sizes, design.noise
         projector, spans = design.inputs[levels.input].projector, slices_of(design.sizes)
         self.levels = levels.columns + spans[levels.input].start
         self.others = np.delete(np.arange(spans[-1].stop + 1), self.levels)
@@ -99,15 +102,14 @@ class LevelDesign:
         the joint sweep finds the very same models on it as on the SVD of Z. None also if V would be
         over half as wide as Z.
         """
-        product, y = self.gram(slice(None)), self.samples.arrays[-1].reshape(self.samples.n, -1)
-        if 2 * len(alphas) * y.shape[1] > self.z.shape[1]:
+        if 2 * len(alphas) * math.prod(self.samples.shapes[-1]) > self.z.shape[1]:
             return None
+        product, cross = self._normal_equations
         if min(alphas) <= _LEAST_PENALTY * product[: len(self.levels), 0].max():
             return None
-        shift = self.weights @ y if (centred := self.intercept.any()) else None
-        cross, solutions = self.z.T @ weighted_rows(y, self.weights, shift), []
+        solutions = []
         for alpha in alphas:
-            penalties = np.append(np.full(len(self.noise), alpha), not centred)
+            penalties = np.append(np.full(len(self.noise), alpha), not self.intercept.any())
             if (solution := self.solve(product, penalties, cross)) is None:
                 return None
             solutions.append(solution[:-1])
@@ -116,6 +118,13 @@ class LevelDesign:
         scores -= self.intercept[:, None] * matmul(self.intercept[None], scores)
         q, s, w = factor_scores(scores, self.noise @ basis**2, min(alphas))
         return Factor(q, s, matmul(basis, w))
+
+    @cached
+    def _normal_equations(self) -> tuple[Array, Array]:
+        """The Gram matrix of all the rows, and [Z 1]'Y of shape (p + 1, m)."""
+        y = self.samples.arrays[-1].reshape(self.samples.n, -1)
+        shift = self.weights @ y if self.intercept.any() else None
+        return self.gram(slice(None)), self.z.T @ weighted_rows(y, self.weights, shift)
 
     def _eliminated(self, product: Array, penalties: Array) -> tuple[Array, Array, Array]:
         """D + penalty, as a column; E = inv(D + penalty) S'X; and X'X - X'S E."""

@@ -17,7 +17,7 @@ from mtot._compress.scores import weighted_scores
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import gram, matmul, max_abs
-from mtot._linalg import Factor, positive_inverse, side_by_side, sqrt_weights
+from mtot._linalg import Factor, concatenated, positive_inverse, sqrt_weights
 from mtot._types import Array
 
 
@@ -88,7 +88,7 @@ class _Task:
 
     def directions(self, block: Block) -> Array:
         if self.rotation is not None:
-            scores = side_by_side(weighted_scores(block, self.subset, self.projectors))
+            scores = concatenated(weighted_scores(block, self.subset, self.projectors), 1)
             return matmul(scores, self.rotation)
         first, stop = self.positions.searchsorted((block.rows.start, block.rows.stop))
         return self.q[first:stop]

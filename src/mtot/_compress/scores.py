@@ -11,7 +11,7 @@ from mtot._compress.input_bases import Projector
 from mtot._data.blocks import Block, Weights, merge_each
 from mtot._data.samples import Samples
 from mtot._kernels import weighted_rows
-from mtot._linalg import RowStack, side_by_side, slices_of
+from mtot._linalg import RowStack, concatenated, slices_of
 from mtot._types import Array
 
 
@@ -38,7 +38,7 @@ def gather_scores(
     def summarize(block: Block) -> dict[int, RowStack]:
         stacks = {}
         for subset, row in enumerate(projectors):
-            scores = side_by_side(weighted_scores(block, subset, row, at_unit_variance=True))
+            scores = concatenated(weighted_scores(block, subset, row, at_unit_variance=True), 1)
             stacks[subset] = RowStack((scores,), limits[subset]).shrunk()
         return stacks
 

@@ -128,10 +128,10 @@ class InputVariance(Frozen):
     @classmethod
     def from_fields(cls, entry: dict[str, Any], n_features: int) -> InputVariance:
         numbers = [float(entry[name]) for name in ("intercept", "least", "most")]
-        if check_number(sum(map(abs, numbers)), "the law of the noise") and numbers[2] > 700:
-            raise ValueError("the law of the noise overflows")
+        if check_number(sum(map(abs, numbers)), "the variance function") and numbers[2] > 700:
+            raise ValueError("the variance function overflows")
         return cls(
-            read_array(entry["coefficients"], "the law of the noise", (n_features,)), *numbers
+            read_array(entry["coefficients"], "the variance function", (n_features,)), *numbers
         )
 
 

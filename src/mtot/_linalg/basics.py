@@ -77,9 +77,9 @@ def fibres(tensor: Array, mode: int) -> Array:
     return permuted(tensor, [*axes, mode], (tensor.size // tensor.shape[mode], tensor.shape[mode]))
 
 
-def side_by_side(blocks: Sequence[Array]) -> Array:
-    """Join along the last axis. A single block is not copied."""
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+def concatenated(blocks: Sequence[Array], axis: int = 0) -> Array:
+    """As `numpy.concatenate`, but a single block is not copied."""
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis)
 
 
 def slices_of(sizes: Sequence[int]) -> list[slice]:

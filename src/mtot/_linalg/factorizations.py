@@ -9,7 +9,7 @@ import numpy as np
 
 from mtot._kernels import Cholesky, eigh, gram, matmul, pivoted_cholesky, qr, sum_all, svd
 from mtot._kernels.threads import parallel_map, split
-from mtot._linalg.basics import EPS, count_above, squared_norm
+from mtot._linalg.basics import EPS, concatenated, count_above, squared_norm
 from mtot._types import Array
 
 _SOLVE_RESOLUTION = 1e-6
@@ -235,4 +235,4 @@ class RowStack:
         return RowStack((triangle(self.matrix()),), self.limit)
 
     def matrix(self) -> Array:
-        return self.pieces[0] if len(self.pieces) == 1 else np.vstack(self.pieces)
+        return concatenated(self.pieces)

@@ -52,7 +52,7 @@ class Designs:
             if levels := self.settings.options.levels:
                 design = Design(list(blocks), [1.0] * len(inputs))
                 sparse = LevelDesign(design, table.samples, self.sample_weights, levels)
-                self._ridges[key] = LevelRidge(sparse, design.sizes, table)
+                self._ridges[key] = LevelRidge(sparse, table)
             else:
                 form = WideRidge if self.is_wide(inputs) else TallRidge
                 self._ridges[key] = form((block.scores for block in blocks), table)

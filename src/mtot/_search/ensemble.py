@@ -13,7 +13,7 @@ from mtot._fit.assembly import LARGE_MODEL, leading_loadings
 from mtot._fit.compression import CompressedInputs
 from mtot._fit.driver import LinearFit
 from mtot._kernels import inner, matmul, project, sum_all
-from mtot._linalg import slices_of
+from mtot._linalg import concatenated, slices_of
 from mtot._model.linear import LinearTerm
 from mtot._search.designs import Designs, weights_of
 from mtot._search.filters import Filter
@@ -94,4 +94,4 @@ class Ensemble:
         solution, parts = fit.solution if right is None else matmul(fit.solution, right), []
         for j, block in enumerate(self.designs.blocks(inputs)):
             parts.append(block.pull_back(fit.coefficients(solution, j, block.scores), 1, True))
-        return np.vstack(parts) if len(parts) > 1 else parts[0]
+        return concatenated(parts)

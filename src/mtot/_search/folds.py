@@ -105,17 +105,17 @@ def build_folds(
         # Few samples gain nothing by compression, and a copy for each fold would be large.
         # Nor are many levels compressed, as they would no longer be sparse.
         width = sum(projector.size for projector in all_projectors[0])
-        are_few = bool(options.levels) or (samples.in_memory and samples.n <= 2 * width)
-        is_kept = np.full(samples.n, are_few or samples.missing_response is not None)
+        keeps_rows = bool(options.levels) or (samples.in_memory and samples.n <= 2 * width)
+        is_kept = np.full(samples.n, keeps_rows or samples.missing_response is not None)
         is_kept[data.subsample.index] = True  # intervals need their residuals
         trains, helds = [], []
         for training, projectors, (_, held) in zip(trainings, all_projectors, pairs, strict=True):
             shift = training.moments[-1].mean if options.fit_intercept else None
-            trains.append(Request(training.weights, projectors, shift, not are_few))
+            trains.append(Request(training.weights, projectors, shift, not keeps_rows))
             held = held / data.whole.total_weight
             parts = (held * is_kept, False), (held * ~is_kept, True)
             helds.append([Request(w, projectors, shift, flag) for w, flag in parts if w.any()])
-        rows = iter(read_rows(samples, [*itertools.chain(*helds), *([] if are_few else trains)]))
+        rows = iter(read_rows(samples, [*itertools.chain(*helds), *([] if keeps_rows else trains)]))
         held_rows = [stacked([next(rows) for _ in requests]) for requests in helds]
         return [
             Fold(samples, request, next(rows, None), held)

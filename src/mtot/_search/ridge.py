@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -174,9 +174,9 @@ class LevelRidge(TallRidge):
 
     multiply = staticmethod(operator.matmul)
 
-    def __init__(self, design: LevelDesign, sizes: Sequence[int], table: Table) -> None:
+    def __init__(self, design: LevelDesign, table: Table) -> None:
         self.design, self.table, self.z = design, table, design.z
-        self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        self.owners = np.repeat(np.arange(len(design.sizes)), design.sizes)
         self.whole, self.grams = table.training_sums(design.gram)
 
     def _sum(self, grams: Array, weights: Array, alphas: Alphas, right: Array) -> list[Array]:

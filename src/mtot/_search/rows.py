@@ -87,8 +87,13 @@ def stacked(pieces: Sequence[Rows]) -> Rows:
     if len(pieces) == 1:
         return pieces[0]
     intercept, scores, response, sample, rests = zip(*pieces, strict=True)
-    join, by_input, rest = np.concatenate, zip(*scores, strict=True), np.sum(rests, axis=0)
-    return Rows(join(intercept), list(map(join, by_input)), join(response), join(sample), rest)
+    return Rows(
+        np.concatenate(intercept),
+        [np.concatenate(of_input) for of_input in zip(*scores, strict=True)],
+        np.concatenate(response),
+        np.concatenate(sample),
+        np.sum(rests, axis=0),
+    )
 
 
 def _compressed(rows: Rows) -> Rows:
