@@ -396,3 +396,15 @@ def test_a_lasso_does_not_reuse_a_factor_that_only_a_ridge_made_accurate(monkeyp
     params = SMALL | {"alphas": [0.1], "l1": [0, 1e-3]}
     MTOTCV(2, 2, cv=3, search="stepwise", **params).fit(X, y)
     assert penalties == [0.1] * 3 + [0.0] * 3
+
+
+@pytest.mark.parametrize("alphas", [[1e-5, 1e-3, 0.1], [1e-3], [1e4]], ids=str)
+def test_automatic_choices_suit_the_penalties_that_are_given(alphas):
+    study = datasets.make_waveform(seed=0)
+
+    def error(**params):
+        search = MTOTCV([[2, 4, 8]] * 2, [2, 4, 8], alphas=alphas, search="stepwise", **params)
+        predicted = search.fit(study.X_train, study.y_train).predict(study.X_test)
+        return metrics.mspe(study.signal_test, predicted)
+
+    assert error() < 1.2 * error(input_weights=None, input_smoothing=0)

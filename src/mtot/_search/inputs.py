@@ -5,6 +5,7 @@ All the inputs move in step, but for their weights, so neither their order nor t
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -107,7 +108,9 @@ class InputSearch:
             self.designs.keep([inputs, *leading_choices(sorted(self.squares, key=self._error))])
         residuals = self.designs.residuals(inputs, self.target)
         starts, known = [span.start for span in self.designs.table.spans], {}
-        least = 0 if self.designs.precise else _LEAST_RESOLVED
+        # Choices that suit a lower penalty than the user allows would be shrunk away at theirs.
+        allowed = bisect.bisect(ALPHAS, self.space.grids["alphas"][0][0]) - 1
+        least = max(allowed, 0 if self.designs.precise else _LEAST_RESOLVED)
 
         def score(place: int) -> Array | None:
             self.designs.settings.tick()
